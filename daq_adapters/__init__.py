@@ -1,0 +1,1 @@
+"""Traces from recorded files and digitisers."""

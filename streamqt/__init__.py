@@ -1,0 +1,38 @@
+"""Real-time quantum state tomography from a continuous measurement record."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamqt.detector import Detector
+    from streamqt.errors import InputError, StreamqtError
+    from streamqt.estimation.estimator import Estimator
+    from streamqt.plan import Plan
+    from streamqt.states import fidelity, purity
+
+__version__ = "0.1.0"
+__all__ = ["Detector", "Estimator", "InputError", "Plan", "StreamqtError", "fidelity", "purity"]
+
+# Names resolve on first use, so that `streamqt --help` loads neither NumPy nor numba.
+_MODULES = {
+    "Detector": "detector",
+    "Estimator": "estimation.estimator",
+    "InputError": "errors",
+    "Plan": "plan",
+    "StreamqtError": "errors",
+    "fidelity": "states",
+    "purity": "states",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'streamqt' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"streamqt.{_MODULES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
