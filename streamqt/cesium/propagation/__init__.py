@@ -1,0 +1,1 @@
+"""Master equations of any system, solved for the Heisenberg operators of a record."""
