@@ -1,0 +1,19 @@
+"""The bounds that keep a service's memory flat, whatever it is sent."""
+
+MESSAGE_BYTES = 32 * 2**20
+# ZeroMQ hangs up on a longer frame without reading it. Control requests, which carry plans, may be this long.
+FRAME_BYTES = 256 * 2**20
+LIST_ITEMS = 2**21
+SOURCE_CHARACTERS = 128
+OPEN_SHOTS = 64
+SOURCES = 1024
+# Operators, and samples that wait for them.
+PENDING_BYTES = 256 * 2**20
+# Separate runs of indices in one shot, in one table of operators, or among a source's finished shots.
+FRAGMENTS = 8192
+KEPT_RESULTS = 1024
+HISTORY_SHOTS = 500
+WAITERS = 256
+WATCHED = 32
+SOLVE_QUEUE_BYTES = 128 * 2**20
+SUBSCRIBER_MESSAGES = 4000
