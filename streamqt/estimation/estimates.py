@@ -1,0 +1,197 @@
+"""What an estimator returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from streamqt.checks import as_array, hermitian
+from streamqt.errors import InputError
+from streamqt.estimation.basis import to_coordinates
+from streamqt.estimation.dense import least_squares
+
+if TYPE_CHECKING:
+    from streamqt.estimation.evidence import Evidence
+
+__all__ = ["Expectation", "LinearEstimate", "PhysicalEstimate"]
+
+# Chi-squared is the difference of two large sums, and is lost in rounding below this fraction of them.
+_ROUNDING = 1e-14
+
+
+@lru_cache(maxsize=4096)
+def _quantile(confidence: float, dof: float) -> float:
+    from scipy.special import ndtri, stdtrit
+
+    return float(ndtri((1 + confidence) / 2) if dof == math.inf else stdtrit(dof, (1 + confidence) / 2))
+
+
+class Expectation(NamedTuple):
+    """Tr(Aρ) with its standard error, which is infinite where A is not yet measured.
+
+    `dof` is that of the estimate of σ, and infinite when σ was given.
+    """
+
+    value: float
+    stderr: float
+    dof: float = math.inf
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """A two-sided confidence interval, from Student's t when σ was estimated."""
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence must lie between 0 and 1, got {confidence!r}")
+        half = self.stderr * _quantile(confidence, self.dof) if 0 < self.stderr < math.inf else self.stderr
+        return self.value - half, self.value + half
+
+
+@lru_cache(maxsize=128)
+def _direction(data: bytes, dim: int) -> np.ndarray:
+    return to_coordinates(hermitian(np.frombuffer(data, complex).reshape(dim, dim), "the observable"))
+
+
+class _Printable:
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        from streamqt.views.text import estimate_text
+
+        return estimate_text(self)  # type: ignore[arg-type]
+
+    def _repr_html_(self) -> str:
+        from streamqt.views.text import estimate_html
+
+        return estimate_html(self)  # type: ignore[arg-type]
+
+
+class LinearEstimate(_Printable):
+    """The pseudo-inverse estimate r = J⁺b: unbiased where measured, but not always positive.
+
+    rho: (d, d), Hermitian and of unit trace. Unmeasured directions stay at I/d.
+    rank: how many of the d² − 1 directions are measured.
+    chi2, dof: of the residuals. With σ estimated, chi2 equals dof by construction, and is NaN until dof ≥ 1.
+    sigma: the noise estimated from the residuals; None if it was given, or cannot be estimated yet.
+    """
+
+    def __init__(self, evidence: Evidence) -> None:
+        factors = self._factors = evidence.gram.factors
+        self.dim = dim = evidence.gram.dim
+        self.labels = evidence.labels
+        self.samples = evidence.samples
+        self.rank = factors.rank
+        self.rho = np.empty((dim, dim), complex)
+        self.coordinates = np.empty(dim * dim)
+        explained = least_squares(
+            factors.root, factors.triangular, evidence.b, evidence.weight, self.coordinates, self.rho
+        )
+        dof = max(evidence.count - self.rank * evidence.leverage, 0)
+        self.dof = int(dof) if dof == int(dof) else dof
+        self._rounding = _ROUNDING * evidence.square_sum
+        residual = evidence.square_sum - explained
+        self._noise_given = evidence.noise_given
+        self.sigma: float | None = None
+        if evidence.noise_given:
+            self.chi2 = residual if residual > self._rounding else 0.0
+            self._variance = 1 / evidence.weight
+        elif dof >= 1 and self._rounding > 0:
+            self.sigma = math.sqrt(max(residual, self._rounding) / dof)
+            self.chi2 = float(dof)
+            self._variance = self.sigma**2 / evidence.weight
+        else:
+            self.chi2, self._variance = math.nan, math.inf
+
+    def expectation(self, observable: Any) -> Expectation:
+        """⟨A⟩ for a Hermitian (d, d) A. For a ket, or a projector, this is the fidelity to that pure state."""
+        dim = self.dim
+        if (
+            type(observable) is not np.ndarray
+            or observable.dtype != complex
+            or observable.shape != (dim, dim)
+        ):
+            array = as_array(observable, "the observable")
+            if array.shape in ((dim,), (dim, 1)):
+                from streamqt.states import density_matrix
+
+                array = density_matrix(array)
+            observable = hermitian(array, "the observable", dim)
+        # A service asks about the same few operators after every chunk, so their content keys the caches.
+        key = observable.tobytes()
+        direction = _direction(key, dim)
+        spread, leak = self._factors.spread(key, direction)
+        return Expectation(
+            float(direction.dot(self.coordinates)),
+            math.sqrt(spread * self._variance + leak if spread else leak),
+            math.inf if self._noise_given else self.dof,
+        )
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """(d, d) complex: the standard error of Re ρ_jk as the real part, that of Im ρ_jk as the imaginary."""
+        spreads, leaks = self._factors.element_spreads()
+        known = self._variance < math.inf
+        variances = spreads * self._variance if known else np.where(spreads > 0, math.inf, 0)
+        return np.sqrt(variances + leaks).view(complex)[..., 0]
+
+    @property
+    def expected_error(self) -> float:
+        """√Tr C, the rms Hilbert–Schmidt distance from the true state. Infinite until the rank is full."""
+        return math.sqrt(self._factors.trace * self._variance) if self._factors.complete else math.inf
+
+    @property
+    def information(self) -> float:
+        """Nats gained over a Gaussian prior as wide as the pure states: ½ ln det(I + J/(d(d + 1)))."""
+        if self._variance == math.inf:
+            return math.nan if self.rank else 0.0
+        return self._factors.information(1 / (self._variance * self.dim * (self.dim + 1)))
+
+    @property
+    def p_value(self) -> float:
+        """The chance of a chi-squared this large if model and σ are right. NaN unless σ was given."""
+        from scipy.special import chdtrc
+
+        if not self._noise_given or self.dof < 1:
+            return math.nan
+        return float(chdtrc(self.dof, max(self.chi2 - self._rounding, 0)))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PhysicalEstimate(_Printable):
+    """A positive estimate of unit trace. Positivity biases it, so its error bars are those of `linear`.
+
+    rank: measured directions, as in the linear estimate. `state_rank` counts the eigenvalues of ρ above 1e-5.
+    chi2, dof: of the residuals, with a degree of freedom spent on each parameter of a state of that rank.
+    converged: whether the solver met its tolerance.
+    gap: a certified bound on how far chi-squared is above its optimum; NaN for `low-rank`, which has none.
+    solver: "native", or "cvxpy" if that was asked for or had to step in.
+    """
+
+    rho: np.ndarray
+    linear: LinearEstimate
+    chi2: float
+    dof: float
+    converged: bool
+    gap: float
+    iterations: int
+    solver: str
+    method: str
+    state_rank: int
+    warm_start: tuple[np.ndarray, np.ndarray] = field(kw_only=True)
+
+    @property
+    def dim(self) -> int:
+        return self.linear.dim
+
+    @property
+    def rank(self) -> int:
+        return self.linear.rank
+
+    @property
+    def samples(self) -> int:
+        return self.linear.samples
+
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        return self.linear.labels

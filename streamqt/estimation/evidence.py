@@ -1,0 +1,115 @@
+"""All that a set of samples says about the state, in a size that does not depend on their number."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamqt.checks import check_dim, real_number
+from streamqt.errors import InputError
+from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
+from streamqt.estimation.gram import NEGLIGIBLE, Gram
+from streamqt.estimation.physical import estimate_physical
+
+__all__ = ["Evidence"]
+
+
+@lru_cache(maxsize=4)
+def empty_gram(dim: int, rcond: float) -> Gram:
+    return Gram(np.zeros((dim * dim, dim * dim)), rcond)
+
+
+class Evidence(NamedTuple):
+    """An unchanging snapshot, safe to hand to another thread: χ²(r) = square_sum − 2 b·r + rᵀJr.
+
+    J is `weight` times the Gram matrix, so that shots of one plan share one factorisation at any σ.
+    Without `noise_given`, all is weighted as if σ were 1.
+    `count` is the effective number of independent samples, which forgetting, a filter and a fitted baseline
+    lower. `leverage` is the share of a degree of freedom that a fitted direction uses: 1 without forgetting.
+    """
+
+    gram: Gram
+    weight: float
+    b: np.ndarray
+    square_sum: float
+    samples: int
+    count: float  # type: ignore[assignment]
+    noise_given: bool
+    labels: tuple[str, ...] | None = None
+    leverage: float = 1.0
+
+    def linear(self) -> LinearEstimate:
+        return LinearEstimate(self)
+
+    def physical(
+        self, method: str = "least-squares", solver: str = "native", warm: PhysicalEstimate | None = None
+    ) -> PhysicalEstimate:
+        """The positive estimate. Without `warm`, the same evidence always gives the same result."""
+        return estimate_physical(self, method, solver, warm)
+
+    def __add__(self, other: Evidence) -> Evidence:  # type: ignore[override]
+        """The evidence of both sets of samples together."""
+        if self.gram.dim != other.gram.dim:
+            raise InputError(f"cannot pool samples of dimension {self.gram.dim} and {other.gram.dim}")
+        if not (self.samples and other.samples):
+            return other if other.samples else self
+        if self.noise_given != other.noise_given:
+            raise InputError("cannot pool samples that came with a sigma and samples that came without")
+        if self.gram is other.gram:
+            gram, weight = self.gram, self.weight + other.weight
+        else:
+            matrix = self.weight * self.gram.matrix
+            matrix += other.weight * other.gram.matrix
+            gram, weight = Gram(matrix, self.gram.rcond), 1.0
+        count = self.count + other.count
+        return Evidence(
+            gram,
+            weight,
+            self.b + other.b,
+            self.square_sum + other.square_sum,
+            self.samples + other.samples,
+            count,
+            self.noise_given,
+            other.labels or self.labels,
+            (self.leverage * self.count + other.leverage * other.count) / count if count else 1.0,
+        )
+
+    def discounted(self, factor: float) -> Evidence:
+        """The same samples with their weight multiplied by `factor`, from 0 (forget them) to 1."""
+        if not 0 <= real_number(factor, "forgetting") <= 1:
+            raise InputError(f"forgetting must lie between 0 and 1, got {factor}")
+        gram, weight, b = self.gram, self.weight * factor, self.b * factor
+        if min(weight, weight * gram.size) < NEGLIGIBLE:
+            gram, weight, b = empty_gram(gram.dim, gram.rcond), 1.0, np.zeros_like(b)
+        return self._replace(
+            gram=gram,
+            weight=weight,
+            b=b,
+            square_sum=self.square_sum * factor,
+            samples=self.samples if factor else 0,
+            count=self.count * factor,
+            leverage=self.leverage * factor,
+        )
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Numeric arrays that `from_arrays` restores exactly, but for the labels."""
+        gram = self.gram
+        sums = [self.weight, self.square_sum, self.samples, self.count, self.noise_given, self.leverage]
+        return {"gram": gram.matrix, "b": self.b, "scalars": np.array([*sums, gram.rcond, gram.floor], float)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Evidence:
+        try:
+            matrix, b, scalars = (np.array(arrays[key], float, order="C") for key in ("gram", "b", "scalars"))
+            weight, square_sum, samples, count, noise_given, leverage, rcond, floor = scalars.tolist()
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"the stored evidence is damaged ({error})") from None
+        size = check_dim(round(b.size**0.5)) ** 2
+        finite = all(np.isfinite(array).all() for array in (matrix, b, scalars))
+        if b.shape != (size,) or matrix.shape != (size, size) or not finite or weight <= 0:
+            raise InputError("the stored evidence is damaged: it has the wrong shape or is not finite")
+        gram = Gram(matrix, rcond, floor)
+        return cls(gram, weight, b, square_sum, int(samples), count, bool(noise_given), None, leverage)

@@ -1,0 +1,131 @@
+"""The inverse covariance J = Σ o oᵀ and its factorisation, neither of which depends on the data."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamqt.estimation.basis import diagonal_basis, upper_triangle
+from streamqt.estimation.jit import cholesky, invert_triangle
+
+# Below this, what forgetting has left of the information would overflow when inverted.
+NEGLIGIBLE = 1e-200
+# An operator counts as measured when no more than this fraction of it lies in unmeasured directions.
+_LEAK = 1e-4
+
+
+class Factors:
+    """The pseudo-inverse of J as J⁺ = rootᵀ root, and orthonormal rows `null` that span what is unmeasured.
+
+    Rows have d² entries and the last, the trace, is zero. A well-conditioned J takes a Cholesky factor, which
+    is several times quicker than the eigenvectors that the others need.
+    """
+
+    def __init__(self, matrix: np.ndarray, rcond: float, floor: float) -> None:
+        self._matrix = matrix
+        self._eigenvalues: np.ndarray | None = None
+        self._element_spreads: np.ndarray | None = None
+        self._spreads: dict[bytes, tuple[float, float]] = {}
+        self._information = (0.0, 0.0)
+        self.triangular = self._try_cholesky(rcond, floor)
+        if not self.triangular:
+            self._diagonalise(rcond, floor)
+        self.rank = len(self.root)
+        self.complete = not len(self.null)
+
+    def _try_cholesky(self, rcond: float, floor: float) -> bool:
+        size = len(self._matrix) - 1
+        work = self._matrix.copy()
+        if not cholesky(work, size):
+            return False
+        pivots = work.diagonal()[:size] ** 2
+        least = max(rcond * float(np.linalg.norm(self._matrix[:size, :size])), floor)
+        if pivots.min() <= least or not invert_triangle(work, size):
+            return False
+        self.root = np.tril(work[:size])
+        self.null = np.empty((0, size + 1))
+        self.trace = float(np.vdot(self.root, self.root))
+        self.typical = float(np.exp(np.log(pivots).mean()))
+        # 1/Tr J⁻¹ bounds the lowest eigenvalue from below, and the norm bounds the highest from above.
+        return self.trace * least < 1
+
+    def _diagonalise(self, rcond: float, floor: float) -> None:
+        values, vectors = np.linalg.eigh(self._matrix[:-1, :-1])
+        rows = np.zeros((len(values), len(values) + 1))
+        rows[:, :-1] = vectors.T
+        kept = values > max(rcond * values[-1], floor)
+        self._eigenvalues = values[kept]
+        self.root, self.null = rows[kept] / np.sqrt(values[kept, None]), rows[~kept]
+        self.trace = float((1 / values[kept]).sum())
+        self.typical = float(np.exp(np.log(values[kept]).mean())) if kept.any() else 0.0
+
+    def eigenvalues(self) -> np.ndarray:
+        """The eigenvalues of J that count as measured, rising."""
+        if self._eigenvalues is None:
+            self._eigenvalues = np.linalg.eigvalsh(self._matrix[:-1, :-1])
+        return self._eigenvalues
+
+    def information(self, scale: float) -> float:
+        """½ ln det(I + scale · J)."""
+        known, value = self._information
+        if scale != known:
+            if self._eigenvalues is None:
+                work = scale * self._matrix
+                work.flat[:: len(work) + 1] += 1
+                cholesky(work, len(work) - 1)
+                value = float(np.log(work.diagonal()[:-1]).sum())
+            else:
+                value = float(np.log1p(scale * self._eigenvalues).sum() / 2)
+            self._information = scale, value
+        return value
+
+    def spread(self, key: bytes, direction: np.ndarray) -> tuple[float, float]:
+        """(aᵀJ⁺a, the squared unmeasured part of a) for coordinates a; the latter is infinite unless tiny."""
+        found = self._spreads.get(key)
+        if found is None:
+            leak = float(np.square(self.null @ direction).sum())
+            allowed = _LEAK**2 * (direction[:-1] @ direction[:-1]) + 1e-28 * direction[-1] ** 2
+            found = float(np.square(self.root @ direction).sum()), leak if leak <= allowed else math.inf
+            if len(self._spreads) >= 128:
+                self._spreads = {}
+            self._spreads[key] = found
+        return found
+
+    def element_spreads(self) -> np.ndarray:
+        """`spread` of every matrix element, (2, d, d, 2): the last axis is the real and imaginary part."""
+        if self._element_spreads is None:
+            dim = math.isqrt(len(self._matrix))
+            j, k = upper_triangle(dim)
+            spreads = np.zeros((2, dim, dim, 2))
+            for out, rows in zip(spreads, (self.root, self.null), strict=True):
+                off = rows[:, :-dim]
+                out[j, k] = out[k, j] = np.einsum("ij,ij->j", off, off).reshape(-1, 2) / 2
+                out[range(dim), range(dim), 0] = np.square(rows[:, -dim:] @ diagonal_basis(dim)).sum(axis=0)
+            spreads[1][spreads[1] > _LEAK**2 / 2] = math.inf
+            self._element_spreads = spreads
+        return self._element_spreads
+
+
+class Gram:
+    """Σ o oᵀ over all d² coordinates, shared by every estimate that used the same operators.
+
+    Eigenvalues below `rcond` times the largest, or below `floor`, count as unmeasured. The lazy parts take no
+    lock: two threads may both work one out, but neither ever waits for the other.
+    """
+
+    def __init__(self, matrix: np.ndarray, rcond: float, floor: float = 0.0) -> None:
+        self.matrix = matrix
+        self.rcond = rcond
+        self.dim = math.isqrt(len(matrix))
+        self.size = float(matrix.diagonal()[:-1].sum())
+        # A multiple of the identity leaves rounding errors in the traceless coordinates, which measure nothing.
+        self.floor = max(floor, 1e-26 * matrix[-1, -1], NEGLIGIBLE)
+        self._factors: Factors | None = None
+        self.proximal: tuple[float, np.ndarray] | None = None
+
+    @property
+    def factors(self) -> Factors:
+        if self._factors is None:
+            self._factors = Factors(self.matrix, self.rcond, self.floor)
+        return self._factors

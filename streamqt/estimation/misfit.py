@@ -1,0 +1,46 @@
+"""A test of the model that needs no σ: a wrong model leaves residuals that vary smoothly."""
+
+from __future__ import annotations
+
+import math
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from streamqt.estimation.estimates import LinearEstimate
+from streamqt.estimation.gram import Gram
+from streamqt.estimation.planned import CENTRED, STOP, WEIGHT, PlannedShot
+
+_LEAST_DOF = 30
+_FITTED_LAG: WeakKeyDictionary[Gram, float] = WeakKeyDictionary()
+
+
+def serial_p_value(shot: PlannedShot, linear: LinearEstimate) -> float:
+    """One-sided p of the lag-one correlation of the residuals (the Durbin–Watson test), or NaN."""
+    detector = shot.plan.detector
+    if detector.filtered or linear.dof < _LEAST_DOF or linear.sigma is None:
+        return math.nan
+    stop = int(shot.totals[STOP])
+    used = shot.samples[WEIGHT, :stop] > 0
+    rows, values = shot.plan.coordinates[:stop, :-1], shot.samples[CENTRED, :stop]
+    residuals = (values - rows @ linear.coordinates[:-1]) * used
+    terms = 0 if detector.baseline_order is None else detector.baseline_order + 1
+    baseline = np.zeros((stop, 0))
+    if terms:
+        polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, stop), terms - 1)
+        baseline = np.linalg.qr(polynomials * used[:, None])[0]
+        residuals -= baseline @ (residuals @ baseline)
+    total = float(residuals @ residuals)
+    if total <= 1e-12 * float(values @ values):
+        return math.nan  # Noiseless data: the residuals are rounding.
+
+    # The fit takes its own directions out of the noise, which correlates what is left by a known amount.
+    gram = shot.evidence(False).gram
+    if gram not in _FITTED_LAG:
+        fitted = rows @ gram.factors.root[:, :-1].T * used[:, None]
+        fitted = np.hstack([fitted - baseline @ (baseline.T @ fitted), baseline])
+        _FITTED_LAG[gram] = float(np.vdot(fitted[1:], fitted[:-1]))
+    excess = float(residuals[1:] @ residuals[:-1]) / total + _FITTED_LAG[gram] / linear.dof
+    # The variance of the correlation is at most about N/(2 dof²) + 1/(2 dof), which is 1/N with nothing fitted.
+    spread = math.sqrt((linear.samples / linear.dof + 1) / (2 * linear.dof))
+    return math.erfc(excess / spread / math.sqrt(2)) / 2

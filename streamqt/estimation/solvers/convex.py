@@ -1,0 +1,79 @@
+"""The least-squares state: the quickest solver that certifies its answer."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamqt.errors import SolverError
+from streamqt.estimation.dense import least_squares
+from streamqt.estimation.solvers import splitting
+from streamqt.estimation.solvers.eigen import eigenvalues_of
+from streamqt.estimation.solvers.interior import interior_point
+from streamqt.estimation.solvers.problem import Problem, Solution
+from streamqt.estimation.solvers.reference import solve_with_cvxpy
+
+# About what one interior-point solve costs at d = 16.
+_SPLITTING_STEPS = 250
+# The geometric over the harmonic mean of the eigenvalues of J, past which splitting is not worth trying.
+_SPLITTING_SPREAD = 300.0
+
+
+def solve_convex(
+    problem: Problem,
+    solver: str,
+    start: tuple[np.ndarray, np.ndarray] | None = None,
+    centre: np.ndarray | None = None,
+) -> Solution:
+    """`start` is an earlier (x, dual), and `centre` the coordinates of the linear estimate, if at hand."""
+    gram, weight, b = problem.gram, problem.weight, problem.b
+    factors, size = gram.factors, len(b)
+    work = np.empty((gram.dim, gram.dim), complex)
+    if centre is None:
+        centre = np.empty(size)
+        least_squares(factors.root, factors.triangular, b, weight, centre, work)
+    if solver == "cvxpy" and factors.rank:
+        return solve_with_cvxpy(problem)
+    if eigenvalues_of(centre, work, np.empty(gram.dim)) >= 0:
+        solution = problem.solution(centre.copy(), np.zeros(size), 0, solver)
+        if solution.converged:
+            return solution
+
+    tolerance, steps = problem.tolerance, 0
+    # Without full rank the minimiser may not be unique, and a warm start would make it depend on history.
+    if factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
+        penalty, proximal = splitting.proximal_map(gram)
+        x, dual = (centre.copy(), np.zeros(size)) if start is None else (start[0].copy(), start[1].copy())
+        # The certificate's own rounding must not turn a pass into a failure.
+        aim = 0.99 * tolerance
+        steps = splitting.iterate(
+            gram.matrix,
+            factors.root,
+            proximal,
+            penalty * weight,
+            weight,
+            b,
+            centre,
+            aim,
+            _SPLITTING_STEPS,
+            x,
+            dual,
+            splitting.RELAXATION,
+            splitting.MEMORY,
+        )
+        solution = problem.solution(x, dual, steps, solver)
+        if solution.gap <= tolerance:
+            return solution
+
+    x, dual = np.zeros(size), np.zeros(size)
+    x[-1] = 1 / math.sqrt(gram.dim)
+    steps += interior_point(gram.matrix, weight, b, 0.99 * tolerance, x, dual)
+    solution = problem.solution(x, dual, steps, solver)
+    if solution.converged:
+        return solution
+    try:
+        fallback = solve_with_cvxpy(problem)
+    except SolverError:
+        return solution
+    return fallback if fallback.converged or fallback.chi2 < solution.chi2 else solution

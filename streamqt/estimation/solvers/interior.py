@@ -1,0 +1,181 @@
+"""A primal–dual interior-point method, whose step count hardly depends on the conditioning of J.
+
+It follows ρZ = μI with Mehrotra's predictor and corrector along the HKM direction. It always starts from I/d,
+and where many states fit equally well it ends near the one of largest determinant.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamqt.estimation.dense import add_scaled, dot, pack, unpack
+from streamqt.estimation.jit import cholesky, kernel
+from streamqt.estimation.solvers.certificate import gradient
+from streamqt.estimation.solvers.eigen import eigenvalues_of, lowest_eigenvalue
+
+_MAX_STEPS = 80
+
+
+@kernel
+def _inverse_root(matrix: np.ndarray, out: np.ndarray, adjoint: np.ndarray) -> bool:
+    """Fill `out` with the W for which W matrix W† = I, and `adjoint` with W†. False unless it is positive."""
+    dim = len(matrix)
+    lower = adjoint
+    for i in range(dim):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= lower[i, k] * lower[j, k].conjugate()
+            if i == j and not total.real > 0:
+                return False
+            lower[i, j] = total * (1 / lower[j, j].real) if j < i else math.sqrt(total.real)
+        for j in range(dim):
+            total = 1.0 + 0j if i == j else 0j
+            for k in range(j, i):
+                total -= lower[i, k] * out[k, j]
+            out[i, j] = total * (1 / lower[i, i].real)
+    for i in range(dim):
+        for j in range(dim):
+            adjoint[i, j] = out[j, i].conjugate()
+    return True
+
+
+@kernel
+def _sandwich(
+    left: np.ndarray, middle: np.ndarray, right: np.ndarray, out: np.ndarray, work: np.ndarray
+) -> None:
+    np.dot(left, middle, work)
+    np.dot(work, right, out)
+
+
+@kernel
+def _newton_matrix(
+    matrix: np.ndarray, weight: float, a: np.ndarray, z: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """The lower triangle of 2J + H, where H_αβ = Re Tr(E_α A E_β Z)."""
+    dim = len(a)
+    row = 0
+    for j in range(dim):
+        for k in range(j + 1, dim):
+            column = 0
+            for m in range(j + 1):
+                amj, amk, zjm, zkm = a[m, j], a[m, k], z[j, m], z[k, m]
+                for n in range(m + 1, dim):
+                    # Element (m, n) of the Hermitian parts of A|j⟩⟨k|Z and A|k⟩⟨j|Z, paired as E pairs them.
+                    same = amj * z[k, n] + a[k, n] * zjm.conjugate()
+                    crossed = amk * z[j, n] + a[j, n] * zkm.conjugate()
+                    out[row, column] = (same.real + crossed.real) / 2
+                    out[row, column + 1] = (same.imag + crossed.imag) / 2
+                    out[row + 1, column] = (crossed.imag - same.imag) / 2
+                    out[row + 1, column + 1] = (same.real - crossed.real) / 2
+                    column += 2
+            row += 2
+    # A diagonal basis element is the sum of the levels before its own, less a multiple of that.
+    running, level_row = np.zeros(len(out)), np.empty(len(out))
+    for level in range(dim):
+        for m in range(dim):
+            for n in range(dim):
+                work[m, n] = a[m, level] * z[level, n]
+        pack(work, level_row)
+        if level:
+            scale = 1 / math.sqrt(level * (level + 1))
+            for column in range(len(out)):
+                out[row + level - 1, column] = (running[column] - level * level_row[column]) * scale
+        add_scaled(running, 1.0, level_row)
+    for row in range(len(out) - 1):
+        add_scaled(out[row], 2 * weight, matrix[row, : row + 1])
+
+
+@kernel
+def _solve(lower: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite the traceless part of x with (L Lᵀ)⁻¹ x, and zero its trace."""
+    size = len(x) - 1
+    for i in range(size):
+        x[i] = (x[i] - dot(lower[i, :i], x)) / lower[i, i]
+    for i in range(size - 1, -1, -1):
+        x[i] /= lower[i, i]
+        add_scaled(x, -x[i], lower[i, :i])
+    x[size] = 0.0
+
+
+@kernel
+def interior_point(
+    matrix: np.ndarray, weight: float, b: np.ndarray, tolerance: float, x: np.ndarray, dual: np.ndarray
+) -> int:
+    """Fill `x` and `dual` with the best point found. Returns the steps taken."""
+    size = len(x)
+    dim = round(math.sqrt(size))
+    m = np.empty((11, dim, dim), np.complex128)
+    inverse, z, primal_move, dual_move, product, work = m[0], m[1], m[2], m[3], m[4], m[5]
+    rho_root, rho_adjoint, z_root, z_adjoint = m[6], m[7], m[8], m[9]
+    v = np.zeros((8, size))
+    point, multiplier, slope, move, change, aim, scratch = v[0], v[1], v[2], v[3], v[4], v[5], v[6]
+    newton, values = np.zeros((size, size)), np.empty(dim)
+
+    # Z is the gradient plus a multiple of I, so the start is feasible, and so is every later point.
+    point[-1] = 1 / math.sqrt(dim)
+    gradient(matrix, weight, b, point, multiplier)
+    multiplier[-1] = (tolerance - 2 * eigenvalues_of(multiplier, work, values)) * math.sqrt(dim)
+    best = math.inf
+    for taken in range(_MAX_STEPS):
+        unpack(point, work)
+        unpack(multiplier, z)
+        if not (_inverse_root(work, rho_root, rho_adjoint) and _inverse_root(z, z_root, z_adjoint)):
+            return taken
+        gradient(matrix, weight, b, point, slope)
+        gap = dot(slope, point) - eigenvalues_of(slope, work, values)
+        if gap < best:
+            best = gap
+            for i in range(size):
+                x[i], dual[i] = point[i], multiplier[i]
+        slack = dot(point, multiplier)
+        if gap <= tolerance or not slack > 1e-3 * tolerance:
+            return taken
+
+        np.dot(rho_adjoint, rho_root, inverse)
+        ridge = 0.0
+        while True:
+            _newton_matrix(matrix, weight, inverse, z, work, newton)
+            for i in range(size - 1):
+                newton[i, i] *= 1 + ridge
+            if cholesky(newton, size - 1):
+                break
+            ridge = max(100 * ridge, 1e-14)
+            if ridge > 1e-5:
+                return taken
+
+        length = 0.0
+        for i in range(size):
+            aim[i] = 0.0
+        for corrector in range(2):
+            for i in range(size):
+                move[i] = aim[i] - slope[i]
+            _solve(newton, move)
+            unpack(move, primal_move)
+            _sandwich(inverse, primal_move, z, product, work)
+            pack(product, scratch)
+            for i in range(size):
+                change[i] = aim[i] - multiplier[i] - scratch[i]
+            unpack(change, dual_move)
+            _sandwich(rho_root, primal_move, rho_adjoint, product, work)
+            lowest = lowest_eigenvalue(product, values)
+            _sandwich(z_root, dual_move, z_adjoint, product, work)
+            lowest = min(lowest, lowest_eigenvalue(product, values))
+            if corrector:
+                length = 1 / max(1.0, -lowest / (0.9 + 0.08 * length))
+            else:
+                length = 1 / max(1.0, -lowest)
+                reached = slack + length * (
+                    dot(move, multiplier) + dot(point, change) + length * dot(move, change)
+                )
+                target = max(slack * min(reached / slack, 1.0) ** 2, 0.3 * tolerance) / dim
+                _sandwich(inverse, primal_move, dual_move, product, work)
+                pack(product, scratch)
+                pack(inverse, aim)
+                for i in range(size):
+                    aim[i] = target * aim[i] - scratch[i]
+        add_scaled(point, length, move)
+        add_scaled(multiplier, length, change)
+    return _MAX_STEPS
