@@ -1,4 +1,4 @@
-"""Numbers as people read them. ASCII only, so that any console or log file can hold them."""
+"""Numbers as people read them."""
 
 from __future__ import annotations
 
@@ -44,3 +44,9 @@ def elapsed(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.0f} s"
     return f"{seconds // 60:.0f} min" if seconds < 7200 else f"{seconds // 3600:.0f} h"
+
+
+def time_unit(duration_s: float) -> tuple[float, str]:
+    """(count in a second, name) of the unit that suits a time axis of this length."""
+    units = ((1.0, "s"), (1e3, "ms"), (1e6, "µs"))
+    return next((unit for unit in units if duration_s * unit[0] >= 1), (1e9, "ns"))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from streamqt.views.canvas import axes_or_new, stamp
 from streamqt.views.curves import Convergence, record_and_fit
+from streamqt.views.numbers import time_unit
 from streamqt.views.palette import BLUE, GREY, ORANGE, VERMILION
 
 if TYPE_CHECKING:
@@ -20,8 +21,7 @@ _VECTOR_POINTS = 20_000
 
 def _time_axis(ax: Any, duration_s: float) -> float:
     """Label the x axis in a fitting unit, and return that unit's count in a second."""
-    units = ((1.0, "s"), (1e3, "ms"), (1e6, "µs"))
-    scale, unit = next(((s, u) for s, u in units if duration_s * s >= 1), (1e9, "ns"))
+    scale, unit = time_unit(duration_s)
     ax.set(xlabel=f"Time in the record ({unit})", xlim=(0, duration_s * scale))
     ax.spines[["top", "right"]].set_visible(False)
     return scale

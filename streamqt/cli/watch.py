@@ -1,0 +1,83 @@
+"""`streamqt watch`: follow a service in the terminal."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from streamqt.cli.console import log, print_json
+from streamqt.cli.endpoints import add_endpoint_options
+from streamqt.cli.inputs import count, positive
+
+_MATRICES = ("rho", "stderr", "target")
+Message = tuple[str, dict[str, Any]]
+
+
+def add_view_options(parser: argparse.ArgumentParser) -> None:
+    """The options that `watch` and `dashboard` share."""
+    add_endpoint_options(parser, "output")
+    parser.add_argument(
+        "--stale-after",
+        type=positive,
+        metavar="S",
+        help="call the data stale after S seconds without any (default: 5, or longer if shots are slow)",
+    )
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_view_options(parser)
+    parser.add_argument("--shots", type=count, metavar="N", help="stop once N more shots have finished")
+    parser.add_argument("--duration", type=positive, metavar="S", help="stop after S seconds")
+    parser.add_argument("--json", action="store_true", help="print each message as a line of JSON")
+    parser.add_argument("--matrices", action="store_true", help="with --json, keep rho, stderr and target")
+
+
+def _print_lines(messages: Iterator[Message | None], matrices: bool) -> None:
+    for topic, fields in filter(None, messages):
+        kept = {key: value for key, value in fields.items() if matrices or key not in _MATRICES}
+        print_json({"topic": topic, **kept})
+
+
+def run(args: argparse.Namespace) -> int:
+    from streamqt.stream import Subscriber
+    from streamqt.views.follow import follow
+    from streamqt.views.terminal import Monitor
+
+    deadline = time.monotonic() + (args.duration or math.inf)
+    heard = finished = 0
+
+    def messages(subscriber: Subscriber) -> Iterator[Message | None]:
+        nonlocal heard, finished
+        for message in follow(subscriber):
+            yield message
+            if message:
+                topic, fields = message
+                heard += topic != "event"
+                finished += topic == "physical" and bool(fields.get("final")) and not fields.get("replay")
+            if finished == args.shots or time.monotonic() > deadline:
+                return
+
+    topics = ("linear", "physical", "event", "status") + (() if args.json else ("history",))
+    with Subscriber(args.output, topics, key=args.key) as subscriber:
+        try:
+            if args.json:
+                log(f"Following {args.output}")
+                _print_lines(messages(subscriber), args.matrices)
+            else:
+                with Monitor(args.output, stale_after_s=args.stale_after) as monitor:
+                    for message in messages(subscriber):
+                        if message:
+                            monitor.feed(*message)
+                        monitor.refresh()
+        except KeyboardInterrupt:
+            return 0
+    if not heard:
+        log(f"streamqt: nothing answered at {args.output}: is `streamqt serve` running there?")
+        return 1
+    if finished < (args.shots or 0):
+        log(f"streamqt: only {finished} of {args.shots} shots finished within {args.duration:g} s")
+        return 1
+    return 0

@@ -1,0 +1,81 @@
+"""The state that the subscriber's thread writes and the web server's threads read."""
+
+from __future__ import annotations
+
+import threading
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from streamqt.views import readings
+from streamqt.views.dashboard.panels import PARTS, Panels
+from streamqt.views.history import Fields
+from streamqt.views.run import RunState
+
+TOPICS = ("linear", "physical", "event", "status", "record", "history")
+
+
+class Board:
+    """Takes a service's messages, and gives the page everything that it shows as one JSON-able document."""
+
+    def __init__(
+        self,
+        endpoint: str = "",
+        *,
+        stale_after_s: float | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.run = RunState(endpoint, stale_after_s)
+        self._clock = clock
+        self._lock = threading.Lock()
+        self._instance = uuid.uuid4().hex[:8]
+
+    def feed(self, topic: str, fields: Fields) -> None:
+        with self._lock:
+            self.run.feed(topic, fields, self._clock())
+
+    def state(self, query: Mapping[str, str]) -> dict[str, Any]:
+        """The page's content. The plots are left out if `query["revision"]` says that the page has them."""
+        part = query["part"] if query.get("part") in PARTS else "abs"
+        whole_run = query.get("span") == "all"
+        with self._lock:
+            run, now = self.run, self._clock()
+            link, shot = run.link(now), run.shot(now)
+            estimate = shot.estimate if shot else {}
+            line = readings.headline(shot, run.status)
+            observables = readings.observable_rows(estimate)
+            live = link.state == "live"
+            unwatched = "None is watched: name some with serve --watch" if shot else "No estimate yet"
+            texts = {
+                "link-title": link.title,
+                "link-detail": link.detail,
+                "settings": readings.settings_text(run.status),
+                "shot-name": readings.shot_text(estimate),
+                "headline-name": line.name,
+                "headline": line.value,
+                "headline-note": line.note,
+                "second": line.second,
+                "interval": line.interval,
+                "second-note": line.second_note,
+                "verdict": line.verdict_text if live else "",
+                "warning": line.warning,
+                "rank": readings.rank_text(estimate),
+                "error": readings.error_text(estimate),
+                "observables-empty": "" if observables else unwatched,
+            }
+            revision = f"{self._instance}-{run.revision}-{id(shot)}-{part}-{whole_run}"
+            plots = {}
+            if revision != query.get("revision"):
+                panels = Panels(run, shot, part, whole_run)
+                plots, texts = panels.plots, texts | panels.texts
+            summary = line.value if line.trust == "good" else line.warning.partition(":")[0]
+            return {
+                "revision": revision,
+                "title": f"{summary if live else link.title} · streamqt",
+                "flags": {"link": link.state, "trust": line.trust, "verdict": line.verdict},
+                "texts": texts,
+                "tables": {"observables": observables, "events": readings.event_rows(run)},
+                "health": readings.health(run, shot, link.state == "gone"),
+                "plots": plots,
+            }

@@ -1,0 +1,174 @@
+"""The page's empty Bokeh plots. The page fills their named models from `panels.plots`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bokeh.embed import json_item
+from bokeh.models import (
+    BasicTicker,
+    ColorBar,
+    ColumnDataSource,
+    CustomJSTickFormatter,
+    FixedTicker,
+    HoverTool,
+    LinearAxis,
+    LinearColorMapper,
+    NumeralTickFormatter,
+    Range1d,
+)
+from bokeh.palettes import interp_palette
+from bokeh.plotting import figure
+
+from streamqt.views.palette import ORANGE, PURPLE, SKY
+
+_PANEL, _GRID, _MUTED, _INK = "#161c24", "#28313d", "#a3afbd", "#eef2f6"
+_DIVERGING = interp_palette(("#fff0c8", ORANGE, "#7d5410", "#1d2530", "#17608f", SKY, "#e0f4ff"), 255)
+
+
+def _source(name: str, columns: str) -> ColumnDataSource:
+    return ColumnDataSource({column: [] for column in columns.split()}, name=name)
+
+
+def _plot(name: str, **options: Any) -> Any:
+    plot: Any = figure(
+        x_range=Range1d(0, 1, name=f"{name}_x"),
+        y_range=Range1d(0.1, 1, name=f"{name}_y"),
+        tools="",
+        toolbar_location=None,
+        sizing_mode="stretch_both",
+        background_fill_color=None,
+        border_fill_color=None,
+        outline_line_color=None,
+        min_border=8,
+        **options,
+    )
+    plot.grid.grid_line_color = _GRID
+    plot.xgrid.visible = False
+    for axis in plot.axis:
+        _style(axis)
+        axis.ticker.desired_num_ticks = 4
+    return plot
+
+
+def _style(axis: Any) -> Any:
+    axis.update(axis_line_color=None, major_tick_line_color=None, minor_tick_line_color=None)
+    axis.update(major_label_text_color=_MUTED, major_label_text_font_size="13px", major_tick_out=0)
+    return axis
+
+
+def _name_ticks(plot_name: str, axes: list[Any], upright: Any) -> None:
+    """Label axes with basis states. A formatter draws plain text, where label overrides would parse TeX."""
+    names = _source(f"{plot_name}_labels", "label")
+    ticker = FixedTicker(ticks=[], name=f"{plot_name}_ticks")
+    for axis in axes:
+        axis.ticker = ticker
+        axis.formatter = CustomJSTickFormatter(
+            args={"names": names}, code="return names.data.label[tick] ?? ''"
+        )
+        axis.major_label_text_font_size = "11px"
+    upright.major_label_orientation = "vertical"
+
+
+def _fidelity(name: str) -> Any:
+    plot = _plot(name)
+    linear = _source(f"{name}_linear", "x y low high")
+    positive = _source(f"{name}_positive", "x y")
+    plot.hspan("y", source=_source(f"{name}_threshold", "y"), color=_INK, line_dash="dashed", line_alpha=0.7)
+    if name == "shot":
+        plot.varea("x", "low", "high", source=linear, color=ORANGE, alpha=0.22)
+        plot.line("x", "y", source=linear, color=ORANGE, line_width=2)
+        plot.line("x", "y", source=positive, color=SKY, line_width=3)
+        dots = [plot.scatter("x", "y", source=positive, color=SKY, size=5)]
+    else:
+        plot.segment("x", "low", "x", "high", source=linear, color=ORANGE, line_alpha=0.4, line_width=2)
+        dots = [
+            plot.scatter("x", "y", source=linear, color=ORANGE, size=6, marker="diamond"),
+            plot.scatter("x", "y", source=positive, color=SKY, size=6),
+        ]
+        plot.xaxis.ticker.min_interval = 1
+        plot.xaxis.formatter = NumeralTickFormatter(format="0,0")
+    flagged = _source(f"{name}_flagged", "x y")
+    dots.append(plot.scatter("x", "y", source=flagged, color=PURPLE, marker="x", size=10, line_width=2.5))
+    plot.add_tools(HoverTool(renderers=dots, tooltips="@y{0.0000} at @x{0,0.[000]}", limit=1))
+    return plot
+
+
+def _matrix(name: str) -> Any:
+    plot = _plot(name)
+    plot.grid.visible = False
+    colours = LinearColorMapper(_DIVERGING, low=-1, high=1, name=f"{name}_colours")
+    fill = {"field": "value", "transform": colours}
+    cells = plot.rect("k", "j", 1, 1, source=_source(name, "j k value element"), color=fill, line_width=0.5)
+    edges = _source(f"{name}_edges", "at")
+    plot.hspan("at", source=edges, color=_MUTED, line_alpha=0.5)
+    plot.vspan("at", source=edges, color=_MUTED, line_alpha=0.5)
+    plot.add_tools(HoverTool(renderers=[cells], tooltips="@element: @value{0.0000}"))
+    _name_ticks(name, [plot.xaxis[0], plot.yaxis[0]], plot.xaxis[0])
+    bar = ColorBar(color_mapper=colours, width=8, padding=4, background_fill_alpha=0, name=f"{name}_bar")
+    bar.update(major_label_text_color=_MUTED, major_label_text_font_size="11px", major_tick_line_color=None)
+    bar.ticker = BasicTicker(desired_num_ticks=4)
+    plot.add_layout(bar, "right")
+    return plot
+
+
+def _populations() -> Any:
+    plot = _plot("populations")
+    bars = plot.vbar("x", 0.72, "y", source=_source("populations", "x y label"), color=SKY, line_width=0)
+    goal = _source("populations_target", "left right y")
+    plot.segment("left", "y", "right", "y", source=goal, color=_INK, line_width=2)
+    errors = _source("populations_linear", "x low high")
+    plot.segment("x", "low", "x", "high", source=errors, color=ORANGE, line_width=3)
+    plot.add_tools(HoverTool(renderers=[bars], tooltips="@label: @y{0.0000}"))
+    _name_ticks("populations", [plot.xaxis[0]], plot.xaxis[0])
+    return plot
+
+
+def _information() -> Any:
+    plot = _plot("information", y_axis_type="log")
+    plot.extra_y_ranges = {"rank": Range1d(0, 1, name="rank_y")}
+    plot.extra_y_scales = {"rank": plot.x_scale.clone()}
+    rank_axis = _style(LinearAxis(y_range_name="rank", ticker=FixedTicker(ticks=[], name="rank_ticks")))
+    rank_axis.major_label_text_color = _INK
+    plot.add_layout(rank_axis, "right")
+    plot.yaxis[0].major_label_text_color = ORANGE
+    plot.yaxis[0].formatter = CustomJSTickFormatter(code="return String(Number(tick.toPrecision(3)))")
+    curves = _source("information", "x rank error")
+    for column, style in (("rank", {"color": _INK, "y_range_name": "rank"}), ("error", {"color": ORANGE})):
+        plot.line("x", column, source=curves, line_width=2, **style)
+        plot.scatter("x", column, source=curves, size=3, **style)
+    return plot
+
+
+def _record() -> Any:
+    plot = _plot("record", min_border_left=52)
+    curves = _source("record", "x value fit")
+    plot.scatter(
+        "x", "value", source=curves, color=_INK, alpha=0.7, size=2.5, line_color=None, marker="square"
+    )
+    plot.line("x", "fit", source=curves, color=SKY, line_width=1)
+    plot.xaxis.visible = False
+    return plot
+
+
+def _residuals() -> Any:
+    plot = _plot("residuals", min_border_left=52)
+    points = _source("residuals", "x y")
+    plot.scatter("x", "y", source=points, color=_MUTED, alpha=0.8, size=2.5, line_color=None, marker="square")
+    plot.yaxis.ticker = FixedTicker(ticks=[], name="residuals_ticks")
+    return plot
+
+
+def figure_items() -> list[Any]:
+    """One item for `Bokeh.embed.embed_item` for each plot, aimed at the element `plot-NAME`."""
+    plots = {
+        "shot": _fidelity("shot"),
+        "run": _fidelity("run"),
+        "estimate": _matrix("estimate"),
+        "target": _matrix("target"),
+        "populations": _populations(),
+        "information": _information(),
+        "record": _record(),
+        "residuals": _residuals(),
+    }
+    return [json_item(plot, f"plot-{name}") for name, plot in plots.items()]  # type: ignore[arg-type]

@@ -1,0 +1,203 @@
+"""The words and figures that the terminal and the browser both show, so that they cannot disagree."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from streamqt.views.history import Fields, Point, Shot, number
+from streamqt.views.labels import printable
+from streamqt.views.numbers import decimals_for, with_error, with_prefix
+from streamqt.views.run import RunState
+
+BLANK = "–"
+_SLOW_S = 1.0
+
+
+@dataclass
+class Headline:
+    """The main figure, which is the positive estimate's, and beside it the linear estimate's."""
+
+    name: str
+    value: str = BLANK
+    note: str = ""
+    second: str = ""
+    interval: str = ""
+    second_note: str = ""
+    verdict: str = ""  #: pass, fail, precise, undecided or empty
+    verdict_text: str = ""
+    trust: str = "partial"  #: good, partial (not yet measured, or superseded) or bad
+    warning: str = ""
+
+
+class Tile(NamedTuple):
+    name: str
+    value: str
+    alarm: bool = False
+
+
+def figure(value: float, style: str) -> str:
+    return format(value, style) if math.isfinite(value) else BLANK
+
+
+def percent(status: Fields) -> str:
+    return f"{figure(100 * number(status, 'confidence'), 'g')} %"
+
+
+def rank_text(estimate: Fields) -> str:
+    return (
+        f"{figure(number(estimate, 'rank'), '.0f')} of {len(estimate['rho']) ** 2 - 1}" if estimate else BLANK
+    )
+
+
+def error_text(estimate: Fields) -> str:
+    return figure(number(estimate, "expected_error"), "#.3g")
+
+
+def shot_text(estimate: Fields) -> str:
+    if not estimate:
+        return ""
+    pooled = f" · {estimate['shots']:,} shots pooled" if number(estimate, "shots") > 1 else ""
+    stage = "final" if estimate.get("final") else "running"
+    samples = figure(number(estimate, "samples"), ",.0f")
+    return f"shot {printable(estimate.get('shot'), 20)}, {stage} · {samples} samples{pooled}"
+
+
+def settings_text(status: Fields) -> str:
+    if not status:
+        return ""
+    mode = {"single": "each shot alone", "accumulate": "shots accumulated"}.get(status.get("mode", ""))
+    parts = [
+        (status.get("plan") or {}).get("protocol"),
+        status.get("dim") and f"d = {status['dim']}",
+        "no target" if status.get("target") is None else f"target {status.get('target_name') or 'given'}",
+        mode or f"forgetting {number(status, 'forgetting'):g}",
+        status.get("method"),
+    ]
+    return " · ".join(printable(part, 40) for part in parts if part)
+
+
+def _trust(shot: Shot, status: Fields) -> tuple[str, str]:
+    estimate = shot.estimate
+    ahead = shot.linear.latest if not estimate.get("final") else None
+    if estimate.get("misfit") or (ahead and ahead.get("misfit")):
+        return "bad", "MISFIT: the model does not explain the data"
+    if not estimate.get("converged", True):
+        return "bad", "NOT CONVERGED: the solver stopped early"
+    if number(estimate, "epoch") < number(status, "epoch"):
+        return "partial", "From before the last reset or change of settings"
+    notes = [f"{estimate[key]:,} {key}" for key in ("missing", "clipped") if number(estimate, key) > 0]
+    if number(estimate, "rank") < len(estimate["rho"]) ** 2 - 1:
+        return "partial", ", ".join([f"Not fully measured: rank {rank_text(estimate)}", *notes])
+    return "good", f"Samples left out: {', '.join(notes)}" if notes else ""
+
+
+def _verdict(estimate: Fields, status: Fields) -> tuple[str, str]:
+    verdict, threshold = estimate.get("verdict"), number(status, "threshold")
+    if verdict in ("pass", "fail"):
+        side = "above" if verdict == "pass" else "below"
+        return verdict, f"{verdict.upper()}\n{side} {threshold:g}"
+    if estimate.get("precise"):
+        undecided = f"\nundecided at {threshold:g}" if verdict == "undecided" else ""
+        return "precise", f"PRECISE{undecided}"
+    if verdict == "undecided":
+        return verdict, f"undecided\nat {threshold:g}"
+    return "", ""
+
+
+def headline(shot: Shot | None, status: Fields) -> Headline:
+    """Fidelity with its interval and verdict; without a target, purity and expected error."""
+    targeted = status.get("target") is not None
+    line = Headline("Fidelity" if targeted or not status else "Purity")
+    if shot is None:
+        return line
+    estimate = shot.estimate
+    point = Point.of(estimate, 0)
+    line.trust, line.warning = _trust(shot, status)
+    if shot.physical.latest is None:
+        line.note = "positive estimate: not solved yet"
+    elif math.isnan(point.score(targeted)):
+        line.note = "the target has changed: waiting for the next estimate"
+    else:
+        line.value = f"{point.score(targeted):.4f}"
+        line.note = "positive estimate, biased low" if targeted else "positive estimate; no target is set"
+    if math.isfinite(point.linear):
+        places = max(4, decimals_for(number(estimate, "fidelity_stderr"), 6))
+        line.second = f"{point.linear:.{places}f}"
+        line.interval = f"[{point.low:.{places}f}, {point.high:.{places}f}]"
+        line.second_note = f"linear estimate, unbiased, with its {percent(status)} interval"
+    elif "fidelity_stderr" in estimate:
+        line.second, line.second_note = BLANK, "linear estimate and interval: not measured yet"
+    else:
+        line.second = error_text(estimate)
+        line.second_note = "expected error of the linear estimate"
+        if math.isnan(point.error):
+            line.second_note += ": not known yet"
+        if not estimate.get("final") and math.isfinite(change := number(estimate, "change")):
+            line.interval = f"last change {change:.2g}"
+    if line.trust != "bad" and not number(estimate, "epoch") < number(status, "epoch"):
+        line.verdict, line.verdict_text = _verdict(estimate, status)
+    return line
+
+
+def observable_rows(estimate: Fields) -> list[list[str]]:
+    """A heading and one row for each watched observable; empty if none is watched."""
+    watched = estimate.get("observables") or {}
+    columns = [("initial state", "value", "stderr")]
+    if any("now" in entry for entry in watched.values()):
+        columns.append(("now", "now", "now_stderr"))
+    rows = [
+        [printable(name, 40), *(with_error(number(entry, v), number(entry, e), "±") for _, v, e in columns)]
+        for name, entry in watched.items()
+    ]
+    return [["", *(title for title, _, _ in columns)], *rows] if rows else []
+
+
+def chi2_text(shot: Shot | None) -> str:
+    """Reduced chi-squared, which says nothing where σ itself comes from the residuals."""
+    estimate = shot.estimate if shot else {}
+    if math.isfinite(number(estimate, "sigma")):
+        return "σ fitted"
+    dof = number(estimate, "dof")
+    return figure(number(estimate, "chi2") / dof, ".3f") if dof > 0 else BLANK
+
+
+def health(run: RunState, shot: Shot | None, gone: bool = False) -> list[Tile]:
+    """Rates, lag, fit and the service's counts of trouble since its start."""
+    status = run.status
+    samples, shots = (math.nan, math.nan) if gone else run.rates()
+    lag = math.nan if gone else max(number(status, "lag_s"), number(status, "solve_lag_s"))
+
+    def count(name: str, *keys: str) -> Tile:
+        total = sum(number(status, key) for key in keys)
+        return Tile(name, figure(total, ",.0f" if total < 1e7 else ".2e"), total > 0)
+
+    last = count("unsolved", "solves_skipped", "solves_failed")
+    if status.get("journal") == "failing":
+        last = Tile("journal", "failing", True)
+    return [
+        Tile("sample rate", with_prefix(samples, "S/s") if math.isfinite(samples) else BLANK),
+        Tile("shot rate", f"{float(f'{shots:.3g}'):g} /s" if math.isfinite(shots) else BLANK),
+        Tile(
+            "lag", f"{lag:.1f} s" if lag >= 1 else f"{lag * 1e3:.0f} ms" if lag >= 0 else BLANK, lag > _SLOW_S
+        ),
+        Tile("χ²/dof", chi2_text(shot), bool(shot and shot.estimate.get("misfit"))),
+        count("missing", "missing"),
+        count("rejected", "rejected"),
+        count("misfits", "misfits"),
+        last,
+    ]
+
+
+def event_rows(run: RunState) -> list[list[str]]:
+    """Time, kind and message of the latest event of each kind, newest first."""
+    return [
+        [
+            time.strftime("%H:%M:%S", time.localtime(event.time)) if 0 < event.time < 2**33 else "",
+            event.kind + (f" ×{event.count:,}" if event.count > 1 else ""),
+            event.message,
+        ]
+        for event in run.events
+    ]
