@@ -1,0 +1,262 @@
+"""From columns of numbers, out of any format, to traces: which is time, and in what units."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.metadata import Metadata
+from daq_adapters.files.options import ReadOptions, option, warn
+from daq_adapters.files.timebase import Floats, Segment, looks_like_clock, split_segments
+from daq_adapters.files.units import (
+    INDEX_WORDS,
+    SEGMENT_WORDS,
+    is_time_name,
+    seconds_per,
+    volts_per,
+    words,
+)
+from daq_adapters.trace import Trace
+
+OVER_RANGE = 9e37  # SCPI instruments write 9.9e37 for infinity and 9.91e37 for no reading
+MAX_VALUES = 100_000_000  # in one file
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    values: Floats
+    name: str = ""
+    unit: str = ""
+    metadata: Metadata = field(default_factory=Metadata)
+
+
+def rows_are_shots(matrix: Floats, options: ReadOptions) -> bool:
+    """Whether time runs along the rows of a matrix that has no labels."""
+    if options.array_rows:
+        return options.array_rows == "shots"
+    rows, columns = matrix.shape
+    if min(rows, columns) <= 256 and max(rows, columns) >= 2 * min(rows, columns):
+        return columns > rows
+    down, across = looks_like_clock(matrix[:, 0]), looks_like_clock(matrix[0])
+    if down != across:
+        return across
+    raise FileFormatError(
+        f"time could run either way in this {rows} × {columns} array; "
+        f"say whether its rows are 'shots' or 'samples' with {option('array_rows')}"
+    )
+
+
+def _whole(values: Floats) -> bool:
+    return np.array_equal(values, np.rint(values), equal_nan=True)
+
+
+def _counts_up(values: Floats) -> bool:
+    return len(values) > 1 and _whole(values) and np.mean(np.diff(values[np.isfinite(values)]) == 1) >= 0.5
+
+
+def _named(column: Column, vocabulary: frozenset[str]) -> bool:
+    parts = words(column.name)
+    return bool(vocabulary.intersection(parts)) and set(parts) <= vocabulary | INDEX_WORDS | {"id"}
+
+
+def _role(column: Column, first: bool) -> str:
+    """What a column is by its heading and its numbers: time, index, segment or channel."""
+    values = column.values
+    if volts_per(column.unit):
+        return "channel"
+    if column.unit.lower() in INDEX_WORDS and _whole(values):
+        return "index"
+    if seconds_per(column.unit) or is_time_name(column.name):
+        return "time"
+    if _named(column, SEGMENT_WORDS) and _whole(values) and np.all(np.diff(values[np.isfinite(values)]) >= 0):
+        return "index" if _counts_up(values) else "segment"
+    if re.match(r"(?i)(ch|chan|channel|c|ai)[ _]?\d", column.name) or (len(values) < 8 and not first):
+        return "channel"
+    if not (looks_like_clock(values) or words(column.name) in (["x"], ["x", "axis"])):
+        return "channel"
+    if _counts_up(values) and not column.unit:
+        return "index"
+    if _named(column, INDEX_WORDS) and _whole(values):
+        return "index"
+    return "time" if first or not column.name else "channel"
+
+
+def roles(columns: list[Column], options: ReadOptions) -> list[str]:
+    if len(columns) == 1 and options.time_column is None and not is_time_name(columns[0].name):
+        return ["channel"]
+    found: list[str] = []
+    for column in columns:
+        found.append(_role(column, first=set(found) <= {"index", "segment"}))
+    labelled = [bool(seconds_per(column.unit) or is_time_name(column.name)) for column in columns]
+    axes = [k for k, role in enumerate(found) if role in ("time", "index")]
+    for k in axes:
+        # A ramp that nothing labels is a signal, when the table already has its clock or has nothing else.
+        clock = next((j for j in axes if found[j] == "time" and (labelled[j] or j < k)), None)
+        if clock is not None and not labelled[k] and k > clock and not _named(columns[k], INDEX_WORDS):
+            repeats = np.allclose(np.diff(columns[k].values[:8]), np.diff(columns[clock].values[:8]), 0.01, 0)
+            found[k] = "time" if repeats and k < len(columns) - 1 else "channel"
+    if "channel" not in found and not labelled[-1]:
+        found[-1] = "channel"
+    if options.time_column is None:
+        return found
+    wanted = str(options.time_column).lower()
+    found = [
+        "ignored" if labelled[k] else "channel" if role == "time" else role for k, role in enumerate(found)
+    ]
+    if wanted == "none":
+        return [
+            "channel" if role == "index" and not columns[k].name else role for k, role in enumerate(found)
+        ]
+    names = [column.name.lower() for column in columns]
+    numbers = [str(k + 1) for k in range(len(columns))]
+    if wanted not in names + numbers:
+        listed = ", ".join(
+            repr(column.name or number) for column, number in zip(columns, numbers, strict=True)
+        )
+        raise FileFormatError(
+            f"{option('time_column')} is {options.time_column!r}, but the columns are {listed}"
+        )
+    found[(names + numbers).index(wanted) % len(columns)] = "time"
+    return found
+
+
+def _in_volts(column: Column, options: ReadOptions) -> tuple[Floats, str]:
+    values, stated = column.values, column.metadata
+    values = np.where(np.abs(values) < OVER_RANGE, values, np.nan)
+    if lost := int(np.isnan(values).sum()):
+        warn(f"channel {column.name!r}: {lost} samples are empty or over range, and are marked as missing")
+    unit = options.unit or column.unit or stated.text("unit")
+    if not options.unit and not column.unit and _whole(values) and np.nanmax(np.abs(values), initial=0) > 1:
+        # Whole numbers under a header that gives a scale are the converter's counts.
+        if scale := stated.number("scale"):
+            values = (values - (stated.number("zero_count") or 0)) * scale + (stated.number("offset") or 0)
+        elif stated.number("other_scale") not in (None, 1) and volts_per(unit) == 1:
+            warn(
+                f"channel {column.name!r} holds whole numbers beside a scale of unknown meaning, so they are "
+                f"left as counts; if they are volts, say so with {option('unit')}"
+            )
+            return values, "counts"
+    factor = volts_per(unit)
+    return (values * factor, "V") if factor else (values, unit)
+
+
+def _override(interval: float | None, options: ReadOptions) -> float | None:
+    if options.sample_rate_hz is None:
+        return interval
+    if interval and abs(interval * options.sample_rate_hz - 1) > 1e-3:
+        warn(f"the file's own rate, {1 / interval:.9g} Hz, is overridden by {options.sample_rate_hz:.9g} Hz")
+    return 1 / options.sample_rate_hz
+
+
+def _stated_interval(stated: Metadata, options: ReadOptions) -> float | None:
+    try:
+        return _override(stated.interval_s(options.time_unit), options)
+    except FileFormatError:
+        if options.sample_rate_hz is None:
+            raise
+        return 1 / options.sample_rate_hz
+
+
+def _seconds_per_unit(axis: Column, options: ReadOptions) -> float:
+    unit = options.time_unit or axis.unit or axis.metadata.text("time_unit")
+    if not unit and _counts_up(axis.values) and options.sample_rate_hz is None:
+        raise FileFormatError(
+            f"column {axis.name!r} counts in steps of 1 and has no unit; give {option('time_unit')}, "
+            f"or {option('sample_rate_hz')} if it numbers the samples"
+        )
+    if not unit and _counts_up(axis.values) and options.sample_rate_hz:
+        return 1 / options.sample_rate_hz
+    if (scale := seconds_per(unit or "s")) is None:
+        raise FileFormatError(
+            f"column {axis.name!r} is in {unit!r}, which is no unit of time known here; "
+            f"give {option('time_unit')}, or {option('encoding')} if the unit is garbled"
+        )
+    return scale
+
+
+def _timed(axis: Column, options: ReadOptions) -> list[Segment]:
+    scale = _seconds_per_unit(axis, options)
+    segments = split_segments(axis.values, axis.name or "1", trust_order=options.sample_rate_hz is not None)
+    return [
+        replace(part, start=part.start * scale, step=_override(part.step and part.step * scale, options))
+        for part in segments
+    ]
+
+
+def _indexed(axis: Column, stated: Metadata, options: ReadOptions) -> list[Segment]:
+    interval = _stated_interval(stated, options)
+    segments = split_segments(axis.values, axis.name or "1")
+    if interval is None:
+        if segments[0].start not in (0, 1) or segments[0].step not in (None, 1):
+            warn(
+                f"column {axis.name or '1'!r} is read as an index from {segments[0].start:g}, and the file has "
+                f"no time base; give {option('sample_rate_hz')}, or {option('time_column')} if it is a time"
+            )
+        return [replace(part, step=None) for part in segments]
+    start = stated.start_s(interval, options.time_unit)
+    if start is None:
+        start = -interval if segments[0].start == 1 else 0.0
+    return [
+        replace(part, start=start + part.start * interval, step=(part.step or 1) * interval)
+        for part in segments
+    ]
+
+
+def _untimed(size: int, stated: Metadata, options: ReadOptions) -> list[Segment]:
+    interval = _stated_interval(stated, options)
+    start = (stated.start_s(interval, options.time_unit) if interval else None) or 0.0
+    count, each = stated.number("segments") or 1, stated.number("segment_size") or size
+    pieces = np.split(np.arange(size), int(count) if count > 1 and count * int(each) == size else 1)
+    return [Segment(rows, np.arange(len(rows)), start, interval) for rows in pieces]
+
+
+def _axis_for(channel: int, found: list[str]) -> int | None:
+    """The nearest time column to the left, else any time column, else an index."""
+    for role in ("time", "index"):
+        axes = [k for k, other in enumerate(found) if other == role]
+        if axes:
+            return max((k for k in axes if k < channel), default=axes[0])
+    return None
+
+
+def to_traces(columns: list[Column], options: ReadOptions, found: list[str] | None = None) -> list[Trace]:
+    """The traces in columns of equal length, segment by segment. `found` gives their roles, if known."""
+    found = found or roles(columns, options)
+    if "segment" in found:
+        labels = columns[found.index("segment")].values
+        rows = np.flatnonzero(np.isfinite(labels))
+        found = ["ignored" if role == "segment" else role for role in found]
+        traces = []
+        for part in np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1):
+            traces += to_traces(
+                [replace(column, values=column.values[part]) for column in columns], options, found
+            )
+        return traces
+    clocks: dict[int, list[Segment]] = {}
+    numbered: list[tuple[int, Trace]] = []
+    channels = [k for k, role in enumerate(found) if role == "channel"]
+    for number, k in enumerate(channels, 1):
+        column = columns[k]
+        source = column.metadata.text("source")
+        shared = sum(columns[j].metadata.text("source") == source for j in channels) > 1
+        column = replace(column, name=column.name or ("" if shared else source) or str(number))
+        axis = _axis_for(k, found)
+        if axis is None:
+            segments = _untimed(len(column.values), column.metadata, options)
+        elif found[axis] == "index":
+            segments = _indexed(columns[axis], column.metadata, options)
+        else:
+            segments = clocks[axis] = clocks.get(axis) or _timed(columns[axis], options)
+        if axis is not None:
+            timed = np.isfinite(columns[axis].values)
+            if orphans := int(np.sum(~timed & np.isfinite(column.values))):
+                warn(f"channel {column.name!r}: {orphans} values have no time, and are left out")
+            column = replace(column, values=np.where(timed, column.values, 0.0))
+        values, unit = _in_volts(column, options)
+        for index, part in enumerate(segments):
+            start = None if part.step is None else part.start
+            numbered.append((index, Trace(part.take(values), part.step, start, column.name, unit)))
+    return [trace for _, trace in sorted(numbered, key=lambda pair: pair[0])]

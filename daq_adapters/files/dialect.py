@@ -1,0 +1,150 @@
+"""How a text file is written: its encoding, delimiter and decimal mark."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.numbers import parse_cell
+from daq_adapters.files.options import ReadOptions, option
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# A legacy code page is not marked. Only headings depend on it, and these words tell the pages apart.
+_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp1251", "cp850")
+_TELLING = re.compile(
+    r"(?<![^\W_])[µμ][sSV]\b|时间|电压|通道|時間|電圧|毫[秒伏]|微[秒伏]|[Вв]ремя|\bм(?:к?с|В)\b"
+)
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{mark}\d{{3}})+"
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    head = data[:2000]
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    for name, zeros, others in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
+        if encoding is None and zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.05 * len(others):
+            encoding = name
+    try:
+        # An incremental decoder lets a file end in the middle of a character, as a cut one may.
+        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(data)
+    except UnicodeError as error:
+        if encoding:
+            raise FileFormatError(f"it is not {encoding} text ({error}); see {option('encoding')}") from error
+        page = max(_CODE_PAGES, key=lambda page: len(_TELLING.findall(data[:20000].decode(page, "replace"))))
+        text = data.decode(page, "replace")
+    text = text.rstrip("\0\x1a").replace("\ufeff", "")
+    if len(re.findall("[\0-\x08\x0e-\x1a]", text[:4000])) > max(2, len(text[:4000]) / 100):
+        raise FileFormatError(
+            "it is binary, and not TDMS, MATLAB, NumPy or HDF5; export a scope's own format as CSV"
+        )
+    return text
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str  # " " stands for any run of white space
+    decimal: str
+
+    def split(self, line: str) -> list[str]:
+        if self.delimiter == " " and '"' not in line:
+            return line.split()
+        if '"' in line:
+            text = line.strip().replace("\t", " ") if self.delimiter == " " else line
+            try:
+                cells = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True))
+                return [cell.strip() for cell in cells]
+            except csv.Error:
+                pass
+        return [cell.strip() for cell in line.split(self.delimiter)]
+
+
+def _sample(lines: list[str]) -> list[str]:
+    """Lines from all through the file that are likely to be data."""
+    spread = lines[:: max(1, len(lines) // 30)] + lines[-12:]
+    numeric = [line for line in spread if re.search(r"\d", line) and not line.lstrip().startswith(("#", "%"))]
+    plain = [line for line in numeric if not re.search(r"[^\W\deE]|:", line)]
+    return plain if len(plain) > 1 else numeric
+
+
+def _digits_read(dialect: Dialect, sample: list[str]) -> int:
+    cells = (cell for line in sample for cell in dialect.split(line)[:40])
+    return sum(len(re.findall(r"\d", cell)) for cell in cells if parse_cell(cell, dialect.decimal))
+
+
+def _one_comma(sample: list[str], lines: list[str]) -> Dialect:
+    """Lines such as 12,345: one number with a decimal comma, or two whole numbers."""
+    pairs = [line.strip().split(",") for line in sample if "," in line]
+    if any(left == "-0" or re.match(r"0\d|\d+[eE]", right) for left, right in pairs):
+        return Dialect("\t", ",")
+    tail = [line.split(",")[0].strip() for line in lines if line.strip()][-4:]
+    if all(re.fullmatch(r"-?\d+", cell) for cell in tail):
+        steps = {int(after) - int(before) for before, after in pairwise(tail)}
+        if len(steps) == 1 and steps.pop() > 0:
+            return Dialect(",", ".")
+    if any(
+        re.fullmatch(r"[^,]*[^\W\d][^,]*,[^,]*[^\W\d][^,]*", line) for line in lines[:50] if len(line) < 200
+    ):
+        return Dialect(",", ".")
+    raise FileFormatError(
+        f"{','.join(pairs[0])!r} could be one number with a decimal comma or two columns; "
+        f"give {option('decimal')} as ',' or '.'"
+    )
+
+
+def _either_mark(delimiter: str, sample: list[str]) -> Dialect:
+    """Every cell reads under both marks, so each mark in it is followed by three digits, or there is none."""
+    rows = [Dialect(delimiter, ".").split(line) for line in sample]
+    for column in zip(*(row for row in rows if len(row) == len(rows[-1])), strict=True):
+        commas = [cell for cell in column if re.fullmatch(_GROUPED.format(mark=","), cell)]
+        points = [cell for cell in column if re.fullmatch(_GROUPED.format(mark=r"\."), cell)]
+        if commas or (points and any(re.fullmatch(r"[-+]?\d{3}", cell) for cell in column)):
+            raise FileFormatError(
+                f"the mark in {(commas or points)[0]!r} could set off decimals or thousands; "
+                f"give {option('decimal')} as ',' or '.'"
+            )
+    return Dialect(delimiter, ".")
+
+
+def sniff(lines: list[str], options: ReadOptions) -> Dialect:
+    """The dialect under which most of the file's digits are numbers."""
+    sample = _sample(lines)
+    head = "\n".join(lines[:12])
+    decimal = options.decimal
+    if declared := re.search(r"^Decimal_Separator[\t,]([.,])", head, re.M):
+        decimal = decimal or declared[1]
+    delimiters = [mark for mark in "\t;,|" if any(mark in line for line in sample)]
+    # A single column is a table whose delimiter never occurs; its header may still have one.
+    unused = [mark for mark in "\t;,|" if mark not in delimiters]
+    delimiters += [*sorted(unused, key=lambda mark: -head.count(mark))[:1], " "]
+    candidates = [
+        Dialect(delimiter, mark)
+        for delimiter in options.delimiter or delimiters
+        for mark in decimal or ".,"
+        if delimiter != mark or options.delimiter or any('"' in line for line in sample)
+    ] or [Dialect("\t", decimal or ".")]
+    scores = [_digits_read(dialect, sample) for dialect in candidates]
+    tied = [dialect for dialect, score in zip(candidates, scores, strict=True) if score == max(scores)]
+    best = tied[0]
+    if decimal or max(scores) == 0:
+        return best
+    if best.delimiter == "," and not any('"' in line for line in sample):
+        single = all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for line in sample)
+        if single and not options.delimiter and any("," in line for line in sample):
+            return _one_comma(sample, lines)
+        cells = [cell for line in sample for cell in best.split(line)[1:]]
+        if not any("." in line for line in sample) and any(re.match(r"0\d+$|0\d+[eE]|-0$", c) for c in cells):
+            raise FileFormatError(
+                f"in {sample[-1][:60]!r} the comma seems to be both delimiter and decimal mark; export again "
+                f"with tabs or semicolons, or give {option('decimal')} as '.' if these are whole numbers"
+            )
+    if Dialect(best.delimiter, ",") in tied and Dialect(best.delimiter, ".") in tied:
+        return _either_mark(best.delimiter, sample)
+    return best

@@ -1,0 +1,174 @@
+"""Names, units and settings from the lines above a table."""
+
+from __future__ import annotations
+
+import re
+from itertools import pairwise
+
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.blocks import Block, Layout
+from daq_adapters.files.dialect import Dialect
+from daq_adapters.files.metadata import Metadata, is_key
+from daq_adapters.files.numbers import leading_number, parse_cell
+from daq_adapters.files.options import ReadOptions, option
+from daq_adapters.files.units import (
+    INDEX_WORDS,
+    hertz_per,
+    is_time_name,
+    is_unit,
+    seconds_per,
+    split_heading,
+    tidy,
+    volts_per,
+    words,
+)
+
+Pairs = list[tuple[str, str]]
+
+_LONGEST = 2000  # characters of a header line that are searched for settings
+_ASSIGNED = re.compile(r"([^\W\d][\w ()\[\]/'’.-]{0,60}?)\s*[:=]\s*((?:[^,;\t:=]|(?<=\d),(?=\d))+)")
+_STATED = re.compile(r"([^\W\d][^\d:=]{0,60}?)\s+([-+]?\d\S*(?: \S+)?)")
+_MENTIONED = re.compile(r"(?:[(\[]|\bin |/ ?|_)([^\W\d_]{2,14})(?![^\W_])")
+
+
+def _uncommented(line: str) -> str:
+    return re.sub(r"^ *(?:[#%!]+|//)(?![,;\t]) *", "", line)
+
+
+def _is_axis(cell: str) -> bool:
+    name, unit = split_heading(cell)
+    return (
+        is_time_name(name)
+        or bool(seconds_per(unit))
+        or " ".join(words(name)) in {"x", "x axis", *INDEX_WORDS}
+    )
+
+
+def _headings(line: str, dialect: Dialect, layout: Layout) -> list[str] | None:
+    """A line's cells over the data columns, if it has one for each."""
+    text, width = _uncommented(line), layout.numeric[-1] + 1
+    own = dialect.split(text)
+    if dialect.delimiter != " " and len(own) >= width:
+        return [own[k] for k in layout.numeric]
+    # A heading written by hand need not use the table's delimiter.
+    text = re.sub(r"(?i)^(?:columns?|fields)\s*[:=]", "", text).strip()
+    choices = [Dialect(mark, ".").split(text) for mark in "\t,;|"]
+    choices += [
+        re.split(r"\s{2,}", text),
+        re.findall(r"\S+(?: (?:in \S+|/ \S+|[(\[][^)\]]*[)\]]))*", text),
+        own,
+    ]
+    return next(([cells[k] for k in layout.numeric] for cells in choices if len(cells) == width), None)
+
+
+def _is_units_row(cells: list[str]) -> bool:
+    filled = [tidy(cell) for cell in cells if tidy(cell)]
+    if not filled or any(re.search(r"^\d|^ch", cell, re.I) for cell in filled):
+        return False
+    bracketed = all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in filled)
+    return bracketed or any(map(is_unit, filled)) or filled[0].lower() == "sequence"
+
+
+def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadOptions) -> Pairs | None:
+    """(name, unit) of each data column; None where the block has no headings."""
+    lines = [line for line in block.header[-8:] if len(line) < 100 * (len(layout.numeric) + 20)]
+    rows = [cells for line in lines if (cells := _headings(line, dialect, layout)) and any(cells)]
+    rows = [cells for cells in rows if not any(re.search(r"=|\d:\d|:\s*[-+\d]", cell) for cell in cells)]
+
+    def is_setting(cells: list[str]) -> bool:
+        """A key with its value, or a list of numbers. Channels can be numbered too, after a time column."""
+        if len(cells) > 1 and _is_axis(cells[0]):
+            return not all(
+                cell.isdecimal() or not leading_number(cell, dialect.decimal) for cell in cells[1:]
+            )
+        named = words(cells[0]) in (["source"], ["channel"]) and len(cells) > 1
+        return (is_key(cells[0]) and not named) or any(parse_cell(cell, dialect.decimal) for cell in cells)
+
+    if layout.numeric[0] > 0 and not layout.keys:
+        # With the first column free, it says what each line is.
+        keyed = [_headings(line, dialect, layout) for line in lines if not _opens_headings(line, dialect)]
+        rows = [cells for cells in rows if cells not in keyed]
+    rows = [cells for cells in rows if not is_setting(cells)]
+    units: list[str] = []
+    names: list[str] = []
+    for cells in reversed(rows):
+        headed = any(_is_axis(cell) and not is_unit(cell) and cell.lower() != "sequence" for cell in cells)
+        if not units and not headed and _is_units_row(cells):
+            units, names = cells, []
+        elif not names or (headed and not any(map(_is_axis, names))):
+            names = cells
+    if not names and not units:
+        _refuse_stray_units(block, [], options)
+        return None
+    headings = []
+    for name, unit in zip(names or [""] * len(units), units or [""] * len(names), strict=True):
+        name, own = split_heading(name)
+        unit = tidy(unit).strip("()[] ")
+        if unit and not is_unit(unit) and (not names or unit.lower() == "value"):
+            # A lone row such as "Second,Value" or "s,Signal (mV)".
+            other, unit = split_heading(unit)
+            name = name or ("" if other.lower() == "value" else other)
+        headings.append((name, own if is_unit(own) and not is_unit(unit) else unit or own))
+    _refuse_stray_units(block, headings, options)
+    return headings
+
+
+def _opens_headings(line: str, dialect: Dialect) -> bool:
+    first = dialect.split(_uncommented(line))[:1]
+    return not first or not first[0] or _is_axis(first[0]) or bool({"date", "datum"} & set(words(first[0])))
+
+
+def _refuse_stray_units(block: Block, headings: Pairs, options: ReadOptions) -> None:
+    """Refuse to assume seconds or volts under a line that speaks of other units."""
+    for line in block.header[-3:]:
+        if re.search(r"[:=]\s*[-+]?\d|\d\s*[(\[]|[,;\t]\s*[-+]?\d", line[:_LONGEST]) and not re.search(
+            r"(?i)ch(?:annel)? ?\d", line[:_LONGEST]
+        ):
+            continue
+        for unit in _MENTIONED.findall(tidy(line[:_LONGEST])):
+            for size, name in ((seconds_per, "time_unit"), (volts_per, "unit")):
+                settled = getattr(options, name) or any(size(given) for _, given in headings)
+                if size(unit) not in (None, 1) and not settled:
+                    raise FileFormatError(
+                        f"{line[:60]!r} mentions {unit}, but cannot be matched to the columns; give {option(name)}"
+                    )
+
+
+def _with_unit(cells: list[str], position: int) -> str:
+    """A value with the unit in the next cell, as in "Sample Interval,2,us"."""
+    after = cells[position + 1] if position + 1 < len(cells) else ""
+    counted = re.search(r"\d$", cells[position]) and after and (seconds_per(after) or hertz_per(after))
+    return f"{cells[position]} {after}" if counted else cells[position]
+
+
+def read_settings(block: Block, dialect: Dialect, layout: Layout) -> list[Metadata]:
+    """What the lines above and beside a block say about each data column."""
+    lines = [_uncommented(line[:_LONGEST]) for line in block.header]
+    rows = [dialect.split(line) for line in lines]
+    shared: Pairs = []
+    own: dict[int, Pairs] = {position: [] for position in layout.numeric}
+    for line, cells in zip(lines, rows, strict=True):
+        shared += [(key, value.strip()) for key, value in _ASSIGNED.findall(line)]
+        if match := _STATED.fullmatch(line.strip()):
+            shared.append((match[1], match[2]))
+        if len(cells) == 1 or dialect.delimiter == " ":
+            cells = re.split(r"\s*[\t;]\s*|\s*,\s*" if dialect.decimal == "." else r"\s*[\t;]\s*", line)
+        keys = [k for k in range(len(cells) - 1) if cells[k] and cells[k + 1] and is_key(cells[k])]
+        shared += [(cells[k], _with_unit(cells, k + 1)) for k in keys if not is_key(cells[k + 1])]
+        for position, pairs in own.items():
+            key = max((k for k in keys if k < position), default=None)
+            if key is not None and position < len(cells) and cells[position]:
+                pairs.append((cells[key], _with_unit(cells, position)))
+    for above, below in pairwise(rows):
+        # Keys in one row over their values in the next, as Rigol's "Start,Increment".
+        if not any(parse_cell(cell, dialect.decimal) for cell in above):
+            pairs = list(zip(above, below, strict=False))
+            shared += [(key, value) for key, value in pairs if parse_cell(value, dialect.decimal)]
+    for cells in block.beside[:64]:
+        for key in layout.keys:
+            if key + 1 < len(cells):
+                pair = cells[key], _with_unit(cells[: key + 3], key + 1)
+                for position in (k for k in layout.numeric if k > key):
+                    own[position].append(pair)
+    general = Metadata(shared, dialect.decimal)
+    return [Metadata(pairs, dialect.decimal).over(general) if pairs else general for pairs in own.values()]

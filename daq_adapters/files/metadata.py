@@ -1,0 +1,139 @@
+"""What a file says about its samples in headers, attributes and scalar variables."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.numbers import leading_number
+from daq_adapters.files.options import option
+from daq_adapters.files.units import hertz_per, seconds_per, split_heading, tidy, words
+
+# Each fact under the names it goes by, without case or punctuation. Earlier names are trusted more.
+_NAMES = {
+    "interval": "xincrement xincr xinc deltax wfincrement hresolution tinc tinterval sampleinterval "
+    "samplinginterval sampleperiod samplingperiod timeinterval timestep timeincrement deltat dt increment "
+    "interval signalresolution abtastintervall abtastperiode intervall inkrement intervalle intervalo "
+    "periodedechantillonnage intervalledechantillonnage intervalodemuestreo 采样间隔 サンプリング間隔",
+    "rate": "samplerate samplingrate samplefrequency samplingfrequency samplefreq samplingfreq "
+    "acquisitionrate fs srate rate abtastrate abtastfrequenz frequencedechantillonnage "
+    "frecuenciademuestreo 采样率 サンプリング周波数",
+    "start": "xorigin xorg xzero x0 wfstartoffset hoffset xstart tstart t0 starttime startzeit start debut inicio",
+    "trigger_index": "zeroindex triggerpoint triggerindex pretriggersamples",
+    "unit": "yunitlabel unitstring niunitdescription verticalunits verticalunit yunits yunit vunit "
+    "valueunit valueunits voltageunit units unit einheit unite unidad 单位",
+    "time_unit": "xunitlabel wfxunitstring horizontalunits horizontalunit xunits xunit hunit timeunit "
+    "timeunits zeiteinheit xdimension",
+    "source": "tracename source channelname channel kanal",
+    "segments": "segments numsegments fastframecount",
+    "segment_size": "segmentsize recordlength",
+    "scale": "yincrement yinc ymult scalefactor",
+    "offset": "yorigin yorg yzero addoffset",
+    "zero_count": "yreference yref yoff",
+    "other_scale": "verticalscale scale gain voltspercount lsb",
+}
+_FACTS = {name: (fact, rank) for fact, names in _NAMES.items() for rank, name in enumerate(names.split())}
+_TEXTS = ("unit", "time_unit", "source")
+
+
+def _look_up(key: str) -> tuple[str, int, str] | None:
+    """The fact that `key` names, how far it is trusted, and the unit that the key itself gives."""
+    if len(key) > 80:
+        return None
+    key = key.strip(" \t#%/!:=")
+    name, unit = split_heading(key)
+    parts = words(key)
+    choices = [("".join(parts), ""), ("".join(words(name)), unit)]
+    if len(parts) > 1 and hertz_per(parts[-1]):
+        choices.append(("".join(parts[:-1]), parts[-1]))
+    return next(((*_FACTS[name], unit) for name, unit in choices if name in _FACTS), None)
+
+
+def is_key(text: str) -> bool:
+    return _look_up(text) is not None
+
+
+def _quantity(text: str, decimal: str) -> tuple[float, str] | None:
+    text = re.sub(r"^[A-Za-z]\w*:", "", tidy(text))  # "CH1:2e-6"
+    # A header need not share the table's decimal mark.
+    for mark in (decimal, "," if decimal == "." else "."):
+        found = leading_number(text, mark)
+        if found and not re.search(r"\d", found[1]):
+            return found
+    return None
+
+
+class Metadata:
+    """Facts gathered from (key, value) pairs. Unknown keys and unreadable values are ignored."""
+
+    def __init__(self, pairs: Iterable[tuple[str, Any]] = (), decimal: str = ".") -> None:
+        self._facts: dict[str, tuple[int, Any, str]] = {}
+        for key, value in pairs:
+            known = _look_up(key)
+            if known is None:
+                continue
+            fact, rank, unit = known
+            if fact in _TEXTS:
+                if not isinstance(value, str) or not tidy(value):
+                    continue
+                value = re.sub(r"^\w+:", "", tidy(value)).strip()
+            elif isinstance(value, str):
+                if (found := _quantity(value, decimal)) is None:
+                    continue
+                value, unit = found[0], found[1] or unit
+            elif not isinstance(value, int | float) or not math.isfinite(value):
+                continue
+            if fact not in self._facts or rank <= self._facts[fact][0]:
+                self._facts[fact] = rank, value, unit
+
+    def over(self, general: Metadata) -> Metadata:
+        """These facts, completed by those of the enclosing group or file."""
+        merged = Metadata()
+        merged._facts = general._facts | self._facts
+        if self._facts.keys() & {"interval", "rate"}:
+            for fact in {"interval", "rate"} - self._facts.keys():
+                merged._facts.pop(fact, None)
+        return merged
+
+    def text(self, fact: str) -> str:
+        value = self._facts[fact][1] if fact in self._facts else ""
+        # LabVIEW names the dimension, and means its SI unit.
+        return "s" if fact == "time_unit" and value.lower() == "time" else value
+
+    def number(self, fact: str) -> float | None:
+        return float(self._facts[fact][1]) if fact in self._facts else None
+
+    def _seconds(self, fact: str, time_unit: str | None) -> float | None:
+        if fact not in self._facts:
+            return None
+        _, value, unit = self._facts[fact]
+        unit = unit or time_unit or self.text("time_unit") or "s"
+        if (scale := seconds_per(unit)) is None:
+            raise FileFormatError(
+                f"the header gives its {fact} in {unit!r}, which is no unit of time; if this is a record "
+                f"against time, give {option('time_unit')} or {option('sample_rate_hz')}"
+            )
+        return value * scale
+
+    def interval_s(self, time_unit: str | None = None) -> float | None:
+        interval = self._seconds("interval", time_unit)
+        if interval is not None and not 0 < interval < math.inf:
+            interval = None
+        _, rate, unit = self._facts.get("rate", (0, 0.0, ""))
+        rate *= hertz_per(unit) or 0.0
+        if not 0 < rate < math.inf:
+            return interval
+        if interval and abs(interval * rate - 1) > 1e-3:
+            raise FileFormatError(
+                f"the header gives both an interval of {interval:g} s and a rate of {rate:g} Hz, and there "
+                f"is no time column to decide; give {option('sample_rate_hz')}"
+            )
+        return interval or 1 / rate
+
+    def start_s(self, interval_s: float, time_unit: str | None = None) -> float | None:
+        start = self._seconds("start", time_unit)
+        index = self.number("trigger_index")
+        return -index * interval_s if start is None and index is not None else start

@@ -1,0 +1,57 @@
+"""Numbers in text, under either decimal mark."""
+
+from __future__ import annotations
+
+import math
+import re
+from functools import cache
+
+from daq_adapters.files.units import seconds_per, volts_per
+
+# What instruments and spreadsheets write in place of a sample.
+_MISSING = re.compile(
+    r"[-+]?(?:nan|inf|infinity|∞|1[.,]#\w+)|n/?a|null|none|-+|\?+|\*+|#[a-z/0]+[!?]|#n/?[av]|"
+    r"[-+]?(?:over|under)(?:[ _]?(?:range|load|flow))?|ovl?d|ol",
+    re.I,
+)
+_SPACES = "'’ \u00a0\u202f\u2009"
+
+
+@cache
+def _pattern(decimal: str) -> re.Pattern[str]:
+    group = "[" + ("," if decimal == "." else ".") + _SPACES + "]"
+    mark = re.escape(decimal)
+    whole = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?!\d)|\d+"
+    bare = r"|\." if decimal == "." else ""
+    return re.compile(rf"([-+]?)(?=[\d{mark}])({whole})?(?:{mark}(\d+){bare})?(?:[eEdD]([-+]?\d+))?")
+
+
+def leading_number(text: str, decimal: str) -> tuple[float, str] | None:
+    """The number that `text` starts with, and what follows it."""
+    text = text.strip().replace("−", "-").replace("–", "-")
+    match = _pattern(decimal).match(text)
+    if match is None or not (match[2] or match[3]):
+        return None
+    sign, whole, fraction, exponent = match.groups()
+    digits = re.sub(r"\D", "", whole or "0")
+    return float(f"{sign}{digits}.{fraction or 0}e{exponent or 0}"), text[match.end() :].strip()
+
+
+def parse_cell(text: str, decimal: str) -> tuple[float, str] | None:
+    """A table cell as (number, unit), the unit being "s", "V" or ""; NaN for a marker of a missing sample.
+
+    None where the cell is text or empty.
+    """
+    text = text.strip().removeprefix("'")
+    if _MISSING.fullmatch(text):
+        return math.nan, ""
+    found = leading_number(text, decimal)
+    if found is None or not found[1]:
+        return found
+    value, rest = found
+    if rest.isalpha():
+        if scale := seconds_per(rest):
+            return value * scale, "s"
+        if scale := volts_per(rest):
+            return value * scale, "V"
+    return None

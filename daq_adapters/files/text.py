@@ -1,0 +1,149 @@
+"""Text exports of oscilloscopes, spreadsheets and LabVIEW (.lvm), read by their structure."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.blocks import Block, Layout, drop_cut_line, find_blocks, find_layout
+from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
+from daq_adapters.files.dialect import Dialect, decode, sniff
+from daq_adapters.files.header import read_headings, read_settings
+from daq_adapters.files.metadata import Metadata
+from daq_adapters.files.numbers import parse_cell
+from daq_adapters.files.options import ReadOptions, option, warn
+from daq_adapters.files.units import split_heading
+from daq_adapters.files.variables import matrix_traces
+from daq_adapters.trace import Trace
+
+MAX_TEXT_BYTES = 256 * 2**20
+_WIDE = 32  # columns from which a table with few rows holds one record a row
+
+
+def _lines(path: Path, options: ReadOptions) -> tuple[list[str], bool]:
+    """The file's lines, and whether the last has its line end."""
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise FileFormatError(f"text files are read up to {MAX_TEXT_BYTES >> 20} MB; use .npy, TDMS or HDF5")
+    text = decode(path.read_bytes(), options.encoding)
+    text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    if text.startswith("LabVIEW Measurement"):
+        special = r"\*\*\*Start_Special\*\*\*.*?\*\*\*End_Special\*\*\*"
+        text = re.sub(special, lambda match: "\n" * match[0].count("\n"), text, flags=re.S)
+    if not text.strip():
+        raise FileFormatError("it is empty")
+    if re.match(r'\s*(?:\[?\s*\{\s*"|\[\s*[-\d\[]|<\?xml|<html|<!doctype)', text, re.I):
+        raise FileFormatError("it is JSON or XML, not a delimited table")
+    return text.rstrip("\n").split("\n"), text.endswith("\n")
+
+
+def _without_scraps(blocks: list[Block]) -> list[Block]:
+    """Drop a line or two of bare numbers in a header or footer; they would pass for a segment."""
+    longest = max(len(block.rows) for block in blocks)
+    kept = [k for k, block in enumerate(blocks) if len(block.rows) > 2 or longest < 8]
+    before = [line for block in blocks[: kept[0]] for line in block.header]
+    blocks[kept[0]].header[:0] = before
+    for block in blocks[: kept[0]] + blocks[kept[-1] + 1 :]:
+        warn(f"the numbers on line {block.line} stand apart from the table, and are left out")
+    return blocks[kept[0] : kept[-1] + 1]
+
+
+def _check_text_columns(block: Block, dialect: Dialect, layout: Layout) -> None:
+    cells = block.beside[-1] if block.beside else []
+    for cell in (cells[position] for position in layout.labels if position < len(cells)):
+        if parse_cell(cell, ".") or parse_cell(cell, ","):
+            raise FileFormatError(f"{cell!r} has another decimal mark than the columns beside it")
+        if re.match(r"[-+]?[\d.]", cell):
+            warn(f"the column that holds {cell[:40]!r} is not numbers, and is left out")
+
+
+def _continues(earlier: list[Column], later: list[Column], options: ReadOptions) -> bool:
+    """Whether a block carries on where the one before it stopped, as after a repeated heading."""
+    if [(column.name, column.unit) for column in earlier] != [(column.name, column.unit) for column in later]:
+        return False
+    found = roles(earlier if len(earlier[0].values) > len(later[0].values) else later, options)
+    for role, before, after in zip(found, earlier, later, strict=True):
+        if role in ("time", "index"):
+            steps = np.diff(np.concatenate([before.values[-9:], after.values[:9]]))
+            return bool(0 <= after.values[0] - before.values[-1] <= 10 * np.median(steps))
+    interval = earlier[0].metadata.interval_s(options.time_unit)
+    if interval is None:
+        return False
+    first, second = (part[0].metadata.start_s(interval, options.time_unit) or 0 for part in (earlier, later))
+    return abs((second - first) / interval - len(earlier[0].values)) < 0.05
+
+
+def _split_at_blanks(columns: list[Column], block: Block) -> list[list[Column]]:
+    """With no time column, an empty line may part two records, or stand for a sample."""
+    size = len(block.rows)
+    edges = sorted({0, *block.blanks, size})
+    lengths = set(np.diff(edges).tolist())
+    if len(edges) == 2 or lengths == {1}:
+        return [columns]
+    if len(lengths) > 1:
+        raise FileFormatError(
+            f"line {block.line + edges[1]} is empty, and with no time column it may or may not stand for a "
+            "sample; delete it, or write nan there"
+        )
+    return [[replace(column, values=column.values[a:b]) for column in columns] for a, b in pairwise(edges)]
+
+
+def _wide_traces(block: Block, dialect: Dialect, layout: Layout, options: ReadOptions) -> list[Trace]:
+    matrix = np.array(block.rows)
+    stated = read_settings(block, dialect, replace(layout, numeric=layout.numeric[:1]))[0]
+    if 0 not in layout.labels:
+        return matrix_traces(Column(matrix, "", "", stated), replace(options, array_rows="shots"))
+    labelled = zip(matrix, block.beside, strict=True)
+    return to_traces([Column(row, *split_heading(cells[0]), stated) for row, cells in labelled], options)
+
+
+def read_text(path: Path, options: ReadOptions) -> list[Trace]:
+    lines, ended = _lines(path, options)
+    dialect = sniff(lines, options)
+    if not ended:
+        drop_cut_line(lines, dialect)
+    layout = find_layout(lines, dialect)
+    blocks = _without_scraps(find_blocks(lines, dialect, layout))
+    wide = len(layout.numeric) >= _WIDE or options.array_rows
+    if wide and rows_are_shots(np.array(blocks[0].rows), options):
+        return [trace for block in blocks for trace in _wide_traces(block, dialect, layout, options)]
+    _check_text_columns(blocks[0], dialect, layout)
+
+    tables: list[list[Column]] = []
+    headings = [("", "")] * len(layout.numeric)
+    stated = [Metadata()] * len(layout.numeric)
+    for block in blocks:
+        given = read_headings(block, dialect, layout, options)
+        # Between blocks, a remark can look like headings; real ones come with an axis, a unit or a number.
+        if given and (block is blocks[0] or any(unit or re.search(r"\d", name) for name, unit in given[-1:])):
+            headings = given
+        stated = [
+            new.over(old) for new, old in zip(read_settings(block, dialect, layout), stated, strict=True)
+        ]
+        columns = [
+            Column(values, name, block.units.get(position, unit), metadata)
+            for position, values, (name, unit), metadata in zip(
+                layout.numeric, np.array(block.rows).T, headings, stated, strict=True
+            )
+        ]
+        if tables and _continues(tables[-1], columns, options):
+            tables[-1] = [
+                replace(before, values=np.concatenate([before.values, after.values]))
+                for before, after in zip(tables[-1], columns, strict=True)
+            ]
+        elif len(block.rows) < 3 or {"time", "index"} & set(roles(columns, options)):
+            tables.append(columns)
+        else:
+            repeated = {re.sub(r"\d+", "", line) for line in blocks[0].header}
+            announced = any(re.sub(r"\d+", "", line) in repeated for line in block.header)
+            if tables and not announced and len(block.rows) != len(blocks[0].rows):
+                raise FileFormatError(
+                    f"line {block.line - 1}: {block.header[-1][:40]!r} interrupts the numbers, and with no time "
+                    f"column it may or may not stand for a sample; delete it, write nan, or see {option('decimal')}"
+                )
+            tables += _split_at_blanks(columns, block)
+    return [trace for table in tables for trace in to_traces(table, options)]

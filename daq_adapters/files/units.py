@@ -1,0 +1,119 @@
+"""Units and column headings, as instruments and people write them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+# NFKC turns the micro sign into the Greek letter.
+_PREFIXES = {"": 1.0, "f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3}
+_SPELT = {
+    1e-12: "pico piko",
+    1e-9: "nano н 纳 ナノ",
+    1e-6: "micro mikro мк 微 マイクロ",
+    1e-3: "milli mili м 毫 ミリ",
+    1e3: "kilo к 千",
+}
+_ALL_PREFIXES = _PREFIXES | {word: scale for scale, words in _SPELT.items() for word in words.split()}
+_SECOND = (
+    "s sec secs second seconds sek sekunde sekunden sekunder sekundy seconde secondes seconden secondi "
+    "secondo seg segundo segundos с сек 秒 초"
+)
+_VOLT = "v volt volts voltio voltios vdc в вольт 伏 伏特 ボルト"
+
+
+def _multiples(words: str) -> dict[str, float]:
+    return {prefix + word: scale for prefix, scale in _ALL_PREFIXES.items() for word in words.split()}
+
+
+_SECONDS = _multiples(_SECOND) | {"min": 60.0}
+_VOLTS = _multiples(_VOLT)
+_HERTZ = re.compile(r"([kKMG]?)(?i:hz|sa?/s(?:ec)?|sps|samples?/s(?:ec(?:ond)?)?|sa)?")
+
+_TIME_WORDS = (
+    "t time times timestamp timestamps timebase timeaxis timevec tvec zeit zeitstempel temps tiempo tempo "
+    "tijd tid aika czas cas ido zaman время 时间 時間 時刻 시간 xvalue"
+)
+_INDEX_WORDS = (
+    "index idx sample samples sequence seq point points pt pts n no nr num number i k row # "
+    "indice punkt muestra echantillon 序号"
+)
+_SEGMENT_WORDS = "segment seg frame shot record acquisition sweep run"
+TIME_WORDS, INDEX_WORDS, SEGMENT_WORDS = (
+    frozenset(words.split()) for words in (_TIME_WORDS, _INDEX_WORDS, _SEGMENT_WORDS)
+)
+
+_BRACKETED = re.compile(r"(.*?)\s*(?:\bin\s*)?[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]", re.S)
+_TRAILING = re.compile(r"(.*?)(?:(?:^|[\s_]+)(?:in|en|em)[\s_]+|\s*[/,:_-]\s*|[\s.]+)([^\s/,:_.-]+)", re.S)
+_JOINED = re.compile(
+    r"(?i:(ch\d+)([mu]?v))|(time|Time|t)([MUN]s|Sec|Seconds)|([Vv]olt(?:age)?|[Ss]ignal)(M[Vv])"
+)
+
+
+def tidy(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().strip("\"'").strip()
+
+
+def words(text: str) -> list[str]:
+    """Lower-case words without accents; snake_case and camelCase are split."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(text))
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", spaced.lower()))
+    return re.findall(r"[^\W_]+|#", unicodedata.normalize("NFC", plain))
+
+
+def _bare(unit: str) -> str:
+    return tidy(unit).strip("()[]{}<> .").lower()
+
+
+def seconds_per(unit: str) -> float | None:
+    """The size of a unit of time in seconds; None for anything else."""
+    return _SECONDS.get(_bare(unit))
+
+
+def volts_per(unit: str) -> float | None:
+    """The size of a unit of voltage in volts; None for anything else. Capital MV is read as millivolts."""
+    return _VOLTS.get(_bare(unit))
+
+
+def hertz_per(unit: str) -> float | None:
+    match = _HERTZ.fullmatch(tidy(unit).replace(" ", ""))
+    if match is None:
+        return {"khz": 1e3, "mhz": 1e6, "ghz": 1e9}.get(_bare(unit))
+    return {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}[match[1]]
+
+
+def is_unit(text: str) -> bool:
+    return bool(seconds_per(text) or volts_per(text))
+
+
+def is_time_name(name: str) -> bool:
+    parts = words(name)
+    if "".join(parts) in TIME_WORDS:
+        return True
+    # "Elapsed time" and "CH1 time" are clocks; "time tag" and "rise time" are not.
+    other = [part for part in parts if part not in TIME_WORDS - {"t"}]
+    qualifier = r"elapsed|rel|relative|abs|absolute|sample|axis|x|ch|channel|ch\d+|\d+|[a-d]"
+    return len(other) < len(parts) and all(re.fullmatch(qualifier, part) for part in other)
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """Name and unit of "Time (ms)", "U/mV", "C1 in V", "time_us" and the like; the unit is "" if unstated."""
+    text = tidy(heading)
+    if match := _BRACKETED.fullmatch(text):
+        name, unit = match.groups()
+        # "(Input 1)" and "(Trigger)" are part of a name.
+        short = len(unit) <= 3 and not re.search(r"\d", unit)
+        if short or is_unit(unit) or is_time_name(name) or text.endswith("]") or re.search(r"[\^/*]", unit):
+            return name.rstrip("_ "), unit
+    if (match := _TRAILING.fullmatch(text)) and is_unit(match[2]):
+        return match[1], match[2]
+    # "CH1 (mV) filtered"
+    for match in re.finditer(r"\s*[(\[]([^()\[\]]+)[)\]]", text):
+        if is_unit(match[1]):
+            return text[: match.start()] + text[match.end() :], match[1]
+    if match := _JOINED.fullmatch(text):
+        name, unit = (group for group in match.groups() if group)
+        return name, unit
+    if (match := _TRAILING.fullmatch(text)) and is_time_name(match[1]) and not is_time_name(text):
+        return match[1], match[2] if len(match[2]) <= 4 else ""
+    return text, text if is_unit(text) else ""

@@ -1,0 +1,188 @@
+"""Traces among named arrays and scalars, as NumPy, MATLAB, HDF5 and TDMS files hold them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
+from daq_adapters.files.metadata import Metadata
+from daq_adapters.files.options import ReadOptions, option, warn
+from daq_adapters.files.timebase import looks_like_clock
+from daq_adapters.files.units import INDEX_WORDS, is_time_name, seconds_per, split_heading
+from daq_adapters.trace import Trace
+
+_GENERIC = re.compile(r"(?i)data|values?|y|ydata|samples")
+_SEGMENT = re.compile(r"(.+?) ?(?:Seg\d+)?Data")  # Keysight: "Channel 1 Seg7Data" in the group "Channel 1"
+
+
+@dataclass
+class Node:
+    """A variable, or with `children` a group or struct of them."""
+
+    name: str
+    value: Any = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+    children: list[Node] = field(default_factory=list)
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.names is None:
+        value = value.item()
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+
+
+def _metadata(node: Node) -> Metadata:
+    pairs = [*node.attributes.items(), *((child.name, child.value) for child in node.children)]
+    return Metadata((key, _scalar(value)) for key, value in pairs)
+
+
+def matrix_traces(matrix: Column, options: ReadOptions) -> list[Trace]:
+    """A 2-D array with no time vector beside it. Columns are channels, and rows are shots of one channel."""
+    by_row = rows_are_shots(matrix.values, options)
+    lines = matrix.values if by_row else matrix.values.T
+    columns = [Column(line, "", "", matrix.metadata) for line in lines]
+    found = roles(columns, options)
+    if by_row and set(found) == {"channel"}:
+        return [
+            trace
+            for line in lines
+            for trace in to_traces([replace(matrix, values=line)], options, ["channel"])
+        ]
+    channels = [k for k, role in enumerate(found) if role == "channel"]
+    for number, k in enumerate(channels, 1):
+        name = f"{matrix.name}:{number}" if matrix.name and len(channels) > 1 else matrix.name
+        columns[k] = replace(columns[k], name=name, unit=matrix.unit)
+    return to_traces(columns, options, found)
+
+
+def _arrays(group: Node, stated: Metadata, skipped: list[str]) -> Iterator[Column]:
+    """The real arrays directly in a group."""
+    for node in group.children:
+        if not isinstance(node.value, np.ndarray) or node.value.size < 2:
+            continue
+        array, own = node.value.squeeze(), _metadata(node)
+        fields = array.dtype.names or ()
+        name, unit = split_heading(node.name)
+        if array.dtype.kind == "c" or set(fields) == {"real", "imag"}:
+            skipped.append(f"{node.name!r} is complex (IQ data), not a real voltage trace")
+        elif array.ndim > 2:
+            skipped.append(f"{node.name!r} has shape {array.shape}; a trace has one axis, or two for several")
+        elif array.dtype.kind in "biuf":
+            # A unit stated for the whole group is that of the signal, never of its clock.
+            if is_time_name(name) or not own.number("scale"):
+                unit = own.text("unit") or unit
+            keep = node.name if unit == node.name or not name else name
+            yield Column(array.astype(float), keep, unit, own.over(stated))
+
+
+def _is_clock(column: Column, options: ReadOptions) -> bool:
+    if options.time_column is not None and not str(options.time_column).isdecimal():
+        return column.name.lower() == str(options.time_column).lower()
+    if is_time_name(column.name) or (seconds_per(column.unit) and column.name != column.unit):
+        return True
+    vague = column.name.lower() in ("x", "xdata", "xs", "ts", "tt", "s", "seconds")
+    return vague and looks_like_clock(column.values.ravel())
+
+
+def _against(clock: Column, column: Column, options: ReadOptions) -> list[Trace]:
+    """The traces of an array that has the clock's shape, or one axis of its length."""
+    times, values = clock.values, np.atleast_2d(column.values)
+    if times.ndim == 2:
+        if not rows_are_shots(times, options):
+            times, values = times.T, values.T
+    elif values.shape[1] != len(times) or (
+        values.shape[0] == len(times) and not rows_are_shots(values, options)
+    ):
+        values = values.T
+    traces = []
+    for time, line in zip(np.broadcast_to(times, values.shape), values, strict=True):
+        pair = [replace(clock, values=time), replace(column, values=line)]
+        traces += to_traces(pair, options, ["time", "channel"])
+    return traces
+
+
+def _clock_for(column: Column, clocks: list[Column]) -> Column | None:
+    shape = column.values.shape
+    fitting = [
+        c for c in clocks if c.values.shape == shape or (c.values.ndim == 1 and len(c.values) in shape)
+    ]
+    if len(fitting) > 1 and not all(np.array_equal(c.values, fitting[0].values) for c in fitting):
+        digits = re.findall(r"\d+", column.name)
+        fitting = [c for c in fitting if digits and re.findall(r"\d+", c.name) == digits]
+        if len(fitting) != 1:
+            raise FileFormatError(
+                f"several time arrays fit {column.name!r}; name one with {option('time_column')}"
+            )
+    return fitting[0] if fitting else None
+
+
+def _walk(
+    group: Node, path: str, stated: Metadata, clocks: list[Column], skipped: list[str], options: ReadOptions
+) -> Iterator[tuple[str, Trace]]:
+    stated = _metadata(group).over(stated)
+    for child in group.children:
+        if child.name.lower() in ("meta", "metadata", "settings", "header", "info", "config"):
+            stated = stated.over(_metadata(child))
+    plain = list(_arrays(group, stated, skipped))
+    own = [column for column in plain if _is_clock(column, options)]
+    clocks = own or clocks
+    used = False
+    for array in plain:
+        index = (
+            array.name.lower() in INDEX_WORDS and len(plain) > 1 and looks_like_clock(array.values.ravel())
+        )
+        if index or array in own or is_time_name(array.name):
+            continue
+        if clock := _clock_for(array, clocks):
+            traces, used = _against(clock, array, options), True
+        elif array.values.ndim == 2:
+            traces = matrix_traces(array, options)
+        else:
+            traces = to_traces([array], options, ["channel"])
+        yield from ((path, trace) for trace in traces)
+    if own and not used and (others := [c for c in plain if c not in own]):
+        raise FileFormatError(
+            f"{own[0].name!r} has shape {own[0].values.shape} but {others[0].name!r} has "
+            f"{others[0].values.shape}; to do without it, give {option('time_column')} as 'none'"
+        )
+    for child in group.children:
+        if child.children:
+            yield from _walk(child, f"{path}{child.name}/", stated, clocks, skipped, options)
+
+
+def _unpack_records(group: Node) -> None:
+    """Turn each array with named fields into a group of its fields."""
+    for node in group.children:
+        fields = node.value.dtype.names if isinstance(node.value, np.ndarray) else None
+        if fields and set(fields) != {"real", "imag"}:
+            node.children, node.value = [Node(key, node.value[key]) for key in fields], None
+        _unpack_records(node)
+
+
+def tree_traces(root: Node, options: ReadOptions) -> list[Trace]:
+    """Every trace under `root`, each under its own name, or under its path where names repeat."""
+    _unpack_records(root)
+    skipped: list[str] = []
+    named = []
+    for path, trace in _walk(root, "", Metadata(), [], skipped, options):
+        parent, _, group = path.rstrip("/").rpartition("/")
+        segment = _SEGMENT.fullmatch(trace.channel)
+        if group and (_GENERIC.fullmatch(trace.channel) or (segment and segment[1] == group)):
+            path, trace = parent and parent + "/", replace(trace, channel=group)
+        named.append((path, trace))
+    if skipped and not named:
+        raise FileFormatError("; ".join(skipped[:3]))
+    for reason in skipped:
+        warn(f"{reason}, and is left out")
+    places = Counter(channel for _, channel in {(path, trace.channel) for path, trace in named})
+    return [
+        replace(trace, channel=path + trace.channel) if places[trace.channel] > 1 else trace
+        for path, trace in named
+    ]
