@@ -51,7 +51,9 @@ def _gauss_rule(fine: Rule, phase: float, tolerance: float, key: str) -> Rule:
     points = points - mean
     waves = np.linspace(0, phase, 16 + math.ceil(phase * width))
     exact = np.exp(1j * np.outer(waves, points)) @ weights
-    vectors, diagonal, beside = np.sqrt(weights)[None], [], []
+    vectors = np.sqrt(weights)[None]
+    diagonal: list[float] = []
+    beside: list[float] = []
     for _ in range(MAX_NODES):
         following = points * vectors[-1]
         diagonal.append(vectors[-1] @ following)
@@ -60,7 +62,7 @@ def _gauss_rule(fine: Rule, phase: float, tolerance: float, key: str) -> Rule:
             return Rule(nodes + mean, modes[0] ** 2)
         for _ in range(2):
             following -= (vectors @ following) @ vectors
-        beside.append(np.linalg.norm(following))
+        beside.append(float(np.linalg.norm(following)))
         vectors = np.vstack([vectors, following / beside[-1]])
     raise _too_wide(key)
 

@@ -88,15 +88,7 @@ class Experiment(ABC):
     def __post_init__(self) -> None:
         for each in fields(self):
             if each.type == "float":
-                key = each.name
-                value = real_number(getattr(self, key), key, positive=key in self._POSITIVE)
-                if key in self._NOT_NEGATIVE and value < 0:
-                    raise InputError(f"{key} must be zero or more, got {value:g}")
-                if value and not 1e-30 < abs(value) < 1e30:
-                    if abs(value) > 1 or key in self._POSITIVE:
-                        raise InputError(f"{key} must be between 1e-30 and 1e30 in size, got {value:g}")
-                    value = 0.0
-                self._set(key, value)
+                self._check_number(each.name)
         self._set("seed", whole_number(self.seed, "seed"))
         if self.seed >= 2**63:
             raise InputError(f"seed must be below 2**63, got {self.seed}")
@@ -116,6 +108,17 @@ class Experiment(ABC):
 
     def _set(self, key: str, value: Any) -> None:
         object.__setattr__(self, key, value)
+
+    def _check_number(self, key: str) -> None:
+        given, positive = getattr(self, key), key in self._POSITIVE
+        if isinstance(given, int | float) and 1e30 < abs(given) < math.inf:
+            raise InputError(f"{key} must be below 1e30 in size")
+        value = real_number(given, key, positive=positive)
+        if positive and value < 1e-30:
+            raise InputError(f"{key} must be above 1e-30, got {value:g}")
+        if key in self._NOT_NEGATIVE and value < 0:
+            raise InputError(f"{key} must be zero or more, got {value:g}")
+        self._set(key, value)
 
     def _check_intensity(self) -> None:
         if self.intensity_spread > 1:
@@ -160,6 +163,8 @@ class Experiment(ABC):
         time_origin_s does not invalidate a waveform.
         """
         step = getattr(self, key)
+        if step >= 1:
+            raise InputError(f"{key} must be below one second (write 30 µs as 30e-6), got {step:g}")
         end = self.duration_s + self.time_origin_s
         if max(end, self.duration_s) / step > MAX_CONTROL_STEPS:
             raise InputError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import ClassVar
@@ -15,7 +16,7 @@ from streamqt.cesium.experiment import Experiment, Numbers
 from streamqt.cesium.propagation.driven import Drive, propagate_drive
 from streamqt.cesium.propagation.record import Progress, Record
 from streamqt.cesium.propagation.superoperators import commutator, dissipator
-from streamqt.errors import InputError
+from streamqt.errors import InputError, StreamqtWarning
 from streamqt.states import spin_matrices
 
 # Radians that the fastest coherence turns in one step of the integrator.
@@ -42,8 +43,9 @@ def spline(knots: np.ndarray, interval_s: float, times: np.ndarray) -> np.ndarra
 class LightShift(Experiment):
     """Caesium's F=3 manifold (d = 7, m = 3…−3), in the laboratory frame. The defaults are the paper's.
 
-    H(t)/2π = larmor_x_hz cos φ(t) F_x + larmor_y_hz sin φ(t) F_y + ξ scattering_rate_hz β⁽²⁾ F_x², with photon
-    scattering; atoms pumped to F=4 are lost. The observable is birefringence (F_xF_y + F_yF_x) + faraday F_z.
+    H(t)/2π = larmor_x_hz cos φ(t) F_x + larmor_y_hz sin φ(t) F_y + ξ scattering_rate_hz β⁽²⁾ F_x², with
+    photon scattering; atoms pumped to F=4 are lost.
+    The observable is birefringence (F_xF_y + F_yF_x) + faraday F_z.
 
     phi: φ in radians at t = 0, knot_interval_s, …, joined by a natural cubic spline. By default it is a
         random walk from `seed`, with steps between −π and π.
@@ -71,12 +73,14 @@ class LightShift(Experiment):
         whole, needed = self._control_steps("knot_interval_s")
         walk = np.random.default_rng(self.seed).uniform(-np.pi, np.pi, max(whole, needed) + 1).cumsum()
         self._resolve_phases("phi", walk, needed + 1, "knot_interval_s")
+        if (jump := np.abs(np.diff(np.array(self.phi))).max()) > 10 * np.pi:
+            warnings.warn(f"phi jumps by {jump:.0f}: it is read as radians, not degrees", StreamqtWarning, 3)
         members = len(self._members())
         steps = members * max(self.samples, self.clock.end_s / self.drive(self._brightest).step_s)
         if steps > _MAX_STEPS:
             raise InputError(
-                f"this needs {steps:.2g} integration steps, past the limit of {_MAX_STEPS:.0g}: check the units "
-                "of larmor_x_hz, larmor_y_hz, scattering_rate_hz and phi, or shorten duration_s"
+                f"this needs {steps:.2g} integration steps, past the limit of {_MAX_STEPS:.0g}: check the "
+                "units of larmor_x_hz, larmor_y_hz, scattering_rate_hz and phi, or shorten duration_s"
             )
 
     def angle(self, times: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from streamqt.cesium import atom
 from streamqt.cesium.atom import BLOCK, LINEWIDTH_HZ
+from streamqt.checks import real_number
 from streamqt.errors import InputError
 
 _CLOSEST_LINEWIDTHS = 5
@@ -24,7 +25,7 @@ def _detunings(detuning_hz: float) -> np.ndarray:
 
 def check_detuning(detuning_hz: float, name: str = "probe_detuning_hz") -> None:
     """Refuse a probe so near a line that the excited states cannot be eliminated, or off the D1 line."""
-    if not abs(detuning_hz) < 1e12:
+    if abs(real_number(detuning_hz, name)) > 1e12:
         raise InputError(f"{name} must lie within 1e12 Hz of the D1 line, got {detuning_hz:g}")
     nearest = np.abs(_detunings(detuning_hz)).min()
     if nearest < _CLOSEST_LINEWIDTHS * LINEWIDTH_HZ:

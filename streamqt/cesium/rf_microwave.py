@@ -98,11 +98,15 @@ class RfMicrowave(Experiment):
         for (key, (whole, needed)), more in zip(steps.items(), rng.spawn(3), strict=True):
             phases = np.append(drawn[key], more.uniform(-np.pi, np.pi, max(0, needed - whole)))
             self._resolve_phases(key, phases, needed, PHASE_HOLDS[key])
+            if (jump := np.abs(np.diff(getattr(self, key))).max(initial=0)) > 10 * np.pi:
+                warnings.warn(
+                    f"{key} jumps by {jump:.0f}: it is read as radians, not degrees", StreamqtWarning, 3
+                )
         self._check_separation_of_scales()
         self.observable()
         if (pieces := len(self._members()) * len(self.segments()[1])) > _MAX_PIECES:
             raise InputError(
-                f"the ensemble and the holds make {pieces:,} propagations, past the limit of {_MAX_PIECES:,}: "
+                f"the ensemble and holds make {pieces:,} propagations, past the limit of {_MAX_PIECES:,}: "
                 "lower intensity_spread, bias_spread_hz or duration_s"
             )
 
@@ -119,9 +123,10 @@ class RfMicrowave(Experiment):
         }
         span, carrier = sum(spans.values()), self.bias_hz + self.rf_detuning_hz
         if span > _DOUBTFUL_SPAN * carrier:
+            largest = max(spans, key=spans.__getitem__)
             cause = (
-                f"the rotating-frame energies span up to {span:.3g} Hz, mostly from {max(spans, key=spans.__getitem__)}, "
-                f"which is not small beside the RF frequency, bias_hz + rf_detuning_hz = {carrier:.3g} Hz"
+                f"the rotating-frame energies span up to {span:.3g} Hz, mostly from {largest}, which is not "
+                f"small beside the RF frequency, bias_hz + rf_detuning_hz = {carrier:.3g} Hz"
             )
             if span > _WIDEST_SPAN * carrier:
                 raise InputError(f"{cause}: the dynamics cannot be averaged over its period")
@@ -196,13 +201,16 @@ class RfMicrowave(Experiment):
         scattering = intensity * self.scattering_rate_hz * self.dissipator()
         decay = np.abs(scattering).sum(axis=0).max()
         for first in range(0, len(phases), _SEGMENTS_AT_ONCE):
-            averaged = self.averaged(intensity, bias_offset_hz, phases[first : first + _SEGMENTS_AT_ONCE])
+            block = phases[first : first + _SEGMENTS_AT_ONCE]
+            # The microwave phase is only a change of frame, so one generator serves a whole RF hold.
+            averaged = self.averaged(intensity, bias_offset_hz, block * [1, 1, 0])
             rates = bandwidth(averaged.hamiltonians) + decay
             for index, hamiltonian in enumerate(averaged.hamiltonians):
-                generator = commutator(hamiltonian)
-                generator += scattering
-                frame = None if averaged.solution is None else partial(averaged.micromotion, index)
-                yield Piece(edges[first + index + 1], generator, rates[index], frame)  # type: ignore[arg-type]
+                if index == 0 or (block[index, :2] != block[index - 1, :2]).any():
+                    generator = commutator(hamiltonian)
+                    generator += scattering
+                frame = partial(rotating_frame.frame, averaged, index, block[index, 2])
+                yield Piece(edges[first + index + 1], generator, rates[index], frame)
 
     def bias_quadrature(self, tolerance: float = ensemble.TOLERANCE) -> ensemble.Rule:
         """The offsets from `bias_hz` at which the model is solved, and their weights."""

@@ -1,7 +1,7 @@
 """The Hamiltonian of F=4 ⊕ F=3 under RF and microwave drive, in the frame that turns with both.
 
-The frame is exp[−iω_RF t (F_z⁽⁴⁾ − F_z⁽³⁾)] exp[−iθt (P₄ − P₃)/2], with θ = ω_µw − 7ω_RF. In it everything has
-period π/ω_RF. All frequencies in this module are angular.
+The frame is exp[−iω_RF t (F_z⁽⁴⁾ − F_z⁽³⁾)] exp[−iθt (P₄ − P₃)/2], with θ = ω_µw − 7ω_RF. In it everything
+has period π/ω_RF. All frequencies in this module are angular.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _SIGN = 2 * _UPPER - 1
 _BEATS = np.subtract.outer(TURNS, TURNS)
 _X4, _Y4, _Z4 = atom.spin(4)
 _X3, _Y3, _Z3 = atom.spin(3)
-# σ₊ microwaves, Σ_m ⟨4, m+1 | 3, m; 1, 1⟩ |4, m+1⟩⟨3, m|. Only the stretched line, of strength 1, is resonant.
+# σ₊ microwaves, Σ_m ⟨4, m+1 | 3, m; 1, 1⟩ |4, m+1⟩⟨3, m|. The stretched line, of strength 1, is resonant.
 _MICROWAVE = np.array(
     [
         [atom.clebsch_gordan(3, m3, 1, 1, 4, m4) if (f4, f3) == (4, 3) else 0.0 for f3, m3 in atom.LEVELS]
@@ -86,6 +86,14 @@ def free_hamiltonian(fields: Fields) -> np.ndarray:
 def microwave_gauge(phi_mw: np.ndarray) -> np.ndarray:
     """The elementwise factor (n, 16, 16) of A ↦ e^{iφP₄} A e^{−iφP₄}, which is all that φ_µw does."""
     return np.exp(1j * phi_mw[:, None, None] * np.subtract.outer(_UPPER, _UPPER))
+
+
+def frame(averaged: Averaged, index: int, phi_mw: float, times: np.ndarray) -> np.ndarray:
+    """e^{iφP₄} P(t), (len(times), 16, 16): from dynamics averaged at φ_µw = 0 to the true ones."""
+    micromotion = averaged.micromotion(index, times)
+    if micromotion is None:
+        micromotion = np.broadcast_to(np.eye(16), (len(times), 16, 16))
+    return np.exp(1j * phi_mw * _UPPER)[:, None] * micromotion
 
 
 def fourier_components(fields: Fields, phi_x: np.ndarray, phi_y: np.ndarray) -> np.ndarray:

@@ -29,7 +29,8 @@ class Floquet:
         harmonics = np.fft.fftfreq(_STEPS, 1 / _STEPS)
         waves = np.exp(2j * np.pi * np.outer(times / self.period_s % 1, harmonics))
         weights = np.fft.fft(waves, axis=1).real / _STEPS
-        return np.tensordot(weights, self.grid[index], axes=1)
+        grid = self.grid[index]
+        return (weights @ grid.reshape(_STEPS, -1).view(float)).view(complex).reshape(-1, *grid.shape[1:])
 
 
 def floquet(components: np.ndarray, harmonics: np.ndarray, period_s: float) -> Floquet:

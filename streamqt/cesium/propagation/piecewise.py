@@ -1,7 +1,7 @@
 """Exact propagation under a generator that is constant in pieces.
 
 With dissipation the Heisenberg operator obeys no equation of its own, so the whole map is carried:
-(O_i| = (O| V(t_i), with each new piece multiplied on the left of V. That takes about ten matrix products a
+(O_i| = (O| V(t_i), with each new piece multiplied on the left of V. That takes a dozen matrix products a
 piece, however many samples it holds.
 """
 
@@ -29,7 +29,8 @@ class Piece:
     """dρ/dt = `generator` ρ from the end of the piece before (or time 0) until `end_s`.
 
     `rate` bounds the generator's spectral norm. With a `frame`, a function from times (n,) to unitaries P
-    (n, d, d), the generator moves P†ρP: that is how a periodic drive's micromotion enters.
+    (n, d, d), the generator moves P†ρP: that is how a periodic drive's micromotion enters. Neighbours
+    that share one generator array share its exponentials.
     """
 
     end_s: float
@@ -54,7 +55,7 @@ class _MatrixFlow:
     def _taylor(self, steps: float) -> np.ndarray:
         """Paterson–Stockmeyer: a quadratic in A⁴ whose coefficients are quartics in A."""
         terms = np.cumprod(steps / np.arange(1, _MATRIX_TERMS + 1)).reshape(3, 4)
-        low, middle, high = np.tensordot(terms, self._powers, axes=1)
+        low, middle, high = (terms @ self._powers.reshape(4, -1)).reshape(self._powers[:3].shape)
         middle += self._powers[3] @ high
         result = self._powers[3] @ middle
         result += low
@@ -107,7 +108,7 @@ class _VectorFlow:
                 terms[k] *= reach / k
             within = slice(bounds[step], bounds[step + 1])
             powers = np.vander(times[within] / reach - step, len(terms), increasing=True)
-            states[within] = np.tensordot(powers, terms, axes=1)
+            states[within] = (powers @ terms.reshape(len(terms), -1)).reshape(-1, *columns.shape)
             terms[0] = terms.sum(axis=0)
         return states
 
@@ -138,7 +139,7 @@ def propagate_pieces(
     times, interval_s, dim = clock.times, 1 / clock.rate_hz, len(observable)
     record = Record(np.zeros((clock.samples, columns.shape[1])), np.zeros((len(snapshots), *columns.shape)))
     flow_type = _VectorFlow if columns.shape[1] <= min(_FEW_COLUMNS, dim) else _MatrixFlow
-    now, sample, leaving = 0.0, clock.first, np.eye(dim)
+    now, sample, leaving, generator = 0.0, clock.first, np.eye(dim), None
 
     def frames(piece: Piece, at: np.ndarray) -> np.ndarray:
         return np.broadcast_to(np.eye(dim), (len(at), dim, dim)) if piece.frame is None else piece.frame(at)
@@ -148,7 +149,8 @@ def propagate_pieces(
         stop = int(np.searchsorted(times, piece.end_s - 1e-10 * interval_s))
         entering, ending = frames(piece, np.array([now, min(piece.end_s, clock.end_s + interval_s)]))
         columns = conjugate(entering.conj().T @ leaving, columns)
-        flow = flow_type(piece, interval_s)
+        if piece.generator is not generator:
+            flow, generator = flow_type(piece, interval_s), piece.generator
         while sample < stop:
             batch = slice(sample, min(stop, sample + _ROWS_AT_ONCE))
             columns, now = flow.advance(columns, times[sample] - now), times[sample]

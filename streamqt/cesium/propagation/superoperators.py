@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from streamqt.estimation.basis import basis_matrices, from_coordinates, to_coordinates
+from streamqt.estimation.basis import basis_matrices, from_coordinates, to_coordinates, upper_triangle
 
 
 @lru_cache(maxsize=8)
@@ -63,9 +63,16 @@ def dissipator(
 
 def conjugate(unitary: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Take each column (d², k) of coordinates from ρ to UρU†."""
-    if np.abs(unitary - np.eye(len(unitary))).max() < 1e-10:
+    dim, phases = len(unitary), unitary.diagonal()
+    if np.abs(unitary - np.diag(phases)).max() > 1e-10:
+        return to_coordinates(unitary @ from_coordinates(columns.T) @ unitary.conj().T).T
+    if np.abs(phases - phases[0]).max() < 1e-10:
         return columns
-    return to_coordinates(unitary @ from_coordinates(columns.T) @ unitary.conj().T).T
+    j, k = upper_triangle(dim)
+    turn = phases[j] * phases[k].conj()
+    rotations = np.stack([turn.real, -turn.imag, turn.imag, turn.real], axis=1).reshape(-1, 2, 2)
+    turned = rotations @ columns[:-dim].reshape(len(turn), 2, -1)
+    return np.concatenate([turned.reshape(dim * (dim - 1), -1), columns[-dim:]])
 
 
 def norm_bound(generator: np.ndarray) -> float:
