@@ -12,7 +12,6 @@ from streamqt.errors import InputError
 from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
 from streamqt.states import density_matrix, fidelity, is_pure
-from streamqt.views.text import MISFIT_P_VALUE
 from streamqt.views.wigner import state_matrix
 
 Floats = NDArray[np.float64]
@@ -30,7 +29,7 @@ class Convergence:
     fidelity: Floats  #: of the positive estimate, biased low; NaN without a target
     linear_fidelity: Floats  #: unbiased; NaN until it is measured, and without a pure target
     interval: Floats  #: (points, 2), the 95 % interval of `linear_fidelity`
-    misfit: bool  #: chi-squared of the whole record rejects the model
+    fit_p: float  #: `Estimator.fit_p_value` of the whole record
 
 
 def _checked_record(plan: Plan, values: ArrayLike) -> Floats:
@@ -87,7 +86,7 @@ def convergence(
         ),
         linear_fidelity=linear[:, 0],
         interval=linear[:, 1:],
-        misfit=bool(estimates[-1].linear.p_value < MISFIT_P_VALUE),
+        fit_p=estimator.fit_p_value(),
     )
 
 

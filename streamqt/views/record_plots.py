@@ -11,6 +11,7 @@ from streamqt.views.canvas import axes_or_new, stamp
 from streamqt.views.curves import Convergence, record_and_fit
 from streamqt.views.numbers import time_unit
 from streamqt.views.palette import BLUE, GREY, ORANGE, VERMILION
+from streamqt.views.text import MISFIT_P_VALUE
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan
@@ -37,9 +38,12 @@ def plot_convergence(curves: Convergence, ax: Any = None) -> Any:
     times = curves.times_s * _time_axis(ax, curves.times_s[-1])
     if np.isfinite(curves.fidelity).any():
         shown = curves.fidelity
-        if np.isfinite(curves.linear_fidelity).any():
-            ax.fill_between(times, *curves.interval.T, color=ORANGE, alpha=0.25, linewidth=0)
-            ax.plot(times, curves.linear_fidelity, "--", color=ORANGE, label="linear, with 95 % interval")
+        # An interval wider than the whole scale says nothing, and would only cover the other curve.
+        telling = np.ptp(curves.interval, axis=1) < 1
+        if telling.any():
+            ax.fill_between(times, *curves.interval.T, telling, color=ORANGE, alpha=0.25, linewidth=0)
+            linear = np.where(telling, curves.linear_fidelity, np.nan)
+            ax.plot(times, linear, "--", color=ORANGE, label="linear, with 95 % interval")
         ax.plot(times, shown, color=BLUE, label="positive")
         ax.axhline(1, color=GREY, linewidth=0.6, zorder=0)
         ax.set(ylabel="Fidelity", ylim=(0, 1.15))
@@ -58,7 +62,7 @@ def plot_convergence(curves: Convergence, ax: Any = None) -> Any:
         failed = ~curves.converged
         ax.plot(times[failed], shown[failed], "x", color=VERMILION, label="not converged")
     ax.legend(loc=place, frameon=False, fontsize="small")
-    stamp(ax, ["misfit"] if curves.misfit else [], VERMILION)
+    stamp(ax, ["misfit"] if curves.fit_p < MISFIT_P_VALUE else [], VERMILION)
     return ax
 
 

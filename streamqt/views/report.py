@@ -43,11 +43,11 @@ def check_plot_path(path: str | Path) -> None:
 def _summary(estimate: PhysicalEstimate, target: Any) -> str:
     parts = []
     if target is not None:
-        parts.append(f"Fidelity {fidelity(estimate.rho, target):.4f} (positive)")
+        parts.append(f"Fidelity {fidelity(estimate.rho, target):.4f} (positive, biased low)")
         if is_pure(target):
             linear = estimate.linear.expectation(target)
-            parts.append(f"{with_error(linear.value, linear.stderr, '±')} (linear, ± 1 s.e.)")
-    parts.append(f"purity {np.vdot(estimate.rho, estimate.rho).real:.4f}")
+            parts.append(f"linear fidelity {with_error(linear.value, linear.stderr, '±')}")
+    parts.append(f"{'purity' if parts else 'Purity'} {np.vdot(estimate.rho, estimate.rho).real:.4f}")
     parts.append(f"{estimate.samples:,} samples")
     parts.append(fit_text(estimate.linear).replace("chi2", "χ²").replace("sigma", "σ"))
     return "   ·   ".join(parts)
@@ -68,7 +68,8 @@ def report_figure(
     blocks = [block for block in manifolds(labels) if block.spin > 0]
     if len(blocks) > _MOST_MANIFOLDS or len({block.spin for block in blocks}) < len(blocks):
         blocks = []
-    warnings = cautions(estimate)
+    curves = convergence(plan, values, sigma=sigma, target=goal, method=estimate.method, points=30)
+    warnings = cautions(estimate, curves.fit_p)
     heights = [0.65 + 0.22 * len(warnings), 3.7, *([2.5] if blocks else []), 3.4]
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
     header, matrices, *spheres, records = figure.subfigures(len(heights), 1, height_ratios=heights)
@@ -83,13 +84,14 @@ def report_figure(
     # The header carries the warnings once, so the panels take the bare matrix.
     rho = estimate.rho
     top = float(np.abs(rho if goal is None else [rho, goal]).max())
-    grid = matrices.add_gridspec(1, 3, width_ratios=(1.2, 1, 1))
-    bars = matrices.add_subplot(grid[0], projection="3d")
+    # The layout engine leaves no room for the z label of 3D axes, so an empty column does.
+    grid = matrices.add_gridspec(1, 4, width_ratios=(0.07, 1.15, 1, 1))
+    bars = matrices.add_subplot(grid[1], projection="3d")
     plot_density_bars(rho, bars, labels=labels, limit=top).set_title("Estimate")
     panels = [(rho, "real", "Estimate, real part"), (rho, "imag", "Estimate, imaginary part")]
     if goal is not None:
         panels = [(rho, "abs", "Estimate"), (goal, "abs", "Target")]
-    for column, (matrix, part, name) in enumerate(panels, 1):
+    for column, (matrix, part, name) in enumerate(panels, 2):
         ax = matrices.add_subplot(grid[column])
         plot_density_matrix(matrix, ax, labels=labels, part=part, limit=top).set_title(name)
 
@@ -98,9 +100,9 @@ def report_figure(
         peak = max(np.abs(spin_wigner(rho[block.rows, block.rows], *angles)).max() for block in blocks)
         for block, ax in zip(blocks, spheres[0].subplots(1, len(blocks), squeeze=False)[0], strict=True):
             plot_wigner(rho, ax, labels=labels, spin=float(block.spin), limit=peak or None)
+            ax.set_title(f"Wigner function, {ax.get_title()}")
 
     axes = records.subplot_mosaic("cr;ce", width_ratios=(1, 1.9), height_ratios=(2, 1))
-    curves = convergence(plan, values, sigma=sigma, target=goal, method=estimate.method, points=30)
     plot_convergence(curves, axes["c"]).set_title("Convergence")
     plot_record(plan, values, rho, axes["r"]).set(title="Record and fit", xlabel="")
     axes["r"].tick_params(labelbottom=False)

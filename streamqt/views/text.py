@@ -15,7 +15,8 @@ from streamqt.views.numbers import with_error, with_prefix
 if TYPE_CHECKING:
     from streamqt.plan import Plan
 
-MISFIT_P_VALUE = 1e-3
+# The level at which the service flags a finished shot.
+MISFIT_P_VALUE = 4e-3
 _SHOWN_POPULATIONS = 4
 _LARGEST_HTML_MATRIX = 32
 
@@ -29,13 +30,16 @@ class Caution(NamedTuple):
     detail: str
 
 
-def cautions(estimate: Any) -> list[Caution]:
-    """What a reader must know before quoting a linear or physical estimate."""
-    linear = getattr(estimate, "linear", estimate)
+def _p_text(p_value: float) -> str:
+    return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"
+
+
+def cautions(estimate: Any, fit_p: float = math.nan) -> list[Caution]:
+    """What a reader must know before quoting an estimate. `fit_p` is a further test of its residuals."""
     directions = len(estimate.rho) ** 2 - 1
     found = []
-    if linear.p_value < MISFIT_P_VALUE:
-        detail = f"chi-squared rejects the model (p = {linear.p_value:.1g}), so state and errors may be wrong"
+    if (p_value := np.fmin(getattr(estimate, "linear", estimate).p_value, fit_p)) < MISFIT_P_VALUE:
+        detail = f"the model does not explain the data ({_p_text(p_value)}), so state and errors may be wrong"
         found.append(Caution("misfit", detail))
     if not getattr(estimate, "converged", True):
         found.append(Caution("not converged", "the solver stopped before it reached the optimum"))
@@ -51,7 +55,7 @@ def fit_text(linear: Any) -> str:
         return f"noise estimated from the residuals, sigma = {linear.sigma:.3g}"
     if not (math.isfinite(linear.chi2) and linear.dof > 0):
         return "too few samples to test"
-    tested = f", p = {linear.p_value:.2g}" if math.isfinite(linear.p_value) else ""
+    tested = f", {_p_text(linear.p_value)}" if math.isfinite(linear.p_value) else ""
     return f"chi2/dof = {linear.chi2:.1f}/{linear.dof:.0f} = {linear.chi2 / linear.dof:.3f}{tested}"
 
 

@@ -96,7 +96,7 @@ class Panels:
             self._range(f"{name}_x", 0, 1.02 * length * scale)
             self.texts[f"{name}-axis"] = unit
         self._fidelity("shot", [point.x * scale for point in positive], positive)
-        measured = self._linear("shot", linear, scale)
+        measured = self._linear("shot", [point for point in linear if point.high - point.low < 1], scale)
         self._range("shot_y", 0, 1.2 if measured else 1.06)
 
         errors = [point.error if point.error > 0 else math.nan for point in linear]

@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+
+from streamqt import Detector, Estimator, InputError, fidelity
+from streamqt.states import coherent_state, random_mixed_state
+from streamqt.views import (
+    convergence,
+    plot_convergence,
+    plot_density_bars,
+    plot_density_matrix,
+    plot_record,
+    plot_residuals,
+    plot_wigner,
+    report_figure,
+    save_report,
+)
+from streamqt.views.curves import record_and_fit
+from tests.views.systems import LABELS, SIGMA, STATE, estimator, record, small_plan
+
+Figure = pytest.importorskip("matplotlib.figure").Figure
+PLAN = small_plan()
+VALUES = record(PLAN)
+
+
+def axes(**options):
+    return Figure().add_subplot(**options)
+
+
+def words(figure):
+    return " ".join(text.get_text() for text in figure.findobj(lambda item: hasattr(item, "get_text")))
+
+
+def test_the_heat_map_has_rows_going_down_and_the_estimate_s_labels():
+    estimate, ax = estimator(PLAN, VALUES).physical(), axes()
+    assert plot_density_matrix(estimate, ax, part="imag") is ax
+    np.testing.assert_array_equal(ax.collections[0].get_array(), estimate.rho.imag)
+    assert ax.yaxis_inverted()
+    assert [label.get_text() for label in ax.get_yticklabels()] == LABELS
+    assert not ax.texts
+
+
+def test_bars_reach_the_matrix_elements():
+    ax = axes(projection="3d")
+    assert plot_density_bars(STATE, ax, part="imag") is ax
+    assert tuple(ax.zz_dataLim.intervalx) == pytest.approx((STATE.imag.min(), STATE.imag.max()))
+
+
+def test_the_wigner_map_puts_a_spin_along_y_at_the_y_mark():
+    ax = axes()
+    ket = np.r_[np.zeros(3), coherent_state(0.5, np.pi / 2, np.pi / 2)]
+    assert plot_wigner(ket, ax, labels=LABELS, spin=0.5) is ax
+    mesh = ax.collections[0]
+    peak = mesh.get_coordinates().reshape(-1, 2)[mesh.get_array().argmax()]
+    nearest = min(ax.texts, key=lambda text: np.linalg.norm(text.get_position() - peak))
+    assert nearest.get_text() == "+y"
+    assert ax.get_title() == "F = 1/2, population 1.000"
+
+
+@pytest.mark.parametrize("plot", [plot_density_matrix, plot_wigner])
+def test_a_doubtful_estimate_is_stamped(plot):
+    options = {"spin": 1} if plot is plot_wigner else {}
+    assert "rank 10 of 24" in words(plot(estimator(PLAN, VALUES[:10]).physical(), axes(), **options))
+    assert "misfit" in words(plot(estimator(PLAN, VALUES, SIGMA / 2).linear(), axes(), **options))
+
+
+def test_convergence_equals_separate_estimates_of_each_beginning():
+    values = VALUES.copy()
+    values[100:140] = np.nan
+    curves = convergence(PLAN, values, sigma=SIGMA, target=STATE, points=36)
+    assert list(curves.rank[:3]) == [10, 20, 24]
+    assert np.isnan(curves.linear_fidelity[:2]).all()
+    alone = Estimator(PLAN, SIGMA)
+    alone.update(values[:100])
+    alone.update(values[140:240], start=140)
+    overlap = alone.linear().expectation(STATE)
+    assert curves.times_s[19] == pytest.approx(240e-5)
+    assert curves.fidelity[19] == pytest.approx(fidelity(alone.physical().rho, STATE), abs=1e-3)
+    assert curves.interval[19] == pytest.approx(overlap.value + 1.959964 * overlap.stderr * np.array([-1, 1]))
+    ax = axes()
+    assert plot_convergence(curves, ax) is ax
+    drawn = {line.get_label(): line for line in ax.lines}["positive"]
+    np.testing.assert_allclose(drawn.get_xydata(), np.c_[1e3 * curves.times_s, curves.fidelity])
+
+
+def test_convergence_claims_no_interval_for_a_mixed_target_and_needs_no_target():
+    assert np.isnan(convergence(PLAN, VALUES, target=random_mixed_state(5, 1), points=3).interval).all()
+    assert "expected error" in words(plot_convergence(convergence(PLAN, VALUES, points=3), axes()))
+
+
+def test_residuals_are_those_that_the_estimator_minimised():
+    plan = small_plan(detector=Detector(gain=3.0, offset=1.0, baseline_order=1))
+    values = record(plan, offset=0.7, drift=0.4)
+    linear = estimator(plan, values).linear()
+    residuals = plot_residuals(plan, values, linear, axes()).lines[0].get_ydata()
+    assert np.sum(residuals**2) / SIGMA**2 == pytest.approx(linear.chi2)
+    shown, fit = plot_record(plan, values, linear, axes()).lines
+    np.testing.assert_allclose(shown.get_ydata(), values)
+    np.testing.assert_allclose(fit.get_ydata(), values - residuals)
+
+
+def test_a_software_filter_acts_on_record_and_fit_alike():
+    plan = small_plan(detector=Detector(bandpass_hz=(2e3, 2e4)))
+    shown, fit = record_and_fit(plan, VALUES, STATE)
+    np.testing.assert_allclose(shown, plan.detector.filter(VALUES, 1e5), atol=1e-12)
+    np.testing.assert_allclose(fit, plan.detector.filter(plan.signal(STATE), 1e5), atol=1e-12)
+
+
+@pytest.mark.parametrize(("suffix", "magic"), [("png", b"\x89PNG"), ("PDF", b"%PDF"), ("svg", b"<?xml")])
+def test_a_report_is_saved_whatever_its_title_and_labels(tmp_path, suffix, magic):
+    plan = small_plan(labels=[r"$\bad{$", "b", "c", "d", "e"]) if suffix == "png" else PLAN
+    path = tmp_path / f"report.{suffix}"
+    save_report(path, plan, VALUES, estimator(plan, VALUES).physical(), sigma=SIGMA, title=r"$\nope$.csv")
+    assert path.read_bytes().startswith(magic)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_report_states_both_fidelities_and_a_misfit_that_chi_squared_cannot_see():
+    values = VALUES + 0.1 * np.sin(np.arange(400) / 20)
+    estimate = estimator(PLAN, values, None).physical()
+    text = words(report_figure(PLAN, values, estimate, target=STATE))
+    assert f"Fidelity {fidelity(estimate.rho, STATE):.4f} (positive" in text
+    assert f"linear fidelity {estimate.linear.expectation(STATE).value:.4f} ±" in text
+    assert "Warning, misfit" in text
+    assert "F = 1," in text
+    assert "F = 1/2," in text
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: plot_density_matrix(STATE, axes(), part="phase"), "part"),
+        (lambda: plot_density_matrix(STATE, axes(), labels=["a"]), "labels"),
+        (lambda: plot_density_matrix(STATE, axes(), limit=0), "limit"),
+        (lambda: plot_density_bars(STATE, axes()), "three-dimensional"),
+        (lambda: plot_wigner(STATE, axes(), labels=LABELS), "F = 1, 1/2"),
+        (lambda: plot_wigner(STATE, axes(), spin=1), "labels=plan.labels"),
+        (lambda: plot_record(PLAN, np.zeros(401), STATE, axes()), "1 to 400"),
+        (lambda: plot_record(PLAN, VALUES, np.eye(2) / 2, axes()), "dimension 5"),
+        (lambda: convergence(PLAN, np.full(400, np.nan)), "no sample"),
+        (lambda: save_report("plot.bmp", PLAN, VALUES, None), ".png, .pdf or .svg"),
+        (lambda: save_report("no/such/plot.png", PLAN, VALUES, None), "does not exist"),
+    ],
+)
+def test_bad_input_is_refused_by_name(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call()
