@@ -121,18 +121,12 @@ class Detector:
     def filtered(self) -> bool:
         return bool(self.bandpass_hz or self.filter_sos or self.filter_taps)
 
-    def check(self, sample_rate_hz: float, time_origin_s: float = 0.0) -> None:
+    def check(self, sample_rate_hz: float) -> None:
         """Refuse a filter that cannot work on this sample grid."""
         if self.bandpass_hz and self.bandpass_hz[1] >= sample_rate_hz / 2:
             raise InputError(
                 f"detector.bandpass_hz reaches {self.bandpass_hz[1]:g} Hz, but must stay below the Nyquist "
                 f"frequency, {sample_rate_hz / 2:g} Hz at this sample_rate_hz"
-            )
-        if self.filter_in == "hardware" and time_origin_s * sample_rate_hz >= 1:
-            raise InputError(
-                'with detector.filter_in = "hardware", time_origin_s must be less than one sample, because '
-                "the filter remembers the signal from before the record: start the plan a whole number of "
-                "samples earlier, and give the record that number as its start index"
             )
 
     def filter(self, samples: np.ndarray, sample_rate_hz: float) -> np.ndarray:

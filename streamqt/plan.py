@@ -119,7 +119,7 @@ class Plan:
         if not isinstance(detector, Detector | None):
             raise InputError(f"detector must be a Detector, got {type(detector).__name__}")
         self.detector = detector or Detector()
-        self.detector.check(self.sample_rate_hz, self.time_origin_s)
+        self.detector.check(self.sample_rate_hz)
         try:
             text = json.dumps(None if experiment is None else dict(experiment))
         except (TypeError, ValueError) as error:

@@ -29,14 +29,22 @@ def _as_fitted(samples: np.ndarray, weights: np.ndarray, detector: Detector, rat
 
 
 def filtered_columns(
-    rows: np.ndarray, first: int, weights: np.ndarray, detector: Detector, rate_hz: float
+    rows: np.ndarray, first: int, weights: np.ndarray, detector: Detector, rate_hz: float, lead: int = 0
 ) -> np.ndarray:
-    """The operators' d² coordinates and then the baseline's polynomials, as the fit sees them."""
+    """The operators' d² coordinates and then the baseline's shapes, as the fit sees them.
+
+    A hardware filter still rings with the `lead` samples between model time 0 and the start of the record.
+    The plan does not know them, so that ringing is fitted as part of the baseline.
+    """
     length = len(rows)
     rows = rows[: len(weights)].copy()
     rows[:first] = 0
     if detector.filter_in == "hardware":
-        rows = detector.filter(rows, rate_hz)
+        # The ringing of a recursive filter has no more shapes than the filter has poles.
+        lead = min(lead, len(detector.filter_taps) - 1 if detector.filter_taps else 64)
+        response = detector.filter(np.eye(1, len(rows) + lead)[0], rate_hz)
+        ringing = [response[age : age + len(rows)] for age in range(1, lead + 1)]
+        rows = np.column_stack([detector.filter(rows, rate_hz), *ringing])
     if detector.baseline_order is not None:
         times = np.arange(len(weights)) * 2 / length - 1
         rows = np.hstack([rows, np.polynomial.legendre.legvander(times, detector.baseline_order)])
@@ -79,10 +87,15 @@ class Reduction:
     """The part of the reduction that does not depend on the data. `gram` and `count` are the white record's."""
 
     def __init__(
-        self, columns: np.ndarray, weights: np.ndarray, detector: Detector, rate_hz: float, rcond: float
+        self,
+        columns: np.ndarray,
+        size: int,
+        weights: np.ndarray,
+        detector: Detector,
+        rate_hz: float,
+        rcond: float,
     ) -> None:
         self._weights, self._detector, self._rate_hz = weights.copy(), detector, rate_hz
-        size = columns.shape[1] - (0 if detector.baseline_order is None else detector.baseline_order + 1)
         self._rows = rows = columns[:, :size]
         self._baseline = np.empty((len(rows), 0))
         # Removing the baseline can remove everything, and what rounding leaves must not pass for information.

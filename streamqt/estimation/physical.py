@@ -43,8 +43,9 @@ def estimate_physical(
     elif method == "low-rank" and linear.rank:
         solution = solve_low_rank(problem, best_fit)
     if not solution.converged:
+        detail = "" if math.isnan(solution.gap) else f" (duality gap {solution.gap:.3g} in chi-squared)"
         warnings.warn(
-            f"the {method} estimate did not converge (duality gap {solution.gap:.3g} in chi-squared)",
+            f"the {method} estimate did not converge{detail}",
             StreamqtWarning,
             stacklevel=4,
         )

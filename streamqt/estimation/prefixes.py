@@ -29,6 +29,7 @@ class Prefixes:
         # No reference to the plan itself, which would keep it alive.
         self.rows, self.first, self.rcond = plan.coordinates, plan.first_sample, rcond
         self.detector, self.sample_rate_hz = plan.detector, plan.sample_rate_hz
+        self.lead = max(math.floor(plan.time_origin_s * plan.sample_rate_hz + 1e-6), 0)
         self.plain = not self.detector.filtered and self.detector.baseline_order is None
         self.traces = self.rows[:, -1] / math.sqrt(plan.dim)
         entry_bytes = (20 if self.plain else 36) * plan.dim**4
@@ -91,10 +92,15 @@ class Prefixes:
         mirror(matrix)
         return Gram(matrix, self.rcond)
 
+    def _filtered(self, weights: np.ndarray) -> np.ndarray:
+        return filtered_columns(self.rows, self.first, weights, self.detector, self.sample_rate_hz, self.lead)
+
+    def _reduction(self, columns: np.ndarray, weights: np.ndarray) -> Reduction:
+        return Reduction(columns, self.rows.shape[1], weights, self.detector, self.sample_rate_hz, self.rcond)
+
     def weighted_reduction(self, weights: np.ndarray) -> Reduction:
         """How to reduce a filtered record that has these weights."""
-        columns = filtered_columns(self.rows, self.first, weights, self.detector, self.sample_rate_hz)
-        return Reduction(columns, weights, self.detector, self.sample_rate_hz, self.rcond)
+        return self._reduction(self._filtered(weights), weights)
 
     def reduction(self, stop: int) -> Reduction:
         """How to reduce a filtered record that has every sample before `stop`, equally weighted."""
@@ -103,11 +109,9 @@ class Prefixes:
             return found
         weights = (np.arange(len(self.rows)) >= self.first).astype(float)
         if self._columns is None:
-            self._columns = filtered_columns(
-                self.rows, self.first, weights, self.detector, self.sample_rate_hz
-            )
+            self._columns = self._filtered(weights)
         # The filter is causal, so the start of the filtered operators is the filtered start.
-        made = Reduction(self._columns[:stop], weights[:stop], self.detector, self.sample_rate_hz, self.rcond)
+        made = self._reduction(self._columns[:stop], weights[:stop])
         if self.is_checkpoint(stop):
             return self._reductions.setdefault(stop, made)
         self._remember(stop, made)

@@ -59,8 +59,6 @@ def solve_convex(
             _SPLITTING_STEPS,
             x,
             dual,
-            splitting.RELAXATION,
-            splitting.MEMORY,
         )
         solution = problem.solution(x, dual, steps, solver)
         if solution.gap <= tolerance:

@@ -11,7 +11,7 @@ from streamqt.estimation.basis import from_coordinates, to_coordinates
 from streamqt.estimation.solvers.certificate import gradient
 from streamqt.estimation.solvers.problem import Problem, Solution
 
-_MAX_STEPS = 200
+_MAX_STEPS = 500
 
 
 def parameters(dim: int, rank: int) -> int:
@@ -46,13 +46,19 @@ def _local_model(
     return moves, jacobian @ slope, problem.weight * (jacobian @ problem.gram.matrix) @ jacobian.T + curvature
 
 
-def _fit(problem: Problem, factor: np.ndarray) -> tuple[float, np.ndarray, int, bool]:
+def _fit(problem: Problem, factor: np.ndarray, floor: float) -> tuple[float, np.ndarray, int, bool]:
     """Damped Newton steps from T. Returns (χ², the coordinates of ρ, the steps taken, whether it converged)."""
-    factor = factor / np.linalg.norm(factor)
+    # A fixed nudge, since a symmetric start can be a saddle point.
+    factor = (
+        factor + 1e-3 * np.random.default_rng(0).standard_normal((*factor.shape, 2)).view(complex)[..., 0]
+    )
+    factor /= np.linalg.norm(factor)
     chi2, x, slope = _evaluate(problem, factor)
     tolerance = max(problem.tolerance / 20, problem.resolution)
     damping = 1e-6
     for step in range(_MAX_STEPS):
+        if chi2 <= floor + tolerance:
+            return chi2, x, step, True
         moves, linear, quadratic = _local_model(problem, factor, x, slope)
         unit = np.abs(quadratic.diagonal()).mean() * np.eye(len(linear))
         while damping < 1e12:
@@ -87,7 +93,7 @@ def solve_low_rank(problem: Problem, best_fit: Solution) -> Solution:
         # No state fits better than the least-squares one, so from here on no rank can win.
         if best_fit.chi2 + 2 * parameters(dim, rank) >= least:
             break
-        chi2, x, taken, converged = _fit(problem, factor[:, :rank])
+        chi2, x, taken, converged = _fit(problem, factor[:, :rank], best_fit.chi2)
         steps += taken
         if (score := chi2 + 2 * parameters(dim, rank)) < least:
             fitted = problem.solution(x, np.zeros_like(x), steps, best_fit.solver)

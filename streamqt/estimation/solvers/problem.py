@@ -36,8 +36,8 @@ class Problem(NamedTuple):
 
     @property
     def resolution(self) -> float:
-        """The least gap that double precision can certify. It passes 0.02 at a signal-to-noise near 1e5."""
-        return 2e-15 * (self.weight * self.gram.size + float(np.abs(self.b[:-1]).max()))
+        """The rounding error of the gradient, below which no gap can be certified."""
+        return 1e-16 * (self.weight * self.gram.size + float(np.abs(self.b[:-1]).max()))
 
     @property
     def tolerance(self) -> float:
@@ -55,7 +55,8 @@ class Problem(NamedTuple):
             self.gram.matrix, factors.root, factors.null, self.weight, self.b, x, dual, rho, eigenvalues
         )
         # Where the aim was tighter than the promise, a result between the two still counts.
-        allowed = max(min(GAP_TOLERANCE, 100 * self.tolerance), 2 * self.resolution)
+        allowed = max(min(GAP_TOLERANCE, 100 * self.tolerance), 4 * self.resolution)
+        allowed = max(allowed, 1e-14 * (self.square_sum + value))  # Chi-squared itself has no more digits.
         converged = gap <= allowed or not factors.rank
         return Solution(
             x, dual, rho, eigenvalues, self.square_sum + value, gap, converged, iterations, solver

@@ -17,10 +17,11 @@ from streamqt.estimation.jit import cholesky, invert_triangle, kernel
 from streamqt.estimation.solvers.certificate import gradient, squared_norm
 from streamqt.estimation.solvers.eigen import project
 
-# The penalty p over the geometric mean of the eigenvalues of J, and the over-relaxation of a step.
-PENALTY = 2.0
+# The penalty p over the geometric mean of the eigenvalues of J. Nearly pure states take the fewest steps at
+# 4 to 8, full-rank ones near 0.5.
+PENALTY = 4.0
 RELAXATION = 1.7
-MEMORY = 6
+MEMORY = 8
 
 
 def proximal_map(gram: Gram) -> tuple[float, np.ndarray]:
@@ -71,8 +72,6 @@ def iterate(
     limit: int,
     x: np.ndarray,
     dual: np.ndarray,
-    RELAXATION: float,
-    MEMORY: int,
 ) -> int:
     """Improve `x` and `dual` in place until the gap is within `tolerance`. Returns the steps taken."""
     size = len(x)
