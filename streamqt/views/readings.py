@@ -107,7 +107,7 @@ def _verdict(estimate: Fields, status: Fields) -> tuple[str, str]:
     return "", ""
 
 
-def headline(shot: Shot | None, status: Fields) -> Headline:
+def headline(shot: Shot | None, status: Fields, live: bool = True) -> Headline:
     """Fidelity with its interval and verdict; without a target, purity and expected error."""
     targeted = status.get("target") is not None
     line = Headline("Fidelity" if targeted or not status else "Purity")
@@ -122,7 +122,9 @@ def headline(shot: Shot | None, status: Fields) -> Headline:
         line.note = "the target has changed: waiting for the next estimate"
     else:
         line.value = f"{point.score(targeted):.4f}"
-        line.note = "positive estimate, biased low" if targeted else "positive estimate; no target is set"
+        method = estimate.get("method")
+        bias = "biased low" if method == "least-squares" else f"{printable(method, 24)}, biased"
+        line.note = f"positive estimate, {bias if targeted else 'no target is set'}"
     if math.isfinite(point.linear):
         places = max(4, decimals_for(number(estimate, "fidelity_stderr"), 6))
         line.second = f"{point.linear:.{places}f}"
@@ -139,6 +141,8 @@ def headline(shot: Shot | None, status: Fields) -> Headline:
             line.interval = f"last change {change:.2g}"
     if line.trust != "bad" and not number(estimate, "epoch") < number(status, "epoch"):
         line.verdict, line.verdict_text = _verdict(estimate, status)
+    if line.verdict and not live:
+        line.verdict, line.verdict_text = "", f"old\nwas {line.verdict}"
     return line
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Self
 
 from rich import box
@@ -142,12 +143,12 @@ class Monitor:
         return text
 
     def _bars(self, points: Sequence[Point | None], heights: list[float], rows: int, dim: bool) -> list[Text]:
-        lines = []
+        lines, flags = [], [point is not None and point.flagged for point in points]
         for row in sparkline(heights, rows, _ASCII_BLOCKS if self._ascii else _BLOCKS):
             line = self._text()
-            for point, block in zip(points, row, strict=True):
-                flagged = point is not None and point.flagged and block != " "
-                line.append("x" if flagged else block, "dim" if dim else "magenta" if flagged else "cyan")
+            for flagged, cells in groupby(zip(flags, row, strict=True), key=lambda cell: cell[0]):
+                blocks = "".join("x" if flagged and block != " " else block for _, block in cells)
+                line.append(blocks, "dim" if dim else "magenta" if flagged else "cyan")
             lines.append(line)
         return lines
 
@@ -184,9 +185,9 @@ class Monitor:
         live = link.state == "live"
         lines = [self._text((f" {link.title} ", _LINK_STYLES.get(link.state, "reverse")), f" {link.detail}")]
         if shot:
-            line, estimate = readings.headline(shot, status), shot.estimate
+            line, estimate = readings.headline(shot, status, live), shot.estimate
             good = live and line.trust == "good"
-            verdict = line.verdict_text.replace("\n", " ") if live else ""
+            verdict = line.verdict_text.replace("\n", ": " if not live else " ")
             lines[0].append_text(self._text(readings.shot_text(estimate) if live and not link.detail else ""))
             lines += [
                 self._text(

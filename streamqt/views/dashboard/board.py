@@ -43,10 +43,10 @@ class Board:
             run, now = self.run, self._clock()
             link, shot = run.link(now), run.shot(now)
             estimate = shot.estimate if shot else {}
-            line = readings.headline(shot, run.status)
-            observables = readings.observable_rows(estimate)
             live = link.state == "live"
-            unwatched = "None is watched: name some with serve --watch" if shot else "No estimate yet"
+            line = readings.headline(shot, run.status, live)
+            observables = readings.observable_rows(estimate)
+            unwatched = "None is watched.\nName some with serve --watch." if shot else "No estimate yet"
             texts = {
                 "link-title": link.title,
                 "link-detail": link.detail,
@@ -58,7 +58,7 @@ class Board:
                 "second": line.second,
                 "interval": line.interval,
                 "second-note": line.second_note,
-                "verdict": line.verdict_text if live else "",
+                "verdict": line.verdict_text,
                 "warning": line.warning,
                 "rank": readings.rank_text(estimate),
                 "error": readings.error_text(estimate),
@@ -73,7 +73,12 @@ class Board:
             return {
                 "revision": revision,
                 "title": f"{summary if live else link.title} · streamqt",
-                "flags": {"link": link.state, "trust": line.trust, "verdict": line.verdict},
+                "flags": {
+                    "link": link.state,
+                    "trust": line.trust,
+                    "verdict": line.verdict,
+                    "figure": line.name,
+                },
                 "texts": texts,
                 "tables": {"observables": observables, "events": readings.event_rows(run)},
                 "health": readings.health(run, shot, link.state == "gone"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from bokeh.embed import json_item
@@ -67,7 +68,7 @@ def _name_ticks(plot_name: str, axes: list[Any], upright: Any) -> None:
             args={"names": names}, code="return names.data.label[tick] ?? ''"
         )
         axis.major_label_text_font_size = "11px"
-    upright.major_label_orientation = "vertical"
+    upright.major_label_orientation = math.pi / 2
 
 
 def _fidelity(name: str) -> Any:
@@ -144,7 +145,7 @@ def _record() -> Any:
     plot = _plot("record", min_border_left=52)
     curves = _source("record", "x value fit")
     plot.scatter(
-        "x", "value", source=curves, color=_INK, alpha=0.7, size=2.5, line_color=None, marker="square"
+        "x", "value", source=curves, color=_INK, alpha=0.6, size=2.5, line_color=None, marker="square"
     )
     plot.line("x", "fit", source=curves, color=SKY, line_width=1)
     plot.xaxis.visible = False

@@ -4,7 +4,8 @@
 const POLL_MS = 200;
 const TIMEOUT_MS = 4000;
 const DESIGN_REM_PX = 15;
-const SIZED = ["major_label_text_font_size", "size", "line_width", "min_border_left"];
+const SIZED = ["major_label_text_font_size", "size", "line_width"];
+const SIZED_WHOLE = ["min_border", "min_border_left", "major_label_standoff", "label_standoff", "width"];
 
 const choices = { part: "abs", span: "recent" };
 const drawn = new Map();
@@ -89,11 +90,14 @@ function showOffline(title, detail) {
 function rescale() {
   const factor = parseFloat(getComputedStyle(document.documentElement).fontSize) / DESIGN_REM_PX;
   for (const item of Bokeh.documents.flatMap((doc) => [...doc.all_models])) {
-    for (const name of SIZED.filter((name) => name in item.properties && item[name] !== null)) {
+    for (const name of [...SIZED, ...SIZED_WHOLE].filter((name) => name in item.properties)) {
+      // Of the widths, only a colour bar's is a fixed number of pixels.
+      if (item[name] === null || (name === "width" && item.type !== "ColorBar")) continue;
       const key = `${item.id} ${name}`;
       if (!designSizes.has(key)) designSizes.set(key, parseFloat(item[name].value ?? item[name]));
       const size = designSizes.get(key) * factor;
-      item[name] = name.endsWith("font_size") ? `${size.toFixed(1)}px` : name.startsWith("min") ? Math.round(size) : size;
+      if (name.endsWith("font_size")) item[name] = `${size.toFixed(1)}px`;
+      else item[name] = SIZED_WHOLE.includes(name) ? Math.round(size) : size;
     }
   }
 }

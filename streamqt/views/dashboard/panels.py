@@ -70,8 +70,8 @@ class Panels:
         self._data(f"{name}_flagged", x=[x for x, _ in bad], y=[y for _, y in bad])
         self._data(f"{name}_threshold", y=[threshold] * math.isfinite(threshold))
         self.texts[f"{name}-positive"] = "positive"
-        self.texts[f"{name}-threshold"] = f"{threshold:g}" if math.isfinite(threshold) else ""
-        self.texts[f"{name}-flagged"] = "not trusted" if bad else ""
+        self.texts[f"{name}-threshold"] = f"threshold {threshold:g}" if math.isfinite(threshold) else ""
+        self.texts[f"{name}-flagged"] = "untrusted" if bad else ""
 
     def _linear(self, name: str, points: Sequence[Point], scale: float = 1.0) -> list[Point]:
         kept = [point for point in points if math.isfinite(point.linear) and not point.flagged]
@@ -82,7 +82,7 @@ class Panels:
             low=[point.low for point in kept],
             high=[point.high for point in kept],
         )
-        self.texts[f"{name}-linear"] = f"linear, {readings.percent(self._status)} interval" if kept else ""
+        self.texts[f"{name}-linear"] = f"linear, {readings.percent(self._status)}" if kept else ""
         return kept
 
     def _within_shot(self, shot: Shot) -> None:
@@ -96,8 +96,8 @@ class Panels:
             self._range(f"{name}_x", 0, 1.02 * length * scale)
             self.texts[f"{name}-axis"] = unit
         self._fidelity("shot", [point.x * scale for point in positive], positive)
-        measured = self._linear("shot", [point for point in linear if point.high - point.low < 1], scale)
-        self._range("shot_y", 0, 1.2 if measured else 1.06)
+        self._linear("shot", [point for point in linear if point.high - point.low < 1], scale)
+        self._range("shot_y", -0.04, 1.2 if self._run.targeted else 1.06)
 
         errors = [point.error if point.error > 0 else math.nan for point in linear]
         self._data(
@@ -123,7 +123,7 @@ class Panels:
                     mean = group.linear_sum / group.linear_count
                     linear.append(Point(x, linear=mean, low=group.linear_low, high=group.linear_high))
         self.texts["run-empty"] = "" if points else "No finished shot yet"
-        self.texts["run-axis"] = ""
+        self.texts["run-axis"] = "as finished" if points else ""
         if not points:
             return
         self._fidelity("run", [point.x for point in points], points)

@@ -1,0 +1,94 @@
+"""The service's own engine behind a hand-turned clock, for testing views without sockets or waiting."""
+
+import io
+
+from rich.console import Console
+
+from streamqt.stream.engine import Engine
+from streamqt.stream.messages import decode, encode
+from streamqt.stream.reports import record_fields
+from streamqt.stream.settings import Settings
+from streamqt.views.dashboard.board import Board
+from streamqt.views.terminal import Monitor
+from tests.views.systems import SIGMA, STATE, record, small_plan
+
+PLAN = small_plan()
+
+
+class Screen(io.TextIOWrapper):
+    """A terminal that keeps what is written to it, and fails on what its encoding cannot hold."""
+
+    def __init__(self, encoding="utf-8", terminal=True):
+        super().__init__(io.BytesIO(), encoding=encoding, write_through=True)
+        self.isatty = lambda: terminal
+
+    def text(self):
+        return self.buffer.getvalue().decode(self.encoding)
+
+
+class Bench:
+    """Passes an engine's output to a dashboard's `board` and a terminal's `monitor`."""
+
+    def __init__(self, plan=PLAN, screen=None, legacy_windows=False, **settings):
+        self.now = 0.0
+        self.plan = plan
+        self.screen = screen or Screen()
+        self.console = Console(
+            file=self.screen, width=80, height=24, legacy_windows=legacy_windows, _environ={"TERM": "xterm"}
+        )
+        self.board = Board("tcp://127.0.0.1:1", clock=lambda: self.now)
+        self.monitor = Monitor("tcp://127.0.0.1:1", console=self.console, clock=lambda: self.now)
+        self.last = {}
+        self.restart("first", **settings)
+
+    def restart(self, service, **settings):
+        self.service = service
+        self.engine = Engine(self.plan, Settings(**{"sigma": SIGMA, "target": STATE, **settings}))
+
+    def publish(self, topic, **fields):
+        frame = encode(topic, {"service": self.service, "time": 1e9 + self.now, **fields})
+        self.last[topic] = decode(frame)[1]
+        self.board.feed(*decode(frame))
+        self.monitor.feed(*decode(frame))
+
+    def heartbeat(self, after_s=0.0, **fields):
+        self.now += after_s
+        plan, epoch = self.plan, self.engine.epoch
+        details = {"samples": len(plan), "sample_rate_hz": plan.sample_rate_hz, "labels": plan.labels}
+        status = {**self.engine.counters(), **epoch.settings.to_dict(), "watch": list(epoch.settings.watch)}
+        status |= {"dim": plan.dim, "plan": details, "epoch": epoch.number, "uptime_s": self.now}
+        status |= {
+            "heartbeat_s": 0.5,
+            "lag_s": 0.0,
+            "solve_lag_s": 0.0,
+            "solves_skipped": 0,
+            "solves_failed": 0,
+        }
+        self.publish("status", **status | fields)
+
+    def send(self, values, shot=0, start=0, solve=True):
+        engine = self.engine
+        engine.receive(encode("samples", {"source": "s", "shot": shot, "start": start, "values": values}))
+        engine.look()
+        job = engine.jobs.pop() if engine.jobs else engine.running_job(0.0)
+        while engine.outbox:
+            topic, fields = engine.outbox.pop(0)
+            self.publish(topic, **fields)
+        if job and solve:
+            fields = job.solve()[1]
+            self.publish("physical", **fields)
+            self.publish(
+                "record", **record_fields(self.plan, job.estimator.record(), fields, job.settings.sigma)
+            )
+
+    def shot(self, number, after_s=0.0, **noise):
+        self.heartbeat(after_s)
+        self.send(record(self.plan, seed=number, **noise), number)
+        self.heartbeat()
+
+    def page(self, **query):
+        return self.board.state(query)
+
+    def frame(self):
+        lines = self.console.render_lines(self.monitor.frame(), pad=False)
+        return "\n".join("".join(segment.text for segment in line) for line in lines)
