@@ -17,3 +17,10 @@ WAITERS = 256
 WATCHED = 32
 SOLVE_QUEUE_BYTES = 128 * 2**20
 SUBSCRIBER_MESSAGES = 4000
+# An open shot keeps its frames for the journal's checkpoints up to this size.
+CHECKPOINT_SHOT_BYTES = 2 * 2**20
+
+
+def open_shots(dim: int) -> int:
+    """Fewer than OPEN_SHOTS above dimension 32, since each can hold two (d², d²) matrices."""
+    return min(OPEN_SHOTS, 2**30 // (16 * dim**4))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-from streamqt.checks import check_dim, check_finite, hermitian
+from streamqt.checks import check_dim, hermitian
 from streamqt.errors import InputError
 from streamqt.stream import limits
 
@@ -197,16 +197,15 @@ def _real(value: Any, name: str) -> np.ndarray:
 
 
 def _sigma(value: Any, count: int) -> float | np.ndarray:
-    if type(value) in (int, float) and 1e-60 <= value <= 1e60:
+    if type(value) in (int, float) and 1e-40 <= value <= 1e40:
         return float(value)
     sigma = np.array(float(value)) if type(value) in (int, float) else _real(value, "sigma")
     if sigma.shape not in ((), (1,), (count,)):
         raise InputError(
             f"sigma must be one number or one for each of {count} values, got shape {sigma.shape}"
         )
-    check_finite(sigma, "sigma")
-    if sigma.min() < 1e-60:
-        raise InputError(f"sigma must be above zero, got {sigma.min():g}")
+    if not (good := (sigma >= 1e-40) & (sigma <= 1e40)).all():
+        raise InputError(f"sigma must be finite and above zero (1e-40 to 1e40), got {sigma[~good].flat[0]}")
     return sigma.item() if sigma.size == 1 else sigma
 
 

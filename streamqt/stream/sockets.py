@@ -14,7 +14,6 @@ import zmq
 from streamqt.errors import InputError, StreamqtError
 from streamqt.stream.keys import read_keys
 
-
 INPUT, OUTPUT, CONTROL = (f"tcp://127.0.0.1:{port}" for port in (5601, 5602, 5603))
 
 
@@ -46,7 +45,7 @@ def deadline_after(timeout_s: float | None) -> float:
 
 
 def wait_until(socket: zmq.Socket, deadline: float) -> bool:
-    """Whether a message came by the deadline. Waits in slices, since Ctrl-C cannot break a poll on Windows."""
+    """Whether a message came by the deadline. Waits in slices: Ctrl-C cannot break a poll on Windows."""
     while True:
         left = deadline - time.monotonic()
         if socket.poll(math.ceil(1000 * min(max(left, 0), 0.2))):

@@ -1,0 +1,183 @@
+"""streamqt serve"""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from streamqt.cli.console import log, print_json
+from streamqt.cli.endpoints import add_endpoint_options
+from streamqt.cli.inputs import count, load_plan, positive
+from streamqt.cli.observables import WATCH_HELP, read_watch
+from streamqt.errors import InputError
+
+if TYPE_CHECKING:
+    from streamqt.plan import Plan
+    from streamqt.stream.settings import Settings
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "plan",
+        nargs="?",
+        metavar="PLAN",
+        help="a saved plan or experiment file; else producers send operators",
+    )
+    add("--sigma", type=positive, help="noise on one sample (default: estimated from the residuals)")
+    add("--dim", type=count, help="without a plan, the only dimension to accept")
+    add("--journal", metavar="DIR", help="record input, settings and results here, and resume from it")
+    add("--json", action="store_true", help="print the bound endpoints as one JSON line when ready")
+
+    add = parser.add_argument_group("estimates").add_argument
+    add("--mode", choices=("single", "accumulate", "forget"), default="single", help="how shots combine")
+    add("--forgetting", type=positive, metavar="F", help="weight that earlier shots keep at each shot (0.9)")
+    add("--method", choices=("least-squares", "compressed-sensing", "low-rank"), default="least-squares")
+    add("--solver", choices=("native", "cvxpy"), default="native")
+    add("--watch", action="append", default=[], metavar="NAME", help=f"{WATCH_HELP}; can be repeated")
+
+    add = parser.add_argument_group("verdicts").add_argument
+    add("--target", metavar="STATE", help="a state's name, such as paper, coherent or cat, or a .npy file")
+    add("--threshold", type=positive, metavar="F", help="announce when the fidelity is above or below this")
+    add("--precision", type=positive, metavar="E", help="announce when the half-interval is this small")
+    add("--confidence", type=positive, default=0.95, metavar="C", help="of intervals and verdicts (0.95)")
+
+    add = parser.add_argument_group("timing").add_argument
+    add("--chunk", type=count, default=100, metavar="N", help="the chunk length to prepare for (100)")
+    add(
+        "--physical-interval",
+        type=positive,
+        default=0.05,
+        metavar="S",
+        help="between solves in a shot (0.05)",
+    )
+    add(
+        "--shot-timeout",
+        type=positive,
+        metavar="S",
+        help="silence that ends a shot (10; without a plan, 600)",
+    )
+    add("--solve-queue", type=count, default=1024, metavar="N", help="final solves that may wait (1024)")
+    add(
+        "--overload",
+        choices=("skip", "wait"),
+        default="skip",
+        help="with that queue full: skip its oldest solve (the default), or hold the producers back",
+    )
+
+    add_endpoint_options(parser, "input", "output", "control", key=False)
+    add = parser.add_argument_group("beyond this computer").add_mutually_exclusive_group().add_argument
+    add("--keys", metavar="DIR", help="encrypt, and admit only the clients that `streamqt keys` listed here")
+    add("--insecure", action="store_true", help="allow a network address without keys")
+
+
+class _EventLog:
+    """Logs at most one event of a kind a second, from its own thread: a blocked stderr must not stop us."""
+
+    def __init__(self) -> None:
+        self._lines: queue.Queue[str | None] = queue.Queue(200)
+        self._logged_at: dict[str, float] = {}
+        self._unlogged: Counter[str] = Counter()
+        self._thread = threading.Thread(target=self._write, name="log", daemon=True)
+        self._thread.start()
+
+    def __call__(self, event: dict[str, Any]) -> None:
+        kind, now = event["kind"], time.monotonic()
+        quiet = kind not in ("journal", "settings") and now - self._logged_at.get(kind, -1) < 1
+        if quiet or self._lines.full():
+            self._unlogged[kind] += 1
+            return
+        self._logged_at[kind], more = now, self._unlogged.pop(kind, 0)
+        text = "".join(letter if letter.isprintable() else "?" for letter in event["message"])
+        self._lines.put(f"{time.strftime('%X')} {kind}: {text}{f' (and {more} more)' if more else ''}\n")
+
+    def _write(self) -> None:
+        while line := self._lines.get():
+            # Not through sys.stderr, whose lock this thread would still hold at exit.
+            try:
+                os.write(2, line.encode("ascii" if os.name == "nt" else "utf-8", "backslashreplace"))
+            except OSError:
+                return
+
+    def close(self) -> None:
+        if not self._lines.full():
+            self._lines.put(None)
+            self._thread.join(1)
+
+
+def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
+    from streamqt.states import load_state
+    from streamqt.stream.settings import Settings, plan_observable
+
+    if plan is not None and args.dim not in (None, plan.dim):
+        raise InputError(f"--dim is {args.dim}, but the plan has dimension {plan.dim}")
+    if args.forgetting is not None and args.mode != "forget":
+        raise InputError("--forgetting goes only with --mode forget")
+    dim = args.dim if plan is None else plan.dim
+    from_file = args.target and args.target.lower().endswith(".npy")
+    if args.target and not from_file and dim is None:
+        raise InputError(f"the target {args.target!r} needs a dimension: give a plan, --dim or a .npy file")
+    watch = read_watch(args.watch)
+    return Settings(
+        dim=dim,
+        target=load_state(args.target, dim) if args.target else None,
+        target_name=os.path.basename(args.target).encode(errors="replace").decode() if args.target else None,
+        forgetting=args.forgetting or 0.9,
+        watch={name: plan_observable(plan, name) if item is None else item for name, item in watch.items()},
+        **{name: getattr(args, name) for name in ("sigma", "mode", "method", "solver")},
+        **{name: getattr(args, name) for name in ("threshold", "precision", "confidence")},
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from threadpoolctl import threadpool_limits
+
+    from streamqt.stream.binding import check_exposure
+    from streamqt.stream.server import Server
+    from streamqt.stream.service import Options
+
+    endpoints = {name: getattr(args, name) for name in ("input", "output", "control")}
+    check_exposure(endpoints.values(), args.keys, args.insecure)
+    plan = load_plan(args.plan) if args.plan else None
+    settings = _settings(args, plan)
+    options = Options(
+        journal=args.journal,
+        chunk=args.chunk,
+        physical_interval_s=args.physical_interval,
+        shot_timeout_s=args.shot_timeout,
+        solve_queue=args.solve_queue,
+        overload=args.overload,
+    )
+    events = _EventLog()
+    server = Server(
+        plan, settings, options, endpoints, keys=args.keys, insecure=args.insecure, on_event=events
+    )
+    stops = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+
+    def stop(*_: Any) -> None:
+        server.stop()
+        # A second Ctrl-C does not wait for the queued solves.
+        for number in stops:
+            signal.signal(number, signal.SIG_DFL)
+
+    with server, threadpool_limits(1):
+        for number in stops:
+            signal.signal(number, stop)
+        # A chunk waits this long at most while another thread runs Python; the default is 5 ms.
+        sys.setswitchinterval(1e-4)
+        # A full collection over all that numba has loaded would stall the stream for a tenth of a second.
+        gc.freeze()
+        if args.json:
+            print_json(server.endpoints)
+        log("ready: " + ", ".join(f"{name} {endpoint}" for name, endpoint in server.endpoints.items()))
+        server.run()
+    events.close()
+    return 0

@@ -1,0 +1,137 @@
+"""One look at a shot: its linear estimate, whether the model fits, and the verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from streamqt.estimation.estimates import Expectation, LinearEstimate
+from streamqt.stream.reports import Fields, linear_fields
+from streamqt.stream.shots import Shot
+from streamqt.stream.verdicts import decide, sequential_bounds
+
+# False alarms per shot: FINAL_P for the test at its end, and about 0.1 % for all the looks before that.
+FINAL_P = 4e-3
+RUNNING_P = 1e-5
+# Chance does not reach this in a lifetime of shots, so it may condemn a whole accumulation.
+GROSS_P = 1e-10
+_NEGLIGIBLE_TAINT = 0.01
+# A fit that cannot be tested with this many samples to spare never can be.
+_TESTABLE_DOF = 40
+
+Announce = Callable[..., None]
+
+
+def _test_shot(shot: Shot, level: float, fields: Fields, announce: Announce) -> None:
+    assert shot.estimator is not None
+    shot.fit_p, shot.tested_at = shot.estimator.fit_p_value(), shot.received
+    if shot.fit_p < level and not shot.misfit:
+        shot.misfit = True
+        announce(
+            "misfit",
+            f"the model does not explain shot {shot.number} (p = {shot.fit_p:.2g}), so its estimate and error "
+            "bars are unreliable: check sigma, the trigger time and the calibration",
+            shot,
+            fit_p=shot.fit_p,
+            chi2=fields["chi2"],
+            dof=fields["dof"],
+        )
+
+
+def _misfit(shot: Shot, linear: LinearEstimate, fields: Fields, announce: Announce) -> bool:
+    epoch, final = shot.epoch, fields["final"]
+    chi2, dof = fields["chi2"], fields["dof"]
+    # Chi-squared is at hand and the test is not, so during a shot it is run only on suspicion.
+    suspect = dof >= 1 and chi2 > dof + 4 * math.sqrt(2 * dof)
+    if final:
+        _test_shot(shot, FINAL_P, fields, announce)
+    elif suspect and not shot.misfit and shot.received > 1.2 * shot.tested_at:
+        _test_shot(shot, RUNNING_P, fields, announce)
+    if shot.misfit or epoch.taint > _NEGLIGIBLE_TAINT:
+        return True
+    if not (suspect and epoch.shots and epoch.settings.mode == "accumulate" and linear.p_value < GROSS_P):
+        return False
+    if final:
+        text = "the accumulated shots do not fit one state: reset, or follow a drift with the mode 'forget'"
+        announce("misfit", text, shot, fit_p=linear.p_value, chi2=chi2, dof=dof)
+    return True
+
+
+def _announce_verdict(
+    verdict: str, shot: Shot, fields: Fields, overlap: Expectation | None, announce: Announce
+) -> None:
+    settings = shot.epoch.settings
+    figures = {name: fields[name] for name in ("samples", "position", "expected_error")}
+    figures["fit_p"] = shot.fit_p
+    figures |= {name: getattr(settings, name) for name in ("confidence", "threshold", "precision")}
+    if overlap is not None:
+        bounds = list(sequential_bounds(overlap, settings.confidence))
+        figures |= {"fidelity": overlap.value, "fidelity_stderr": overlap.stderr, "bounds": bounds}
+    sure = f"with {100 * settings.confidence:g} % confidence"
+    text = {
+        "pass": f"the fidelity is above {settings.threshold} {sure}",
+        "fail": f"the fidelity is below {settings.threshold} {sure}",
+        "precise": f"the precision {settings.precision} is reached",
+        "misfit": "no verdict holds, because the model does not fit",
+    }[verdict]
+    text = f"shot {shot.number}, {fields['samples']:,.0f} samples: {text}"
+    announce("verdict", text, shot, verdict=verdict, **figures)
+
+
+def _judge(shot: Shot, fields: Fields, overlap: Expectation | None, announce: Announce) -> None:
+    settings = shot.epoch.settings
+    # Under forgetting the state is expected to move, so each shot is a question of its own.
+    decision = shot.epoch.decision if settings.mode == "accumulate" else shot.decision
+    verdict = decision.verdict if decision.verdict != "misfit" else "undecided"
+    precise = decision.precise
+    if settings.threshold is not None and overlap is not None:
+        found = decide(overlap, settings.threshold, settings.confidence)
+        verdict = verdict if found == "undecided" else found
+    if settings.precision is not None:
+        error = (
+            fields["expected_error"] if overlap is None else fields["fidelity_interval"][1] - overlap.value
+        )
+        precise = precise or bool(error <= settings.precision)
+    news = verdict not in (decision.verdict, "undecided") or precise != decision.precise
+    if news and not (fields["final"] or fields["misfit"]):
+        # Acquisition may stop on this word, so the model must first have passed a test.
+        _test_shot(shot, RUNNING_P, fields, announce)
+        fields["misfit"] = shot.misfit
+        assert shot.estimator is not None
+        testable_later = math.isnan(shot.fit_p) and shot.estimator.samples < fields["rank"] + _TESTABLE_DOF
+        if shot.fit_p < FINAL_P or testable_later:
+            verdict, precise = decision.verdict, decision.precise
+    if fields["misfit"]:
+        verdict, precise = "misfit", False
+    if verdict not in (decision.verdict, "undecided"):
+        _announce_verdict(verdict, shot, fields, overlap, announce)
+    if precise and not decision.precise:
+        _announce_verdict("precise", shot, fields, overlap, announce)
+    decision.verdict, decision.precise = verdict, precise
+    if settings.threshold is not None:
+        fields["verdict"] = verdict
+    if settings.precision is not None:
+        fields["precise"] = precise
+
+
+def look(shot: Shot, linear: LinearEstimate, final: bool, announce: Announce) -> Fields:
+    """The `linear` message of a shot as it stands. Misfits and verdicts go to `announce`."""
+    assert shot.estimator is not None
+    epoch, settings = shot.epoch, shot.epoch.settings
+    fields, overlap = linear_fields(linear, settings, epoch.plan, shot.position)
+    fields["source"], fields["shot"], fields["final"] = shot.source, shot.number, final
+    fields["mode"], fields["shots"], fields["epoch"] = settings.mode, epoch.shots + 1, epoch.number
+    fields["missing"] = missing = (shot.expected() if final else shot.position) - shot.received + shot.queued
+    fields["clipped"] = clipped = shot.estimator.clipped
+    fields["misfit"] = _misfit(shot, linear, fields, announce)
+    if settings.threshold is not None or settings.precision is not None:
+        _judge(shot, fields, overlap, announce)
+    fields["fit_p"] = shot.fit_p
+    fields["warnings"] = warnings = ["misfit"] if fields["misfit"] else []
+    if fields["rank"] < linear.dim**2 - 1:
+        warnings.append("incomplete")
+    if missing:
+        warnings.append("missing")
+    if clipped:
+        warnings.append("clipped")
+    return fields
