@@ -1,0 +1,252 @@
+"""The work of `reconstruct` on one file: from its traces to states, with every reason to doubt them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from daq_adapters import AdapterError, Trace
+from streamqt.cli.alignment import Grid, place
+from streamqt.cli.records import Aligner, RecordOptions, load_traces
+from streamqt.errors import StreamqtError
+from streamqt.estimation.estimates import PhysicalEstimate
+from streamqt.estimation.estimator import Estimator
+from streamqt.plan import Plan
+from streamqt.states import fidelity, is_pure, purity
+from streamqt.views.text import MISFIT_P_VALUE, estimate_text
+
+if TYPE_CHECKING:
+    from streamqt.cesium.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class Settings:
+    records: RecordOptions
+    sigma: float | None = None
+    target: np.ndarray | None = None
+    method: str = "least-squares"
+    plot: Path | None = None
+    alone: bool = True  # whether there is only one file
+
+
+@dataclass
+class Outcome:
+    """What came of one file. Each shot is a dict of plain numbers and arrays, as `--json` prints it."""
+
+    shots: list[dict[str, Any]] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    report: str = ""  # on the file's only shot, if it is the only file
+
+
+def _positivity_p_value(estimate: PhysicalEstimate) -> float:
+    """The chance that the best physical state fits this much worse than the linear estimate.
+
+    The true state is physical, so the rise in chi-squared is at most its own, which has `rank` degrees of
+    freedom. A wrong gain or unit leaves the linear residuals perfect, and shows only here.
+    """
+    from scipy.special import chdtrc, fdtrc
+
+    linear, rise = estimate.linear, estimate.chi2 - estimate.linear.chi2
+    if estimate.method != "least-squares" or not estimate.converged or not (rise > 0 and linear.rank):
+        return math.nan
+    if linear.sigma is None:
+        return float(chdtrc(linear.rank, rise))
+    return float(fdtrc(linear.rank, linear.dof, rise / linear.rank))
+
+
+def _doubts(estimate: PhysicalEstimate, p_value: float, positivity: float, clipped: int) -> list[str]:
+    found, directions = [], estimate.dim**2 - 1
+    if p_value < MISFIT_P_VALUE:
+        found.append(
+            f"misfit: the residuals are not noise (p = {p_value:.1g}), so the state and its errors may be "
+            "wrong; check the trigger, --sigma and the calibration"
+        )
+    elif positivity < MISFIT_P_VALUE:
+        found.append(
+            f"misfit: no physical state fits the record (p = {positivity:.1g}), so the state and its errors "
+            "may be wrong; check the units, the detector's gain and offset, and the calibration"
+        )
+    if estimate.rank < directions:
+        found.append(
+            f"incomplete: the record measures {estimate.rank} of the state's {directions} directions; "
+            "the others rest on positivity alone"
+        )
+    if clipped:
+        found.append(f"clipped: {clipped} samples reached the detector's limits, and are left out")
+    if not estimate.converged:
+        found.append("not converged: the solver stopped before it reached the optimum")
+    return found
+
+
+def _flat_extremes(values: np.ndarray) -> list[str]:
+    """Notice saturation that the plan was not told of: far more samples at an extreme than just inside it."""
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(levels) < 16:
+        return []
+    return [
+        f"clipped: {counts[end]} samples sit at {levels[end]:.6g}, as at a digitiser's limit; "
+        "if so, set clip in the plan's [detector] table to leave them out"
+        for end, inside in ((0, counts[1:5]), (-1, counts[-5:-1]))
+        if counts[end] >= max(5, 2 * inside.sum())
+    ]
+
+
+class Reconstructor:
+    """Reconstructs files against a plan, or refits an experiment to each of them."""
+
+    def __init__(self, model: Plan | Experiment, settings: Settings) -> None:
+        self._settings, self._model = settings, model
+        self._aligner = Aligner(model, settings.records) if isinstance(model, Plan) else None
+        samples = len(model) if isinstance(model, Plan) else model.samples
+        self._grid = Grid(samples, model.sample_rate_hz, model.time_origin_s)
+
+    def file(self, number: int, path: Path, progress: Any = None) -> Outcome:
+        """Never raises for a fault of the file: one bad file, or segment, must not lose the others."""
+        outcome = Outcome()
+        traces: list[Trace] = []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                traces = load_traces(path, self._settings.records, self._grid)
+            except Exception as error:
+                outcome.errors.append(_reason(error).removeprefix(f"{path}: "))
+            reading = [str(warning.message) for warning in caught]
+            for index, trace in enumerate(traces):
+                caught.clear()
+                step = progress and (lambda done, index=index: progress((index + done) / len(traces)))
+                plot = self._plot_path(number, index if len(traces) > 1 else None)
+                name = (
+                    f"segment {trace.segment}" if traces[0].channel == traces[-1].channel else trace.channel
+                )
+                title = f"{path.name}, {name}" if len(traces) > 1 else path.name
+                try:
+                    shot, report = self._shot(trace, plot, title, step)
+                except Exception as error:
+                    outcome.errors.append((f"{name}: " if len(traces) > 1 else "") + _reason(error))
+                    continue
+                raised = [
+                    str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)
+                ]
+                shot["warnings"] = list(dict.fromkeys(shot["warnings"] + reading + raised))
+                outcome.shots.append(
+                    {"path": str(path), "channel": trace.channel, "segment": trace.segment, **shot}
+                )
+                outcome.report = report if len(traces) == 1 else ""
+        return outcome
+
+    def _plot_path(self, *numbers: int | None) -> Path | None:
+        plot = self._settings.plot
+        shown = [number for number in numbers[self._settings.alone :] if number is not None]
+        return plot and plot.with_stem(plot.stem + "".join(f"-{number:04d}" for number in shown))
+
+    def _shot(self, trace: Trace, plot: Path | None, title: str, progress: Any) -> tuple[dict[str, Any], str]:
+        settings, model = self._settings, self._model
+        extra: dict[str, Any] = {}
+        doubts: list[str] = []
+        if isinstance(model, Plan):
+            assert self._aligner is not None
+            record = self._aligner.align(trace)
+            plan, notes, scale = record.plan, list(record.notes), record.noise_scale
+            sigma = settings.sigma and settings.sigma * scale
+            estimator = Estimator(plan, sigma)
+            for start, piece in record.runs():
+                estimator.update(piece, start=start)
+            # Cold starts make each result independent of the order of the files and of --workers.
+            estimate = estimator.evidence().physical(settings.method)
+            best = estimate if settings.method == "least-squares" else estimator.evidence().physical()
+            p_value, positivity = estimator.fit_p_value(), _positivity_p_value(best)
+            values, clipped, length = estimator.record(), estimator.clipped, len(plan) - plan.first_sample
+        else:
+            from streamqt.calibration import refit
+
+            placed = place(trace, self._grid, model, resample=settings.records.resample)
+            moved, notes, scale = placed.experiment or model, list(placed.notes), placed.noise_scale
+            sigma = settings.sigma and settings.sigma * scale
+            fit = refit(
+                moved,
+                placed.values,
+                sigma=sigma,
+                start=placed.start,
+                method=settings.method,
+                progress=progress,
+            )
+            estimate, p_value, positivity, doubts = fit.estimate, fit.p_value, math.nan, list(fit.warnings)
+            values = np.full(moved.samples, np.nan)
+            values[placed.start : placed.start + len(placed.values)] = placed.values
+            low, high = model.detector.clip or (-math.inf, math.inf)
+            limited = (values <= low) | (values >= high)
+            values[limited], clipped, length = (
+                np.nan,
+                int(limited.sum()),
+                moved.samples - fit.experiment.clock.first,
+            )
+            parameters = dict(fit.parameters)
+            if origin := parameters.get("time_origin_s"):
+                # Report the model time at the trigger, not at the record's first sample after it.
+                shift = moved.time_origin_s - model.time_origin_s
+                parameters["time_origin_s"] = replace(
+                    origin, value=origin.value - shift, start=origin.start - shift
+                )
+            extra = {
+                "parameters": {name: entry.to_dict() for name, entry in parameters.items()},
+                "pinned": list(fit.pinned),
+            }
+            plan = fit.experiment.plan() if plot else None
+        if math.isnan(p_value):
+            notes.append("the fit cannot be tested" + ("" if sigma else " without --sigma"))
+        linear = estimate.linear
+        shot = {
+            "samples": estimate.samples,
+            "missing": max(0, length - estimate.samples - clipped),
+            "clipped": clipped,
+            "rank": estimate.rank,
+            "sigma": settings.sigma or (linear.sigma or math.nan) / scale,
+            "chi2": linear.chi2,
+            "dof": float(linear.dof),
+            "p_value": p_value,
+            "misfit": bool(p_value < MISFIT_P_VALUE or positivity < MISFIT_P_VALUE),
+            "converged": bool(estimate.converged),
+            "purity": purity(estimate.rho),
+            "expected_error": linear.expected_error,
+            **self._fidelities(estimate),
+            **extra,
+            "warnings": _doubts(estimate, p_value, positivity, clipped) + doubts + _flat_extremes(values),
+            "notes": notes,
+            "rho": estimate.rho,
+            "rho_linear": linear.rho,
+            "rho_stderr": linear.stderr,
+        }
+        if plot:
+            from streamqt.views.report import save_report
+
+            try:
+                save_report(plot, plan, values, estimate, sigma=sigma, target=settings.target, title=title)
+                shot["plot"] = str(plot)
+            except (StreamqtError, OSError) as error:
+                shot["warnings"].append(f"the plot {plot} was not saved: {_reason(error)}")
+        return shot, estimate_text(estimate) if settings.alone else ""
+
+    def _fidelities(self, estimate: PhysicalEstimate) -> dict[str, float]:
+        target = self._settings.target
+        if target is None:
+            return {}
+        # Only against a pure state is the fidelity linear in ρ, with an honest error bar.
+        value, stderr = estimate.linear.expectation(target)[:2] if is_pure(target) else (math.nan, math.nan)
+        return {
+            "fidelity": fidelity(estimate.rho, target),
+            "fidelity_linear": value,
+            "fidelity_stderr": stderr,
+        }
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, StreamqtError | AdapterError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return f"{type(error).__name__}: {error}"
