@@ -25,7 +25,7 @@ def _stamp(path: Path) -> _Stamp:
 
 
 class FolderWatcher:
-    """Offers each wanted file under `folder` once it has stayed unchanged for `settle_s`, and after each change.
+    """Offers a wanted file under `folder` whenever it has changed and then stayed still for `settle_s`.
 
     It polls, because change notifications do not work on network shares. Stillness is timed on this
     computer's clock, since an instrument's may be anywhere.
@@ -77,7 +77,7 @@ class FolderWatcher:
 
     @contextmanager
     def snapshot(self, path: Path) -> Iterator[Path | None]:
-        """A private copy of an offered file, or None if it is locked or has changed: it is then offered again.
+        """A private copy of an offered file. None if it is locked or has changed: it is offered again.
 
         Opening the original with HDF5 would lock it, and fail the program that next wants to write to it.
         """

@@ -246,7 +246,7 @@ class Rigol12Bit(Rigol):
 
 
 class RedPitayaBoard(Instrument):
-    """A circular buffer that is written for 8192 + delay samples after the trigger, and only a while after TD."""
+    """A circular buffer that gets 8192 + delay samples after the trigger, a while after it says TD."""
 
     identity = "REDPITAYA,INSTR2020,0,01-02"
     line_end = b"\r\n"

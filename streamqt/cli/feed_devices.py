@@ -1,0 +1,127 @@
+"""`streamqt feed` for digitisers."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from daq_adapters.devices import NiDaq, RedPitaya, Source, open_scope
+from daq_adapters.trace import Trace
+from streamqt.cli.alignment import FASTEST_HZ, TOLERANCE
+from streamqt.cli.console import log
+from streamqt.cli.feeder import Feeder, ShotGrid
+from streamqt.cli.records import Aligner, Record, RecordOptions
+from streamqt.errors import InputError
+
+if TYPE_CHECKING:
+    from streamqt.plan import Plan
+
+# Short, since Ctrl-C is not noticed inside a driver's read.
+_READ_TIMEOUT_S = 0.2
+
+
+def _channel_number(name: str | None) -> int:
+    digits = (name or "1").upper().removeprefix("CH").removeprefix("IN")
+    if not digits.isdecimal():
+        raise InputError(f"--channel must be a number such as 2 or CH2 for a digitiser, got {name!r}")
+    return int(digits)
+
+
+def _open(args: argparse.Namespace, grid: ShotGrid, delay_s: float) -> Source:
+    duration_s = delay_s + len(grid) / grid.sample_rate_hz
+    if args.scope:
+        return open_scope(args.scope, _channel_number(args.channel), visa_library=args.visa_library or "")
+    if args.red_pitaya:
+        return RedPitaya(
+            args.red_pitaya,
+            _channel_number(args.channel),
+            duration_s=duration_s,
+            multiple_of_hz=grid.sample_rate_hz,
+            trigger=args.trigger_channel or "EXT",
+            edge=args.trigger_edge,
+            level_v=args.trigger_level or 0.0,
+            range_v=args.range or 1.0,
+        )
+    if not args.trigger_channel:
+        raise InputError(
+            "--ni needs the terminal that starts each shot, such as --trigger-channel /Dev1/PFI0"
+        )
+    rate_hz = args.sample_rate_hz or grid.sample_rate_hz
+    return NiDaq(
+        args.ni,
+        trigger=args.trigger_channel,
+        sample_rate_hz=rate_hz,
+        samples=math.ceil(duration_s * rate_hz - 1e-6),
+        range_v=args.range or 10.0,
+        edge=args.trigger_edge,
+        terminal=args.terminal or "default",
+    )
+
+
+def _as_it_comes(trace: Trace, grid: ShotGrid) -> Record | None:
+    """Part of a shot, if the card's clock is the plan's: it can then go out while the shot runs."""
+    first = (trace.start_time_s or 0.0) * grid.sample_rate_hz
+    drift = ((trace.sample_interval_s or math.inf) * grid.sample_rate_hz - 1) * len(grid)
+    if abs(first - round(first)) > TOLERANCE or abs(drift) > TOLERANCE:
+        return None
+    start = round(first)
+    values = trace.values[max(0, -start) : max(0, len(grid) - start)]
+    return Record(values, max(0, start), cast("Plan", grid))
+
+
+def _whole(pieces: list[Trace], grid: ShotGrid, aligner: Aligner) -> Record:
+    """A finished shot on the plan's grid. A fast record is first averaged over spans too short to blur it."""
+    trace = replace(pieces[0], values=np.concatenate([piece.values for piece in pieces]))
+    interval_s = trace.sample_interval_s or math.inf
+    count = math.floor(1 / interval_s / max(FASTEST_HZ, 10 * grid.sample_rate_hz) + 1e-9)
+    if count < 2 or not aligner.options.resample:
+        return aligner.align(trace)
+    means = trace.values[: len(trace.values) // count * count].reshape(-1, count).mean(axis=1)
+    centre_s = (trace.start_time_s or 0.0) + (count - 1) / 2 * interval_s
+    record = aligner.align(
+        replace(trace, values=means, sample_interval_s=count * interval_s, start_time_s=centre_s)
+    )
+    return replace(record, notes=(f"each {count} samples are averaged", *record.notes))
+
+
+def acquire(feeder: Feeder, options: RecordOptions, args: argparse.Namespace) -> None:
+    if isinstance(options.trigger, str):
+        raise InputError("for a digitiser, --trigger is the time in seconds from its trigger to the controls")
+    grid, delay_s = feeder.grid, options.trigger or 0.0
+    # An oscilloscope's samples fall differently against each trigger, so no plan could match them.
+    aligner = grid.aligner(replace(options, resample=options.resample or not args.ni))
+    with _open(args, grid, delay_s) as source:
+        if isinstance(source, NiDaq):
+            samples = math.ceil((delay_s + len(grid) / grid.sample_rate_hz) * source.sample_rate_hz)
+            try:
+                _whole([Trace(np.zeros(samples), 1 / source.sample_rate_hz, -delay_s)], grid, aligner)
+            except InputError as error:
+                raise InputError(f"{args.ni} does not match the service's plan: {error}") from None
+        log(f"Armed for {grid}; Ctrl-C stops")
+        held: list[Trace] = []
+        sent = 0
+        while not feeder.done:
+            feeder.check_service()
+            if (chunk := source.read(_READ_TIMEOUT_S)) is None:
+                continue
+            trace = replace(chunk.trace, start_time_s=(chunk.trace.start_time_s or 0.0) - delay_s)
+            shot, origin, loss = trace.segment, trace.channel, chunk.loss
+            if args.ni and not held and (record := _as_it_comes(trace, grid)):
+                sent += feeder.send(shot, record, origin, chunk=len(grid))
+            else:
+                held.append(trace)
+            if not chunk.last:
+                continue
+            if held:
+                try:
+                    record = _whole(held, grid, aligner)
+                except InputError as error:
+                    loss = loss or f"{origin}: {error}"
+                else:
+                    sent += feeder.send(shot, record, origin, chunk=len(grid))
+            feeder.end(shot, sent, origin, loss=loss)
+            held, sent = [], 0

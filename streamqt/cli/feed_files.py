@@ -1,0 +1,147 @@
+"""`streamqt feed` for files: replaying them, and following a folder."""
+
+from __future__ import annotations
+
+import argparse
+import glob
+import hashlib
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from daq_adapters.devices.folder import FolderWatcher, natural_order
+from daq_adapters.errors import AdapterError, MissingExtraError
+from daq_adapters.files import SUFFIXES
+from daq_adapters.trace import Trace
+from streamqt.cli.console import log
+from streamqt.cli.feeder import Feeder, ShotGrid, printable
+from streamqt.cli.records import Record, RecordOptions, load_traces
+from streamqt.errors import InputError
+
+_BLANK_TAIL = 64
+
+
+def _wanted(path: Path, pattern: str | None) -> bool:
+    return fnmatchcase(path.name.lower(), pattern.lower()) if pattern else path.suffix.lower() in SUFFIXES
+
+
+def expand(names: Sequence[str], pattern: str | None) -> list[Path]:
+    """The files that names, folders and wildcards stand for. Windows shells pass wildcards on as they are."""
+    paths = []
+    for name in names:
+        if Path(name).is_dir():
+            found = [path for path in Path(name).iterdir() if path.is_file() and _wanted(path, pattern)]
+            found = [path for path in found if not path.name.startswith((".", "~"))]
+        elif Path(name).exists() or not set(name) & set("*?["):
+            found = [Path(name)]
+        else:
+            found = list(map(Path, glob.glob(name, recursive=True)))
+        if not found:
+            raise InputError(f"{name}: no record found")
+        paths += sorted(found, key=natural_order)
+    return paths
+
+
+def _origin(path: Path, trace: Trace, traces: list[Trace]) -> str:
+    return str(path) if len(traces) == 1 else f"{path} [{trace.channel}, segment {trace.segment}]"
+
+
+def replay(paths: list[Path], feeder: Feeder, options: RecordOptions, args: argparse.Namespace) -> None:
+    aligner = feeder.grid.aligner(options)
+    for path in paths:
+        try:
+            traces = load_traces(path, options, feeder.grid)
+        except (AdapterError, InputError, OSError) as error:
+            feeder.fail(str(error))
+            continue
+        for trace in traces:
+            origin = _origin(path, trace, traces)
+            try:
+                record = aligner.align(trace)
+            except InputError as error:
+                feeder.fail(f"{origin}: {error}")
+                continue
+            if args.interval and feeder.shots:
+                time.sleep(args.interval)
+            feeder.send_whole(record, origin)
+            if feeder.done:
+                return
+
+
+def _unfinished(trace: Trace, record: Record, grid: ShotGrid) -> str:
+    """Why a record looks half written, if it does. A writer can pause for longer than any settling time."""
+    interval_s = trace.sample_interval_s or 1 / grid.sample_rate_hz
+    reached = ((trace.start_time_s or 0.0) + len(trace.values) * interval_s) * grid.sample_rate_hz
+    if reached < grid.samples - 0.99:
+        return f"it ends at sample {reached:.0f} of the plan's {grid.samples}"
+    if len(record.values) > _BLANK_TAIL and not record.values[-_BLANK_TAIL:].any():
+        return "it ends in zeros, like a file that is laid out and not yet filled"
+    return ""
+
+
+def _identity(record: Record) -> bytes:
+    # Without the very end, whose last number may have been cut short.
+    return hashlib.sha256(record.values[: max(1, len(record.values) - 16)].tobytes()).digest()
+
+
+def follow(folder: Path, feeder: Feeder, options: RecordOptions, args: argparse.Namespace) -> None:
+    """Send each record once, known by its file and its samples.
+
+    So a file that is overwritten is a new shot, one that gains segments gives only those, and one that
+    gains only analysis results gives nothing.
+    """
+    settle_s = args.settle or 1.0
+    watcher = FolderWatcher(
+        folder, lambda path: _wanted(path, args.pattern), settle_s=settle_s, existing=args.existing
+    )
+    sent: dict[Path, set[bytes]] = defaultdict(set)
+    log(f"Following {folder}; Ctrl-C stops")
+    while True:
+        began = time.monotonic()
+        paths = watcher.poll()
+        scan_s = time.monotonic() - began
+        for path in paths:
+            for origin, record in _finished_records(watcher, path, feeder.grid, options, args.allow_short):
+                if (identity := _identity(record)) not in sent[path]:
+                    sent[path].add(identity)
+                    feeder.send_whole(record, origin)
+                    if feeder.done:
+                        return
+        feeder.check_service()
+        # A large folder is listed less often, so that following it never takes a whole core.
+        time.sleep(max(min(settle_s / 2, 0.1), 4 * scan_s))
+
+
+def _finished_records(
+    watcher: FolderWatcher, path: Path, grid: ShotGrid, options: RecordOptions, allow_short: bool
+) -> list[tuple[str, Record]]:
+    def hold_back(reason: str) -> None:
+        log(printable(f"streamqt: waiting for a change: {reason}"))
+
+    with watcher.snapshot(path) as copy:
+        if copy is None:
+            if path.exists():
+                log(printable(f"streamqt: {path} is locked or still changing; trying again"))
+            return []
+        try:
+            traces = load_traces(copy, options, grid)
+        except MissingExtraError:
+            raise
+        except (AdapterError, InputError, OSError) as error:
+            hold_back(str(error).replace(str(copy), str(path)))
+            return []
+    aligner, records = grid.aligner(options), []
+    for trace in traces:
+        origin = _origin(path, trace, traces)
+        try:
+            record = aligner.align(trace)
+        except InputError as error:
+            hold_back(f"{origin}: {error}")
+            continue
+        if not allow_short and (reason := _unfinished(trace, record, grid)):
+            hold_back(f"{origin}: {reason} (--allow-short sends such records)")
+        else:
+            records.append((origin, record))
+    return records

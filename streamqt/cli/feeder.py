@@ -1,0 +1,153 @@
+"""The sending half of `streamqt feed`, whatever the source."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+
+from streamqt.cli.console import log, print_json
+from streamqt.cli.records import Aligner, Record, RecordOptions
+from streamqt.errors import InputError
+from streamqt.stream import Client, Producer, ServiceTimeout
+
+if TYPE_CHECKING:
+    from streamqt.plan import Plan
+
+_CHECK_INTERVAL_S = 1.0
+_RESULT_TIMEOUT_S = 60.0
+_REPORTED = (
+    "shots",
+    "fidelity",
+    "fidelity_linear",
+    "fidelity_stderr",
+    "purity",
+    "chi2",
+    "dof",
+    "verdict",
+    "warnings",
+)
+
+
+@dataclass(frozen=True)
+class ShotGrid:
+    """All that feeding needs of a plan: its sample times."""
+
+    samples: int
+    sample_rate_hz: float
+    time_origin_s: float
+
+    @classmethod
+    def of_service(cls, client: Client) -> ShotGrid:
+        plan = client.status()["plan"]
+        if plan is None:
+            raise InputError("the service has no plan, so recorded samples would mean nothing to it")
+        return cls(plan["samples"], plan["sample_rate_hz"], plan["time_origin_s"])
+
+    def __len__(self) -> int:
+        return self.samples
+
+    def __str__(self) -> str:
+        return f"{self.samples} samples at {self.sample_rate_hz:.9g} Hz from {self.time_origin_s:.9g} s"
+
+    def aligner(self, options: RecordOptions) -> Aligner:
+        return Aligner(cast("Plan", self), options, rebuild=False)
+
+
+def printable(text: str) -> str:
+    """File names and instruments' replies must not steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+class Feeder:
+    """Sends shots, counts them and reports each. Without a `client` nothing comes back from the service."""
+
+    def __init__(
+        self, producer: Producer, client: Client | None, grid: ShotGrid, args: argparse.Namespace
+    ) -> None:
+        self.grid = grid
+        self.shots = 0
+        self.failures = 0
+        self._producer = producer
+        self._client = client
+        self._args = args
+        self._noted: set[str] = set()
+        self._checked_at = time.monotonic()
+
+    @property
+    def done(self) -> bool:
+        return self._args.shots is not None and self.shots >= self._args.shots
+
+    def fail(self, reason: str) -> None:
+        self.failures += 1
+        log(f"streamqt: error: {printable(reason)}")
+
+    def check_service(self) -> None:
+        """Now and then, make sure that the service is still there, with the same sample times."""
+        if self._client is None or time.monotonic() - self._checked_at < _CHECK_INTERVAL_S:
+            return
+        if (serving := ShotGrid.of_service(self._client)) != self.grid:
+            raise InputError(
+                f"the service's plan has changed from {self.grid} to {serving}; start feed again"
+            )
+        self._checked_at = time.monotonic()
+
+    def send(self, shot: int, record: Record, origin: str, chunk: int | None = None) -> int:
+        """Send the record's finite samples, and return how many those are."""
+        for note in record.notes:
+            if note not in self._noted:
+                self._noted.add(note)
+                log(printable(f"streamqt: note: {origin}: {note}"))
+        args, sent, began = self._args, 0, time.monotonic()
+        size = chunk or args.chunk
+        sigma = args.sigma and args.sigma * record.noise_scale
+        for start, values in record.runs():
+            for first in range(0, len(values), size):
+                part = values[first : first + size]
+                if args.speed:
+                    due_s = (start + first + len(part) - record.start) / self.grid.sample_rate_hz / args.speed
+                    time.sleep(max(0.0, began + due_s - time.monotonic()))
+                self._producer.send(part, shot=shot, start=start + first, sigma=sigma)
+            sent += len(values)
+        return sent
+
+    def end(self, shot: int, sent: int, origin: str, *, loss: str = "", wait: bool = False) -> None:
+        """End a shot. With `wait` its estimate is awaited and shown, so the service is never outrun."""
+        # A count beyond what came is how the service learns of a lost tail.
+        self._producer.end(shot, len(self.grid) if loss else sent)
+        self.shots += 1
+        fields: dict[str, Any] = {
+            "source": self._producer.source,
+            "shot": shot,
+            "origin": origin,
+            "sent": sent,
+        }
+        if loss:
+            fields["loss"] = loss
+            self.fail(f"shot {shot}: {loss}")
+        if wait and self._client is not None:
+            fields |= self._result(self._client, shot)
+        if self._args.json:
+            print_json(fields)
+            return
+        line = f"shot {shot}  {origin}  {sent} samples"
+        for name in ("fidelity", "purity"):
+            line += f"  {name} {fields[name]:.4f}" if name in fields else ""
+        line += f"  (over {fields['shots']} shots)" if fields.get("shots", 1) > 1 else ""
+        line += f"  {fields['verdict']}" if "verdict" in fields else ""
+        line += f"  WARNING: {', '.join(fields['warnings'])}" if fields.get("warnings") else ""
+        print(printable(line), flush=True)
+
+    def _result(self, client: Client, shot: int) -> dict[str, Any]:
+        try:
+            estimate = client.wait(shot, self._producer.source, _RESULT_TIMEOUT_S)
+        except ServiceTimeout as error:
+            raise ServiceTimeout(
+                f"{error}. Do --input and --control name the same running service?"
+            ) from None
+        return {name: estimate[name] for name in _REPORTED if estimate.get(name) is not None}
+
+    def send_whole(self, record: Record, origin: str) -> None:
+        self.check_service()
+        self.end(self.shots, self.send(self.shots, record, origin), origin, wait=True)

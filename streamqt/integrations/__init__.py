@@ -1,0 +1,1 @@
+"""A running service as seen from control software: `qcodes`, `bluesky` and `lyse`, each imported by name."""
