@@ -85,7 +85,8 @@ def read_archive(
             raise InputError(f"{name} is not a streamqt {kind}: its format is {found[:80]!r}")
         if not 1 <= (version := int(arrays.pop("format_version"))) <= newest:
             raise InputError(
-                f"{name} has {kind} format version {version}, but this streamqt reads up to {newest}: upgrade it"
+                f"{name} has {kind} format version {version}, but this streamqt reads up to {newest}: "
+                "upgrade streamqt"
             )
         return name, dict(json.loads(str(arrays.pop("header")))), arrays
     except (InputError, FileNotFoundError, PermissionError, IsADirectoryError):

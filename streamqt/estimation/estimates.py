@@ -104,7 +104,7 @@ class LinearEstimate(_Printable):
             self.chi2, self._variance = math.nan, math.inf
 
     def expectation(self, observable: Any) -> Expectation:
-        """⟨A⟩ for a Hermitian (d, d) A. For a ket, or a projector, this is the fidelity to that pure state."""
+        """⟨A⟩ for a Hermitian (d, d) A. For a ket or a projector, this is the fidelity to that state."""
         dim = self.dim
         if (
             type(observable) is not np.ndarray
@@ -129,7 +129,7 @@ class LinearEstimate(_Printable):
 
     @property
     def stderr(self) -> np.ndarray:
-        """(d, d) complex: the standard error of Re ρ_jk as the real part, that of Im ρ_jk as the imaginary."""
+        """(d, d) complex: the standard errors of Re ρ_jk and Im ρ_jk, as its real and imaginary part."""
         spreads, leaks = self._factors.element_spreads()
         known = self._variance < math.inf
         variances = spreads * self._variance if known else np.where(spreads > 0, math.inf, 0)

@@ -189,7 +189,7 @@ class Estimator:
     def fit_p_value(self) -> float:
         """The chance of residuals as bad as this shot's if the model is right; NaN if they cannot be tested.
 
-        With σ given this is the chi-squared test. With σ estimated, a wrong model shows instead as correlation
+        With σ given this is the chi-squared test. With σ estimated, a wrong model shows as correlation
         between neighbouring residuals, which can be tested for a plan that has no filter.
         """
         linear = self._shot_evidence().linear()

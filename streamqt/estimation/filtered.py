@@ -84,7 +84,7 @@ class _ColouredNoise:
 
 
 class Reduction:
-    """The part of the reduction that does not depend on the data. `gram` and `count` are the white record's."""
+    """The part of the reduction that is the same for all data. `gram` and `count` are the white record's."""
 
     def __init__(
         self,

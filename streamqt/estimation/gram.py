@@ -119,7 +119,7 @@ class Gram:
         self.rcond = rcond
         self.dim = math.isqrt(len(matrix))
         self.size = float(matrix.diagonal()[:-1].sum())
-        # A multiple of the identity leaves rounding errors in the traceless coordinates, which measure nothing.
+        # A multiple of the identity leaves rounding in the traceless coordinates, which measures nothing.
         self.floor = max(floor, 1e-26 * matrix[-1, -1], NEGLIGIBLE)
         self._factors: Factors | None = None
         self.proximal: tuple[float, np.ndarray] | None = None

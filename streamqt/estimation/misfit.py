@@ -41,6 +41,6 @@ def serial_p_value(shot: PlannedShot, linear: LinearEstimate) -> float:
         fitted = np.hstack([fitted - baseline @ (baseline.T @ fitted), baseline])
         _FITTED_LAG[gram] = float(np.vdot(fitted[1:], fitted[:-1]))
     excess = float(residuals[1:] @ residuals[:-1]) / total + _FITTED_LAG[gram] / linear.dof
-    # The variance of the correlation is at most about N/(2 dof²) + 1/(2 dof), which is 1/N with nothing fitted.
+    # Its variance is at most about N/(2 dof²) + 1/(2 dof), which is 1/N with nothing fitted.
     spread = math.sqrt((linear.samples / linear.dof + 1) / (2 * linear.dof))
     return math.erfc(excess / spread / math.sqrt(2)) / 2

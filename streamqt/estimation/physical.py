@@ -32,7 +32,7 @@ def estimate_physical(
     linear, gram = evidence.linear(), evidence.gram
     scale = 1.0
     if not evidence.noise_given and linear.rank:
-        # Any σ gives the same minimiser and only sets the tolerance: while it is unknown, take it to be small.
+        # Any σ gives the same minimiser and only sets the tolerance: while it is unknown, take it as small.
         typical = evidence.weight * gram.size / max(evidence.count, 1) / gram.dim**2
         scale = 1 / max(linear.sigma**2, 1e-10 * typical) if linear.sigma else 1e6 / typical
     problem = Problem(gram, evidence.weight * scale, evidence.b * scale, evidence.square_sum * scale)

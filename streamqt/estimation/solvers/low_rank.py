@@ -47,7 +47,7 @@ def _local_model(
 
 
 def _fit(problem: Problem, factor: np.ndarray, floor: float) -> tuple[float, np.ndarray, int, bool]:
-    """Damped Newton steps from T. Returns (χ², the coordinates of ρ, the steps taken, whether it converged)."""
+    """Damped Newton steps from T. Returns (χ², the coordinates of ρ, the steps, whether it converged)."""
     # A fixed nudge, since a symmetric start can be a saddle point.
     factor = (
         factor + 1e-3 * np.random.default_rng(0).standard_normal((*factor.shape, 2)).view(complex)[..., 0]
@@ -82,7 +82,7 @@ def _fit(problem: Problem, factor: np.ndarray, floor: float) -> tuple[float, np.
 
 
 def solve_low_rank(problem: Problem, best_fit: Solution) -> Solution:
-    """Fit rank 1, 2, … from the leading eigenvectors of the least-squares state; keep the least χ² + 2 params."""
+    """Fit rank 1, 2, … from the best fit's leading eigenvectors; keep the least χ² + 2 · parameters."""
     dim = problem.gram.dim
     values, vectors = np.linalg.eigh(best_fit.rho)
     factor = (vectors * np.sqrt(values.clip(0)))[:, ::-1]

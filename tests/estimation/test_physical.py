@@ -1,0 +1,217 @@
+import threading
+
+import numpy as np
+import pytest
+from scipy.stats import chi2 as chi_squared
+
+from streamqt import Estimator, InputError, Plan, fidelity
+from streamqt.errors import SolverError, StreamqtWarning
+from streamqt.estimation.basis import from_coordinates, to_coordinates
+from streamqt.estimation.solvers import convex, eigen, interior, splitting
+from streamqt.estimation.solvers.problem import Problem
+from streamqt.simulation import noise_sigma, simulate_record
+from streamqt.states import random_mixed_state, random_pure_state
+from tests.estimation import naive
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+
+def fed(plan, values, sigma):
+    estimator = Estimator(plan, sigma)
+    estimator.update(values)
+    return estimator
+
+
+def shot(plan, rho, snr, seed):
+    sigma = noise_sigma(plan, rho, snr)
+    return simulate_record(plan, rho, sigma, seed=seed), sigma
+
+
+def small_problem(seed):
+    """Rank deficient or not, with singular values over up to five decades."""
+    rng = np.random.default_rng(seed)
+    dim = 2 + seed % 4
+    count = int(rng.integers(1, 3 * dim * dim))
+    rows = rng.standard_normal((count, dim * dim)) * 10 ** (-(seed % 3) * 2.5 * rng.random(dim * dim))
+    operators = from_coordinates(rows @ np.linalg.qr(rng.standard_normal((dim * dim,) * 2))[0])
+    sigma = 10 ** rng.uniform(-3, -1)
+    values = naive.signal(operators, random_mixed_state(dim, rng, 1 + seed % 2))
+    return operators, values + sigma * rng.standard_normal(count), sigma
+
+
+def assert_physical(rho):
+    np.testing.assert_array_equal(rho, rho.conj().T)
+    assert rho.trace().real == pytest.approx(1, abs=1e-13)
+    assert np.linalg.eigvalsh(rho)[0] > -1e-13
+
+
+@pytest.mark.parametrize("dim", [2, 3, 16, 33])
+def test_the_projection_matches_lapack(dim):
+    rng = np.random.default_rng(dim)
+    degenerate = [np.eye(dim), np.diag(np.arange(dim) % 2), random_pure_state(dim, 0), np.ones((dim, dim))]
+    for matrix in [*naive.random_operators(rng, 5, dim) / dim, *degenerate, np.zeros((dim, dim))]:
+        values, vectors = np.linalg.eigh(matrix)
+        level = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, dim + 1))
+        out = np.empty(dim * dim)
+        eigen.project(to_coordinates(matrix), out, np.empty((3, dim, dim), complex), np.empty((dim + 2, dim)))
+        expected = vectors * (values - level).clip(0) @ vectors.conj().T
+        np.testing.assert_allclose(from_coordinates(out), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_chi_squared_is_within_the_certified_gap_of_an_independent_solver(seed):
+    operators, values, sigma = small_problem(seed)
+    estimate = fed(Plan(operators), values, sigma).physical()
+    assert_physical(estimate.rho)
+    assert (estimate.converged, estimate.solver) == (True, "native")
+    reached = naive.chi2(operators, values, sigma, estimate.rho)
+    assert estimate.chi2 == pytest.approx(reached, abs=1e-5)
+    optimum = naive.chi2(operators, values, sigma, naive.best_state(operators, values, sigma))
+    assert reached - optimum <= estimate.gap + 1e-3 <= 0.05
+
+
+@pytest.mark.parametrize("seed", range(0, 36, 5))
+def test_the_certificate_never_understates_the_gap_of_a_wrong_state(seed):
+    operators, values, sigma = small_problem(seed)
+    evidence = fed(Plan(operators), values, sigma).evidence()
+    problem = Problem(evidence.gram, evidence.weight, evidence.b, evidence.square_sum)
+    best = evidence.physical()
+    for share in (1e-4, 1e-2, 1):
+        rho = (1 - share) * best.rho + share * random_mixed_state(best.dim, seed)
+        wrong = problem.solution(to_coordinates(rho), best.warm_start[1].copy(), 0, "native")
+        assert wrong.gap >= naive.chi2(operators, values, sigma, rho) - best.chi2 - 1e-6
+    outside = to_coordinates(np.diag([1.1, -0.1, 0, 0, 0][: best.dim]))
+    assert problem.solution(outside, np.zeros_like(outside), 0, "native").gap == np.inf
+
+
+@pytest.mark.parametrize(("stop", "snr"), [(50, 100), (400, 10), (2000, 100)])
+def test_caesium_records_agree_with_cvxpy(rf_plan, stop, snr):
+    values, sigma = shot(rf_plan, random_pure_state(16, 3), snr, 4)
+    estimator = fed(rf_plan, values[:stop], sigma)
+    ours, theirs = estimator.physical(), estimator.physical(solver="cvxpy")
+    assert (ours.solver, theirs.solver) == ("native", "cvxpy")
+    reached = [naive.chi2(rf_plan.operators[:stop], values[:stop], sigma, e.rho) for e in (ours, theirs)]
+    assert reached[0] == pytest.approx(reached[1], abs=0.05)
+    assert_physical(theirs.rho)
+
+
+@pytest.mark.parametrize(("rank", "snr"), [(1, 1), (1, 100), (2, 10), (16, 100), (1, 1e4)])
+def test_every_prefix_converges_warm_without_the_fallback(rf_plan, rank, snr):
+    values, sigma = shot(rf_plan, random_mixed_state(16, 5, rank), snr, 6)
+    estimator = Estimator(rf_plan, sigma)
+    for stop in [1, 2, 10, 50, *range(100, 2001, 100)]:
+        estimator.update(values[estimator.position : stop])
+        estimate = estimator.physical()
+        assert (estimate.converged, estimate.solver) == (True, "native")
+        assert estimate.gap <= 0.05
+        assert_physical(estimate.rho)
+    assert estimate.chi2 == pytest.approx(estimator.evidence().physical().chi2, abs=0.05)
+
+
+@pytest.mark.parametrize("stop", [300, 2000])
+@pytest.mark.parametrize("known", [True, False])
+def test_volts_and_microvolts_give_the_same_state(rf_plan, stop, known):
+    values, sigma = shot(rf_plan, random_pure_state(16, 7), 100, 8)
+    volts = fed(rf_plan, values[:stop], sigma if known else None).physical()
+    scaled = Plan.from_coordinates(rf_plan.coordinates * 1e6)
+    micro = fed(scaled, values[:stop] * 1e6, sigma * 1e6 if known else None).physical()
+    np.testing.assert_allclose(micro.rho, volts.rho, atol=1e-6)
+    assert micro.chi2 == pytest.approx(volts.chi2, abs=1e-3)
+
+
+def test_what_is_not_measured_leans_to_the_mixed_state():
+    estimator = Estimator(dim=3, sigma=0.01)
+    np.testing.assert_allclose(estimator.physical().rho, np.eye(3) / 3, atol=1e-15)
+    estimator.update([-0.05], [np.diag([1, 0, 0])])
+    np.testing.assert_allclose(estimator.physical().rho, np.diag([0, 0.5, 0.5]), atol=1e-6)
+
+
+def test_a_short_record_does_not_depend_on_earlier_solves(rf_plan):
+    values, sigma = shot(rf_plan, random_pure_state(16, 9), 100, 10)
+    stepwise = fed(rf_plan, values[:100], sigma)
+    stepwise.physical()
+    stepwise.update(values[100:200])
+    np.testing.assert_allclose(
+        stepwise.physical().rho, fed(rf_plan, values[:200], sigma).physical().rho, atol=1e-8
+    )
+
+
+def test_the_covariance_decides_which_component_gives_way():
+    estimator = Estimator(dim=2)
+    estimator.update([0.8, 1.0], [[[1, 0], [0, -1]], [[0, 1], [1, 0]]], sigma=[1e-4, 0.1])
+    np.testing.assert_allclose(estimator.physical().rho, [[0.9, 0.3], [0.3, 0.1]], atol=1e-5)
+
+
+def test_cvxpy_steps_in_and_a_failure_of_both_is_announced(monkeypatch):
+    plan = Plan(naive.random_operators(np.random.default_rng(0), 12, 4))
+    values, sigma = shot(plan, random_pure_state(4, 0), 30, 0)
+    good = fed(plan, values, sigma).physical()
+    monkeypatch.setattr(convex, "interior_point", lambda *_: 0)
+    rescued = fed(plan, values, sigma).physical()
+    assert (rescued.solver, rescued.converged) == ("cvxpy", True)
+    assert rescued.chi2 == pytest.approx(good.chi2, abs=0.05)
+
+    def fail(_):
+        raise SolverError("no solution")
+
+    monkeypatch.setattr(convex, "solve_with_cvxpy", fail)
+    with pytest.warns(StreamqtWarning, match="did not converge"):
+        failed = fed(plan, values, sigma).physical()
+    assert not failed.converged
+    assert_physical(failed.rho)
+
+
+def test_the_solvers_release_the_gil_and_can_run_side_by_side(rf_plan):
+    assert splitting.iterate.targetoptions["nogil"]
+    assert interior.interior_point.targetoptions["nogil"]
+    values, sigma = shot(rf_plan, random_pure_state(16, 1), 10, 2)
+    evidence, results = fed(rf_plan, values[:1357], sigma).evidence(), []
+    threads = [threading.Thread(target=lambda: results.append(evidence.physical().rho)) for _ in range(4)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    np.testing.assert_array_equal(results, [evidence.physical().rho] * 4)
+
+
+@pytest.mark.parametrize("count", [10, 60])
+def test_compressed_sensing_is_the_least_trace_program(count):
+    operators = naive.random_operators(np.random.default_rng(count), count, 4)
+    plan = Plan(operators)
+    values, sigma = shot(plan, random_mixed_state(4, 1, 2), 20, 2)
+    estimate = fed(plan, values, sigma).physical("compressed-sensing")
+    _, rank, least = naive.batch(operators, values, sigma)
+    expected = naive.least_trace(operators, values, sigma, least + chi_squared.ppf(0.95, rank))
+    assert estimate.converged
+    assert_physical(estimate.rho)
+    np.testing.assert_allclose(estimate.rho, expected, atol=1e-3)
+
+
+def test_low_rank_reaches_three_nines_on_pure_states_at_snr_10(rf_plan):
+    scores = []
+    for seed in range(20):
+        rho = random_pure_state(16, seed)
+        estimator = fed(rf_plan, *shot(rf_plan, rho, 10, 100 + seed))
+        estimate = estimator.physical("low-rank")
+        assert estimate.converged
+        assert_physical(estimate.rho)
+        scores.append([fidelity(rho, estimator.physical().rho), fidelity(rho, estimate.rho)])
+    plain, low_rank = np.mean(scores, axis=0)
+    assert 0.977 < plain < 0.999 <= low_rank
+
+
+@pytest.mark.parametrize("rank", [1, 2, 3])
+def test_low_rank_finds_the_rank(rf_plan, rank):
+    values, sigma = shot(rf_plan, random_mixed_state(16, 0, rank), 100, 1)
+    estimate = fed(rf_plan, values, sigma).physical("low-rank")
+    assert estimate.state_rank == rank
+    assert estimate.chi2 == pytest.approx(
+        naive.chi2(rf_plan.operators, values, sigma, estimate.rho), abs=1e-4
+    )
+
+
+def test_unknown_methods_and_solvers_are_refused():
+    with pytest.raises(InputError, match="low-rank"):
+        Estimator(dim=2).physical(method="lowrank")
+    with pytest.raises(InputError, match="cvxpy"):
+        Estimator(dim=2).physical(solver="scs")

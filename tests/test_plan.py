@@ -1,0 +1,103 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from streamqt import Detector, InputError, Plan
+from streamqt.plan import Evolution, check_plan_size
+
+PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+RELEASED = Path(__file__).parent / "data" / "plan_v1.npz"
+
+
+def full_plan():
+    return Plan(
+        PAULI + 0.5 * np.eye(2),
+        2e5,
+        time_origin_s=-5e-6,
+        labels=["|↑⟩", "|↓⟩"],
+        detector=Detector(gain=2, offset=0.1, bandpass_hz=(1e3, 2e4), clip=(-5, 5), baseline_order=0),
+        experiment={"protocol": "example", "phi": [0.1, 0.2]},
+        observables={"Z": PAULI[2]},
+        evolution=Evolution(np.array([2]), np.diag([1.0, -1, -1, 1])[None]),
+    )
+
+
+def test_signal_and_readout_in_closed_form():
+    ket = np.array([1, 1j]) / np.sqrt(2)
+    np.testing.assert_allclose(full_plan().signal(ket), [0.5, 1.5, 0.5])
+    np.testing.assert_allclose(full_plan().readout(ket), [0.1, 3.1, 1.1])
+
+
+def test_heisenberg_uses_the_latest_snapshot():
+    for sample, sign in ((1, 1), (2, -1)):
+        moved, at = full_plan().heisenberg(PAULI[2], sample)
+        np.testing.assert_allclose(moved, sign * PAULI[2], atol=1e-15)
+        assert at == sample
+
+
+def test_saved_and_released_plans_open_whole(tmp_path):
+    plan = full_plan()
+    plan.save(tmp_path / "plan")
+    assert [path.name for path in tmp_path.iterdir()] == ["plan"]
+    for loaded in (Plan.load(tmp_path / "plan"), Plan.load(RELEASED)):
+        np.testing.assert_allclose(loaded.operators, PAULI + 0.5 * np.eye(2), atol=1e-15)
+        np.testing.assert_array_equal(loaded.evolution.maps, plan.evolution.maps)
+        np.testing.assert_array_equal(loaded.observables["Z"], PAULI[2])
+        for name in ("sample_rate_hz", "time_origin_s", "labels", "detector", "experiment", "first_sample"):
+            assert getattr(loaded, name) == getattr(plan, name)
+    assert (
+        Plan.load(tmp_path / "plan").fingerprint
+        == plan.fingerprint
+        != plan.with_detector(Detector()).fingerprint
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 2}, "version 2.*upgrade"),
+        ({"format": "streamqt-result"}, "not a streamqt plan"),
+        ({"coordinates": np.array([{}])}, "not a readable"),
+        ({"coordinates": np.full((3, 4), np.nan)}, "damaged.*finite"),
+        ({"header": "{}"}, "lacks"),
+    ],
+)
+def test_other_and_damaged_files_are_refused(change, cause):
+    file = io.BytesIO()
+    with np.load(RELEASED) as released:
+        np.savez(file, **{**released, **change})
+    with pytest.raises(InputError, match=cause):
+        Plan.load(file)
+
+
+def test_every_truncation_is_refused():
+    data = RELEASED.read_bytes()
+    for length in range(0, len(data), 97):
+        with pytest.raises(InputError):
+            Plan.load(io.BytesIO(data[:length]))
+
+
+@pytest.mark.parametrize(
+    ("operators", "options", "cause"),
+    [
+        (PAULI[0], {}, "shape"),
+        (PAULI[:0], {}, "at least one"),
+        (PAULI * 1j, {}, r"operators\[0\] is not Hermitian"),
+        (np.ones((1, 1, 1)), {}, "dimension"),
+        (PAULI, {"sample_rate_hz": -1}, "sample_rate_hz"),
+        (PAULI, {"time_origin_s": -1}, "before the controls"),
+        (PAULI, {"labels": ["a"]}, "labels"),
+    ],
+)
+def test_impossible_plans_are_refused(operators, options, cause):
+    with pytest.raises(InputError, match=cause):
+        Plan(operators, **options)
+
+
+def test_an_oversized_plan_is_refused_before_it_is_built():
+    with pytest.raises(InputError, match="limit"):
+        check_plan_size(10**7, 16)
+    with pytest.raises(InputError, match="limit"):
+        Plan(np.broadcast_to(np.eye(16), (10**7, 16, 16)))

@@ -1,0 +1,105 @@
+"""Run the demo, the checks or the benchmarks from a fresh clone, with nothing installed but Python.
+
+    python tools/dev.py demo [options]      watch a simulated state converge
+    python tools/dev.py test [pytest args]  ruff, mypy and pytest
+    python tools/dev.py bench [options]     speed beside the peers
+    python tools/dev.py run ARGS...         the environment's Python, with every feature installed
+
+The environment is .venv in the checkout. It is made on first use, and updated when pyproject.toml changes.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+OLDEST_PYTHON = (3, 11)
+
+
+def python(*arguments: str, cwd: Path | None = ROOT) -> int:
+    with subprocess.Popen([str(PYTHON), *arguments], cwd=cwd) as child:
+        while True:
+            try:
+                return child.wait()
+            except KeyboardInterrupt:
+                pass  # The child has had the same Ctrl-C, and is stopping.
+
+
+def digest(files: list[Path]) -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:16]
+
+
+def install(extra: str) -> None:
+    stamp = ENVIRONMENT / f"installed-{extra or 'core'}-{digest([ROOT / 'pyproject.toml'])}"
+    if stamp.exists() and PYTHON.exists():
+        return
+    print(f"Installing into {ENVIRONMENT}; this takes a minute or two, once.", file=sys.stderr, flush=True)
+    if not PYTHON.exists() or not any(ENVIRONMENT.glob("installed-*")):
+        try:
+            venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+        except (OSError, subprocess.CalledProcessError) as error:
+            sys.exit(f"Could not make the environment ({error}). On Debian or Ubuntu, install python3-venv.")
+    if python(
+        "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".[{extra}]" if extra else "."
+    ):
+        sys.exit("The installation failed; pip's reason is above.")
+    stamp.touch()
+
+
+def drop_stale_kernels() -> None:
+    """numba notices a change to a kernel's own file, but not to the files of the kernels that it calls."""
+    package = ROOT / "streamqt"
+    stamp = ENVIRONMENT / "kernels"
+    current = digest(list(package.rglob("*.py")))
+    if not stamp.exists() or stamp.read_text(encoding="ascii") != current:
+        for cached in package.rglob("*.nb[ic]"):
+            cached.unlink()
+        stamp.write_text(current, encoding="ascii")
+
+
+def test(arguments: list[str]) -> int:
+    steps = [
+        ["-m", "ruff", "check", "."],
+        ["-m", "ruff", "format", "--check", "--quiet", "."],
+        ["-m", "mypy"],
+        # Compile once, rather than in every test process and service at the same time.
+        ["-c", "import streamqt; streamqt.Estimator(dim=2).prepare()"],
+        ["-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *arguments],
+    ]
+    failed = [step for step in steps if python(*step)]
+    for step in failed:
+        print("Failed: python", *step, file=sys.stderr)
+    return 1 if failed else 0
+
+
+def main(arguments: list[str]) -> int:
+    command, options = (arguments[0], arguments[1:]) if arguments else ("", [])
+    extras = {
+        "demo": "dashboard" if "--dashboard" in options else "",
+        "test": "test",
+        "bench": "bench",
+        "run": "all",
+    }
+    if command not in extras:
+        print(__doc__, file=sys.stderr)
+        return 0 if command in ("-h", "--help") else 2
+    if sys.version_info[:2] < OLDEST_PYTHON:
+        sys.exit(f"streamqt needs Python 3.11 or later, but this is {sys.version.split()[0]}.")
+    install(extras[command])
+    drop_stale_kernels()
+    if command == "test":
+        return test(options)
+    if command == "bench":
+        return python("-m", "tools.benchmarks", *options)
+    return python(*(["-m", "streamqt", "demo"] if command == "demo" else []), *options, cwd=None)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
