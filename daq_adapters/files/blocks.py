@@ -32,7 +32,7 @@ class Block:
 @dataclass(frozen=True)
 class Layout:
     numeric: list[int]  # positions of the data columns
-    keys: list[int]  # positions of "key, value" pairs that stand beside the data
+    keys: dict[int, range]  # where "key, value, unit" settings stand beside the data, by their first cell
     labels: dict[int, set[str]]  # the kinds of text that data rows hold elsewhere
 
 
@@ -44,10 +44,10 @@ def _kind(cell: str, decimal: str) -> str:
     return WORD if re.match(r"\W*[^\W\d]", cell) and not re.search(r"\d:\d\d", cell) else OTHER
 
 
-def _keys_beside(rows: list[list[str]], kinds: list[str]) -> list[int]:
+def _keys_beside(rows: list[list[str]], kinds: list[str]) -> dict[int, range]:
     """Columns of settings that share their lines with the data, as older Tektronix and Siglent files have."""
     last = kinds[-1] if len(kinds) < 3 else max(kinds[-3:], key=lambda kind: kind.count(NUMBER))
-    keys = []
+    keys: dict[int, range] = {}
     for position in range(min(len(last), 64) - 3):
         shared = [
             row[position]
@@ -55,8 +55,9 @@ def _keys_beside(rows: list[list[str]], kinds: list[str]) -> list[int]:
             if kind[position : position + 1] == WORD and NUMBER * 2 in kind[position + 2 : position + 5]
         ]
         known = any(map(is_key, shared)) and last[position + 2] != NUMBER
-        if shared and (known or last[position : position + 2] == BLANK * 2) and position - 2 not in keys:
-            keys.append(position)
+        taken = any(position in cells for cells in keys.values())
+        if shared and not taken and (known or last[position : position + 2] == BLANK * 2):
+            keys[position] = range(position, position + (2 if last[position + 2] == NUMBER else 3))
     return keys
 
 
@@ -72,8 +73,8 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
             f"it holds no table of numbers; see {option('delimiter')} and {option('decimal')}"
         )
     keys = _keys_beside(rows, kinds)
-    for key in keys:
-        kinds = [kind[:key].ljust(key, BLANK) + BLANK * 3 + kind[key + 3 :] for kind in kinds]
+    for key, cells in keys.items():
+        kinds = [kind[:key].ljust(cells.stop, BLANK) + kind[cells.stop :] for kind in kinds]
     # A line that opens with a word is a setting, unless every line does.
     body = [kind for kind in kinds if NUMBER in kind and not kind.lstrip(BLANK).startswith(WORD)]
     body = body or [kind for kind in kinds if kind.count(NUMBER) > 1]
@@ -86,7 +87,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     labels: dict[int, set[str]] = {}
     for position in range(max(map(len, body))):
         texts = [kind[position] for kind in body if kind[position : position + 1] in (WORD, OTHER)]
-        if len(texts) > counts[position]:
+        if len(texts) > 4 * counts[position]:
             labels[position] = set(texts)
     numeric = sorted(k for k, count in counts.items() if k not in labels and (count > 1 or len(body) < 4))
     if not numeric:
@@ -114,7 +115,7 @@ def drop_cut_line(lines: list[str], dialect: Dialect) -> None:
 def _read_row(cells: list[str], layout: Layout, decimal: str, units: dict[int, str]) -> list[float] | str:
     """The numbers of a data row; of any other row, its first cell that does not belong."""
     values, found = [], {}
-    aside = {key + k for key in layout.keys for k in range(3)}
+    aside = {position for span in layout.keys.values() for position in span}
     numeric = set(layout.numeric)
     for position, cell in enumerate(cells + [""] * (layout.numeric[-1] + 1 - len(cells))):
         if position in numeric:
@@ -159,7 +160,9 @@ def find_blocks(lines: list[str], dialect: Dialect, layout: Layout) -> list[Bloc
             continue
         units: dict[int, str] = {}
         row = _read_row(cells, layout, dialect.decimal, units)
-        if isinstance(row, list) and any(cells[k] for k in layout.numeric if k < len(cells)):
+        # Above the table, dashes are a rule or stand for "no unit"; within it they are missing samples.
+        filled = [cells[k].strip("" if block else "-") for k in layout.numeric if k < len(cells)]
+        if isinstance(row, list) and any(filled):
             if delimiter is None and len(cells) <= layout.numeric[-1] and block:
                 raise FileFormatError(f"line {number} has {len(cells)} of {width} columns: {line[:60]!r}")
             if block or len(cells) > layout.numeric[-1] or layout.keys:
@@ -171,8 +174,14 @@ def find_blocks(lines: list[str], dialect: Dialect, layout: Layout) -> list[Bloc
                 if layout.keys or layout.labels:
                     block.beside.append(cells)
                 continue
-        elif block and isinstance(row, str) and parse_cell(cells[0], dialect.decimal) and len(block.rows) > 2:
-            raise FileFormatError(f"line {number}: {row[:40]!r} does not fit the table of numbers around it")
+        elif isinstance(row, str) and parse_cell(next(filter(None, cells)), dialect.decimal):
+            # It opens with a number, as a row does.
+            if block and len(block.rows) > 2:
+                raise FileFormatError(
+                    f"line {number}: {row[:40]!r} does not fit the table of numbers around it"
+                )
+            if len(filled) == width and "." in line.replace(dialect.decimal, "."):
+                warn(f"line {number} is left out, since {row[:40]!r} does not fit the table")
         block = None
         header.append(line)
     if not blocks:

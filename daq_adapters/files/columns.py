@@ -77,7 +77,7 @@ def _role(column: Column, first: bool) -> str:
         return "channel"
     if not (looks_like_clock(values) or words(column.name) in (["x"], ["x", "axis"])):
         return "channel"
-    if _counts_up(values) and not column.unit:
+    if _counts_up(values) and (not column.unit or column.metadata.number("interval")):
         return "index"
     if _named(column, INDEX_WORDS) and _whole(values):
         return "index"
@@ -85,12 +85,12 @@ def _role(column: Column, first: bool) -> str:
 
 
 def roles(columns: list[Column], options: ReadOptions) -> list[str]:
-    if len(columns) == 1 and options.time_column is None and not is_time_name(columns[0].name):
+    labelled = [bool(seconds_per(column.unit) or is_time_name(column.name)) for column in columns]
+    if labelled == [False] and options.time_column is None:
         return ["channel"]
     found: list[str] = []
     for column in columns:
         found.append(_role(column, first=set(found) <= {"index", "segment"}))
-    labelled = [bool(seconds_per(column.unit) or is_time_name(column.name)) for column in columns]
     axes = [k for k, role in enumerate(found) if role in ("time", "index")]
     for k in axes:
         # A ramp that nothing labels is a signal, when the table already has its clock or has nothing else.

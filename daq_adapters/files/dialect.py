@@ -51,7 +51,7 @@ def decode(data: bytes, encoding: str | None) -> str:
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str  # " " stands for any run of white space
-    decimal: str
+    decimal: str  # ".," where a spreadsheet has converted only some of the cells
 
     def split(self, line: str) -> list[str]:
         if self.delimiter == " " and '"' not in line:
@@ -127,8 +127,8 @@ def sniff(lines: list[str], options: ReadOptions) -> Dialect:
     candidates = [
         Dialect(delimiter, mark)
         for delimiter in options.delimiter or delimiters
-        for mark in decimal or ".,"
-        if delimiter != mark or options.delimiter or any('"' in line for line in sample)
+        for mark in decimal or (".", ",", ".,")
+        if delimiter not in mark or options.delimiter or any('"' in line for line in sample)
     ] or [Dialect("\t", decimal or ".")]
     scores = [_digits_read(dialect, sample) for dialect in candidates]
     tied = [dialect for dialect, score in zip(candidates, scores, strict=True) if score == max(scores)]

@@ -10,7 +10,7 @@ from daq_adapters.files.blocks import Block, Layout
 from daq_adapters.files.dialect import Dialect
 from daq_adapters.files.metadata import Metadata, is_key
 from daq_adapters.files.numbers import leading_number, parse_cell
-from daq_adapters.files.options import ReadOptions, option
+from daq_adapters.files.options import ReadOptions, option, warn
 from daq_adapters.files.units import (
     INDEX_WORDS,
     hertz_per,
@@ -37,6 +37,8 @@ def _uncommented(line: str) -> str:
 
 def _is_axis(cell: str) -> bool:
     name, unit = split_heading(cell)
+    if re.search(r"\s[-+.\d]+$", name):
+        return False  # "offset 0 s"
     return (
         is_time_name(name)
         or bool(seconds_per(unit))
@@ -48,6 +50,8 @@ def _headings(line: str, dialect: Dialect, layout: Layout) -> list[str] | None:
     """A line's cells over the data columns, if it has one for each."""
     text, width = _uncommented(line), layout.numeric[-1] + 1
     own = dialect.split(text)
+    if width == 1 and len(own) > 1 and (is_key(own[0]) or re.match(r"[-+]?\d", own[1])):
+        return None  # a key and its value
     if dialect.delimiter != " " and len(own) >= width:
         return [own[k] for k in layout.numeric]
     # A heading written by hand need not use the table's delimiter.
@@ -63,7 +67,7 @@ def _headings(line: str, dialect: Dialect, layout: Layout) -> list[str] | None:
 
 def _is_units_row(cells: list[str]) -> bool:
     filled = [tidy(cell) for cell in cells if tidy(cell)]
-    if not filled or any(re.search(r"^\d|^ch", cell, re.I) for cell in filled):
+    if not filled or any(re.match(r"[\d.]+$|ch", cell, re.I) for cell in filled):
         return False
     bracketed = all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in filled)
     return bracketed or any(map(is_unit, filled)) or filled[0].lower() == "sequence"
@@ -73,7 +77,7 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadO
     """(name, unit) of each data column; None where the block has no headings."""
     lines = [line for line in block.header[-8:] if len(line) < 100 * (len(layout.numeric) + 20)]
     rows = [cells for line in lines if (cells := _headings(line, dialect, layout)) and any(cells)]
-    rows = [cells for cells in rows if not any(re.search(r"=|\d:\d|:\s*[-+\d]", cell) for cell in cells)]
+    rows = [cells for cells in rows if not any(re.search(r"=|\d:\d|:\s*[-+\d]|:$", cell) for cell in cells)]
 
     def is_setting(cells: list[str]) -> bool:
         """A key with its value, or a list of numbers. Channels can be numbered too, after a time column."""
@@ -84,7 +88,7 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadO
         named = words(cells[0]) in (["source"], ["channel"]) and len(cells) > 1
         return (is_key(cells[0]) and not named) or any(parse_cell(cell, dialect.decimal) for cell in cells)
 
-    if layout.numeric[0] > 0 and not layout.keys:
+    if layout.numeric[0] > 0 and not layout.keys and 0 not in layout.labels:
         # With the first column free, it says what each line is.
         keyed = [_headings(line, dialect, layout) for line in lines if not _opens_headings(line, dialect)]
         rows = [cells for cells in rows if cells not in keyed]
@@ -100,6 +104,8 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadO
     if not names and not units:
         _refuse_stray_units(block, [], options)
         return None
+    if len(names) == 1 and re.fullmatch(r"[^#%]{0,12}\d[.,]\d+\S*", lines[-1]) and not is_key(lines[-1]):
+        warn(f"{lines[-1]!r} is read as a heading, not as the first sample")
     headings = []
     for name, unit in zip(names or [""] * len(units), units or [""] * len(names), strict=True):
         name, own = split_heading(name)
@@ -115,7 +121,7 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadO
 
 def _opens_headings(line: str, dialect: Dialect) -> bool:
     first = dialect.split(_uncommented(line))[:1]
-    return not first or not first[0] or _is_axis(first[0]) or bool({"date", "datum"} & set(words(first[0])))
+    return not first or not first[0] or _is_axis(first[0])
 
 
 def _refuse_stray_units(block: Block, headings: Pairs, options: ReadOptions) -> None:
@@ -165,9 +171,9 @@ def read_settings(block: Block, dialect: Dialect, layout: Layout) -> list[Metada
             pairs = list(zip(above, below, strict=False))
             shared += [(key, value) for key, value in pairs if parse_cell(value, dialect.decimal)]
     for cells in block.beside[:64]:
-        for key in layout.keys:
+        for key, span in layout.keys.items():
             if key + 1 < len(cells):
-                pair = cells[key], _with_unit(cells[: key + 3], key + 1)
+                pair = cells[key], _with_unit(cells[: span.stop], key + 1)
                 for position in (k for k in layout.numeric if k > key):
                     own[position].append(pair)
     general = Metadata(shared, dialect.decimal)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from functools import cache
 
 from daq_adapters.files.units import seconds_per, volts_per
@@ -14,21 +15,20 @@ _MISSING = re.compile(
     r"[-+]?(?:over|under)(?:[ _]?(?:range|load|flow))?|ovl?d|ol",
     re.I,
 )
-_SPACES = "'’ \u00a0\u202f\u2009"
 
 
 @cache
 def _pattern(decimal: str) -> re.Pattern[str]:
-    group = "[" + ("," if decimal == "." else ".") + _SPACES + "]"
-    mark = re.escape(decimal)
+    """`decimal` holds the decimal marks in use; a mark that is not among them may set off thousands."""
+    group = "[" + ".,".strip(decimal) + "'’ ]"
     whole = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?!\d)|\d+"
-    bare = r"|\." if decimal == "." else ""
-    return re.compile(rf"([-+]?)(?=[\d{mark}])({whole})?(?:{mark}(\d+){bare})?(?:[eEdD]([-+]?\d+))?")
+    bare = r"|\." if "." in decimal else ""
+    return re.compile(rf"([-+]?)(?=[\d{decimal}])({whole})?(?:[{decimal}](\d+){bare})?(?:[eEdD]([-+]?\d+))?")
 
 
 def leading_number(text: str, decimal: str) -> tuple[float, str] | None:
     """The number that `text` starts with, and what follows it."""
-    text = text.strip().replace("−", "-").replace("–", "-")
+    text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("–", "-")
     match = _pattern(decimal).match(text)
     if match is None or not (match[2] or match[3]):
         return None

@@ -62,7 +62,7 @@ def words(text: str) -> list[str]:
 
 
 def _bare(unit: str) -> str:
-    return tidy(unit).strip("()[]{}<> .").lower()
+    return tidy(unit).strip("()[]{}<> .").replace(" ", "").lower()
 
 
 def seconds_per(unit: str) -> float | None:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import zipfile
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 from streamqt.cli.console import log
@@ -79,14 +78,6 @@ def _flag(name: str) -> str:
     return "FILE" if name == "files" else "--" + name.removesuffix("_hz").replace("_", "-")
 
 
-def _is_plan(name: str) -> bool:
-    if Path(name).suffix.lower() == ".toml":
-        return True
-    with suppress(OSError, KeyError, zipfile.BadZipFile), zipfile.ZipFile(name) as archive:
-        return "streamqt-plan".encode("utf-32-le") in archive.open("format.npy").read(1024)
-    return False
-
-
 def _chosen_source(args: argparse.Namespace, given: set[str]) -> str:
     chosen = [name for name in ("files", "follow", *_DEVICES) if getattr(args, name)]
     if len(chosen) != 1:
@@ -105,7 +96,7 @@ def run(args: argparse.Namespace) -> int:
     from streamqt.cli.feeder import Feeder, ShotGrid
     from streamqt.stream import Client, Producer
 
-    plan_path = args.files.pop(0) if args.files and _is_plan(args.files[0]) else None
+    plan_path = args.files.pop(0) if args.files and feed_files.is_plan(Path(args.files[0])) else None
     given = {name for name, default in args.feed_defaults.items() if getattr(args, name) != default}
     source = _chosen_source(args, given)
     options = record_options(args)

@@ -6,10 +6,14 @@ import argparse
 import glob
 import hashlib
 import time
+import zipfile
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
+
+import numpy as np
 
 from daq_adapters.devices.folder import FolderWatcher, natural_order
 from daq_adapters.errors import AdapterError, MissingExtraError
@@ -27,15 +31,31 @@ def _wanted(path: Path, pattern: str | None) -> bool:
     return fnmatchcase(path.name.lower(), pattern.lower()) if pattern else path.suffix.lower() in SUFFIXES
 
 
+def _archive_kind(path: Path) -> str:
+    """What one of streamqt's own .npz files says it is; empty for any other file."""
+    if path.suffix.lower() != ".npz":
+        return ""
+    with suppress(OSError, KeyError, ValueError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        kind = str(np.lib.format.read_array(archive.open("format.npy"), allow_pickle=False))
+        return kind if kind.startswith("streamqt-") else ""
+    return ""
+
+
+def is_plan(path: Path) -> bool:
+    return path.suffix.lower() == ".toml" or _archive_kind(path) == "streamqt-plan"
+
+
 def expand(names: Sequence[str], pattern: str | None) -> list[Path]:
     """The files that names, folders and wildcards stand for. Windows shells pass wildcards on as they are."""
     paths = []
     for name in names:
         if Path(name).is_dir():
             found = [path for path in Path(name).iterdir() if path.is_file() and _wanted(path, pattern)]
-            found = [path for path in found if not path.name.startswith((".", "~"))]
+            found = [path for path in found if path.name[0] not in ".~" and not _archive_kind(path)]
         elif Path(name).exists() or not set(name) & set("*?["):
             found = [Path(name)]
+            if is_plan(found[0]):
+                raise InputError(f"{name} is a plan, which goes before the records")
         else:
             found = list(map(Path, glob.glob(name, recursive=True)))
         if not found:
@@ -54,7 +74,9 @@ def replay(paths: list[Path], feeder: Feeder, options: RecordOptions, args: argp
         try:
             traces = load_traces(path, options, feeder.grid)
         except (AdapterError, InputError, OSError) as error:
-            feeder.fail(str(error))
+            feeder.fail(
+                f"{path}: {error.strerror}" if isinstance(error, OSError) and error.strerror else str(error)
+            )
             continue
         for trace in traces:
             origin = _origin(path, trace, traces)

@@ -18,7 +18,7 @@ from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
 from streamqt.states import fidelity, is_pure, purity
-from streamqt.views.text import MISFIT_P_VALUE, estimate_text
+from streamqt.views.text import MISFIT_P_VALUE, estimate_text, positivity_p_value
 
 if TYPE_CHECKING:
     from streamqt.cesium.experiment import Experiment
@@ -41,22 +41,6 @@ class Outcome:
     shots: list[dict[str, Any]] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     report: str = ""  # on the file's only shot, if it is the only file
-
-
-def _positivity_p_value(estimate: PhysicalEstimate) -> float:
-    """The chance that the best physical state fits this much worse than the linear estimate.
-
-    The true state is physical, so the rise in chi-squared is at most its own, which has `rank` degrees of
-    freedom. A wrong gain or unit leaves the linear residuals perfect, and shows only here.
-    """
-    from scipy.special import chdtrc, fdtrc
-
-    linear, rise = estimate.linear, estimate.chi2 - estimate.linear.chi2
-    if estimate.method != "least-squares" or not estimate.converged or not (rise > 0 and linear.rank):
-        return math.nan
-    if linear.sigma is None:
-        return float(chdtrc(linear.rank, rise))
-    return float(fdtrc(linear.rank, linear.dof, rise / linear.rank))
 
 
 def _doubts(estimate: PhysicalEstimate, p_value: float, positivity: float, clipped: int) -> list[str]:
@@ -159,7 +143,7 @@ class Reconstructor:
             # Cold starts make each result independent of the order of the files and of --workers.
             estimate = estimator.evidence().physical(settings.method)
             best = estimate if settings.method == "least-squares" else estimator.evidence().physical()
-            p_value, positivity = estimator.fit_p_value(), _positivity_p_value(best)
+            p_value, positivity = estimator.fit_p_value(), positivity_p_value(best)
             values, clipped, length = estimator.record(), estimator.clipped, len(plan) - plan.first_sample
         else:
             from streamqt.calibration import refit
@@ -225,7 +209,16 @@ class Reconstructor:
             from streamqt.views.report import save_report
 
             try:
-                save_report(plot, plan, values, estimate, sigma=sigma, target=settings.target, title=title)
+                save_report(
+                    plot,
+                    plan,
+                    values,
+                    estimate,
+                    sigma=sigma,
+                    target=settings.target,
+                    title=title,
+                    warnings=shot["warnings"],
+                )
                 shot["plot"] = str(plot)
             except (StreamqtError, OSError) as error:
                 shot["warnings"].append(f"the plot {plot} was not saved: {_reason(error)}")

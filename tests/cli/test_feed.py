@@ -60,6 +60,7 @@ def feed(service, capsys):
 def test_a_folder_is_replayed_in_order_and_a_bad_file_loses_no_other(feed, service, tmp_path):
     for name, text in [("s1", export(0)), ("s2", export(1)), ("s3", "nothing\n"), ("s10", export(2))]:
         write(tmp_path / f"{name}.csv", text)
+    PLAN.save(tmp_path / "plan.npz")
     lines = feed(tmp_path, "--json", code=1)
     assert [state_of(service, line) for line in lines] == [0, 1, 2]
     assert json.loads(lines[2])["fidelity"] == pytest.approx(STATES[2][0, 0].real, abs=0.01)
@@ -111,6 +112,7 @@ def test_a_plan_swapped_under_a_running_feed_stops_it(feed, service, tmp_path, m
         (["--ni", "Dev1/ai0", "--trigger", "start"], "time in seconds"),
         (["--scope", "nonsense", "--channel", "probe"], "must be a number"),
         (["--follow", "no-such-folder"], "no-such-folder"),
+        (["a.csv", "experiment.toml"], "goes before the records"),
         (["no-such-*.csv"], "no-such-*.csv"),
     ],
 )

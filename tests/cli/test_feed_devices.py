@@ -8,6 +8,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from streamqt import fidelity
+from streamqt.cesium import RfMicrowave
 from streamqt.cli.main import main
 from streamqt.detector import Detector
 from tests.daq_adapters.devices import instruments
@@ -85,6 +86,40 @@ def test_red_pitaya(feed):
     with instruments.RedPitayaBoard([polarimeter(0), polarimeter(1)]) as board:
         assert_recovered(feed("--red-pitaya", f"127.0.0.1:{board.port}", "--shots", "2"))
     assert [line["sent"] for line in feed.lines] == [2000, 2000]
+
+
+@pytest.fixture(scope="module")
+def rippled():
+    """Volts with what lies between the plan's samples: the ripple at twice the RF frequency."""
+    volts = OFFSET + GAIN * RfMicrowave(seed=1, sample_rate_hz=25e6).signal(STATES[0])
+    times = np.arange(len(volts)) / 25e6
+    spline, sigma = CubicSpline(times, volts), np.sqrt(np.mean((volts - OFFSET) ** 2)) / 100
+
+    def signal(late_s=0.0):
+        noise = np.random.default_rng(0)
+        return lambda t: spline(np.clip(t + late_s, 0, times[-1])) + noise.normal(0, sigma, len(t))
+
+    return signal
+
+
+def test_what_timing_costs(feed, rippled, capsys, pytestconfig):
+    """The table in docs/digitisers.md; -s prints it."""
+    found = {}
+    for rate_hz in (1e6, 2.5e6, 6.25e6, 1e8):
+        timing = {"interval_s": 1 / rate_hz, "start_s": -50.37e-6, "points": round(2.1e-3 * rate_hz)}
+        with instruments.Keysight([rippled()], span_v=1.0, centre_v=OFFSET, **timing) as scope:
+            (found["scope", rate_hz],) = feed(
+                "--scope", scope.address, "--visa-library", "@py", "--shots", "1"
+            )
+    for late_s in (0, 1e-7, 2e-7):
+        with instruments.RedPitayaBoard([rippled(late_s)]) as board:
+            (found["red pitaya", late_s],) = feed("--red-pitaya", f"127.0.0.1:{board.port}", "--shots", "1")
+    figures = {case: (fidelity(e["rho"], STATES[0]), e["misfit"]) for case, e in found.items()}
+    if pytestconfig.getoption("capture") == "no":
+        with capsys.disabled():
+            print(*figures.items(), sep="\n")
+    assert_recovered([found["scope", 6.25e6], found["scope", 1e8], found["red pitaya", 0]], [0, 0, 0])
+    assert all(value > 0.99 or misfit for value, misfit in figures.values())
 
 
 NI = ("--ni", "Dev1/ai0", "--trigger-channel", "/Dev1/PFI0", "--range", "1")
