@@ -102,7 +102,7 @@ class Experiment(ABC):
         probe.check_detuning(self.probe_detuning_hz)
         if not isinstance(self.detector, Detector):
             self._set("detector", Detector.from_dict({} if self.detector is None else self.detector))
-        self.detector.check(self.sample_rate_hz, self.time_origin_s)
+        self.detector.check(self.sample_rate_hz)
         self._check_intensity()
         self._check_uncertainty()
 

@@ -78,7 +78,7 @@ def _decode(data: bytes) -> str:
     else:
         encoding = "utf-8-sig"
     # Every key and value is ASCII, so a legacy code page can only spoil a comment.
-    return re.sub("\r\n?", "\n", data.decode(encoding, errors="replace"))
+    return re.sub("\r\n?", "\n", data.decode(encoding, errors="replace")).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _parse(text: str) -> dict[str, Any]:

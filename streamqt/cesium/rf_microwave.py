@@ -23,7 +23,7 @@ PHASE_HOLDS = {"phi_x": "rf_hold_s", "phi_y": "rf_hold_s", "phi_mw": "mw_hold_s"
 
 # Spans of the rotating-frame energies, over the RF frequency; the paper's is 0.18. At 2 the quasienergies
 # wrap around, and well before that the dissipator cannot be averaged.
-_DOUBTFUL_SPAN, _WIDEST_SPAN = 0.5, 1.8
+_DOUBTFUL_SPAN, _WIDEST_SPAN = 1.0, 1.8
 # The quadratic Zeeman form is an expansion in x = 8 bias/ω_HF.
 _HIGHEST_BIAS_HZ = 1e8
 _MAX_PIECES = 300_000
@@ -130,7 +130,7 @@ class RfMicrowave(Experiment):
             )
             if span > _WIDEST_SPAN * carrier:
                 raise InputError(f"{cause}: the dynamics cannot be averaged over its period")
-            warnings.warn(f"{cause}: averaging may cost more than 0.1 % of the signal", StreamqtWarning, 4)
+            warnings.warn(f"{cause}: averaging may cost 0.1 % of the signal or more", StreamqtWarning, 4)
 
     def observable(self) -> np.ndarray:
         return probe.faraday_observable(self.probe_detuning_hz)

@@ -64,6 +64,7 @@ def test_operators_agree_with_qutip():
     "settings",
     [
         {"sample_rate_hz": 1.37e6, "time_origin_s": 0.31e-6, "rf_hold_s": 13.3e-6, "mw_hold_s": 7.9e-6},
+        {"mw_hold_s": 0.17e-6, "sample_rate_hz": 2e5},
         {"rf_detuning_hz": 7.3e3, "mw_detuning_hz": -21e3, "time_origin_s": -2.6e-6, "rf_y_hz": 9e3},
         {"sample_rate_hz": 4e4, "time_origin_s": 9.13e-6, "bias_hz": 0.77e6, "probe_detuning_hz": 642.78e6},
     ],

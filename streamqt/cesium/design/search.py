@@ -27,7 +27,7 @@ Controls = RfControls | LightShiftControls
 # The estimator's threshold for an unmeasured direction. As a ridge, it keeps the costs finite.
 _RCOND = 1e-10
 _MAX_PHASES = 2500
-_MAX_ELEMENTS = 5e6
+_MAX_ELEMENTS = 5_000_000
 
 
 class Merit(NamedTuple):
@@ -130,7 +130,7 @@ def _controls(model: Model) -> Controls:
     steps = model.clock.end_s / model.drive().step_s if isinstance(model, LightShift) else 0
     if phases > _MAX_PHASES or max(measured, steps) * model.dim**2 > _MAX_ELEMENTS:
         raise InputError(
-            f"a design can have at most {_MAX_PHASES:,} phases and {int(_MAX_ELEMENTS / model.dim**2):,} time "
+            f"a design can have at most {_MAX_PHASES:,} phases and {_MAX_ELEMENTS // model.dim**2:,} time "
             f"steps, but this has {phases:,} and {int(max(measured, steps)):,}: lower duration_s or "
             "sample_rate_hz"
         )
@@ -150,7 +150,7 @@ def design_waveform(
     """Choose the phases of an experiment; its other settings stay as they are.
 
     The best of its own waveform and `draws` random ones starts at most `iterations` steps of L-BFGS. With
-    `iterations=0` this is the paper's choice among random waveforms. It never ends worse than it starts.
+    `iterations=0` this is the paper's choice among random draws. It never ends worse than it starts.
 
     criterion: "trace" minimises Tr C, the default for RfMicrowave; "entropy" minimises ln det C, as the
         paper does for LightShift, where it is the default.
