@@ -119,6 +119,11 @@ class RunHistory:
         self.groups: list[Group] = []
         self.group_size = 1
 
+    def drop_intervals(self) -> None:
+        """Intervals at an earlier confidence would be drawn under the new one's name."""
+        bare = [point._replace(low=point.linear, high=point.linear) for point in self.recent]
+        self.recent = deque(bare, maxlen=RECENT_SHOTS)
+
     def add(self, point: Point, targeted: bool) -> None:
         score = point.score(targeted)
         if math.isnan(score + point.x) or any(point.x == seen.x for seen in self.recent):

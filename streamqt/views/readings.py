@@ -42,8 +42,8 @@ def figure(value: float, style: str) -> str:
     return format(value, style) if math.isfinite(value) else BLANK
 
 
-def percent(status: Fields) -> str:
-    return f"{figure(100 * number(status, 'confidence'), 'g')} %"
+def percent(estimate: Fields) -> str:
+    return f"{figure(100 * number(estimate, 'confidence'), 'g')} %"
 
 
 def rank_text(estimate: Fields) -> str:
@@ -129,7 +129,7 @@ def headline(shot: Shot | None, status: Fields, live: bool = True) -> Headline:
         places = max(4, decimals_for(number(estimate, "fidelity_stderr"), 6))
         line.second = f"{point.linear:.{places}f}"
         line.interval = f"[{point.low:.{places}f}, {point.high:.{places}f}]"
-        line.second_note = f"linear estimate, unbiased, with its {percent(status)} interval"
+        line.second_note = f"linear estimate, unbiased, with its {percent(estimate)} interval"
     elif "fidelity_stderr" in estimate:
         line.second, line.second_note = BLANK, "linear estimate and interval: not measured yet"
     else:

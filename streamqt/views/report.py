@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,22 +63,28 @@ def report_figure(
     sigma: float | None = None,
     target: Any = None,
     title: str = "",
+    warnings: Sequence[str] | None = None,
 ) -> Any:
-    """A Matplotlib figure of a record (volts, NaN where missing) and the physical estimate made from it."""
+    """A Matplotlib figure of a record (volts, NaN where missing) and the physical estimate made from it.
+
+    `warnings` head the page; by default they are those that the estimate and its residuals give.
+    """
     goal = None if target is None else density_matrix(target, plan.dim)
     labels = basis_labels(plan.labels, plan.dim)
     blocks = [block for block in manifolds(labels) if block.spin > 0]
     if len(blocks) > _MOST_MANIFOLDS or len({block.spin for block in blocks}) < len(blocks):
         blocks = []
     curves = convergence(plan, values, sigma=sigma, target=goal, method=estimate.method, points=30)
-    warnings = cautions(estimate, curves.fit_p)
-    heights = [0.65 + 0.22 * len(warnings), 3.7, *([2.5] if blocks else []), 3.4]
+    if warnings is None:
+        warnings = [f"{brief}: {detail}" for brief, detail in cautions(estimate, curves.fit_p)]
+    notices = [line for text in warnings for line in textwrap.wrap(f"Warning, {printable(text)}", 150)]
+    heights = [0.65 + 0.26 * len(notices), 3.7, *([2.5] if blocks else []), 3.4]
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
     header, matrices, *spheres, records = figure.subfigures(len(heights), 1, height_ratios=heights)
 
     lines = [(printable(title, 110) or "State estimate", {"fontsize": "x-large", "fontweight": "bold"})]
     lines.append((_summary(estimate, goal), {}))
-    lines += [(f"Warning, {brief}: {detail}", {"color": VERMILION}) for brief, detail in warnings]
+    lines += [(notice, {"color": VERMILION}) for notice in notices]
     for index, (line, style) in enumerate(lines):
         y = 1 - (0.28 + 0.26 * index) / heights[0]
         header.text(0.012, y, line, parse_math=False, **style)
@@ -119,10 +127,11 @@ def save_report(
     sigma: float | None = None,
     target: Any = None,
     title: str = "",
+    warnings: Sequence[str] | None = None,
 ) -> None:
     """Save `report_figure` as PNG, PDF or SVG. A failure leaves an earlier file of that name as it was."""
     check_plot_path(path)
-    figure = report_figure(plan, values, estimate, sigma=sigma, target=target, title=title)
+    figure = report_figure(plan, values, estimate, sigma=sigma, target=target, title=title, warnings=warnings)
     # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
     with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}), replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

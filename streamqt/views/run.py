@@ -61,6 +61,8 @@ class RunState:
 
     def _begin(self) -> None:
         self.status: Fields = {}
+        self._status_at = -math.inf
+        self._early: deque[tuple[str, Fields]] = deque(maxlen=4096)
         self._stopping = False
         self._counts: deque[tuple[float, float, float]] = deque(maxlen=64)
         self._forget_estimates()
@@ -95,7 +97,12 @@ class RunState:
             self._service = service
         self._heard = now
         if topic == "status":
-            self._take_status(fields)
+            self._take_status(fields, now)
+            while self._early:
+                self.feed(*self._early.popleft(), now)
+        elif not self.status and topic != "event":
+            # Without a status, an estimate has no known age, target or labels.
+            self._early.append((topic, fields))
         elif topic in ("linear", "physical"):
             self._take_estimate(topic, fields, now)
         elif topic == "record":
@@ -116,8 +123,8 @@ class RunState:
             self.events.remove(earlier)
         self.events.appendleft(event)
 
-    def _take_status(self, status: Fields) -> None:
-        before, self.status = self.status, status
+    def _take_status(self, status: Fields, now: float) -> None:
+        before, self.status, self._status_at = self.status, status, now
         self._counts.append((number(status, "uptime_s"), number(status, "received"), number(status, "shots")))
         self.revision += 1
         if not before:
@@ -131,6 +138,7 @@ class RunState:
             self._withdraw(("verdict", "precise"))
         if before.get("confidence") != status.get("confidence"):
             self._withdraw(_OF_TARGET[1:])
+            self.history.drop_intervals()
 
     def _withdraw(self, keys: tuple[str, ...]) -> None:
         """Drop the figures that were worked out under a setting that no longer holds."""
@@ -148,7 +156,7 @@ class RunState:
     def _take_estimate(self, topic: str, estimate: Fields, now: float) -> None:
         if estimate.get("replay"):
             # A replayed estimate is as old as the service's own clock says; of unknown age, it is not fresh.
-            age = number(self.status, "time") - number(estimate, "time")
+            age = number(self.status, "time") + now - self._status_at - number(estimate, "time")
             now -= max(age, 0.0) if math.isfinite(age) else math.inf
         key = (estimate.get("source"), estimate.get("shot"))
         shot = self._shots.get(key) or Shot()

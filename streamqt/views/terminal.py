@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Self
@@ -77,6 +78,7 @@ class Monitor:
         self._ascii = not self._live or console.legacy_windows or not console.encoding.startswith("utf")
         self._drawn_at = -math.inf
         self._announced = "live"
+        self._early: deque[Fields] = deque(maxlen=1024)
         self._started = clock()
 
     def __enter__(self) -> Self:
@@ -94,6 +96,12 @@ class Monitor:
         self.run.feed(topic, fields, now)
         if self._live:
             return
+        if topic == "physical" and not self.run.status:
+            self._early.append(fields)
+            return
+        while self._early and self.run.status:
+            self._announce(self.run.link(now))
+            self._print(self._line(self._early.popleft()))
         if topic == "event":
             self._print(f"{printable(fields.get('kind'), 24)}: {printable(fields.get('message'))}")
         elif topic == "physical" and (fields.get("final") or now - self._drawn_at >= _LINE_S):
@@ -127,7 +135,7 @@ class Monitor:
         if "fidelity_stderr" not in estimate:
             parts.append(f"expected error {line.second}")
         elif line.interval:
-            parts.append(f"linear {line.second}, {readings.percent(self.run.status)} {line.interval}")
+            parts.append(f"linear {line.second}, {readings.percent(estimate)} {line.interval}")
         parts += [f"rank {readings.rank_text(estimate)}", f"χ²/dof {readings.chi2_text(shot)}"]
         if (rate := self.run.rates()[0]) > 0:
             parts.append(with_prefix(rate, "S/s"))

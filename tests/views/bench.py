@@ -2,11 +2,11 @@
 
 import io
 
+import numpy as np
 from rich.console import Console
 
 from streamqt.stream.engine import Engine
 from streamqt.stream.messages import decode, encode
-from streamqt.stream.reports import record_fields
 from streamqt.stream.settings import Settings
 from streamqt.views.dashboard.board import Board
 from streamqt.views.terminal import Monitor
@@ -77,9 +77,10 @@ class Bench:
         if job and solve:
             fields = job.solve()[1]
             self.publish("physical", **fields)
-            self.publish(
-                "record", **record_fields(self.plan, job.estimator.record(), fields, job.settings.sigma)
-            )
+            padded = np.full(len(self.plan), np.nan)
+            padded[start : start + len(values)] = values
+            fit = self.plan.readout(fields["rho"])
+            self.publish("record", shot=shot, sigma=SIGMA, times_s=self.plan.times_s, values=padded, fit=fit)
 
     def shot(self, number, after_s=0.0, **noise):
         self.heartbeat(after_s)

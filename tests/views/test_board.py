@@ -57,11 +57,16 @@ def test_a_slow_experiment_is_not_stale_between_its_shots():
     assert link(bench) == "stale"
 
 
-def test_an_old_estimate_replayed_to_a_newcomer_is_stale_at_once():
+@pytest.mark.parametrize("status_first", [True, False])
+def test_an_old_estimate_replayed_to_a_newcomer_is_stale_at_once(status_first):
     earlier, bench = Bench(), Bench()
     earlier.shot(0)
-    bench.heartbeat(after_s=7200)
+    if status_first:
+        bench.heartbeat()
+    bench.now = 7200
     bench.publish("physical", **earlier.last["physical"], replay=True)
+    bench.heartbeat()
+    assert column(bench.page(), "run_positive", "y") == [pytest.approx(earlier.last["physical"]["fidelity"])]
     assert link(bench) == "stale"
     assert "2 h" in bench.page()["texts"]["link-detail"]
 

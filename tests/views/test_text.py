@@ -32,6 +32,7 @@ def test_every_reason_for_doubt_is_printed():
     noisy = estimator(PLAN, record(PLAN, sigma=2 * SIGMA))
     assert "misfit" in repr(noisy.linear())
     assert "misfit" in noisy.physical()._repr_html_()
+    assert "no physical state fits" in repr(estimator(PLAN, 1.5 * record(PLAN), None).physical())
     assert "not converged" in repr(dataclasses.replace(noisy.physical(), converged=False))
 
 

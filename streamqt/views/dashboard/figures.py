@@ -8,7 +8,6 @@ from typing import Any
 from bokeh.embed import json_item
 from bokeh.models import (
     BasicTicker,
-    ColorBar,
     ColumnDataSource,
     CustomJSTickFormatter,
     FixedTicker,
@@ -18,6 +17,7 @@ from bokeh.models import (
     NumeralTickFormatter,
     Range1d,
 )
+from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
@@ -33,8 +33,8 @@ def _source(name: str, columns: str) -> ColumnDataSource:
 
 def _plot(name: str, **options: Any) -> Any:
     plot: Any = figure(
-        x_range=Range1d(0, 1, name=f"{name}_x"),
-        y_range=Range1d(0.1, 1, name=f"{name}_y"),
+        x_range=Range1d(start=0, end=1, name=f"{name}_x"),
+        y_range=Range1d(start=0.1, end=1, name=f"{name}_y"),
         tools="",
         toolbar_location=None,
         sizing_mode="stretch_both",
@@ -98,7 +98,7 @@ def _fidelity(name: str) -> Any:
 def _matrix(name: str) -> Any:
     plot = _plot(name)
     plot.grid.visible = False
-    colours = LinearColorMapper(_DIVERGING, low=-1, high=1, name=f"{name}_colours")
+    colours = LinearColorMapper(palette=_DIVERGING, low=-1, high=1, name=f"{name}_colours")
     fill = {"field": "value", "transform": colours}
     cells = plot.rect("k", "j", 1, 1, source=_source(name, "j k value element"), color=fill, line_width=0.5)
     edges = _source(f"{name}_edges", "at")
@@ -127,9 +127,10 @@ def _populations() -> Any:
 
 def _information() -> Any:
     plot = _plot("information", y_axis_type="log")
-    plot.extra_y_ranges = {"rank": Range1d(0, 1, name="rank_y")}
+    plot.extra_y_ranges = {"rank": Range1d(start=0, end=1, name="rank_y")}
     plot.extra_y_scales = {"rank": plot.x_scale.clone()}
-    rank_axis = _style(LinearAxis(y_range_name="rank", ticker=FixedTicker(ticks=[], name="rank_ticks")))
+    rank_axis = _style(LinearAxis(y_range_name="rank"))
+    rank_axis.ticker = FixedTicker(ticks=[], name="rank_ticks")
     rank_axis.major_label_text_color = _INK
     plot.add_layout(rank_axis, "right")
     plot.yaxis[0].major_label_text_color = ORANGE

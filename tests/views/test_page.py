@@ -1,0 +1,123 @@
+"""The dashboard in a real browser, with the service and the dashboard in processes of their own."""
+
+import json
+import subprocess
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import pytest
+
+from tests.stream.rig import PATIENCE_S, STREAMQT, Service
+from tests.views.chromium import chromium
+from tests.views.systems import LABELS, SIGMA, STATE, record, small_plan
+
+pytest.importorskip("bokeh")
+expect = pytest.importorskip("playwright.sync_api").expect
+expect.set_options(timeout=1000 * PATIENCE_S)
+
+MARKUP = '<img src=x onerror="window.injected=1">'
+PLAN = small_plan(labels=["$$x$$", "<b>", *LABELS[2:]])
+_DATA = "name => model(name).data"
+
+
+@contextmanager
+def dashboard(service, *options):
+    words = [*STREAMQT, "dashboard", "--output", service.output, "--json", *options]
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
+        try:
+            yield json.loads(process.stdout.readline())["url"]
+        finally:
+            process.kill()
+
+
+@contextmanager
+def opened(browser, url):
+    """A page that fails the test if it throws, or asks for anything but the dashboard's own files."""
+    page = browser.new_page(viewport={"width": 1366, "height": 700})
+    page.set_default_timeout(1000 * PATIENCE_S)
+    faults = []
+    page.on("pageerror", faults.append)
+    page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+    page.on("request", lambda sent: sent.url.startswith((url, "data:")) or faults.append(sent.url))
+    page.goto(url)
+    yield page
+    assert not faults
+
+
+def shoot(service, producer, shot, **noise):
+    producer.send(record(PLAN, seed=shot, **noise), shot=shot, start=0)
+    return service.client.wait(shot, producer.source)
+
+
+def shows(page, **texts):
+    for name, text in texts.items():
+        expect(page.locator(f"#{name.replace('_', '-')}")).to_contain_text(text)
+
+
+def test_the_page_shows_what_is_on_the_wire():
+    with (
+        chromium() as browser,
+        Service(PLAN, "--sigma", SIGMA) as service,
+        ExitStack() as stack,
+    ):
+        service.client.set_target(STATE)
+        service.client.set_threshold(0.9)
+        service.client.set_watch({MARKUP: PLAN.observables["P1"]})
+        producer = service.producer()
+        wire = [shoot(service, producer, shot) for shot in range(3)]
+        url = stack.enter_context(dashboard(service, "--port", "0", "--stale-after", "3600"))
+        page = stack.enter_context(opened(browser, url))
+
+        # Opened after the last shot, the page fills with no further data.
+        last, (low, high) = wire[-1], wire[-1]["fidelity_interval"]
+        shows(page, headline=f"{last['fidelity']:.4f}", second=f"{last['fidelity_linear']:.4f}"[:5])
+        shows(page, link_title="Live", verdict="PASS", rank="24 of 24", record_axis="shot 2")
+        assert json.loads(page.inner_text("#interval")) == pytest.approx([low, high], abs=5e-5)
+        assert page.evaluate(_DATA, "run_positive")["y"] == pytest.approx([shot["fidelity"] for shot in wire])
+        assert page.evaluate(_DATA, "record")["value"] == pytest.approx(record(PLAN, seed=2), rel=1e-5)
+        page.click("button[value=imag]")
+        page.wait_for_function("() => Math.min(...model('estimate').data.value) < 0")
+        for name, matrix in (("estimate", last["rho"]), ("target", STATE)):
+            np.testing.assert_allclose(page.evaluate(_DATA, name)["value"], matrix.imag.ravel(), atol=1e-6)
+        ticks = "() => Bokeh.documents[2].roots()[0].left[0].formatter.doFormat([0, 1, 2, 3, 4], {})"
+        assert page.evaluate(ticks) == list(PLAN.labels)
+        shows(page, observables=MARKUP)
+        assert page.evaluate("() => [window.injected, document.images.length]") == [None, 0]
+        assert page.evaluate("() => document.documentElement.scrollHeight <= innerHeight")
+
+        assert shoot(service, producer, 3, sigma=3 * SIGMA)["misfit"]
+        shows(page, warning="MISFIT", events="misfit", run_flagged="untrusted")
+        expect(page.locator("#headline")).to_have_css("text-decoration-line", "line-through")
+        expect(page.locator("#verdict")).to_be_hidden()
+
+        for shot in range(4, 504):
+            producer.send(record(PLAN, seed=shot), shot=shot, start=0)
+        last = service.client.wait(503, producer.source)
+        shows(page, shot_name="shot 503, final", headline=f"{last['fidelity']:.4f}")
+        assert page.evaluate(_DATA, "run_positive")["x"] == list(range(304, 504))
+        page.click("button[value=all]")
+        shows(page, run_positive="lowest of 2")
+
+        service.client.set_threshold(None)
+        service.client.set_target(None)
+        last = shoot(service, producer, 504)
+        shows(page, headline_name="Purity", headline=f"{last['purity']:.4f}", target_title="imaginary part")
+
+
+def test_the_page_outlives_the_service_and_its_own_process():
+    with chromium() as browser, Service(PLAN, "--sigma", SIGMA) as service, ExitStack() as stack:
+        with dashboard(service, "--port", "0", "--stale-after", "0.5") as url:
+            page = stack.enter_context(opened(browser, url))
+            shows(page, link_title="Waiting for data", headline="–")
+            first = shoot(service, service.producer(), 0)
+            shows(page, headline=f"{first['purity']:.4f}", link_title="Stale")
+            expect(page.locator("#headline-row")).to_have_css("filter", "grayscale(1)")
+            service.kill()
+            shows(page, link_title="Service gone")
+            service.restart()
+            shows(page, link_title="Waiting for data", headline="–", events="restart")
+        shows(page, link_title="Dashboard offline")
+        second = shoot(service, service.producer(), 7)
+        with dashboard(service, "--port", url.rsplit(":", 1)[1].strip("/"), "--stale-after", "3600"):
+            shows(page, link_title="Live", shot_name="shot 7", headline=f"{second['purity']:.4f}")
+            expect(page.locator("#headline-row")).to_have_css("filter", "none")
