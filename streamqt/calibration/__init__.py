@@ -1,0 +1,16 @@
+"""Fits of the caesium models to a lab's own records."""
+
+from streamqt.calibration.comparison import Run
+from streamqt.calibration.light_shift import calibrate_light_shift
+from streamqt.calibration.results import Calibration, CalibrationError, Parameter, RecordFit
+from streamqt.calibration.rf_microwave import calibrate_rf_microwave
+
+__all__ = [
+    "Calibration",
+    "CalibrationError",
+    "Parameter",
+    "RecordFit",
+    "Run",
+    "calibrate_light_shift",
+    "calibrate_rf_microwave",
+]

@@ -1,0 +1,159 @@
+"""`streamqt calibrate`: fit an experiment file to records of known states."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streamqt.cli.console import log, print_json, progress
+from streamqt.cli.inputs import positive
+from streamqt.cli.plan import check_output
+from streamqt.cli.records import RecordOptions, add_record_options, load_traces, record_options
+from streamqt.errors import InputError, MissingExtraError
+
+if TYPE_CHECKING:
+    from streamqt.calibration import Calibration, Run
+    from streamqt.cesium import LightShift, RfMicrowave
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("experiment", type=Path, metavar="EXPERIMENT.toml", help="the settings as far as they are known")
+    add("--out", type=Path, required=True, metavar="CALIBRATED.toml", help="where to save the calibration")
+    add("--sigma", type=positive, metavar="VOLTS", help="rms noise of a sample (default: the noise floor)")
+    add(
+        "--max-misfit",
+        type=positive,
+        metavar="FRACTION",
+        help="fail if, beyond noise, a fit misses by more than this share of the signal (default 0.1)",
+    )
+    add("--json", action="store_true", help="print the report as one line of JSON")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="save the report, even of a failed fit, as .png, .pdf or .svg (default: CALIBRATED.report.png)",
+    )
+    add("--no-plot", action="store_true", help="only print the report")
+    add = parser.add_argument_group("light-shift protocol: spin along +y, field along x").add_argument
+    add("--faraday", type=Path, metavar="RECORD", help="the Larmor run in Faraday analysis")
+    add("--birefringence", type=Path, metavar="RECORD", help="the Larmor run analysed as for tomography")
+    parser.add_argument_group("rf-microwave protocol").add_argument(
+        "--known",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("STATE", "RECORD"),
+        help="a named state or a .npy file, and its record under the experiment's waveforms; repeat for more",
+    )
+    add_record_options(parser)
+
+
+def _runs(path: Path, experiment: LightShift | RfMicrowave, options: RecordOptions) -> list[Run]:
+    """Each chosen trace of a file, timed as `reconstruct` times it."""
+    from streamqt.calibration import Run
+    from streamqt.cli.alignment import Grid, place
+    from streamqt.views.labels import printable
+
+    grid = Grid(experiment.samples, experiment.sample_rate_hz, experiment.time_origin_s)
+    traces, runs = load_traces(path, options, grid), []
+    for trace in traces:
+        name = f"{path.name} {trace.channel} segment {trace.segment}" if len(traces) > 1 else path.name
+        try:
+            placed = place(trace, grid, experiment, resample=options.resample)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        for note in placed.notes:
+            log(printable(f"streamqt: note: {name}: {note}", 1000))
+        own = placed.experiment or experiment
+        start_s = own.time_origin_s - experiment.time_origin_s + placed.start / own.sample_rate_hz
+        runs.append(Run(placed.values, own.sample_rate_hz, start_s, name, placed.noise_scale))
+    return runs
+
+
+def _prepared(args: argparse.Namespace) -> Callable[..., Calibration]:
+    """Read the files, and return the fit that the experiment's protocol calls for."""
+    from streamqt.calibration import calibrate_light_shift, calibrate_rf_microwave
+    from streamqt.cesium import RfMicrowave, load_experiment
+    from streamqt.states import load_state
+
+    experiment, options = load_experiment(args.experiment), record_options(args)
+    if isinstance(experiment, RfMicrowave):
+        if args.faraday or args.birefringence or not args.known:
+            raise InputError(
+                f"{args.experiment} is an rf-microwave experiment: give --known STATE RECORD for each record, "
+                "and neither --faraday nor --birefringence"
+            )
+        known: list[tuple[object, Run]] = []
+        for source, path in args.known:
+            state = load_state(source, experiment.dim)
+            known += [(state, each) for each in _runs(Path(path), experiment, options)]
+        return partial(calibrate_rf_microwave, experiment, known)
+    if args.known or not (args.faraday and args.birefringence):
+        raise InputError(
+            f"{args.experiment} is a light-shift experiment: give --faraday and --birefringence, not --known"
+        )
+    runs = []
+    for path in (args.faraday, args.birefringence):
+        if len(found := _runs(path, experiment, options)) > 1:
+            raise InputError(f"{path} holds {len(found)} records: pick one with --segment or --channel")
+        runs += found
+    return partial(calibrate_light_shift, experiment, *runs)
+
+
+def _checked_outputs(args: argparse.Namespace) -> Path | None:
+    """Refuse outputs that cannot be written before any work is done, and return the plot's path."""
+    from streamqt.views.report import check_plot_path
+
+    known = [Path(name) for pair in args.known for name in pair]
+    inputs = [args.experiment, args.faraday, args.birefringence, *known]
+    check_output(args.out, "--out", *inputs)
+    if args.out.suffix.lower() in (".npz", ".npy", ".csv"):
+        raise InputError(f"--out {args.out} is named like a data file, but a calibration is a .toml file")
+    if args.no_plot:
+        return None
+    plot = args.plot or args.out.with_suffix(".report.png")
+    check_output(plot, "--plot", args.out, *inputs)
+    try:
+        check_plot_path(plot)
+    except MissingExtraError as error:
+        if args.plot:
+            raise
+        log(f"streamqt: note: the report has no plots: {error}")
+        return None
+    return plot
+
+
+def run(args: argparse.Namespace) -> int:
+    from streamqt.calibration import CalibrationError
+    from streamqt.views.labels import printable
+
+    plot, calibrate = _checked_outputs(args), _prepared(args)
+    limit = {"max_misfit": args.max_misfit} if args.max_misfit else {}
+    try:
+        with progress("Calibrating") as report:
+            result = calibrate(sigma=args.sigma, progress=report, **limit)
+    except CalibrationError as error:
+        hint = "; --plot FILE shows the attempt"
+        if args.plot:
+            error.save_report(args.plot)
+            hint = f"; {args.plot} shows the attempt"
+        if args.json:
+            print_json({"error": str(error), "records": [fit.to_dict() for fit in error.fits]})
+        raise CalibrationError(f"{error}. No calibration is written{hint}") from None
+    result.save(args.out)
+    if args.json:
+        print_json({"out": args.out, "plot": plot, **result.to_dict()})
+    else:
+        print(result.table())
+    for warning in result.warnings:
+        log(f"streamqt: warning: {printable(warning, 1000)}")
+    log(f"Saved {args.out}")
+    if plot:
+        result.save_report(plot)
+        log(f"Saved {plot}")
+    return 0
