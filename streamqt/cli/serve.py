@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from streamqt.cli.console import log, print_json
 from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, load_plan, positive
 from streamqt.cli.observables import WATCH_HELP, read_watch
-from streamqt.errors import InputError
+from streamqt.errors import InputError, StreamqtWarning
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan
@@ -156,6 +157,8 @@ def run(args: argparse.Namespace) -> int:
         solve_queue=args.solve_queue,
         overload=args.overload,
     )
+    # What the library would warn of goes out in the messages.
+    warnings.simplefilter("ignore", StreamqtWarning)
     events = _EventLog()
     server = Server(
         plan, settings, options, endpoints, keys=args.keys, insecure=args.insecure, on_event=events

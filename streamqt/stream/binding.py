@@ -17,8 +17,8 @@ def check_exposure(endpoints: Iterable[str], keys: str | Path | None, insecure: 
     for endpoint in endpoints:
         if not is_loopback(split_endpoint(endpoint)[0]) and keys is None and not insecure:
             raise InputError(
-                f"{endpoint} is not a loopback address, so anyone on the network could read, feed and steer the "
-                "service: give --keys DIR (made by `streamqt keys`), or --insecure on a network that you trust"
+                f"{endpoint} is not a loopback address, so anyone on the network could use the service: "
+                "give --keys DIR (CURVE keys from `streamqt keys`), or --insecure on a network that you trust"
             )
 
 

@@ -41,7 +41,7 @@ def _required(request: Mapping[str, Any], name: str) -> Any:
 
 
 class Control:
-    """For one thread, which is the only one to change settings. Slow work is done outside the service's lock."""
+    """For one thread, the only one to change settings. Slow work is done outside the service's lock."""
 
     def __init__(self, service: Service, stop: Callable[[], None]) -> None:
         self._service, self._stop = service, stop

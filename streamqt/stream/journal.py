@@ -24,8 +24,9 @@ from streamqt.errors import InputError
 from streamqt.plan import Plan
 
 FORMAT_VERSION = 1
-# A checkpoint of the engine, a producer's frame, a shot ended by the clock, new settings, a final estimate.
-CHECKPOINT, INPUT, FINISH, SETTINGS, RESULT = b"CIFSR"
+# The engine's state, a producer's frame, a shot ended by the clock, new settings, a final estimate, and a
+# note that writing had failed before this segment.
+CHECKPOINT, INPUT, FINISH, SETTINGS, RESULT, HOLE = b"CIFSRH"
 # These bound the work of a restart, which goes through the last segment again.
 SEGMENT_BYTES = 16 * 2**20
 SEGMENT_RECORDS = 12_000

@@ -29,8 +29,8 @@ def _test_shot(shot: Shot, level: float, fields: Fields, announce: Announce) -> 
         shot.misfit = True
         announce(
             "misfit",
-            f"the model does not explain shot {shot.number} (p = {shot.fit_p:.2g}), so its estimate and error "
-            "bars are unreliable: check sigma, the trigger time and the calibration",
+            f"the model does not explain shot {shot.number} (p = {shot.fit_p:.2g}), so its estimate and "
+            "error bars are unreliable: check sigma, the trigger time and the calibration",
             shot,
             fit_p=shot.fit_p,
             chi2=fields["chi2"],

@@ -2,8 +2,8 @@
 
 ZeroMQ sends a frame to everyone whose subscription is a prefix of it. With XPUB_MANUAL we choose those
 prefixes, and MessagePack has two equivalent headers for a map. Live frames carry the 16-bit header, and
-subscribers are signed up for that. Catch-up frames carry the 32-bit one, and only the newcomer is signed up for
-it, for as long as it takes to send them. To the receiver both are ordinary maps.
+subscribers are signed up for that. Catch-up frames carry the 32-bit one, and only the newcomer is signed up
+for it, while they are sent. To the receiver both are ordinary maps.
 """
 
 from __future__ import annotations

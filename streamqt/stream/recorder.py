@@ -100,6 +100,7 @@ class Recorder:
 
         if self._guarded(write) and self._failing:
             self._failing = False
+            self.append(journal.HOLE, pack({}))
             self.engine.announce("journal", "the journal is being written again, after a hole", ok=True)
 
     def flush(self) -> None:

@@ -2,44 +2,79 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from streamqt.errors import InputError
+from streamqt.errors import InputError, SolverError
 from streamqt.plan import Plan
 from streamqt.stream import journal, limits
 from streamqt.stream.checkpoints import restore
 from streamqt.stream.engine import Engine
 from streamqt.stream.journal import Damage, PlanStore, read_segment, segments
 from streamqt.stream.messages import decode, unpack_arrays
-from streamqt.stream.reports import Fields, Job
+from streamqt.stream.reports import Fields, Job, distance
 from streamqt.stream.results import outdated_fields
 from streamqt.stream.settings import Settings
 
 Progress = Callable[[float], None]
+_LONGEST_BACKLOG = 20_000
+
+
+class Replayed(NamedTuple):
+    """`difference` is the distance from the recorded physical estimate, or None if there is no record."""
+
+    linear: Fields
+    physical: Fields | Exception
+    difference: float | None
+
+
+def _up_to(recorded: Fields, waiting: deque[Replayed]) -> Iterator[Replayed]:
+    """Solves are recorded in order, so those that wait before this one were skipped."""
+    names = ("number", "source", "shot")
+    place = next(
+        (i for i, shot in enumerate(waiting) if all(shot.linear[n] == recorded[n] for n in names)), None
+    )
+    if place is None:
+        return
+    for _ in range(place):
+        yield waiting.popleft()
+    linear, physical, _ = waiting.popleft()
+    linear["time"] = recorded["time"]
+    if isinstance(physical, Exception):
+        yield Replayed(linear, physical, None)
+    else:
+        physical["time"], difference = recorded["time"], distance(physical["rho"], recorded["rho"])
+        yield Replayed(linear, physical, math.inf if difference is None else difference)
 
 
 class JournalReader:
-    """The records of a journal, which is never written to. `damage` lists what could not be read."""
+    """The records of a journal, which is never written to.
+
+    After a pass, `damage` lists what could not be read, and `holes` counts the times that writing had failed.
+    """
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self.paths = segments(self.folder)
         self.plans = PlanStore(self.folder)
         self.damage: list[Damage] = []
+        self.holes = 0
         self.engine: Engine | None = None
         self.last_checkpoint: dict[str, Any] = {}
 
     def records(self, progress: Progress | None = None) -> Iterator[tuple[int, bytes]]:
         if not self.paths:
             raise InputError(f"{self.folder} holds no journal: give the folder that `serve --journal` wrote")
-        self.damage = []
+        self.damage, self.holes = [], 0
         for done, path in enumerate(self.paths, 1):
-            yield from read_segment(path, self.damage.append)
+            for kind, payload in read_segment(path, self.damage.append):
+                self.holes += kind == journal.HOLE
+                yield kind, payload
             if progress:
                 progress(done / len(self.paths))
 
@@ -47,12 +82,24 @@ class JournalReader:
         """How many segments were deleted from between those that are there."""
         return int(self.paths[-1].stem) - int(self.paths[0].stem) + 1 - len(self.paths)
 
-    def results(self, topic: str = "physical", progress: Progress | None = None) -> Iterator[Fields]:
-        """The final estimates as they were published."""
-        prefix = topic.encode() + b" "
-        for kind, payload in self.records(progress):
-            if kind == journal.RESULT and payload.startswith(prefix):
-                yield decode(payload)[1]
+    def results(self, progress: Progress | None = None) -> Iterator[tuple[str, Fields]]:
+        """The final estimates as they were published, as (topic, fields)."""
+        return (decode(payload) for kind, payload in self.records(progress) if kind == journal.RESULT)
+
+    def replay(self, progress: Progress | None = None) -> Iterator[Replayed]:
+        """Work out each shot's final estimates again, in order."""
+        waiting: deque[Replayed] = deque()
+        for item in self.rerun(progress):
+            if isinstance(item, Job):
+                try:
+                    waiting.append(Replayed(item.linear, item.solve()[1], None))
+                except SolverError as error:
+                    waiting.append(Replayed(item.linear, error, None))
+                if len(waiting) > _LONGEST_BACKLOG:
+                    yield waiting.popleft()
+            elif item[0] == "physical":
+                yield from _up_to(item[1], waiting)
+        yield from waiting
 
     def rerun(self, progress: Progress | None = None) -> Iterator[Job | tuple[str, Fields]]:
         """Drive `engine` again. Yields its final solves, and the recorded (topic, fields), in their order."""

@@ -90,7 +90,7 @@ class Job:
         fields = {
             **self.linear,
             "rho": rho,
-            "stderr": self.linear["stderr"] if "stderr" in self.linear else estimate.linear.stderr,
+            "stderr": self.linear["stderr"] if self.linear["final"] else estimate.linear.stderr,
             "chi2": estimate.chi2,
             "dof": estimate.dof,
             "converged": bool(estimate.converged),

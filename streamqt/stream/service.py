@@ -46,7 +46,7 @@ class Options:
 
 
 def warm_up(plan: Plan | None, settings: Settings, chunk: int) -> None:
-    """Factorise the plan and run a shot through a spare engine, so that the first real one is as fast as any."""
+    """Factorise the plan and run a shot through a spare engine, so that the first real one is fast."""
     Estimator(plan, settings.sigma, dim=None if plan else 2).prepare(chunk)
     if plan is None:
         return
@@ -205,6 +205,7 @@ class Service:
             **engine.counters(),
             **self._solves,
             **self._rates,
+            "next_number": engine.finished,
             "solves_queued": queued,
             "solve_lag_s": waited_s,
             "idle_s": now - self.input_at if self.input_at > -math.inf else None,
@@ -254,7 +255,7 @@ class Service:
             self._publish("status", self.status())
 
     def tick(self, now: float, behind: bool) -> None:
-        """Do what depends on the clock. `behind` says that input is waiting, which may yet complete a shot."""
+        """Do what depends on the clock. `behind`: input is waiting, which may yet complete a shot."""
         engine, interval_s = self.engine, self.options.physical_interval_s
         self.admit()
         for key, ended in [] if behind else engine.overdue(now, self._shot_timeout_s()):

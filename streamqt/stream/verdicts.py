@@ -1,8 +1,8 @@
 """Decisions that keep their stated confidence however often they are looked at.
 
 The linear estimate of the fidelity to a pure state is unbiased, and in information time t = 1/stderr² the
-quantity t·(estimate − truth) is a Brownian motion. A one-sided normal-mixture boundary (Robbins) is crossed by
-such a motion, at any time at all, with probability at most α.
+quantity t·(estimate − truth) is a Brownian motion. A one-sided normal-mixture boundary (Robbins) is crossed
+by such a motion, at any time at all, with probability at most α.
 """
 
 from __future__ import annotations

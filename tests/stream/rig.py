@@ -49,7 +49,7 @@ def unaccounted(status):
 
 
 class Service:
-    """`plan` is a Plan, a path or None. `command` replaces `python -m streamqt`; `key` is the clients' key."""
+    """`plan` is a Plan, a path or None. `command` replaces `python -m streamqt`; `key` is for clients."""
 
     def __init__(self, plan=None, *options, command=STREAMQT, key=None):
         self._stack = ExitStack()

@@ -1,0 +1,118 @@
+"""streamqt journal"""
+
+from __future__ import annotations
+
+import argparse
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from streamqt.cli.console import log, print_json, progress
+from streamqt.cli.inputs import count
+
+if TYPE_CHECKING:
+    from streamqt.stream.replay import JournalReader
+
+# The same machine gives the same bits; another BLAS may move a solve within the solver's tolerance.
+_SAME = 1e-6
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    commands = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+    for name, summary in (
+        ("check", "verify every record, and say what the journal holds"),
+        ("replay", "work out the final estimates again from the input, and compare with those recorded"),
+        ("export", "write the final estimates to a .npz, .h5 or .csv file"),
+    ):
+        add = commands.add_parser(name, help=summary, description=summary).add_argument
+        add("folder", metavar="DIR", help="the folder given to `serve --journal`")
+        add("--json", action="store_true", help="print JSON lines")
+        if name != "check":
+            add("--out", required=name == "export", metavar="FILE", help="a .npz, .h5 or .csv file")
+            add("--dim", type=count, help="write only the shots of this dimension")
+            add("--overwrite", action="store_true", help="replace FILE if it exists")
+
+
+def _check(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
+    from streamqt.stream import journal
+
+    kinds: Counter[int] = Counter()
+    physical = 0
+    with progress("Checking") as report:
+        for kind, payload in reader.records(report):
+            kinds[kind] += 1
+            physical += kind == journal.RESULT and payload.startswith(b"physical ")
+    return {
+        "segments": len(reader.paths),
+        "bytes": sum(path.stat().st_size for path in reader.paths),
+        "messages": kinds[journal.INPUT],
+        "settings_records": kinds[journal.SETTINGS],
+        "shots": kinds[journal.RESULT] - physical,
+        "physical_estimates": physical,
+    }
+
+
+def _export(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
+    from streamqt.stream.export import Export
+
+    with Export(args.out, dim=args.dim, overwrite=args.overwrite) as export, progress("Exporting") as report:
+        for topic, fields in reader.results(report):
+            export.add(topic, fields)
+    return {"shots": len(export), "out": args.out}
+
+
+def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
+    from contextlib import nullcontext
+
+    from streamqt.stream.export import Export
+
+    tally = dict.fromkeys(("shots", "compared", "different", "unrecorded", "failed"), 0)
+    largest = 0.0
+    export = Export(args.out, dim=args.dim, overwrite=args.overwrite) if args.out else None
+    with nullcontext() if export is None else export, progress("Replaying") as report:
+        for linear, physical, difference in reader.replay(report):
+            tally["shots"] += 1
+            if isinstance(physical, Exception):
+                tally["failed"] += 1
+                log(f"streamqt: the solve of shot {linear['shot']} failed: {physical}")
+            elif difference is None:
+                tally["unrecorded"] += 1
+            else:
+                tally["compared"] += 1
+                tally["different"] += not difference <= _SAME
+                largest = max(largest, difference)
+            shown = linear if isinstance(physical, Exception) else physical
+            if export is not None:
+                export.add("linear", linear)
+                export.add("linear" if shown is linear else "physical", shown)
+            if args.json:
+                print_json({name: shown[name] for name in shown if name not in ("rho", "stderr")})
+    unfinished = len(reader.engine.open) if reader.engine else 0
+    return {**tally, "largest_difference": largest, "unfinished": unfinished}
+
+
+def run(args: argparse.Namespace) -> int:
+    from streamqt.stream.replay import JournalReader
+
+    reader = JournalReader(args.folder)
+    summary = {"check": _check, "replay": _replay, "export": _export}[args.action](reader, args)
+    damage = [str(item) for item in reader.damage]
+    if absent := reader.absent_segments():
+        damage.append(f"{absent} segments are missing from the middle of the journal")
+    if reader.holes:
+        damage.append(
+            f"writing failed and was resumed {reader.holes} times; what came in between is not recorded"
+        )
+    for line in damage:
+        log(f"streamqt: warning: {line}")
+    if args.json:
+        print_json({**summary, "damage": damage})
+    else:
+        for name, value in summary.items():
+            print(f"{name.replace('_', ' '):<20} {value:{',' if isinstance(value, int) else ''}}")
+    # A torn tail is what a crash leaves, and holds nothing that was published.
+    harmed = len(damage) > sum(item.torn for item in reader.damage)
+    return int(
+        bool(
+            harmed or (damage and args.action == "check") or summary.get("different") or summary.get("failed")
+        )
+    )
