@@ -2,6 +2,7 @@
 
 from streamqt.calibration.comparison import Run
 from streamqt.calibration.light_shift import calibrate_light_shift
+from streamqt.calibration.refitting import Refit, refit
 from streamqt.calibration.results import Calibration, CalibrationError, Parameter, RecordFit
 from streamqt.calibration.rf_microwave import calibrate_rf_microwave
 
@@ -10,7 +11,9 @@ __all__ = [
     "CalibrationError",
     "Parameter",
     "RecordFit",
+    "Refit",
     "Run",
     "calibrate_light_shift",
     "calibrate_rf_microwave",
+    "refit",
 ]

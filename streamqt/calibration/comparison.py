@@ -118,13 +118,20 @@ class Comparison:
             signals = self.detector.filter(signals, self.rate_hz)
         return self._received(signals)
 
+    def _noise_spectrum(self) -> np.ndarray:
+        """The power of the conditioned noise in each bin, where the digitiser's samples have an rms of 1."""
+        response = np.eye(1, len(self.data))[0]
+        if self.detector.noise_filtered:
+            response = self.detector.filter(response, self.rate_hz)
+        return power_spectrum(response) / (
+            response @ response if self.detector.filter_in == "hardware" else 1
+        )
+
     def assess(self, signal: np.ndarray, sigma: float | None, parameters: int) -> RecordFit:
         """Judge a conditioned signal against the data, once the baseline is fitted."""
         offset = self.baseline @ np.linalg.lstsq(self.baseline, self.data - signal)[0]
         residual = self.data - signal - offset
-        impulse = np.eye(1, len(residual))[0]
-        coloured = self.detector.filtered and self.detector.noise_filtered
-        shape = power_spectrum(self.detector.filter(impulse, self.rate_hz) if coloured else impulse)
+        shape = self._noise_spectrum()
         # The taper keeps the ends of the record from leaking into the bins where a filter leaves little.
         power = power_spectrum(residual * (taper := _taper(len(residual)))) / np.sum(taper[self.used] ** 2)
         passed = shape > 0.01 * shape.max()
@@ -159,9 +166,7 @@ class Comparison:
 
     def variance(self, fit: RecordFit) -> float:
         """The variance per conditioned sample that white noise would need to disturb a fit as much."""
-        peak = 1.0
-        if self.detector.filtered and self.detector.noise_filtered:
-            peak = power_spectrum(self.detector.filter(np.eye(1, len(self.data))[0], self.rate_hz)).max()
+        peak = float(self._noise_spectrum().max())
         return fit.sigma**2 * peak * max(fit.excess, fit.reduced_chi2, 1.0 if fit.sigma_given else 0.0)
 
 

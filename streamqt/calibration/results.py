@@ -65,6 +65,11 @@ class RecordFit:
     misfit: float
     excess: float
 
+    @property
+    def imperfect(self) -> bool:
+        """Whether the residual is more than noise, and more than the model's own numerical error."""
+        return self.excess > 1 and self.reduced_chi2 > (1e-3 * self.snr) ** 2
+
     def to_dict(self) -> dict[str, Any]:
         names = ("name", "samples", "sigma", "sigma_given", "reduced_chi2", "snr", "misfit", "excess")
         return {name: getattr(self, name) for name in names}

@@ -26,6 +26,7 @@ from streamqt.states import spin_matrices
 Model = TypeVar("Model", LightShift, RfMicrowave)
 
 FIELDS = ("larmor_x_hz", "larmor_y_hz", "rf_x_hz", "rf_y_hz", "mw_hz", "rf_detuning_hz", "mw_detuning_hz")
+ORIGIN = "time_origin_s"
 _NARROWEST_SPREAD = 0.03
 _COLUMNS_AT_ONCE = 256
 _PHASES = 13
@@ -202,17 +203,17 @@ class Surrogate:
     def _turned(self, operators: np.ndarray) -> np.ndarray:
         return self._basis.conj().T @ operators @ self._basis
 
-    def _value(self, values: Mapping[str, float], name: str) -> float:
+    def value(self, values: Mapping[str, float], name: str) -> float:
         return values.get(name, getattr(self.experiment, name))
 
     def resolution(self, values: Mapping[str, float], end_s: float, rough: bool = False) -> Resolution:
         """Just enough steps and classes of atoms to reach `end_s`; `rough` is for signals that only steer."""
-        spread = self._value(values, "intensity_spread")
+        spread = self.value(values, "intensity_spread")
         if "intensity_spread" in values:
             spread = max(spread, _NARROWEST_SPREAD)
         # The controls turn the light shift's axis all the time, so atoms part far slower than they could.
         dephasing, tolerance = (0.15, 0.1) if rough else (0.5, 0.01)
-        rate = dephasing * self._value(values, "scattering_rate_hz") * end_s / self.experiment.duration_s
+        rate = dephasing * self.value(values, "scattering_rate_hz") * end_s / self.experiment.duration_s
         nodes, weights = changed(
             self.experiment, scattering_rate_hz=rate, intensity_spread=spread
         ).intensity_quadrature(tolerance)
@@ -221,14 +222,14 @@ class Surrogate:
         return Resolution(min(math.ceil(end_s / self._step_s) + 4, len(self._order)), nodes, weights, spread)
 
     def _unitaries(self, values: Mapping[str, float], steps: int) -> np.ndarray:
-        changes = {name: self._value(values, name) - getattr(self.experiment, name) for name in self._slopes}
+        changes = {name: self.value(values, name) - getattr(self.experiment, name) for name in self._slopes}
         if self._cached[0] != (changes, steps):
             used = slice(self._order[steps - 1] + 1)
             total = self._hamiltonians[used] + sum(
                 changes[name] * self._slopes[name][used] for name in changes
             )
             if self._kicks is not None:
-                self._kicks.add(total, self._value(values, "rf_detuning_hz"))
+                self._kicks.add(total, self.value(values, "rf_detuning_hz"))
             energies, vectors = np.linalg.eigh(total)
             turned = vectors * np.exp(-1j * self._step_s * energies)[:, None, :]
             self._cached = (changes, steps), turned @ vectors.conj().swapaxes(1, 2)
@@ -238,8 +239,8 @@ class Surrogate:
         """The signals of Hermitian matrices (k, d, d), as a function from times (n,) to (n, k)."""
         experiment, count = self.experiment, len(states)
         steps, nodes, weights, spread = resolution
-        stretch = self._value(values, "intensity_spread") / spread if spread else 1.0
-        rates = self._value(values, "scattering_rate_hz") * (1 + stretch * (nodes - 1)).clip(0)
+        stretch = self.value(values, "intensity_spread") / spread if spread else 1.0
+        rates = self.value(values, "scattering_rate_hz") * (1 + stretch * (nodes - 1)).clip(0)
         rates, offsets = (grid.ravel() for grid in np.meshgrid(rates, self._offsets[0], indexing="ij"))
         weights = np.outer(weights, self._offsets[1]).ravel()
         energies = np.outer(self._shift, rates - experiment.scattering_rate_hz) + np.outer(
@@ -251,8 +252,7 @@ class Surrogate:
         if isinstance(experiment, LightShift):
             fx, fy, fz = spin_matrices(3)
             observable = (
-                self._value(values, "birefringence") * (fx @ fy + fy @ fx)
-                + self._value(values, "faraday") * fz
+                self.value(values, "birefringence") * (fx @ fy + fy @ fx) + self.value(values, "faraday") * fz
             )
         row = self._turned(observable).T.ravel()
         row[np.abs(row) < 1e-12 * np.abs(row).max()] = 0

@@ -47,8 +47,7 @@ def require_fit(fits: Sequence[RecordFit], max_misfit: float, advice: str, slack
 
 def record_warnings(comparison: Comparison, fit: RecordFit) -> list[str]:
     warnings = []
-    # Only simulated records are so clean that the model's own numerical error shows.
-    if fit.excess > 1 and fit.reduced_chi2 > (1e-3 * fit.snr) ** 2:
+    if fit.imperfect:
         warnings.append(
             f"{fit.name}: in the signal's band the residual has {fit.excess:.3g} times the power of the noise. The "
             "model misses something or the noise is not white; standard errors are widened to match, but cover "
