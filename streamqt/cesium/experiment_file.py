@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 import tomllib
+import warnings
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -12,10 +13,10 @@ from typing import Any
 
 from streamqt.cesium.experiment import FORMAT_VERSION, nearest_key
 from streamqt.cesium.light_shift import LightShift
-from streamqt.cesium.rf_microwave import RfMicrowave
+from streamqt.cesium.rf_microwave import PHASE_HOLDS, RfMicrowave
 from streamqt.checks import whole_number
 from streamqt.detector import Detector
-from streamqt.errors import InputError
+from streamqt.errors import InputError, StreamqtWarning
 
 _MODELS: dict[str, type[RfMicrowave | LightShift]] = {
     model.protocol: model for model in (RfMicrowave, LightShift)
@@ -64,7 +65,16 @@ def experiment_from_dict(settings: Mapping[str, Any]) -> RfMicrowave | LightShif
         misplaced := [k for k in table if k in known]
     ):
         raise InputError(f"unknown key {misplaced[0]!r} in detector; move it above the [detector] line")
-    return model(**values)
+    experiment = model(**values)
+    missing = [key for key in PHASE_HOLDS if key not in values]
+    if 0 < len(missing) < len(PHASE_HOLDS) and "seed" not in values:
+        warnings.warn(
+            f"some phases are listed, but not {' or '.join(missing)}, so random ones stand in: list those "
+            "that the apparatus plays, or set seed to say that random ones are meant",
+            StreamqtWarning,
+            stacklevel=2,
+        )
+    return experiment
 
 
 def _decode(data: bytes) -> str:

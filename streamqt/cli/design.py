@@ -44,6 +44,8 @@ def run(args: argparse.Namespace) -> int:
 
     source = Path(args.experiment)
     check_output(args.out, "--out", source)
+    if args.out.suffix.lower() == ".npz":
+        raise InputError(f"--out {args.out} is named like a plan, but a design is an experiment file (.toml)")
     table_path = args.table or args.out.with_suffix(".csv")
     check_output(table_path, "--table", source, args.out)
     if args.table is None and table_path.exists():
@@ -52,6 +54,8 @@ def run(args: argparse.Namespace) -> int:
                 raise InputError(f"{table_path} exists and is not a table of phases: name one with --table")
     if args.experiment in ("rf-microwave", "light-shift") and not source.is_file():
         experiment = experiment_from_dict({"protocol": args.experiment})
+    elif not source.exists():
+        raise InputError(f"{source} does not exist: give an experiment file, rf-microwave or light-shift")
     else:
         experiment = load_experiment(source)
     # Refuse an impossible table rate before the search, not after it.
@@ -78,6 +82,8 @@ def run(args: argparse.Namespace) -> int:
     ratio = merit.trace / median.trace
     if design.timed_out:
         log(f"The time limit of {args.time_limit:g} s cut the search short; --time-limit allows more.")
+    if design.experiment == experiment:
+        log("Nothing beat the experiment's own waveform, so its phases are unchanged.")
     if args.json:
         print_json(
             {

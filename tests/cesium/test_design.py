@@ -91,6 +91,13 @@ def test_the_design_command(tmp_path, capsys):
     table = np.genfromtxt(tmp_path / "designed.csv", delimiter=",", names=True)
     np.testing.assert_allclose(table["phi_rad"][::80], designed.phi[:13], atol=1e-10)
 
+    again = ["design", str(out), "--out", str(tmp_path / "again.toml"), "--method", "random", "--draws", "1"]
+    assert main(again) == 0
+    assert "phases are unchanged" in capsys.readouterr().err
+    assert main(["design", str(source), "--out", str(tmp_path / "plan.npz")]) == 2
+    assert main(["design", "light_shift", "--out", str(out)]) == 2
+    assert "rf-microwave or light-shift" in capsys.readouterr().err
+
     (tmp_path / "designed.csv").write_text("time_s,volts\n0,1\n", encoding="utf-8")
     assert main(words) == 2
     assert "--table" in capsys.readouterr().err

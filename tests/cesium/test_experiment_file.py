@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from streamqt import Detector, Plan
 from streamqt.cesium import LightShift, RfMicrowave, experiment_from_dict, load_experiment
 from streamqt.cli.main import main
-from streamqt.errors import InputError
+from streamqt.errors import InputError, StreamqtWarning
 
 FIXTURE = Path(__file__).parents[1] / "data" / "experiment_v1.toml"
 EXPECTED = RfMicrowave(
@@ -95,6 +96,15 @@ def test_impossible_files_are_refused_by_key(tmp_path, text, message):
     path.write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=rf"bad\.toml: .*{message}"):
         load_experiment(path)
+
+
+def test_a_forgotten_list_of_phases_is_not_drawn_in_silence():
+    settings = {"protocol": "rf-microwave", "duration_s": 1e-5, "phi_x": [0], "phi_y": [1]}
+    with pytest.warns(StreamqtWarning, match="but not phi_mw"):
+        experiment_from_dict(settings)
+    with warnings.catch_warnings(action="error"):
+        experiment_from_dict({**settings, "seed": 3})
+        experiment_from_dict({**settings, "phi_mw": [2]})
 
 
 def test_the_plan_command(tmp_path, capsys):

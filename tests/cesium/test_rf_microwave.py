@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from streamqt import Estimator, fidelity
 from streamqt.cesium import RfMicrowave, atom, experiment_from_dict
 from streamqt.errors import StreamqtWarning
 from streamqt.estimation.basis import from_coordinates, to_coordinates
@@ -25,6 +26,18 @@ def errors(plan):
 def test_signals_match_the_reference(rf_plan):
     assert RfMicrowave(seed=1) == RfMicrowave(**PHASES)
     assert max(errors(rf_plan)) < 3e-3
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_pure_states_come_back_from_the_reference_signals(rf_plan, index):
+    signal, rng = REFERENCE["signals"][index], np.random.default_rng(index)
+    sigma = np.sqrt(np.mean(signal**2)) / 100
+    estimator, fidelities = Estimator(rf_plan, sigma), []
+    for _ in range(10):
+        estimator.reset()
+        estimator.update(signal + sigma * rng.standard_normal(len(signal)))
+        fidelities.append(fidelity(REFERENCE["states"][index], estimator.physical().rho))
+    assert np.mean(fidelities) >= 0.997
 
 
 def test_the_papers_hamiltonian_is_a_few_percent_off():
@@ -55,9 +68,10 @@ def test_second_order_is_the_main_texts_hamiltonian():
     np.testing.assert_allclose(ours / (2 * np.pi), expected, atol=1e-8)
 
 
-def test_operators_agree_with_qutip():
+@pytest.mark.parametrize("share_steps", [False, True])
+def test_operators_agree_with_qutip(share_steps):
     model = RfMicrowave(duration_s=70e-6, mw_detuning_hz=4e3, rf_detuning_hz=-2e3, bias_hz=1.002e6, seed=5)
-    assert distance(model.plan().operators, qutip_operators(model)) < 1e-6
+    assert distance(model.plan().operators, qutip_operators(model, share_steps)) < 1e-6
 
 
 @pytest.mark.parametrize(

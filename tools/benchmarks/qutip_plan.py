@@ -1,13 +1,15 @@
 """The RF and microwave plan, propagated by QuTiP: the peer that building a plan is timed against.
 
-QuTiP gets the fastest route that we found for it. Per stretch of constant phases it takes one dense
-exponential of the Liouvillian over a sample interval, steps the observable through the samples as a row, and
-raises the step to a power for the whole map. Only the probe's operators come from streamqt.
+Per stretch of constant phases it takes one dense exponential of the Liouvillian over a sample interval, steps
+the observable through the samples as a row, and raises the step to a power for the whole map. The Floquet
+Hamiltonians come from QuTiP's fastest integrator for them, at a tolerance that matches our accuracy. Only the
+probe's operators come from streamqt.
 """
 
 from __future__ import annotations
 
 import cmath
+from functools import lru_cache
 
 import numpy as np
 import qutip
@@ -45,7 +47,7 @@ def _floquet_hamiltonian(model: RfMicrowave, phi_x: float, phi_y: float) -> np.n
         [term.to("CSR"), lambda s, k=k: cmath.exp(1j * cmath.pi * k * s)] for k, term in terms.items() if k
     ]
     hamiltonian = qutip.QobjEvo([terms[0], *waves], compress=False, function_style="pythonic")
-    options = {"method": "vern7", "atol": 1e-10, "rtol": 1e-10, "normalize_output": False}
+    options = {"method": "vern9", "atol": 1e-8, "rtol": 1e-8, "normalize_output": False}
     phases, modes = schur(qutip.propagator(hamiltonian, 1.0, options=options).full(), output="complex")
     return -(modes * np.angle(phases.diagonal())) @ modes.conj().T / period
 
@@ -58,8 +60,16 @@ def _dissipator(model: RfMicrowave) -> qutip.Qobj:
     return qutip.liouvillian(qutip.qzero(16), [qutip.Qobj(part).to("CSR") for part in parts]).to("Dense")
 
 
-def qutip_operators(model: RfMicrowave) -> np.ndarray:
-    """`model.plan().operators`, (N, 16, 16), for one class of atoms whose timing is on whole periods."""
+def _gauge(phi_mw: float) -> np.ndarray:
+    return np.outer(np.exp(1j * phi_mw * UPPER), np.exp(-1j * phi_mw * UPPER))
+
+
+def qutip_operators(model: RfMicrowave, share_steps: bool = False) -> np.ndarray:
+    """`model.plan().operators`, (N, 16, 16), for one class of atoms whose timing is on whole periods.
+
+    share_steps: lend QuTiP our own shortcut too. The microwave phase is only a change of frame, so one
+        exponential serves a whole RF hold.
+    """
     interval = 1 / model.sample_rate_hz
     ticks = np.array([model.rf_hold_s, model.mw_hold_s, interval])
     ticks *= [model.sample_rate_hz, model.sample_rate_hz, 2 * (model.bias_hz + model.rf_detuning_hz)]
@@ -74,10 +84,18 @@ def qutip_operators(model: RfMicrowave) -> np.ndarray:
     observable = qutip.operator_to_vector(qutip.Qobj(model.observable())).dag()
     whole = qutip.to_super(qutip.qeye(16)).to("Dense")
     blocks = []
+
+    @lru_cache(maxsize=1)
+    def exponential(hold: int, phi_mw: float) -> qutip.Qobj:
+        hamiltonian = qutip.Qobj(_gauge(phi_mw) * floquet[hold]).to("CSR")
+        return ((dissipator + qutip.liouvillian(hamiltonian)) * interval).expm()
+
     for start, stop in zip(starts, [*starts[1:], model.samples], strict=True):
-        gauge = np.exp(1j * model.phi_mw[start // mw_hold] * UPPER)
-        hamiltonian = qutip.Qobj(gauge[:, None] * floquet[start // rf_hold] * gauge.conj()).to("CSR")
-        step = ((dissipator + qutip.liouvillian(hamiltonian)) * interval).expm()
+        phi_mw = model.phi_mw[start // mw_hold]
+        step = exponential(start // rf_hold, 0.0 if share_steps else phi_mw)
+        if share_steps:
+            turn = _gauge(phi_mw).ravel(order="F")
+            step = qutip.Qobj(turn[:, None] * step.full() * turn.conj(), dims=step.dims, copy=False)
         rows = [observable]
         for _ in range(stop - start - 1):
             rows.append(rows[-1] @ step)
