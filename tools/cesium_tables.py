@@ -1,0 +1,138 @@
+"""Print the tables of docs/experiments.md and docs/design.md: `python -m tools.cesium_tables TABLE`.
+
+Every record is simulated, from fixed seeds.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from streamqt import Estimator, Plan, fidelity
+from streamqt.cesium import LightShift, RfMicrowave, load_experiment
+from streamqt.errors import StreamqtWarning
+from streamqt.simulation import simulate_record
+from streamqt.states import random_mixed_state, random_pure_state
+from tests.cesium.unaveraged import distance, unaveraged_states
+
+REFERENCE = Path(__file__).resolve().parents[1] / "tests" / "data" / "rf_microwave.npz"
+AVERAGES = ("floquet", "second-order")
+OFF_GRID = {
+    "sample_rate_hz": 1.37e6,
+    "time_origin_s": 0.31e-6,
+    "rf_hold_s": 29.3e-6,
+    "mw_hold_s": 19.9e-6,
+    "rf_detuning_hz": 730,
+}
+SIGMA = 0.01
+
+Table = Iterator[list[str]]
+
+
+def percent(ours: np.ndarray, theirs: np.ndarray) -> str:
+    return f"{100 * distance(ours, theirs):#.2g}".rstrip(".") + " %"
+
+
+def reference() -> Table:
+    yield ["`averaging`", "Worst of two pure states and a mixed one", "Maximally mixed state"]
+    stored = np.load(REFERENCE)
+    for name in AVERAGES:
+        model = RfMicrowave(averaging=name, **{key: stored[key] for key in ("phi_x", "phi_y", "phi_mw")})
+        *pairs, mixed = zip(model.signal(stored["states"]), stored["signals"], strict=True)
+        yield [f'`"{name}"`', percent(*max(pairs, key=lambda pair: distance(*pair))), percent(*mixed)]
+
+
+def averaging() -> Table:
+    yield ["Default settings, except", *(f'`"{name}"`' for name in AVERAGES)]
+    rho = random_pure_state(16, 3)
+    cases: dict[str, dict[str, Any]] = {
+        "nothing": {},
+        "1.37 MS/s, origin 0.31 µs, holds of 29.3 and 19.9 µs, RF detuned by 730 Hz": OFF_GRID,
+        **{f"`bias_hz = {bias}`": {"bias_hz": float(bias)} for bias in ("5e5", "2e5", "1e5")},
+    }
+    warnings.simplefilter("ignore", StreamqtWarning)
+    for name, settings in cases.items():
+        model = RfMicrowave(duration_s=0.5e-3, **settings)
+        exact = np.einsum("ab,iba->i", model.observable(), unaveraged_states(model, rho)).real
+        yield [name, *(percent(replace(model, averaging=each).signal(rho), exact) for each in AVERAGES)]
+
+
+def sensitivity() -> Table:
+    yield ["Change from the default RF settings", "Change of the signal"]
+    model, rho = RfMicrowave(), random_pure_state(16, 3)
+    signal = model.signal(rho)
+    # Fifteen points to a period of the ripple, centred on each sample; the first has no whole period.
+    fine = replace(model, sample_rate_hz=30e6, time_origin_s=1e-6 - 7 / 30e6, duration_s=1999e-6).signal(rho)
+    slow = fine.reshape(-1, 30)[:, :15].mean(axis=1)
+    yield ["the polarimeter averages over each 0.5 µs period of the ripple", percent(slow, signal[1:])]
+    changes: dict[str, Any] = {
+        "g_ratio": 1.0032,
+        "rf_detuning_hz": 10,
+        "mw_detuning_hz": 100,
+        "rf_x_hz": 15015,
+        "time_origin_s": 1e-7,
+    }
+    for key, value in changes.items():
+        yield [f"`{key} = {value:g}`", percent(replace(model, **{key: value}).signal(rho), signal)]
+
+
+def classes() -> Table:
+    yield ["Default settings, except", "Classes"]
+    light, rf = LightShift(intensity_spread=0.05), RfMicrowave(intensity_spread=0.05)
+    for name, model in (
+        ("light shift, `intensity_spread = 0.05`", light),
+        ("RF, `intensity_spread = 0.05`", rf),
+        ("the same at `probe_detuning_hz = 642.78e6`", replace(rf, probe_detuning_hz=642.78e6)),
+        ("RF, `intensity_spread = 0.05` and `bias_spread_hz = 50`", replace(rf, bias_spread_hz=50)),
+    ):
+        yield [name, str(len(model._members()))]
+
+
+def mean_fidelity(plan: Plan, draw: Any) -> float:
+    rng, estimator, values = np.random.default_rng(0), Estimator(plan, SIGMA), []
+    for _ in range(50):
+        rho = draw(plan.dim, rng)
+        estimator.reset()
+        estimator.update(simulate_record(plan, rho, SIGMA, seed=rng))
+        values.append(fidelity(rho, estimator.physical().rho))
+    return float(np.mean(values))
+
+
+def gains(paths: list[Path]) -> Table:
+    yield ["Protocol", "Waveform", "Tr C/σ²", "Hilbert–Schmidt states", "Pure states"]
+    for designed in map(load_experiment, paths):
+        for name, model in (("default", type(designed)()), ("designed", designed)):
+            plan = model.plan()
+            trace = (np.linalg.svd(plan.coordinates[:, :-1], compute_uv=False) ** -2).sum()
+            means = (mean_fidelity(plan, draw) for draw in (random_mixed_state, random_pure_state))
+            yield [f"`{model.protocol}`", name, f"{trace:.3g}", *(f"{mean:.4f}" for mean in means)]
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (reference, averaging, sensitivity, classes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=[*tables, "gains"])
+    parser.add_argument("designed", nargs="*", type=Path, help="for gains: designs for the default settings")
+    args = parser.parse_args()
+    if bool(args.designed) != (args.table == "gains"):
+        parser.error("gains, and no other table, needs designed experiment files")
+    for index, row in enumerate(gains(args.designed) if args.designed else tables[args.table]()):
+        print("|", " | ".join(row), "|", flush=True)
+        if index == 0:
+            print("| --- " * len(row) + "|")
+
+
+if __name__ == "__main__":
+    # A redirected stream on Windows cannot hold σ.
+    sys.stdout.reconfigure(errors="backslashreplace")
+    main()
