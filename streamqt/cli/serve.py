@@ -35,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--sigma", type=positive, help="noise on one sample (default: estimated from the residuals)")
     add("--dim", type=count, help="without a plan, the only dimension to accept")
+    add("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="leave out samples at these limits")
     add("--journal", metavar="DIR", help="record input, settings and results here, and resume from it")
     add("--json", action="store_true", help="print the bound endpoints as one JSON line when ready")
 
@@ -114,6 +115,17 @@ class _EventLog:
             self._thread.join(1)
 
 
+def _plan(args: argparse.Namespace) -> Plan | None:
+    from dataclasses import replace
+
+    if not args.plan:
+        if args.clip:
+            raise InputError("--clip needs a plan; without one, leave clipped samples out before sending")
+        return None
+    plan = load_plan(args.plan)
+    return plan.with_detector(replace(plan.detector, clip=tuple(args.clip))) if args.clip else plan
+
+
 def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
     from streamqt.states import load_state
     from streamqt.stream.settings import Settings, plan_observable
@@ -142,12 +154,13 @@ def run(args: argparse.Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
     from streamqt.stream.binding import check_exposure
+    from streamqt.stream.judging import UNTESTED
     from streamqt.stream.server import Server
     from streamqt.stream.service import Options
 
     endpoints = {name: getattr(args, name) for name in ("input", "output", "control")}
     check_exposure(endpoints.values(), args.keys, args.insecure)
-    plan = load_plan(args.plan) if args.plan else None
+    plan = _plan(args)
     settings = _settings(args, plan)
     options = Options(
         journal=args.journal,
@@ -178,6 +191,9 @@ def run(args: argparse.Namespace) -> int:
         sys.setswitchinterval(1e-4)
         # A full collection over all that numba has loaded would stall the stream for a tenth of a second.
         gc.freeze()
+        epoch = server.service.engine.epoch
+        if epoch.plan is not None and epoch.plan.detector.filtered and epoch.settings.sigma is None:
+            log(f"streamqt: warning: {UNTESTED}")
         if args.json:
             print_json(server.endpoints)
         log("ready: " + ", ".join(f"{name} {endpoint}" for name, endpoint in server.endpoints.items()))

@@ -11,6 +11,8 @@ from streamqt.errors import InputError
 from streamqt.stream.keys import SERVER_FILE, allowed_clients, read_keys
 from streamqt.stream.sockets import ServiceError, is_loopback, split_endpoint
 
+_DOMAIN = "streamqt"
+
 
 def check_exposure(endpoints: Iterable[str], keys: str | Path | None, insecure: bool) -> None:
     """Refuse, before anything is bound, to let the network in unless that was asked for."""
@@ -39,7 +41,7 @@ class Gate:
             )
         self._authenticator = ThreadAuthenticator(context)
         self._authenticator.start()
-        self._authenticator.configure_curve_callback("*", self)
+        self._authenticator.configure_curve_callback(_DOMAIN, self)
 
     def callback(self, domain: str, key: bytes) -> bool:
         """What pyzmq's authenticator asks about each client."""
@@ -51,7 +53,7 @@ class Gate:
         if self._secret is not None:
             socket.setsockopt(zmq.CURVE_SECRETKEY, self._secret)
             socket.setsockopt(zmq.CURVE_SERVER, 1)
-            socket.setsockopt(zmq.ZAP_DOMAIN, b"streamqt")
+            socket.setsockopt(zmq.ZAP_DOMAIN, _DOMAIN.encode())
         socket.setsockopt(zmq.IPV6, host.startswith("["))
         try:
             socket.bind(f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{port}")

@@ -291,7 +291,7 @@ class Engine:
     def finish(self, key: Key, ended: str, now: float = 0.0) -> None:
         """End an open shot: its final linear estimate goes out, and its physical solve is queued."""
         shot = self.open.pop(key)
-        self.unseen.pop(key, None)
+        self.counts["coalesced"] += self.unseen.pop(key, None) is not None
         shot.sender.finish(shot.number, now)
         counts, lost = shot.counts(), shot.expected() - shot.received
         unmatched = counts.pop("queued")

@@ -19,6 +19,11 @@ _NEGLIGIBLE_TAINT = 0.01
 # A fit that cannot be tested with this many samples to spare never can be.
 _TESTABLE_DOF = 40
 
+UNTESTED = (
+    "with sigma unknown, a record that is filtered or has no plan gets no misfit test, so a wrong model "
+    "passes for noise: give sigma"
+)
+
 Announce = Callable[..., None]
 
 
@@ -54,6 +59,20 @@ def _misfit(shot: Shot, linear: LinearEstimate, fields: Fields, announce: Announ
     if final:
         text = "the accumulated shots do not fit one state: reset, or follow a drift with the mode 'forget'"
         announce("misfit", text, shot, fit_p=linear.p_value, chi2=chi2, dof=dof)
+    return True
+
+
+def _untested(shot: Shot, announce: Announce) -> bool:
+    """Whether a wrong model would have passed for noise, because σ was taken from the same residuals."""
+    epoch = shot.epoch
+    if not math.isnan(shot.fit_p) or shot.weighted is not False:
+        return False
+    # A plan without a filter has a test that needs no σ, and lacks only the samples for it.
+    if epoch.plan is not None and not epoch.plan.detector.filtered:
+        return False
+    if not epoch.untested:
+        epoch.untested = True
+        announce("untested", UNTESTED, shot)
     return True
 
 
@@ -134,4 +153,6 @@ def look(shot: Shot, linear: LinearEstimate, final: bool, announce: Announce) ->
         warnings.append("missing")
     if clipped:
         warnings.append("clipped")
+    if final and _untested(shot, announce):
+        warnings.append("untested")
     return fields

@@ -5,6 +5,8 @@ MESSAGE_BYTES = 32 * 2**20
 FRAME_BYTES = 256 * 2**20
 LIST_ITEMS = 2**21
 SOURCE_CHARACTERS = 128
+# Small enough that the counters, which sum such indices, stay within MessagePack's integers.
+SHOT_SAMPLES = 2**36
 OPEN_SHOTS = 64
 SOURCES = 1024
 # Operators, and samples that wait for them.

@@ -61,14 +61,19 @@ def encode_array(value: Any) -> Any:
 
 def pack(fields: Mapping[str, Any]) -> bytes:
     """A versioned map, with NumPy arrays as {dtype, shape, data}."""
-    return msgpack.packb({"v": VERSION, **fields}, default=encode_array)
+    return msgpack.packb({"v": VERSION, **fields}, default=encode_array, unicode_errors="replace")
 
 
 def encode(topic: str, fields: Mapping[str, Any]) -> bytes:
     return topic.encode() + b" " + pack(fields)
 
 
-def _unpack_large(body: bytes) -> Any:
+def _unpack_bounded(body: bytes) -> Any:
+    if len(body) < _SMALL_BYTES:
+        try:
+            return msgpack.unpackb(body, max_array_len=1024, max_ext_len=0)
+        except ValueError:
+            pass
     # One byte on the wire can become a Python object of sixty, and a header can promise what never comes.
     room = limits.LIST_ITEMS
 
@@ -95,7 +100,7 @@ def _unpack_large(body: bytes) -> Any:
 def unpack(body: bytes) -> dict[str, Any]:
     """The map in bytes that anyone may have sent."""
     try:
-        fields = msgpack.unpackb(body, max_ext_len=0) if len(body) < _SMALL_BYTES else _unpack_large(body)
+        fields = _unpack_bounded(body)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         cause = str(error)[:120] or type(error).__name__
         raise InputError(f"the message is not MessagePack that this protocol allows ({cause})") from None
@@ -174,6 +179,12 @@ def _index(value: Any, name: str) -> int:
     raise InputError(f"{name} must be a whole number, zero or more, got {brief(value)}")
 
 
+def _sample_index(value: Any, name: str) -> int:
+    if (index := _index(value, name)) > limits.SHOT_SAMPLES:
+        raise InputError(f"{name} is {index:,}, past the limit of {limits.SHOT_SAMPLES:,} samples in a shot")
+    return index
+
+
 def parse_shot(fields: Mapping[str, Any]) -> int:
     return _index(fields.get("shot"), "shot")
 
@@ -190,6 +201,10 @@ def parse_source(fields: Mapping[str, Any]) -> Source:
 
 
 def _real(value: Any, name: str) -> np.ndarray:
+    # The usual form, without the general checks.
+    if type(value) is dict and value.get("dtype") == "<f8" and type(data := value.get("data")) is bytes:  # noqa: SIM102
+        if value.get("shape") == [len(data) // 8] and not len(data) % 8:
+            return np.frombuffer(data)
     array = decode_array(value, name)
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, got dtype {array.dtype.str}")
@@ -217,10 +232,10 @@ def _samples(fields: dict[str, Any]) -> Samples:
     return Samples(
         parse_source(fields),
         parse_shot(fields),
-        _index(fields.get("start"), "start"),
+        _sample_index(fields.get("start"), "start"),
         values,
         None if sigma is None else _sigma(sigma, len(values)),
-        time if type(time) is float else None,
+        time if type(time) is float and 0 < time < 1e11 else None,
     )
 
 
@@ -234,13 +249,13 @@ def _operators(fields: dict[str, Any]) -> Operators:
     return Operators(
         parse_source(fields),
         None if fields.get("shot") is None else parse_shot(fields),
-        _index(fields.get("start"), "start"),
+        _sample_index(fields.get("start"), "start"),
         hermitian(operators, "operators", stack=True),
     )
 
 
 def _end(fields: dict[str, Any]) -> End:
-    return End(parse_source(fields), parse_shot(fields), _index(fields.get("count"), "count"))
+    return End(parse_source(fields), parse_shot(fields), _sample_index(fields.get("count"), "count"))
 
 
 _PARSERS = {b"samples": _samples, b"operators": _operators, b"end": _end}

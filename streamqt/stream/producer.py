@@ -12,11 +12,11 @@ import zmq
 
 from streamqt.checks import as_array, check_finite, hermitian, whole_number
 from streamqt.errors import InputError
-from streamqt.stream import limits
 from streamqt.stream.messages import encode
 from streamqt.stream.sockets import INPUT, Connection, deadline_after, wait_until
 
-_BLOCK_BYTES = limits.MESSAGE_BYTES // 8
+# The service queues a number of messages, whatever their size, so small ones keep its memory low.
+_BLOCK_BYTES = 2**20
 
 
 class Producer(Connection):

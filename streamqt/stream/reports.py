@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from streamqt.stream.settings import Settings
 
 Fields = dict[str, Any]
 _RECORD_POINTS = 4000
+_MOVED: WeakKeyDictionary[Settings, WeakKeyDictionary[Plan, dict[int, Any]]] = WeakKeyDictionary()
 
 
 def distance(rho: np.ndarray, previous: np.ndarray | None) -> float | None:
@@ -25,14 +28,26 @@ def distance(rho: np.ndarray, previous: np.ndarray | None) -> float | None:
     return math.sqrt(np.vdot(step, step).real)
 
 
+def _moved(settings: Settings, plan: Plan, position: int) -> dict[str, tuple[np.ndarray, int]]:
+    """The watched observables in the Heisenberg picture, which are the same for every shot."""
+    known = _MOVED.setdefault(settings, WeakKeyDictionary()).setdefault(plan, {})
+    assert plan.evolution is not None
+    sample = max(position - 1, 0)
+    snapshot = bisect_right(plan.evolution.samples, sample)
+    if snapshot not in known:
+        known[snapshot] = {name: plan.heisenberg(matrix, sample) for name, matrix in settings.watch.items()}
+    return known[snapshot]
+
+
 def _watched(linear: LinearEstimate, settings: Settings, plan: Plan | None, position: int) -> Fields:
     values: Fields = {}
+    moved = {} if plan is None or plan.evolution is None else _moved(settings, plan, position)
     for name, observable in settings.watch.items():
         initial = linear.expectation(observable)
         values[name] = {"value": initial.value, "stderr": initial.stderr}
-        if plan is not None and plan.evolution is not None:
-            moved, sample = plan.heisenberg(observable, max(position - 1, 0))
-            now = linear.expectation(moved)
+        if moved:
+            matrix, sample = moved[name]
+            now = linear.expectation(matrix)
             values[name] |= {"now": now.value, "now_stderr": now.stderr, "now_sample": sample}
     return values
 

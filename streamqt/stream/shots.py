@@ -34,6 +34,7 @@ class Epoch:
     prior: the finished shots, already discounted for the next one.
     taint: the weight in `prior` of shots that grossly misfit.
     dim, weighted: the dimension of the accumulated samples, and whether they have a σ, once known.
+    untested: whether it has been announced that these shots have no test of the model.
     """
 
     number: int
@@ -45,6 +46,7 @@ class Epoch:
     dim: int | None = None
     weighted: bool | None = None
     decision: Decision = field(default_factory=Decision)
+    untested: bool = False
 
     @property
     def pooled(self) -> bool:
@@ -82,6 +84,9 @@ class Shot:
         self.estimator = None if epoch.plan is None else Estimator(epoch.plan, epoch.settings.sigma)
         self.weighted: bool | None = None
         self.position = 0
+        # Distinct samples so far, and those of them that wait for operators.
+        self.received = self.queued = 0
+        self.duplicates = 0
         self.sent: int | None = None
         self.opened_at = self.touched_at = 0.0
         self.touched = 0
@@ -95,22 +100,13 @@ class Shot:
         self.frames: list[bytes] | None = []
         self.frame_bytes = 0
 
-    @property
-    def received(self) -> int:
-        """Distinct samples so far."""
-        return self.estimator.received if self.estimator else 0
-
-    @property
-    def queued(self) -> int:
-        return 0
-
     def counts(self) -> dict[str, int]:
         """What became of each sample, by the names of the status counters."""
         estimator = self.estimator
         clipped, skipped = (estimator.clipped, estimator.skipped) if estimator else (0, 0)
         return {
             "used": self.received - self.queued - clipped - skipped,
-            "duplicate": estimator.duplicates if estimator else 0,
+            "duplicate": self.duplicates,
             "clipped": clipped,
             "skipped": skipped,
             "queued": self.queued,
@@ -141,7 +137,9 @@ class Shot:
         assert self.estimator is not None
         if self.weighted is not None or self.epoch.weighted is not None:
             self._check_weighting(message)
-        self.estimator.update(message.values, sigma=message.sigma, start=message.start)
+        self.estimator.update(message.values, None, message.sigma, message.start)
+        self.received += len(message.values) - (duplicates := self.estimator.duplicates) + self.duplicates
+        self.duplicates = duplicates
         self._note(message)
 
     def keep(self, frame: bytes) -> None:
@@ -169,19 +167,7 @@ class LiveShot(Shot):
         self._seen = Spans()
         self._waiting = Table(usage)  # columns: value, σ
         self._operators = Table(usage)
-        self._received = self._duplicates = 0
         self._used_shared = Spans()
-
-    @property
-    def received(self) -> int:
-        return self._received
-
-    @property
-    def queued(self) -> int:
-        return self._waiting.rows
-
-    def counts(self) -> dict[str, int]:
-        return {**super().counts(), "duplicate": self._duplicates}
 
     def _check_fragments(self) -> None:
         parts = (self._seen, self._used_shared, self._waiting.starts, self._operators.starts)
@@ -203,8 +189,8 @@ class LiveShot(Shot):
             self._waiting.put(low, rows[low - start : high - start].copy())
             fresh += high - low
         self._seen.add(start, stop)
-        self._received += fresh
-        self._duplicates += len(rows) - fresh
+        self.received += fresh
+        self.duplicates += len(rows) - fresh
         self._note(message)
         self.match(start, stop)
 
@@ -231,6 +217,7 @@ class LiveShot(Shot):
                         table.remove(low, high)
                     else:
                         self._used_shared.add(low, high)
+        self.queued = self._waiting.rows
 
     def _use(self, rows: np.ndarray, operators: np.ndarray) -> None:
         if self.estimator is None:

@@ -88,7 +88,8 @@ class Solver:
                 self._done(job, error)
             else:
                 warm_for = None if job.linear["final"] else shot
-                self._done(job, fields | {"solve_s": time.perf_counter() - started})
+                fields["solve_s"] = time.perf_counter() - started
+                self._done(job, fields)
 
     def close(self, timeout_s: float) -> list[Job]:
         """Finish the final solves. Returns those for which the time did not suffice."""

@@ -8,6 +8,7 @@ by such a motion, at any time at all, with probability at most α.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ _SCALES = (3e-1, 3e-2, 3e-3, 3e-4)
 _LEAST_DOF = 10
 
 
+@lru_cache(maxsize=1024)
 def sequential_margin(stderr: float, confidence: float, dof: float = math.inf) -> float:
     """How far the estimate must be from a threshold for a decision. `dof` is that of an estimated σ."""
     if not (0 <= stderr < math.inf and dof >= _LEAST_DOF):

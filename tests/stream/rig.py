@@ -16,8 +16,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import zmq
 
 from streamqt import Plan
+from streamqt.cli.main import main
 from streamqt.estimation.basis import from_coordinates
 from streamqt.stream import Client, Producer, Subscriber
 from streamqt.stream.client import TOPICS
@@ -41,6 +43,13 @@ def receive(subscriber, topic, **wanted):
         if time.monotonic() > deadline:
             break
     raise AssertionError(f"no {topic} message with {wanted}")
+
+
+def run(capsys, *words):
+    """A command in this process: (exit code, its JSON lines or else its text, stderr)."""
+    code = main(list(map(str, words)))
+    out, err = capsys.readouterr()
+    return code, [json.loads(line) for line in out.splitlines()] if "--json" in words else out, err
 
 
 def unaccounted(status):
@@ -80,6 +89,13 @@ class Service:
     @property
     def log(self):
         return (self.folder / "log").read_text(encoding="utf-8", errors="replace")
+
+    def raw(self, kind, endpoint):
+        """A bare ZeroMQ socket, as a client in another language would have."""
+        socket = self._stack.enter_context(self._stack.enter_context(zmq.Context()).socket(kind))
+        socket.linger, socket.rcvtimeo = 0, 1000 * PATIENCE_S
+        socket.connect(endpoint)
+        return socket
 
     def producer(self, **options):
         producer = Producer(self.input, **{"timeout_s": PATIENCE_S, "key": self.key, **options})
