@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from streamqt.checks import whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
@@ -26,9 +27,11 @@ class Convergence:
     expected_error: Floats  #: of the linear estimate; infinite below full rank
     distance: Floats  #: Hilbert–Schmidt distance of the positive estimate from the last one
     converged: NDArray[np.bool_]
-    fidelity: Floats  #: of the positive estimate, biased low; NaN without a target
+    fidelity: Floats  #: of the positive estimate, biased; NaN without a target
+    purity: Floats  #: of the positive estimate
     linear_fidelity: Floats  #: unbiased; NaN until it is measured, and without a pure target
-    interval: Floats  #: (points, 2), the 95 % interval of `linear_fidelity`
+    interval: Floats  #: (points, 2), the interval of `linear_fidelity`
+    confidence: float  #: of `interval`
     fit_p: float  #: `Estimator.fit_p_value` of the whole record
 
 
@@ -55,10 +58,13 @@ def convergence(
     target: Any = None,
     method: str = "least-squares",
     points: int = 40,
+    confidence: float = 0.95,
 ) -> Convergence:
     """Estimate the state from `points` beginnings of a record, in volts, with NaN for missing samples."""
     record = _checked_record(plan, values)
-    if points < 2:
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence: expected a number between 0 and 1, got {confidence!r}")
+    if whole_number(points, "points") < 2:
         raise InputError(f"points: expected at least 2, got {points}")
     goal = None if target is None else density_matrix(target, plan.dim)
     used = np.flatnonzero(np.isfinite(record))
@@ -74,7 +80,7 @@ def convergence(
         for row, estimate in zip(linear, estimates, strict=True):
             figure = estimate.linear.expectation(goal)
             if np.isfinite(figure.stderr):
-                row[:] = figure.value, *figure.interval(0.95)
+                row[:] = figure.value, *figure.interval(confidence)
     return Convergence(
         times_s=(used[stops - 1] + 1) / plan.sample_rate_hz,
         rank=np.array([estimate.rank for estimate in estimates]),
@@ -84,6 +90,8 @@ def convergence(
         fidelity=np.array(
             [np.nan if goal is None else fidelity(estimate.rho, goal) for estimate in estimates]
         ),
+        purity=np.array([np.vdot(estimate.rho, estimate.rho).real for estimate in estimates]),
+        confidence=confidence,
         linear_fidelity=linear[:, 0],
         interval=linear[:, 1:],
         fit_p=estimator.fit_p_value(),

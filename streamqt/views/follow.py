@@ -6,12 +6,27 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from streamqt.errors import InputError
 
 if TYPE_CHECKING:
     from streamqt.stream import Subscriber
 
 _TICK_S = 0.1
+
+
+def _check(topic: str, fields: dict[str, Any]) -> None:
+    """Refuse a message whose arrays could not be drawn."""
+    if topic in ("linear", "physical"):
+        rho = fields.get("rho")
+        square = isinstance(rho, np.ndarray) and rho.ndim == 2 and 0 < len(rho) == rho.shape[1]
+        if not (square and np.isfinite(fields["rho"]).all()):
+            raise InputError(f"a {topic} message has no finite, square rho")
+    elif topic == "record":
+        shapes = {getattr(fields.get(name), "shape", ()) for name in ("times_s", "values", "fit")}
+        if [len(shape) for shape in shapes] != [1]:
+            raise InputError("a record message lacks three arrays of one length")
 
 
 def follow(subscriber: Subscriber) -> Iterator[tuple[str, dict[str, Any]] | None]:
@@ -21,6 +36,8 @@ def follow(subscriber: Subscriber) -> Iterator[tuple[str, dict[str, Any]] | None
     """
     while True:
         try:
-            yield subscriber.receive(_TICK_S)
+            if message := subscriber.receive(_TICK_S):
+                _check(*message)
+            yield message
         except InputError as error:
             yield "event", {"kind": "unreadable", "message": str(error), "time": time.time()}

@@ -22,6 +22,13 @@ def with_error(value: float, error: float, sign: str = "+/-") -> str:
     return f"{round(value, places) + 0.0:.{places}f} {sign} {error:.{places}f}"
 
 
+def bias_text(method: str, fidelity: float) -> str:
+    """Which way a positive estimate's fidelity errs. That is known only of least squares near the target."""
+    if method != "least-squares":
+        return f"{method}, biased"
+    return "biased low" if fidelity > 0.9 else "biased"
+
+
 def with_prefix(value: float, unit: str) -> str:
     """Three significant digits and an SI prefix: 2 ms, 1.25 MS/s."""
     rounded = float(f"{value:.3g}")

@@ -7,9 +7,11 @@ import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from streamqt.views.history import Fields, Point, Shot, number
 from streamqt.views.labels import printable
-from streamqt.views.numbers import decimals_for, with_error, with_prefix
+from streamqt.views.numbers import bias_text, decimals_for, with_error, with_prefix
 from streamqt.views.run import RunState
 
 BLANK = "–"
@@ -91,7 +93,10 @@ def _trust(shot: Shot, status: Fields) -> tuple[str, str]:
     notes = [f"{estimate[key]:,} {key}" for key in ("missing", "clipped") if number(estimate, key) > 0]
     if number(estimate, "rank") < len(estimate["rho"]) ** 2 - 1:
         return "partial", ", ".join([f"Not fully measured: rank {rank_text(estimate)}", *notes])
-    return "good", f"Samples left out: {', '.join(notes)}" if notes else ""
+    cautions = [f"Samples left out: {', '.join(notes)}"] if notes else []
+    if "untested" in estimate.get("warnings", ()):
+        cautions.insert(0, "Fit not tested: σ is unknown")
+    return "good", " · ".join(cautions)
 
 
 def _verdict(estimate: Fields, status: Fields) -> tuple[str, str]:
@@ -122,8 +127,7 @@ def headline(shot: Shot | None, status: Fields, live: bool = True) -> Headline:
         line.note = "the target has changed: waiting for the next estimate"
     else:
         line.value = f"{point.score(targeted):.4f}"
-        method = estimate.get("method")
-        bias = "biased low" if method == "least-squares" else f"{printable(method, 24)}, biased"
+        bias = bias_text(printable(estimate.get("method"), 24), point.fidelity)
         line.note = f"positive estimate, {bias if targeted else 'no target is set'}"
     if math.isfinite(point.linear):
         places = max(4, decimals_for(number(estimate, "fidelity_stderr"), 6))
@@ -146,12 +150,13 @@ def headline(shot: Shot | None, status: Fields, live: bool = True) -> Headline:
     return line
 
 
-def observable_rows(estimate: Fields) -> list[list[str]]:
+def observable_rows(estimate: Fields, plan: Fields) -> list[list[str]]:
     """A heading and one row for each watched observable; empty if none is watched."""
     watched = estimate.get("observables") or {}
     columns = [("initial state", "value", "stderr")]
-    if any("now" in entry for entry in watched.values()):
-        columns.append(("now", "now", "now_stderr"))
+    sample = number(next(iter(watched.values()), None), "now_sample")
+    if math.isfinite(time_s := sample / number(plan, "sample_rate_hz")):
+        columns.append((f"at {with_prefix(time_s, 's').replace('us', 'µs')}", "now", "now_stderr"))
     rows = [
         [printable(name, 40), *(with_error(number(entry, v), number(entry, e), "±") for _, v, e in columns)]
         for name, entry in watched.items()
@@ -159,13 +164,27 @@ def observable_rows(estimate: Fields) -> list[list[str]]:
     return [["", *(title for title, _, _ in columns)], *rows] if rows else []
 
 
+def spectrum_rows(shot: Shot | None) -> list[list[str]]:
+    """The purity and the largest eigenvalues of the positive estimate."""
+    if shot is None or shot.physical.latest is None:
+        return []
+    largest = np.linalg.eigvalsh(shot.estimate["rho"])[::-1][:3].clip(0) + 0.0
+    return [
+        ["purity", figure(number(shot.estimate, "purity"), ".4f")],
+        ["eigenvalues", ", ".join(f"{value:.4f}" for value in largest)],
+    ]
+
+
 def chi2_text(shot: Shot | None) -> str:
     """Reduced chi-squared, which says nothing where σ itself comes from the residuals."""
     estimate = shot.estimate if shot else {}
     if math.isfinite(number(estimate, "sigma")):
         return "σ fitted"
-    dof = number(estimate, "dof")
-    return figure(number(estimate, "chi2") / dof, ".3f") if dof > 0 else BLANK
+    chi2, dof = number(estimate, "chi2"), number(estimate, "dof")
+    if not dof > 0:
+        return BLANK
+    # With few degrees of freedom the ratio scatters widely, and alone would look like a misfit.
+    return figure(chi2 / dof, ".3f") if dof >= 30 else f"{figure(chi2, '.3g')}/{dof:.3g}"
 
 
 def health(run: RunState, shot: Shot | None, gone: bool = False) -> list[Tile]:

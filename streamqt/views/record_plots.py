@@ -31,7 +31,7 @@ def _time_axis(ax: Any, duration_s: float) -> float:
 def plot_convergence(curves: Convergence, ax: Any = None) -> Any:
     """Draw the result of `convergence` against time, and return the axes.
 
-    With a target: the positive estimate's fidelity, and the linear one with its 95 % interval.
+    With a target: the positive estimate's fidelity, and the linear one with its interval.
     Without: the expected error, and the positive estimate's distance from its final value.
     """
     ax = axes_or_new(ax, (5.2, 3.4))
@@ -43,7 +43,8 @@ def plot_convergence(curves: Convergence, ax: Any = None) -> Any:
         if telling.any():
             ax.fill_between(times, *curves.interval.T, telling, color=ORANGE, alpha=0.25, linewidth=0)
             linear = np.where(telling, curves.linear_fidelity, np.nan)
-            ax.plot(times, linear, "--", color=ORANGE, label="linear, with 95 % interval")
+            label = f"linear, with {100 * curves.confidence:g} % interval"
+            ax.plot(times, linear, "--", color=ORANGE, label=label)
         ax.plot(times, shown, color=BLUE, label="positive")
         ax.axhline(1, color=GREY, linewidth=0.6, zorder=0)
         ax.set(ylabel="Fidelity", ylim=(0, 1.15))

@@ -15,7 +15,7 @@ from streamqt.errors import InputError, require
 from streamqt.states import density_matrix, fidelity, is_pure
 from streamqt.views.curves import convergence
 from streamqt.views.labels import basis_labels, manifolds, printable
-from streamqt.views.numbers import with_error
+from streamqt.views.numbers import bias_text, with_error
 from streamqt.views.palette import VERMILION
 from streamqt.views.record_plots import plot_convergence, plot_record, plot_residuals
 from streamqt.views.state_plots import plot_density_bars, plot_density_matrix, plot_wigner
@@ -45,14 +45,15 @@ def check_plot_path(path: str | Path) -> None:
 def _summary(estimate: PhysicalEstimate, target: Any) -> str:
     parts = []
     if target is not None:
-        parts.append(f"Fidelity {fidelity(estimate.rho, target):.4f} (positive, biased low)")
+        overlap = fidelity(estimate.rho, target)
+        parts.append(f"Fidelity {overlap:.4f} (positive, {bias_text(estimate.method, overlap)})")
         if is_pure(target):
             linear = estimate.linear.expectation(target)
             parts.append(f"linear fidelity {with_error(linear.value, linear.stderr, '±')}")
     parts.append(f"{'purity' if parts else 'Purity'} {np.vdot(estimate.rho, estimate.rho).real:.4f}")
     parts.append(f"{estimate.samples:,} samples")
     parts.append(fit_text(estimate.linear).replace("chi2", "χ²").replace("sigma", "σ"))
-    return "   ·   ".join(parts)
+    return "  ·  ".join(parts)
 
 
 def report_figure(
@@ -83,7 +84,8 @@ def report_figure(
     header, matrices, *spheres, records = figure.subfigures(len(heights), 1, height_ratios=heights)
 
     lines = [(printable(title, 110) or "State estimate", {"fontsize": "x-large", "fontweight": "bold"})]
-    lines.append((_summary(estimate, goal), {}))
+    summary = _summary(estimate, goal)
+    lines.append((summary, {"fontsize": "medium" if len(summary) < 160 else "small"}))
     lines += [(notice, {"color": VERMILION}) for notice in notices]
     for index, (line, style) in enumerate(lines):
         y = 1 - (0.28 + 0.26 * index) / heights[0]
@@ -92,14 +94,13 @@ def report_figure(
     # The header carries the warnings once, so the panels take the bare matrix.
     rho = estimate.rho
     top = float(np.abs(rho if goal is None else [rho, goal]).max())
-    # The layout engine leaves no room for the z label of 3D axes, so an empty column does.
-    grid = matrices.add_gridspec(1, 4, width_ratios=(0.07, 1.15, 1, 1))
-    bars = matrices.add_subplot(grid[1], projection="3d")
-    plot_density_bars(rho, bars, labels=labels, limit=top).set_title("Estimate")
+    grid = matrices.add_gridspec(1, 3, width_ratios=(1.15, 1, 1))
+    bars = matrices.add_subplot(grid[0], projection="3d")
+    plot_density_bars(rho, bars, labels=labels, limit=top).set_title("Estimate", y=0.94)
     panels = [(rho, "real", "Estimate, real part"), (rho, "imag", "Estimate, imaginary part")]
     if goal is not None:
         panels = [(rho, "abs", "Estimate"), (goal, "abs", "Target")]
-    for column, (matrix, part, name) in enumerate(panels, 2):
+    for column, (matrix, part, name) in enumerate(panels, 1):
         ax = matrices.add_subplot(grid[column])
         plot_density_matrix(matrix, ax, labels=labels, part=part, limit=top).set_title(name)
 

@@ -93,6 +93,7 @@ class RunState:
         if service != self._service:
             if self._service is not None:
                 self._begin()
+                self.events.clear()
                 self.note("restart", "The service has restarted.", number(fields, "time"))
             self._service = service
         self._heard = now
@@ -191,6 +192,13 @@ class RunState:
         if self._solved is None or (now - self._unsolved_since > 2 * _HOLD_S):
             return self._newest
         return self._solved
+
+    def recorded_final(self) -> Fields | None:
+        """The final positive estimate of the shot that `record` holds, if that shot is whole."""
+        record = self.record or {}
+        shot = self._shots.get((record.get("source"), record.get("shot")))
+        final = shot.physical.latest if shot and record.get("final") else None
+        return final if final and final.get("final") else None
 
     def rates(self) -> tuple[float, float]:
         """Samples and shots per second, over a few seconds or cycles, so that pauses between shots count."""

@@ -126,18 +126,17 @@ def plot_density_bars(
         axis.set_pane_color((1, 1, 1, 0))
     span = (-0.6, len(rho) - 0.4)
     ax.set(xlim=span, ylim=span, zlim=(-top if heights.min() < 0 else 0, top))
-    ax.zaxis.set_rotate_label(False)
-    ax.set_zlabel(_PART_NAMES[part], labelpad=0, rotation=90)
+    # Layout engines leave no room for a z label beside the axis, so the name stands above it.
+    ax.text(span[1], span[0], 1.2 * top, _PART_NAMES[part], ha="center", va="bottom")
     ax.tick_params(pad=-1)
     ax.tick_params(axis="z", labelsize="x-small", pad=1)
     ax.locator_params(axis="z", nbins=4)
     ax.grid(False)
     ax.view_init(elev=36, azim=24)
-    ax.set_box_aspect((1, 1, 0.5))
+    ax.set_box_aspect((1, 1, 0.5), zoom=0.92)
     if colorbar and part == "abs":
-        bar = ax.figure.colorbar(
-            phases, cax=ax.inset_axes((1.05, 0.25, 0.035, 0.5)), label=r"arg $\rho_{jk}$"
-        )
+        bar = ax.figure.colorbar(phases, cax=ax.inset_axes((1.03, 0.25, 0.035, 0.45)))
+        bar.ax.set_title(r"arg $\rho_{jk}$", fontsize="medium", pad=9)
         bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
     _flag(ax, state)
     return ax
@@ -194,8 +193,9 @@ def plot_wigner(
     for parallel in np.pi * np.array([0.25, 0.5, 0.75]):
         ax.plot(*_hammer(parallel, phi), color=GREY, linewidth=0.3)
     marks = {"+z": (0, 1.09), "−z": (0, -1.1), "+x": (0.13, -0.09), "+y": (1.22, -0.09), "−y": (-1.22, -0.09)}
+    halo = [require("matplotlib.patheffects", "plot").withStroke(linewidth=2, foreground="white")]
     for name, place in marks.items():
-        ax.text(*place, name, ha="center", va="center", fontsize="small")
+        ax.text(*place, name, ha="center", va="center", fontsize="small", path_effects=halo)
     ax.set(xlim=(-2.03, 2.03), ylim=(-1.18, 1.18), aspect="equal")
     ax.set_axis_off()
     size = len(block) - 1

@@ -26,11 +26,11 @@ _LINE_S = 0.5
 _WIDEST = 100
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " ..::++##"
 _TO_ASCII = str.maketrans(
-    {"±": "+/-", "–": "-", "·": "|", "χ": "chi", "²": "2", "σ": "sigma", "×": "x", "⟩": ">", "≥": ">="}
+    {"±": "+/-", "–": "-", "·": "|", "χ": "chi", "²": "2", "σ": "sigma", "×": "x", "⟩": ">", "µ": "u"}
 )
-# Cyan against yellow and magenta survives colour blindness and the 16 colours of an old console.
-_LINK_STYLES = {"live": "bold cyan", "stale": "bold black on yellow", "gone": "bold white on magenta"}
-_ALARM = "bold white on magenta"
+# Cyan against yellow and red survives colour blindness and the 16 colours of an old console.
+_LINK_STYLES = {"live": "bold cyan", "stale": "bold black on yellow", "gone": "bold white on red"}
+_ALARM = "bold white on red"
 _VERDICT_STYLES = {"pass": "bold black on cyan", "precise": "bold black on cyan", "fail": _ALARM}
 
 
@@ -156,7 +156,7 @@ class Monitor:
             line = self._text()
             for flagged, cells in groupby(zip(flags, row, strict=True), key=lambda cell: cell[0]):
                 blocks = "".join("x" if flagged and block != " " else block for _, block in cells)
-                line.append(blocks, "dim" if dim else "magenta" if flagged else "cyan")
+                line.append(blocks, "dim" if dim else "red" if flagged else "cyan")
             lines.append(line)
         return lines
 
@@ -220,8 +220,10 @@ class Monitor:
                     readings.error_text(estimate),
                 ),
             ]
-            for name, *values in readings.observable_rows(estimate)[1:5]:
-                lines.append(self._text(f"{name:<9} ", ("   now ".join(values), "" if good else "dim")))
+            rows = readings.observable_rows(estimate, self.run.plan)[: max(4, self._console.height - 20)]
+            for index, (name, *values) in enumerate(rows):
+                columns = "".join(f"{value:>20} " for value in values)
+                lines.append(self._text(f"{name:<9} ", (columns, "" if good and index else "dim")))
         if status:
             tiles = readings.health(self.run, shot, link.state == "gone")
             for row in (tiles[:4], tiles[4:]):

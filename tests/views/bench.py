@@ -29,14 +29,14 @@ class Screen(io.TextIOWrapper):
 class Bench:
     """Passes an engine's output to a dashboard's `board` and a terminal's `monitor`."""
 
-    def __init__(self, plan=PLAN, screen=None, legacy_windows=False, **settings):
+    def __init__(self, plan=PLAN, screen=None, legacy_windows=False, own_plan=None, **settings):
         self.now = 0.0
         self.plan = plan
         self.screen = screen or Screen()
         self.console = Console(
             file=self.screen, width=80, height=24, legacy_windows=legacy_windows, _environ={"TERM": "xterm"}
         )
-        self.board = Board("tcp://127.0.0.1:1", clock=lambda: self.now)
+        self.board = Board("tcp://127.0.0.1:1", plan=own_plan, clock=lambda: self.now)
         self.monitor = Monitor("tcp://127.0.0.1:1", console=self.console, clock=lambda: self.now)
         self.last = {}
         self.restart("first", **settings)
@@ -55,6 +55,7 @@ class Bench:
         self.now += after_s
         plan, epoch = self.plan, self.engine.epoch
         details = {"samples": len(plan), "sample_rate_hz": plan.sample_rate_hz, "labels": plan.labels}
+        details["dim"] = plan.dim
         status = {**self.engine.counters(), **epoch.settings.to_dict(), "watch": list(epoch.settings.watch)}
         status |= {"dim": plan.dim, "plan": details, "epoch": epoch.number, "uptime_s": self.now}
         status |= {
@@ -80,7 +81,8 @@ class Bench:
             padded = np.full(len(self.plan), np.nan)
             padded[start : start + len(values)] = values
             fit = self.plan.readout(fields["rho"])
-            self.publish("record", shot=shot, sigma=SIGMA, times_s=self.plan.times_s, values=padded, fit=fit)
+            names = {"source": "s", "shot": shot, "final": fields["final"]}
+            self.publish("record", **names, sigma=SIGMA, times_s=self.plan.times_s, values=padded, fit=fit)
 
     def shot(self, number, after_s=0.0, **noise):
         self.heartbeat(after_s)

@@ -1,11 +1,15 @@
-"""Headless Chromium through Playwright, with no browser download and no traffic of its own."""
+"""A dashboard process, and headless Chromium with no browser download and no traffic of its own."""
 
+import json
 import os
 import shutil
+import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+
+from tests.stream.rig import STREAMQT
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome", "chrome", "msedge", "microsoft-edge")
 _FLAGS = [
@@ -35,3 +39,14 @@ def chromium():
             yield browser
         finally:
             browser.close()
+
+
+@contextmanager
+def dashboard(service, *options):
+    """Yields the page's address."""
+    words = [*STREAMQT, "dashboard", "--output", service.output, "--json", *map(str, options)]
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
+        try:
+            yield json.loads(process.stdout.readline())["url"]
+        finally:
+            process.kill()

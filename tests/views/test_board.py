@@ -4,10 +4,11 @@ import json
 import numpy as np
 import pytest
 
+from streamqt import Plan, fidelity
 from streamqt.states import random_mixed_state
 from streamqt.views.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Point, RunHistory
 from tests.views.bench import PLAN, Bench
-from tests.views.systems import LABELS, SIGMA, STATE, record
+from tests.views.systems import LABELS, SIGMA, STATE, estimator, record, small_plan
 
 
 def link(bench):
@@ -172,6 +173,66 @@ def test_a_result_stays_up_briefly_and_not_while_solving_stalls():
         bench.send(record(PLAN), shot, solve=False)
     texts = bench.page()["texts"]
     assert (texts["shot-name"][:6], texts["headline"]) == ("shot 5", "–")
+
+
+def test_a_fast_shot_is_retraced_from_its_record_until_the_target_changes():
+    bench = Bench(own_plan=PLAN, confidence=0.9)
+    bench.shot(0)
+    bench.board.retrace()
+    page = bench.page()
+    assert page["texts"]["shot-note"].startswith("shot 0, retraced")
+    half = estimator(PLAN, record(PLAN, seed=0)[:200]).physical()
+    assert column(page, "shot_positive", "x")[9] == 2.0
+    assert column(page, "shot_positive", "y")[9] == pytest.approx(fidelity(half.rho, STATE), abs=1e-4)
+    overlap = half.linear.expectation(STATE)
+    at = column(page, "shot_linear", "x").index(2.0)
+    assert column(page, "shot_linear", "high")[at] == pytest.approx(
+        overlap.value + 1.644854 * overlap.stderr, abs=1e-5
+    )
+    settings = dataclasses.replace(bench.engine.epoch.settings, target=np.diag([1.0, 0, 0, 0, 0]))
+    bench.engine.configure(PLAN, settings)
+    bench.heartbeat()
+    assert column(bench.page(), "shot_positive", "y") == [None]
+
+
+@pytest.mark.parametrize(
+    ("own_plan", "mode", "note"),
+    [
+        (None, "single", "--plan retraces"),
+        (small_plan(300), "single", "not the service's plan"),
+        (Plan(1.01 * PLAN.operators, 1e5), "single", "another result"),
+        (PLAN, "accumulate", "several shots"),
+    ],
+    ids=["none", "shorter", "other gain", "pooled"],
+)
+def test_a_shot_that_cannot_be_retraced_says_why_and_shows_only_the_wire(own_plan, mode, note):
+    bench = Bench(own_plan=own_plan, mode=mode)
+    bench.shot(0)
+    bench.shot(1)
+    bench.board.retrace()
+    page = bench.page()
+    assert note in page["texts"]["shot-note"]
+    assert column(page, "shot_positive", "y") == [pytest.approx(bench.last["physical"]["fidelity"], abs=1e-6)]
+
+
+def test_the_close_view_resolves_the_end_of_a_shot():
+    bench = Bench()
+    bench.heartbeat()
+    bench.send(record(PLAN)[:2])
+    bench.send(record(PLAN)[2:], start=2)
+    assert bench.page()["plots"]["shot_y"]["start"] < 0
+    close = bench.page(zoom="end")["plots"]["shot_y"]
+    assert 0.95 < close["start"] < bench.last["physical"]["fidelity"] < close["end"] < 1.05
+
+
+def test_an_untested_fit_is_named_and_bias_has_a_sign_only_near_the_target():
+    bench = Bench()
+    bench.shot(0)
+    assert bench.page()["texts"]["headline-note"].endswith("biased low")
+    bench.publish("physical", **bench.last["physical"] | {"warnings": ["untested"], "fidelity": 0.01})
+    texts = bench.page()["texts"]
+    assert texts["warning"].startswith("Fit not tested")
+    assert texts["headline-note"].endswith("biased")
 
 
 def test_plots_are_sent_only_when_they_may_have_changed():

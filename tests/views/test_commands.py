@@ -4,11 +4,13 @@ import subprocess
 import threading
 from http.client import HTTPConnection
 
+import numpy as np
 import pytest
 import zmq
 
 from streamqt.cli.main import main
 from streamqt.stream import Subscriber
+from streamqt.stream.messages import encode
 from streamqt.views.dashboard.board import Board
 from streamqt.views.dashboard.server import PageServer
 from streamqt.views.follow import follow
@@ -65,10 +67,21 @@ def test_watch_fails_if_nothing_ever_answers(publisher, capsys):
     assert "nothing answered" in printed.err
 
 
-def test_an_unreadable_message_becomes_an_event(publisher):
-    with Subscriber(publisher.last_endpoint.decode(), "status") as subscriber:
+@pytest.mark.parametrize(
+    "frame",
+    [
+        b"status \xc1",
+        encode("physical", {"shot": 0}),
+        encode("linear", {"rho": np.ones((2, 3))}),
+        encode("physical", {"rho": np.full((2, 2), np.nan)}),
+        encode("record", {"times_s": np.ones(3), "values": np.ones(3), "fit": np.ones(2)}),
+    ],
+    ids=["garbage", "no rho", "oblong", "not finite", "ragged"],
+)
+def test_an_unreadable_message_becomes_an_event(publisher, frame):
+    with Subscriber(publisher.last_endpoint.decode(), frame.split()[0].decode()) as subscriber:
         publisher.recv()
-        publisher.send(b"status \xc1")
+        publisher.send(frame)
         topic, fields = next(filter(None, follow(subscriber)))
     assert (topic, fields["kind"]) == ("event", "unreadable")
 

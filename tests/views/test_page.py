@@ -1,14 +1,13 @@
 """The dashboard in a real browser, with the service and the dashboard in processes of their own."""
 
 import json
-import subprocess
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
 
-from tests.stream.rig import PATIENCE_S, STREAMQT, Service
-from tests.views.chromium import chromium
+from tests.stream.rig import PATIENCE_S, Service
+from tests.views.chromium import chromium, dashboard
 from tests.views.systems import LABELS, SIGMA, STATE, record, small_plan
 
 pytest.importorskip("bokeh")
@@ -18,16 +17,6 @@ expect.set_options(timeout=1000 * PATIENCE_S)
 MARKUP = '<img src=x onerror="window.injected=1">'
 PLAN = small_plan(labels=["$$x$$", "<b>", *LABELS[2:]])
 _DATA = "name => model(name).data"
-
-
-@contextmanager
-def dashboard(service, *options):
-    words = [*STREAMQT, "dashboard", "--output", service.output, "--json", *options]
-    with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
-        try:
-            yield json.loads(process.stdout.readline())["url"]
-        finally:
-            process.kill()
 
 
 @contextmanager
@@ -65,7 +54,9 @@ def test_the_page_shows_what_is_on_the_wire():
         service.client.set_watch({MARKUP: PLAN.observables["P1"]})
         producer = service.producer()
         wire = [shoot(service, producer, shot) for shot in range(3)]
-        url = stack.enter_context(dashboard(service, "--port", "0", "--stale-after", "3600"))
+        url = stack.enter_context(
+            dashboard(service, "--port", "0", "--stale-after", "3600", "--plan", service.plan_path)
+        )
         page = stack.enter_context(opened(browser, url))
 
         # Opened after the last shot, the page fills with no further data.
@@ -75,6 +66,9 @@ def test_the_page_shows_what_is_on_the_wire():
         assert json.loads(page.inner_text("#interval")) == pytest.approx([low, high], abs=5e-5)
         assert page.evaluate(_DATA, "run_positive")["y"] == pytest.approx([shot["fidelity"] for shot in wire])
         assert page.evaluate(_DATA, "record")["value"] == pytest.approx(record(PLAN, seed=2), rel=1e-5)
+        shows(page, shot_note="shot 2, retraced")
+        course = page.evaluate(_DATA, "shot_positive")["y"]
+        assert (len(course), course[-1]) == (20, pytest.approx(last["fidelity"]))
         page.click("button[value=imag]")
         page.wait_for_function("() => Math.min(...model('estimate').data.value) < 0")
         for name, matrix in (("estimate", last["rho"]), ("target", STATE)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from bokeh.embed import json_item
@@ -21,7 +20,7 @@ from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
-from streamqt.views.palette import ORANGE, PURPLE, SKY
+from streamqt.views.palette import ORANGE, SKY, VERMILION
 
 _PANEL, _GRID, _MUTED, _INK = "#161c24", "#28313d", "#a3afbd", "#eef2f6"
 _DIVERGING = interp_palette(("#fff0c8", ORANGE, "#7d5410", "#1d2530", "#17608f", SKY, "#e0f4ff"), 255)
@@ -58,8 +57,8 @@ def _style(axis: Any) -> Any:
     return axis
 
 
-def _name_ticks(plot_name: str, axes: list[Any], upright: Any) -> None:
-    """Label axes with basis states. A formatter draws plain text, where label overrides would parse TeX."""
+def _name_ticks(plot_name: str, axes: list[Any]) -> None:
+    """Label axes, x first, with basis states. A formatter draws plain text; overrides would parse TeX."""
     names = _source(f"{plot_name}_labels", "label")
     ticker = FixedTicker(ticks=[], name=f"{plot_name}_ticks")
     for axis in axes:
@@ -68,7 +67,7 @@ def _name_ticks(plot_name: str, axes: list[Any], upright: Any) -> None:
             args={"names": names}, code="return names.data.label[tick] ?? ''"
         )
         axis.major_label_text_font_size = "11px"
-    upright.major_label_orientation = math.pi / 2
+    axes[0].name = f"{plot_name}_axis"
 
 
 def _fidelity(name: str) -> Any:
@@ -79,18 +78,22 @@ def _fidelity(name: str) -> Any:
     if name == "shot":
         plot.varea("x", "low", "high", source=linear, color=ORANGE, alpha=0.22)
         plot.line("x", "y", source=linear, color=ORANGE, line_width=2)
+        # A shot may have one estimate only, which makes no band.
+        last = _source("shot_last", "x y low high")
+        plot.segment("x", "low", "x", "high", source=last, color=ORANGE, line_width=2)
+        plot.scatter("x", "y", source=last, color=ORANGE, size=8, marker="diamond")
         plot.line("x", "y", source=positive, color=SKY, line_width=3)
         dots = [plot.scatter("x", "y", source=positive, color=SKY, size=5)]
     else:
         plot.segment("x", "low", "x", "high", source=linear, color=ORANGE, line_alpha=0.4, line_width=2)
         dots = [
             plot.scatter("x", "y", source=linear, color=ORANGE, size=6, marker="diamond"),
-            plot.scatter("x", "y", source=positive, color=SKY, size=6),
+            plot.scatter("x", "y", source=positive, color=SKY, size=5),
         ]
         plot.xaxis.ticker.min_interval = 1
         plot.xaxis.formatter = NumeralTickFormatter(format="0,0")
     flagged = _source(f"{name}_flagged", "x y")
-    dots.append(plot.scatter("x", "y", source=flagged, color=PURPLE, marker="x", size=10, line_width=2.5))
+    dots.append(plot.scatter("x", "y", source=flagged, color=VERMILION, marker="x", size=10, line_width=2.5))
     plot.add_tools(HoverTool(renderers=dots, tooltips="@y{0.0000} at @x{0,0.[000]}", limit=1))
     return plot
 
@@ -105,10 +108,13 @@ def _matrix(name: str) -> Any:
     plot.hspan("at", source=edges, color=_MUTED, line_alpha=0.5)
     plot.vspan("at", source=edges, color=_MUTED, line_alpha=0.5)
     plot.add_tools(HoverTool(renderers=[cells], tooltips="@element: @value{0.0000}"))
-    _name_ticks(name, [plot.xaxis[0], plot.yaxis[0]], plot.xaxis[0])
+    _name_ticks(name, [plot.xaxis[0], plot.yaxis[0]])
     bar = ColorBar(color_mapper=colours, width=8, padding=4, background_fill_alpha=0, name=f"{name}_bar")
     bar.update(major_label_text_color=_MUTED, major_label_text_font_size="11px", major_tick_line_color=None)
     bar.ticker = BasicTicker(desired_num_ticks=4)
+    bar.formatter = CustomJSTickFormatter(
+        code="return String(Number(tick.toFixed(6))).replace('-', '−').padEnd(5)"
+    )
     plot.add_layout(bar, "right")
     return plot
 
@@ -121,7 +127,7 @@ def _populations() -> Any:
     errors = _source("populations_linear", "x low high")
     plot.segment("x", "low", "x", "high", source=errors, color=ORANGE, line_width=3)
     plot.add_tools(HoverTool(renderers=[bars], tooltips="@label: @y{0.0000}"))
-    _name_ticks("populations", [plot.xaxis[0]], plot.xaxis[0])
+    _name_ticks("populations", [plot.xaxis[0]])
     return plot
 
 

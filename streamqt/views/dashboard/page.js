@@ -7,7 +7,7 @@ const DESIGN_REM_PX = 15;
 const SIZED = ["major_label_text_font_size", "size", "line_width"];
 const SIZED_WHOLE = ["min_border", "min_border_left", "major_label_standoff", "label_standoff", "width"];
 
-const choices = { part: "abs", span: "recent" };
+const choices = { part: "abs", span: "recent", zoom: "whole" };
 const drawn = new Map();
 const designSizes = new Map();
 let revision = "";
@@ -47,7 +47,7 @@ function parent(tag, children, className = "") {
 
 function showTexts(texts) {
   for (const [id, text] of Object.entries(texts)) {
-    if (element(id).textContent !== text) element(id).textContent = text;
+    if (element(id).textContent !== text) Object.assign(element(id), { textContent: text, title: text });
   }
 }
 

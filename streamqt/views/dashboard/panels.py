@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamqt.views import readings
+from streamqt.views.dashboard.retrace import Retraced
 from streamqt.views.history import Fields, Point, Shot, number
 from streamqt.views.labels import basis_labels, manifolds
 from streamqt.views.numbers import time_unit
@@ -38,7 +39,15 @@ def _round_up(value: float) -> float:
 class Panels:
     """`plots` (model name → attributes) and `texts` (element id → text) for one shot of a run."""
 
-    def __init__(self, run: RunState, shot: Shot | None, part: str, whole_run: bool) -> None:
+    def __init__(
+        self,
+        run: RunState,
+        shot: Shot | None,
+        retraced: Retraced | None,
+        part: str,
+        whole_run: bool,
+        close: bool,
+    ) -> None:
         self.plots: dict[str, dict[str, Any]] = {}
         self.texts: dict[str, str] = {}
         self._run, self._status = run, run.status
@@ -47,10 +56,10 @@ class Panels:
             self.texts[f"{panel}-empty"] = "" if shot else "No estimate yet"
         self.texts |= {"shot-title": f"{self._name} within the shot", "run-title": f"{self._name} by shot"}
         if shot:
-            self._within_shot(shot)
+            self._within_shot(shot, retraced, close)
             self._state(shot, part)
         else:
-            self.texts |= {"shot-axis": "", "information-axis": ""}
+            self.texts |= {"shot-axis": "", "shot-note": "", "information-axis": ""}
         self._by_shot(whole_run)
         self._record(run.record)
 
@@ -85,19 +94,40 @@ class Panels:
         self.texts[f"{name}-linear"] = f"linear, {readings.percent(self._status)}" if kept else ""
         return kept
 
-    def _within_shot(self, shot: Shot) -> None:
+    def _fit_range(self, name: str, positive: Sequence[Point], linear: Sequence[Point]) -> None:
+        """Put a fidelity plot's y axis on round numbers about these points and the threshold."""
+        values = [point.score(self._run.targeted) for point in positive]
+        values += self.plots[f"{name}_threshold"]["data"]["y"]
+        values += [min(max(end, -0.2), 1.2) for point in linear for end in (point.low, point.high)]
+        values = [value for value in values if math.isfinite(value)] or [0.0, 1.0]
+        step = _round_up(max(max(values) - min(values), 1e-3) / 6)
+        low, high = math.floor(min(values) / step - 0.3), math.ceil(max(values) / step + 0.3)
+        self._range(f"{name}_y", step * low, step * high)
+
+    def _within_shot(self, shot: Shot, retraced: Retraced | None, close: bool) -> None:
         positive, linear = shot.physical.points, shot.linear.points or shot.physical.points
+        self.texts["shot-note"] = retraced.note if retraced else ""
+        if retraced and retraced.points:
+            positive = linear = retraced.points
         length = max(1.0, number(self._run.plan, "samples"), *(point.x for point in (*positive, *linear)))
         scale, unit = 1.0, "samples"
         if (rate := number(self._run.plan, "sample_rate_hz")) > 0:
-            per_second, name = time_unit(length / rate)
-            scale, unit = per_second / rate, f"time in {name}"
-        for name in ("shot", "information"):
-            self._range(f"{name}_x", 0, 1.02 * length * scale)
-            self.texts[f"{name}-axis"] = unit
+            per_second, symbol = time_unit(length / rate)
+            scale, unit = per_second / rate, f"time in {symbol}"
+        for panel in ("shot", "information"):
+            self._range(f"{panel}_x", 0, 1.02 * length * scale)
+            self.texts[f"{panel}-axis"] = unit
         self._fidelity("shot", [point.x * scale for point in positive], positive)
-        self._linear("shot", [point for point in linear if point.high - point.low < 1], scale)
-        self._range("shot_y", -0.04, 1.2 if self._run.targeted else 1.06)
+        measured = self._linear("shot", [point for point in linear if point.high - point.low < 1], scale)
+        self.plots["shot_last"] = {
+            "data": {key: column[-1:] for key, column in self.plots["shot_linear"]["data"].items()}
+        }
+        since = 0.5 * max(point.x for point in (*positive, *linear)) if close else 0.0
+        late = [point for point in positive if point.x >= since]
+        if late and (close or min(point.score(self._run.targeted) for point in late) > 0.8):
+            self._fit_range("shot", late, measured[-1:])
+        else:
+            self._range("shot_y", -0.04, 1.2 if self._run.targeted else 1.06)
 
         errors = [point.error if point.error > 0 else math.nan for point in linear]
         self._data(
@@ -130,24 +160,18 @@ class Panels:
         measured = self._linear("run", linear)
         if whole_run:
             size = history.group_size
-            self.texts["run-positive"] = f"positive, lowest of {size:,}" if size > 1 else "positive"
-            self.texts["run-linear"] = (
-                ("linear, mean and range" if size > 1 else "linear") if measured else ""
-            )
+            self.texts["run-positive"] = f"lowest of {size:,}" if size > 1 else "positive"
+            self.texts["run-linear"] = ("linear range" if size > 1 else "linear") if measured else ""
         first, last = min(point.x for point in points), max(point.x for point in points)
         span = max(last - first, 10)
         self._range("run_x", first - 0.03 * span, first + 1.03 * span)
-        values = [point.score(self._run.targeted) for point in points]
-        values += self.plots["run_threshold"]["data"]["y"]
-        values += [min(max(end, -0.2), 1.2) for point in measured for end in (point.low, point.high)]
-        step = _round_up(max(max(values) - min(values), 1e-3) / 6)
-        self._range(
-            "run_y", step * math.floor(min(values) / step - 0.3), step * math.ceil(max(values) / step + 0.3)
-        )
+        self._fit_range("run", points, measured)
 
     def _name_ticks(self, name: str, labels: list[str]) -> None:
         self._data(f"{name}_labels", label=labels)
         self.plots[f"{name}_ticks"] = {"ticks": list(range(0, len(labels), -(-len(labels) // _MOST_TICKS)))}
+        upright = len(labels) * max(map(len, labels)) > 24
+        self.plots[f"{name}_axis"] = {"major_label_orientation": math.pi / 2 if upright else "horizontal"}
 
     def _matrix(self, name: str, values: np.ndarray, labels: list[str], low: float, high: float) -> None:
         rows, columns = np.indices(values.shape).reshape(2, -1).tolist()
