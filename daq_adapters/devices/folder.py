@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import shutil
 import tempfile
 import time
@@ -11,12 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from daq_adapters.files.names import natural_order
+
 _Stamp = tuple[int, int]
-
-
-def natural_order(path: Path) -> list[str | int]:
-    """A sort key that puts shot2 before shot10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
 def _stamp(path: Path) -> _Stamp:

@@ -12,6 +12,7 @@ from daq_adapters.files.dialect import Dialect
 from daq_adapters.files.metadata import is_key
 from daq_adapters.files.numbers import parse_cell
 from daq_adapters.files.options import option, warn
+from daq_adapters.files.units import is_unit
 
 NUMBER, BLANK, WORD, OTHER = "n_wo"  # kinds of cell; OTHER is a date, a clock time or the like
 _COMMENT = ("#", "%", "//", "!")
@@ -119,6 +120,8 @@ def _read_row(cells: list[str], layout: Layout, decimal: str, units: dict[int, s
     numeric = set(layout.numeric)
     for position, cell in enumerate(cells + [""] * (layout.numeric[-1] + 1 - len(cells))):
         if position in numeric:
+            if position + 1 in layout.labels and is_unit(unit := "".join(cells[position + 1 : position + 2])):
+                cell = f"{cell} {unit}" if cell[-1:].isdigit() else cell
             parsed = parse_cell(cell, decimal) if cell else (math.nan, "")
             if parsed is None:
                 return cell
@@ -127,7 +130,8 @@ def _read_row(cells: list[str], layout: Layout, decimal: str, units: dict[int, s
                 found[position] = parsed[1]
         elif cell and position not in aside:
             kind = _kind(cell, decimal)
-            remark = position > layout.numeric[-1] and kind != NUMBER
+            # Right of the table, a number is a remark only once an empty cell or a word has set it apart.
+            remark = position > layout.numeric[-1] and _kind(cells[layout.numeric[-1] + 1], decimal) != NUMBER
             if not remark and kind not in layout.labels.get(position, ()):
                 return cell
     units.update(found)
@@ -176,11 +180,12 @@ def find_blocks(lines: list[str], dialect: Dialect, layout: Layout) -> list[Bloc
                 continue
         elif isinstance(row, str) and parse_cell(next(filter(None, cells)), dialect.decimal):
             # It opens with a number, as a row does.
-            if block and len(block.rows) > 2:
+            like_a_row = len(filled) == width and "." in line.replace(dialect.decimal, ".")
+            if block and (like_a_row or len(block.rows) > 2):
                 raise FileFormatError(
                     f"line {number}: {row[:40]!r} does not fit the table of numbers around it"
                 )
-            if len(filled) == width and "." in line.replace(dialect.decimal, "."):
+            if like_a_row:
                 warn(f"line {number} is left out, since {row[:40]!r} does not fit the table")
         block = None
         header.append(line)

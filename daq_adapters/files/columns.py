@@ -70,7 +70,8 @@ def _role(column: Column, first: bool) -> str:
     if column.unit.lower() in INDEX_WORDS and _whole(values):
         return "index"
     if seconds_per(column.unit) or is_time_name(column.name):
-        return "time"
+        # Beside the clock, T is a temperature and S a signal.
+        return "time" if first or len(column.name) > 1 or looks_like_clock(values) else "channel"
     if _named(column, SEGMENT_WORDS) and _whole(values) and np.all(np.diff(values[np.isfinite(values)]) >= 0):
         return "index" if _counts_up(values) else "segment"
     if re.match(r"(?i)(ch|chan|channel|c|ai)[ _]?\d", column.name) or (len(values) < 8 and not first):
@@ -104,7 +105,7 @@ def roles(columns: list[Column], options: ReadOptions) -> list[str]:
         return found
     wanted = str(options.time_column).lower()
     found = [
-        "ignored" if labelled[k] else "channel" if role == "time" else role for k, role in enumerate(found)
+        role if role != "time" else "ignored" if labelled[k] else "channel" for k, role in enumerate(found)
     ]
     if wanted == "none":
         return [
@@ -128,12 +129,13 @@ def _in_volts(column: Column, options: ReadOptions) -> tuple[Floats, str]:
     values = np.where(np.abs(values) < OVER_RANGE, values, np.nan)
     if lost := int(np.isnan(values).sum()):
         warn(f"channel {column.name!r}: {lost} samples are empty or over range, and are marked as missing")
-    unit = options.unit or column.unit or stated.text("unit")
+    own = "" if column.unit == column.name and seconds_per(column.unit) else column.unit  # a signal called S
+    unit = options.unit or own or stated.text("unit")
     if not options.unit and not column.unit and _whole(values) and np.nanmax(np.abs(values), initial=0) > 1:
         # Whole numbers under a header that gives a scale are the converter's counts.
         if scale := stated.number("scale"):
             values = (values - (stated.number("zero_count") or 0)) * scale + (stated.number("offset") or 0)
-        elif stated.number("other_scale") not in (None, 1) and volts_per(unit) == 1:
+        elif stated.number("other_scale") not in (None, 1) and volts_per(unit or "V") == 1:
             warn(
                 f"channel {column.name!r} holds whole numbers beside a scale of unknown meaning, so they are "
                 f"left as counts; if they are volts, say so with {option('unit')}"
@@ -169,6 +171,8 @@ def _seconds_per_unit(axis: Column, options: ReadOptions) -> float:
         )
     if not unit and _counts_up(axis.values) and options.sample_rate_hz:
         return 1 / options.sample_rate_hz
+    if not unit and _whole(axis.values) and options.sample_rate_hz is None and len(axis.values) > 1:
+        warn(f"column {axis.name or '1'!r} holds whole numbers, read as seconds; see {option('time_unit')}")
     if (scale := seconds_per(unit or "s")) is None:
         raise FileFormatError(
             f"column {axis.name!r} is in {unit!r}, which is no unit of time known here; "
@@ -192,8 +196,9 @@ def _indexed(axis: Column, stated: Metadata, options: ReadOptions) -> list[Segme
     if interval is None:
         if segments[0].start not in (0, 1) or segments[0].step not in (None, 1):
             warn(
-                f"column {axis.name or '1'!r} is read as an index from {segments[0].start:g}, and the file has "
-                f"no time base; give {option('sample_rate_hz')}, or {option('time_column')} if it is a time"
+                f"column {axis.name or '1'!r} is read as an index from {segments[0].start:g}, and the file "
+                f"has no time base; give {option('sample_rate_hz')}, or {option('time_column')} if it is "
+                "a time"
             )
         return [replace(part, step=None) for part in segments]
     start = stated.start_s(interval, options.time_unit)
@@ -222,17 +227,38 @@ def _axis_for(channel: int, found: list[str]) -> int | None:
     return None
 
 
+def _by_channel_column(columns: list[Column], options: ReadOptions) -> list[Trace]:
+    """The traces of a table in which a column says which channel each row belongs to."""
+    for column in columns:
+        if len(columns) > 1 and column.name.lower() in ("channel", "ch", "kanal") and _whole(column.values):
+            numbers = np.unique(column.values[np.isfinite(column.values)])
+            others = [other for other in columns if other is not column]
+            if column.unit or len(numbers) > 16 or roles(others, options).count("channel") != 1:
+                continue
+            return [
+                replace(trace, channel=f"CH{number:g}")
+                for number in numbers
+                for trace in to_traces(
+                    [replace(other, values=other.values[column.values == number]) for other in others],
+                    options,
+                )
+            ]
+    return []
+
+
 def to_traces(columns: list[Column], options: ReadOptions, found: list[str] | None = None) -> list[Trace]:
     """The traces in columns of equal length, segment by segment. `found` gives their roles, if known."""
+    if found is None and (interleaved := _by_channel_column(columns, options)):
+        return interleaved
     found = found or roles(columns, options)
     if "segment" in found:
         labels = columns[found.index("segment")].values
         rows = np.flatnonzero(np.isfinite(labels))
         found = ["ignored" if role == "segment" else role for role in found]
         traces = []
-        for part in np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1):
+        for piece in np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1):
             traces += to_traces(
-                [replace(column, values=column.values[part]) for column in columns], options, found
+                [replace(column, values=column.values[piece]) for column in columns], options, found
             )
         return traces
     clocks: dict[int, list[Segment]] = {}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,9 @@ import numpy as np
 
 from daq_adapters.errors import FileFormatError, require
 from daq_adapters.files.columns import MAX_VALUES
+from daq_adapters.files.names import natural_order
 from daq_adapters.files.options import warn
-from daq_adapters.files.variables import Node
+from daq_adapters.files.tree import Node
 
 _DEEPEST = 16  # HDF5 groups can contain themselves
 
@@ -54,6 +54,8 @@ def _matlab_node(name: str, value: Any) -> Node:
         )
     if isinstance(value, list) or (type(value) is np.ndarray and value.dtype.kind == "O"):
         items = value if isinstance(value, list) else value.ravel()
+        if len(items) and all(isinstance(item, float | int) for item in items):
+            return Node(name, np.array(value, dtype=float))
         return Node(name, children=[_matlab_node(f"{name}{k}", item) for k, item in enumerate(items, 1)])
     return Node(name, value)
 
@@ -65,11 +67,6 @@ def open_matlab(path: Path) -> Node:
         _check_size(sum(int(np.prod(shape)) for _, shape, _ in whosmat(file)))
         file.seek(0)
         return _matlab_node("", loadmat(file, simplify_cells=True))
-
-
-def _natural(name: str) -> list[str]:
-    """A sort key that puts Seg2 before Seg10."""
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 class _Hdf5Reader:
@@ -86,7 +83,7 @@ class _Hdf5Reader:
             except (OSError, TypeError):
                 continue  # a type that NumPy has no match for cannot be a rate or a unit
         if isinstance(item, self.h5py.Group) and depth < _DEEPEST:
-            for key in sorted(item, key=_natural):
+            for key in sorted(item, key=natural_order):
                 # Links are not followed: they repeat data, or lead to other files.
                 if not key.startswith("#") and isinstance(item.get(key, getlink=True), self.h5py.HardLink):
                     node.children.append(self.node(key, item[key], depth + 1))
@@ -110,7 +107,7 @@ class _Hdf5Reader:
     def labscript(self, file: Any) -> Node:
         """The acquired traces of a shot file, in the units that the devices' tables give them."""
         root = self.node("", file["data/traces"])
-        units = {}
+        units: dict[bytes, bytes] = {}
         for device in file.get("devices", {}).values():
             table = device.get("AI") if isinstance(device, self.h5py.Group) else None
             if isinstance(table, self.h5py.Dataset) and {"label", "units"} <= set(table.dtype.names or ()):

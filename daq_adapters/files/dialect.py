@@ -99,12 +99,18 @@ def _one_comma(sample: list[str], lines: list[str]) -> Dialect:
     )
 
 
-def _either_mark(delimiter: str, sample: list[str]) -> Dialect:
+def _either_mark(delimiter: str, sample: list[str], lines: list[str]) -> Dialect:
     """Every cell reads under both marks, so each mark in it is followed by three digits, or there is none."""
     rows = [Dialect(delimiter, ".").split(line) for line in sample]
     for column in zip(*(row for row in rows if len(row) == len(rows[-1])), strict=True):
         commas = [cell for cell in column if re.fullmatch(_GROUPED.format(mark=","), cell)]
         points = [cell for cell in column if re.fullmatch(_GROUPED.format(mark=r"\."), cell)]
+        # No count of thousands starts with 0, or crosses zero without ever falling below 1,000.
+        crossing = len(commas) == len(column) > 8 and len({cell[0] == "-" for cell in column}) == 2
+        if commas and (
+            crossing or any(re.search(r"(?<![\d,])0,\d", line) for line in lines[len(lines) // 2 :])
+        ):
+            return Dialect(delimiter, ",")
         if commas or (points and any(re.fullmatch(r"[-+]?\d{3}", cell) for cell in column)):
             raise FileFormatError(
                 f"the mark in {(commas or points)[0]!r} could set off decimals or thousands; "
@@ -146,5 +152,5 @@ def sniff(lines: list[str], options: ReadOptions) -> Dialect:
                 f"with tabs or semicolons, or give {option('decimal')} as '.' if these are whole numbers"
             )
     if Dialect(best.delimiter, ",") in tied and Dialect(best.delimiter, ".") in tied:
-        return _either_mark(best.delimiter, sample)
+        return _either_mark(best.delimiter, sample, lines)
     return best

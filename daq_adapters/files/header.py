@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from itertools import pairwise
 
-from daq_adapters.errors import FileFormatError
 from daq_adapters.files.blocks import Block, Layout
 from daq_adapters.files.dialect import Dialect
+from daq_adapters.files.header_units import LONGEST_LINE, is_units_setting
 from daq_adapters.files.metadata import Metadata, is_key
 from daq_adapters.files.numbers import leading_number, parse_cell
-from daq_adapters.files.options import ReadOptions, option, warn
+from daq_adapters.files.options import warn
 from daq_adapters.files.units import (
     INDEX_WORDS,
     hertz_per,
@@ -19,23 +19,20 @@ from daq_adapters.files.units import (
     seconds_per,
     split_heading,
     tidy,
-    volts_per,
     words,
 )
 
 Pairs = list[tuple[str, str]]
 
-_LONGEST = 2000  # characters of a header line that are searched for settings
 _ASSIGNED = re.compile(r"([^\W\d][\w ()\[\]/'’.-]{0,60}?)\s*[:=]\s*((?:[^,;\t:=]|(?<=\d),(?=\d))+)")
 _STATED = re.compile(r"([^\W\d][^\d:=]{0,60}?)\s+([-+]?\d\S*(?: \S+)?)")
-_MENTIONED = re.compile(r"(?:[(\[]|\bin |/ ?|_)([^\W\d_]{2,14})(?![^\W_])")
 
 
 def _uncommented(line: str) -> str:
     return re.sub(r"^ *(?:[#%!]+|//)(?![,;\t]) *", "", line)
 
 
-def _is_axis(cell: str) -> bool:
+def is_axis(cell: str) -> bool:
     name, unit = split_heading(cell)
     if re.search(r"\s[-+.\d]+$", name):
         return False  # "offset 0 s"
@@ -73,20 +70,24 @@ def _is_units_row(cells: list[str]) -> bool:
     return bracketed or any(map(is_unit, filled)) or filled[0].lower() == "sequence"
 
 
-def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadOptions) -> Pairs | None:
+def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | None:
     """(name, unit) of each data column; None where the block has no headings."""
     lines = [line for line in block.header[-8:] if len(line) < 100 * (len(layout.numeric) + 20)]
+    lines = [line for line in lines if not is_units_setting(line)]
     rows = [cells for line in lines if (cells := _headings(line, dialect, layout)) and any(cells)]
     rows = [cells for cells in rows if not any(re.search(r"=|\d:\d|:\s*[-+\d]|:$", cell) for cell in cells)]
 
     def is_setting(cells: list[str]) -> bool:
         """A key with its value, or a list of numbers. Channels can be numbered too, after a time column."""
-        if len(cells) > 1 and _is_axis(cells[0]):
+        if len(cells) > 1 and is_axis(cells[0]):
             return not all(
                 cell.isdecimal() or not leading_number(cell, dialect.decimal) for cell in cells[1:]
             )
         named = words(cells[0]) in (["source"], ["channel"]) and len(cells) > 1
-        return (is_key(cells[0]) and not named) or any(parse_cell(cell, dialect.decimal) for cell in cells)
+        numbers = any(
+            leading_number(cell, dialect.decimal) and parse_cell(cell, dialect.decimal) for cell in cells
+        )
+        return (is_key(cells[0]) and not named) or numbers
 
     if layout.numeric[0] > 0 and not layout.keys and 0 not in layout.labels:
         # With the first column free, it says what each line is.
@@ -96,13 +97,12 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadO
     units: list[str] = []
     names: list[str] = []
     for cells in reversed(rows):
-        headed = any(_is_axis(cell) and not is_unit(cell) and cell.lower() != "sequence" for cell in cells)
+        headed = any(is_axis(cell) and not is_unit(cell) and cell.lower() != "sequence" for cell in cells)
         if not units and not headed and _is_units_row(cells):
             units, names = cells, []
-        elif not names or (headed and not any(map(_is_axis, names))):
+        elif not names or (headed and not any(map(is_axis, names))):
             names = cells
     if not names and not units:
-        _refuse_stray_units(block, [], options)
         return None
     if len(names) == 1 and re.fullmatch(r"[^#%]{0,12}\d[.,]\d+\S*", lines[-1]) and not is_key(lines[-1]):
         warn(f"{lines[-1]!r} is read as a heading, not as the first sample")
@@ -115,29 +115,12 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout, options: ReadO
             other, unit = split_heading(unit)
             name = name or ("" if other.lower() == "value" else other)
         headings.append((name, own if is_unit(own) and not is_unit(unit) else unit or own))
-    _refuse_stray_units(block, headings, options)
     return headings
 
 
 def _opens_headings(line: str, dialect: Dialect) -> bool:
     first = dialect.split(_uncommented(line))[:1]
-    return not first or not first[0] or _is_axis(first[0])
-
-
-def _refuse_stray_units(block: Block, headings: Pairs, options: ReadOptions) -> None:
-    """Refuse to assume seconds or volts under a line that speaks of other units."""
-    for line in block.header[-3:]:
-        if re.search(r"[:=]\s*[-+]?\d|\d\s*[(\[]|[,;\t]\s*[-+]?\d", line[:_LONGEST]) and not re.search(
-            r"(?i)ch(?:annel)? ?\d", line[:_LONGEST]
-        ):
-            continue
-        for unit in _MENTIONED.findall(tidy(line[:_LONGEST])):
-            for size, name in ((seconds_per, "time_unit"), (volts_per, "unit")):
-                settled = getattr(options, name) or any(size(given) for _, given in headings)
-                if size(unit) not in (None, 1) and not settled:
-                    raise FileFormatError(
-                        f"{line[:60]!r} mentions {unit}, but cannot be matched to the columns; give {option(name)}"
-                    )
+    return not first or not first[0] or is_axis(first[0])
 
 
 def _with_unit(cells: list[str], position: int) -> str:
@@ -149,7 +132,7 @@ def _with_unit(cells: list[str], position: int) -> str:
 
 def read_settings(block: Block, dialect: Dialect, layout: Layout) -> list[Metadata]:
     """What the lines above and beside a block say about each data column."""
-    lines = [_uncommented(line[:_LONGEST]) for line in block.header]
+    lines = [_uncommented(line[:LONGEST_LINE]) for line in block.header]
     rows = [dialect.split(line) for line in lines]
     shared: Pairs = []
     own: dict[int, Pairs] = {position: [] for position in layout.numeric}

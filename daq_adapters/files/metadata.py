@@ -16,12 +16,14 @@ from daq_adapters.files.units import hertz_per, seconds_per, split_heading, tidy
 _NAMES = {
     "interval": "xincrement xincr xinc deltax wfincrement hresolution tinc tinterval sampleinterval "
     "samplinginterval sampleperiod samplingperiod timeinterval timestep timeincrement deltat dt increment "
-    "interval signalresolution abtastintervall abtastperiode intervall inkrement intervalle intervalo "
+    "interval signalresolution horizontalinterval xinterval xstep abtastintervall abtastperiode abtastzeit "
+    "intervall inkrement intervalle intervalo "
     "periodedechantillonnage intervalledechantillonnage intervalodemuestreo 采样间隔 サンプリング間隔",
     "rate": "samplerate samplingrate samplefrequency samplingfrequency samplefreq samplingfreq "
-    "acquisitionrate fs srate rate abtastrate abtastfrequenz frequencedechantillonnage "
+    "acquisitionrate scanrate fs srate rate abtastrate abtastfrequenz frequencedechantillonnage "
     "frecuenciademuestreo 采样率 サンプリング周波数",
-    "start": "xorigin xorg xzero x0 wfstartoffset hoffset xstart tstart t0 starttime startzeit start debut inicio",
+    "start": "xorigin xorg xzero x0 wfstartoffset hoffset xstart tstart t0 starttime startzeit "
+    "start debut inicio",
     "trigger_index": "zeroindex triggerpoint triggerindex pretriggersamples",
     "unit": "yunitlabel unitstring niunitdescription verticalunits verticalunit yunits yunit vunit "
     "valueunit valueunits voltageunit units unit einheit unite unidad 单位",
@@ -49,6 +51,11 @@ def _look_up(key: str) -> tuple[str, int, str] | None:
     choices = [("".join(parts), ""), ("".join(words(name)), unit)]
     if len(parts) > 1 and hertz_per(parts[-1]):
         choices.append(("".join(parts[:-1]), parts[-1]))
+    # "ADC sample rate", "Actual sampling interval"
+    if qualified := re.fullmatch(
+        r"(?:adc|daq|ai|actual|effective|digiti[sz]er|scope)(sampl.+)", choices[1][0]
+    ):
+        choices.append((qualified[1], unit))
     return next(((*_FACTS[name], unit) for name, unit in choices if name in _FACTS), None)
 
 
@@ -97,6 +104,9 @@ class Metadata:
             for fact in {"interval", "rate"} - self._facts.keys():
                 merged._facts.pop(fact, None)
         return merged
+
+    def completed(self, pairs: Iterable[tuple[str, Any]]) -> Metadata:
+        return self.over(Metadata(pairs))
 
     def text(self, fact: str) -> str:
         value = self._facts[fact][1] if fact in self._facts else ""

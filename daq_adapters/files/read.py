@@ -14,7 +14,8 @@ from daq_adapters.errors import AdapterError, FileFormatError, MissingExtraError
 from daq_adapters.files import containers
 from daq_adapters.files.options import ReadOptions
 from daq_adapters.files.text import read_text
-from daq_adapters.files.variables import Node, tree_traces
+from daq_adapters.files.tree import Node
+from daq_adapters.files.variables import tree_traces
 from daq_adapters.trace import Trace
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"

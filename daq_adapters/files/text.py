@@ -13,11 +13,12 @@ from daq_adapters.errors import FileFormatError
 from daq_adapters.files.blocks import Block, Layout, drop_cut_line, find_blocks, find_layout
 from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
 from daq_adapters.files.dialect import Dialect, decode, sniff
-from daq_adapters.files.header import read_headings, read_settings
+from daq_adapters.files.header import Pairs, is_axis, read_headings, read_settings
+from daq_adapters.files.header_units import with_header_units
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.numbers import parse_cell
 from daq_adapters.files.options import ReadOptions, option, warn
-from daq_adapters.files.units import split_heading
+from daq_adapters.files.units import is_unit, split_heading
 from daq_adapters.files.variables import matrix_traces
 from daq_adapters.trace import Trace
 
@@ -38,7 +39,71 @@ def _lines(path: Path, options: ReadOptions) -> tuple[list[str], bool]:
         raise FileFormatError("it is empty")
     if re.match(r'\s*(?:\[?\s*\{\s*"|\[\s*[-\d\[]|<\?xml|<html|<!doctype)', text, re.I):
         raise FileFormatError("it is JSON or XML, not a delimited table")
-    return text.rstrip("\n").split("\n"), text.endswith("\n")
+    lines = text.rstrip("\n").split("\n")
+    # A spreadsheet that took whole lines for cells saves each in quotes.
+    if all(
+        re.fullmatch(r'"[^"]*(?:[;\t]|\.\d+(?:[eE][-+]?\d+)?, ?[-+\d])[^"]*"', line) for line in lines[-4:]
+    ):
+        lines = [re.sub(r'^"(.*)"$', r"\1", line).replace('""', '"') for line in lines]
+    return lines, text.endswith("\n")
+
+
+def _drop_numeric_heading(block: Block, lines: list[str], dialect: Dialect) -> None:
+    """Take out a first row that counts the samples, or numbers the columns as pandas does."""
+
+    def whole(line: str) -> bool:
+        return all(cell.isdecimal() for cell in dialect.split(line) if cell)
+
+    line, first = lines[block.line - 1], block.rows[0]
+    rest = lines[block.line : block.line - 1 + len(block.rows)]
+    if block.header or len(rest) < 16 or not whole(line) or any(map(whole, filter(None, rest))):
+        return
+    numbers = [number for number in first if not np.isnan(number)]
+    numbered = numbers[0] in (0, 1) and np.all(np.diff(numbers) == 1)
+    second, third = block.rows[1][0], block.rows[2][0]
+    on_the_clock = len(first) > 1 and abs(first[0] - (2 * second - third)) < 0.05 * (third - second)
+    if (numbered or numbers[0] == len(rest)) and not on_the_clock:
+        if len(first) == 1:
+            warn(f"the first line, {line!r}, is read as a heading; if it is a sample, give it decimals")
+        del block.rows[0], block.beside[:1]
+        block.line += 1
+        block.blanks = [row - 1 for row in block.blanks]
+
+
+def _channel_column(block: Block, layout: Layout) -> list[Column]:
+    """A column of labels such as CH1 and CH2, as numbers."""
+    for position in layout.labels:
+        cells = ["".join(row[position : position + 1]) for row in block.beside]
+        found = [re.fullmatch(r"(?i)(?:ch|chan|channel|c|ai) ?(\d+)", cell) for cell in cells]
+        if all(found) and len(set(cells)) > 1:
+            return [Column(np.array([float(match[1]) for match in found if match]), "channel")]
+    return []
+
+
+def _later_headings(given: Pairs | None, earlier: Pairs) -> Pairs:
+    """Between blocks, a remark can look like headings, and real ones may leave out their units."""
+    if not given:
+        return earlier
+    if len(given) == 1:
+        real = bool(given[0][1] or re.search(r"\d", given[0][0]))
+    else:
+        real = given[0][0] in ("", earlier[0][0]) or is_axis(given[0][0]) or all(unit for _, unit in given)
+    if not real:
+        return earlier
+    return [
+        (name or old_name, unit or (old_unit if name in ("", old_name) else ""))
+        for (name, unit), (old_name, old_unit) in zip(given, earlier, strict=True)
+    ]
+
+
+def _named_by_source(tables: list[list[Column]], options: ReadOptions) -> list[Trace]:
+    """The tables' traces. Those under headers that name different inputs are channels, not segments."""
+    found = [(table[-1].metadata.text("source"), to_traces(table, options)) for table in tables]
+    lone = all(source and len({trace.channel for trace in traces}) == 1 for source, traces in found)
+    rename = lone and len({source for source, _ in found}) > 1
+    return [
+        replace(trace, channel=source) if rename else trace for source, traces in found for trace in traces
+    ]
 
 
 def _without_scraps(blocks: list[Block]) -> list[Block]:
@@ -98,7 +163,11 @@ def _wide_traces(block: Block, dialect: Dialect, layout: Layout, options: ReadOp
     if 0 not in layout.labels:
         return matrix_traces(Column(matrix, "", "", stated), replace(options, array_rows="shots"))
     labelled = zip(matrix, block.beside, strict=True)
-    return to_traces([Column(row, *split_heading(cells[0]), stated) for row, cells in labelled], options)
+    columns = []
+    for row, cells in labelled:
+        name, unit = split_heading(cells[0])
+        columns.append(Column(row, name, cells[1] if is_unit(cells[1]) else unit, stated))
+    return to_traces(with_header_units(block.header, columns, options), options)
 
 
 def read_text(path: Path, options: ReadOptions) -> list[Trace]:
@@ -112,15 +181,14 @@ def read_text(path: Path, options: ReadOptions) -> list[Trace]:
     if wide and rows_are_shots(np.array(blocks[0].rows), options):
         return [trace for block in blocks for trace in _wide_traces(block, dialect, layout, options)]
     _check_text_columns(blocks[0], dialect, layout)
+    _drop_numeric_heading(blocks[0], lines, dialect)
 
     tables: list[list[Column]] = []
     headings = [("", "")] * len(layout.numeric)
     stated = [Metadata()] * len(layout.numeric)
     for block in blocks:
-        given = read_headings(block, dialect, layout, options)
-        # Between blocks, a remark can look like headings; real ones come with an axis, a unit or a number.
-        if given and (block is blocks[0] or any(unit or re.search(r"\d", name) for name, unit in given[-1:])):
-            headings = given
+        given = read_headings(block, dialect, layout)
+        headings = given or headings if block is blocks[0] else _later_headings(given, headings)
         stated = [
             new.over(old) for new, old in zip(read_settings(block, dialect, layout), stated, strict=True)
         ]
@@ -130,6 +198,9 @@ def read_text(path: Path, options: ReadOptions) -> list[Trace]:
                 layout.numeric, np.array(block.rows).T, headings, stated, strict=True
             )
         ]
+        columns = with_header_units(block.header, columns, options)
+        headings, stated = [(c.name, c.unit) for c in columns], [c.metadata for c in columns]
+        columns += _channel_column(block, layout)
         if tables and _continues(tables[-1], columns, options):
             tables[-1] = [
                 replace(before, values=np.concatenate([before.values, after.values]))
@@ -142,8 +213,9 @@ def read_text(path: Path, options: ReadOptions) -> list[Trace]:
             announced = any(re.sub(r"\d+", "", line) in repeated for line in block.header)
             if tables and not announced and len(block.rows) != len(blocks[0].rows):
                 raise FileFormatError(
-                    f"line {block.line - 1}: {block.header[-1][:40]!r} interrupts the numbers, and with no time "
-                    f"column it may or may not stand for a sample; delete it, write nan, or see {option('decimal')}"
+                    f"line {block.line - 1}: {block.header[-1][:40]!r} interrupts the numbers, and with no "
+                    "time column it may or may not stand for a sample; delete it, write nan, or see "
+                    f"{option('decimal')}"
                 )
             tables += _split_at_blanks(columns, block)
-    return [trace for table in tables for trace in to_traces(table, options)]
+    return _named_by_source(tables, options)

@@ -136,7 +136,7 @@ def looks_like_clock(column: Floats) -> bool:
     # Uneven or coarsely printed, it still never falls except to start again. A logic edge rises only once.
     longest = max(_runs(known), key=len)
     steps = np.diff(known[longest])
-    return (
+    return bool(
         len(longest) >= min(len(known), 16)
         and steps.min() >= 0
         and np.sum(steps > 0) >= max(4, len(steps) / 50)
@@ -160,8 +160,8 @@ def split_segments(times: Floats, name: str, *, trust_order: bool = False) -> li
             raise FileFormatError(
                 f"column {name!r} does not rise in even steps: it goes from {times[rows[worst]]:.9g} to "
                 f"{times[rows[worst + 1]]:.9g} at data row {rows[worst + 1] + 1}, where the usual step is "
-                f"{np.median(steps):.6g}. If the rows are consecutive samples, give {option('sample_rate_hz')}; "
-                f"if this is not the time, give {option('time_column')}"
+                f"{np.median(steps):.6g}. If the rows are consecutive samples, give "
+                f"{option('sample_rate_hz')}; if this is not the time, give {option('time_column')}"
             )
         segments += found
     return segments

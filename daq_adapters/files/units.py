@@ -19,7 +19,7 @@ _SECOND = (
     "s sec secs second seconds sek sekunde sekunden sekunder sekundy seconde secondes seconden secondi "
     "secondo seg segundo segundos с сек 秒 초"
 )
-_VOLT = "v volt volts voltio voltios vdc в вольт 伏 伏特 ボルト"
+_VOLT = "v volt volts voltio voltios vdc vac vpk vpp vrms в вольт 伏 伏特 ボルト"
 
 
 def _multiples(words: str) -> dict[str, float]:
@@ -28,6 +28,7 @@ def _multiples(words: str) -> dict[str, float]:
 
 _SECONDS = _multiples(_SECOND) | {"min": 60.0}
 _VOLTS = _multiples(_VOLT)
+_POWER = re.compile(r"[x×*]?(?:10\^?|1?e)\{?[-−](\d\d?)\}?[*·]?(\D+)")  # "10^-6 s"
 _HERTZ = re.compile(r"([kKMG]?)(?i:hz|sa?/s(?:ec)?|sps|samples?/s(?:ec(?:ond)?)?|sa)?")
 
 _TIME_WORDS = (
@@ -38,7 +39,7 @@ _INDEX_WORDS = (
     "index idx sample samples sequence seq point points pt pts n no nr num number i k row # "
     "indice punkt muestra echantillon 序号"
 )
-_SEGMENT_WORDS = "segment seg frame shot record acquisition sweep run"
+_SEGMENT_WORDS = "segment seg frame shot record acquisition sweep run capture waveform"
 TIME_WORDS, INDEX_WORDS, SEGMENT_WORDS = (
     frozenset(words.split()) for words in (_TIME_WORDS, _INDEX_WORDS, _SEGMENT_WORDS)
 )
@@ -46,7 +47,8 @@ TIME_WORDS, INDEX_WORDS, SEGMENT_WORDS = (
 _BRACKETED = re.compile(r"(.*?)\s*(?:\bin\s*)?[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]", re.S)
 _TRAILING = re.compile(r"(.*?)(?:(?:^|[\s_]+)(?:in|en|em)[\s_]+|\s*[/,:_-]\s*|[\s.]+)([^\s/,:_.-]+)", re.S)
 _JOINED = re.compile(
-    r"(?i:(ch\d+)([mu]?v))|(time|Time|t)([MUN]s|Sec|Seconds)|([Vv]olt(?:age)?|[Ss]ignal)(M[Vv])"
+    r"(?i:(ch\d+)([mu]?v))|(time|Time|t)([MUNmunμ]s|Sec|Seconds)|([Vv]olt(?:age)?|[Ss]ignal)(M[Vv])"
+    r"|(\w+?)([mμ]V)"
 )
 
 
@@ -62,17 +64,26 @@ def words(text: str) -> list[str]:
 
 
 def _bare(unit: str) -> str:
-    return tidy(unit).strip("()[]{}<> .").replace(" ", "").lower()
+    # The micro sign also comes as TeX writes it, and as UTF-8 looks after a trip through Latin-1.
+    unit = re.sub(r"\$?\\mu ?\$?|Âμ|Î1⁄4", "μ", tidy(unit))
+    return unit.strip("()[]{}<> .").replace(" ", "").lower()
+
+
+def _size(unit: str, known: dict[str, float]) -> float | None:
+    unit = _bare(unit)
+    if match := _POWER.fullmatch(unit):
+        return known.get(match[2]) and known[match[2]] * 10.0 ** -int(match[1])
+    return known.get(unit)
 
 
 def seconds_per(unit: str) -> float | None:
     """The size of a unit of time in seconds; None for anything else."""
-    return _SECONDS.get(_bare(unit))
+    return _size(unit, _SECONDS)
 
 
 def volts_per(unit: str) -> float | None:
     """The size of a unit of voltage in volts; None for anything else. Capital MV is read as millivolts."""
-    return _VOLTS.get(_bare(unit))
+    return _size(unit, _VOLTS)
 
 
 def hertz_per(unit: str) -> float | None:
@@ -102,8 +113,9 @@ def split_heading(heading: str) -> tuple[str, str]:
     if match := _BRACKETED.fullmatch(text):
         name, unit = match.groups()
         # "(Input 1)" and "(Trigger)" are part of a name.
-        short = len(unit) <= 3 and not re.search(r"\d", unit)
-        if short or is_unit(unit) or is_time_name(name) or text.endswith("]") or re.search(r"[\^/*]", unit):
+        short = len(unit) <= 3 and not re.search(r"\d", unit) and not text.startswith("V(")
+        scaled = re.search(r"[\^/*]|\d.*\b[mμu]?[Vs]$", unit)
+        if short or scaled or is_unit(unit) or is_time_name(name) or text.endswith("]"):
             return name.rstrip("_ "), unit
     if (match := _TRAILING.fullmatch(text)) and is_unit(match[2]):
         return match[1], match[2]
@@ -114,6 +126,10 @@ def split_heading(heading: str) -> tuple[str, str]:
     if match := _JOINED.fullmatch(text):
         name, unit = (group for group in match.groups() if group)
         return name, unit
+    # "probe_mV_raw", "ms_time"
+    parts = text.split("_")
+    if len(parts) > 1 and len(units := [p for p in parts if re.fullmatch(r"[mμun][sV]", p)]) == 1:
+        return "_".join(part for part in parts if part != units[0]), units[0]
     if (match := _TRAILING.fullmatch(text)) and is_time_name(match[1]) and not is_time_name(text):
         return match[1], match[2] if len(match[2]) <= 4 else ""
     return text, text if is_unit(text) else ""

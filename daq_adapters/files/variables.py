@@ -5,8 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,32 +14,17 @@ from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.options import ReadOptions, option, warn
 from daq_adapters.files.timebase import looks_like_clock
+from daq_adapters.files.tree import Node, normalise
 from daq_adapters.files.units import INDEX_WORDS, is_time_name, seconds_per, split_heading
 from daq_adapters.trace import Trace
 
 _GENERIC = re.compile(r"(?i)data|values?|y|ydata|samples")
+_MAYBE_CLOCKS = ("x", "xdata", "xs", "ts", "tt", "tlist", "taxis", "tsec", "s", "seconds", "arr_0")
 _SEGMENT = re.compile(r"(.+?) ?(?:Seg\d+)?Data")  # Keysight: "Channel 1 Seg7Data" in the group "Channel 1"
 
 
-@dataclass
-class Node:
-    """A variable, or with `children` a group or struct of them."""
-
-    name: str
-    value: Any = None
-    attributes: dict[str, Any] = field(default_factory=dict)
-    children: list[Node] = field(default_factory=list)
-
-
-def _scalar(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.names is None:
-        value = value.item()
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
-
-
 def _metadata(node: Node) -> Metadata:
-    pairs = [*node.attributes.items(), *((child.name, child.value) for child in node.children)]
-    return Metadata((key, _scalar(value)) for key, value in pairs)
+    return Metadata(node.entries().items())
 
 
 def matrix_traces(matrix: Column, options: ReadOptions) -> list[Trace]:
@@ -76,9 +60,11 @@ def _arrays(group: Node, stated: Metadata, skipped: list[str]) -> Iterator[Colum
             skipped.append(f"{node.name!r} has shape {array.shape}; a trace has one axis, or two for several")
         elif array.dtype.kind in "biuf":
             # A unit stated for the whole group is that of the signal, never of its clock.
+            keep = node.name if unit == node.name or not name else name
+            # Calling an array "v" says less about its unit than a stated unit or scale does.
+            unit = "" if node.name.lower() == "v" else unit
             if is_time_name(name) or not own.number("scale"):
                 unit = own.text("unit") or unit
-            keep = node.name if unit == node.name or not name else name
             yield Column(array.astype(float), keep, unit, own.over(stated))
 
 
@@ -87,7 +73,7 @@ def _is_clock(column: Column, options: ReadOptions) -> bool:
         return column.name.lower() == str(options.time_column).lower()
     if is_time_name(column.name) or (seconds_per(column.unit) and column.name != column.unit):
         return True
-    vague = column.name.lower() in ("x", "xdata", "xs", "ts", "tt", "s", "seconds")
+    vague = column.name.lower() in _MAYBE_CLOCKS
     return vague and looks_like_clock(column.values.ravel())
 
 
@@ -157,18 +143,9 @@ def _walk(
             yield from _walk(child, f"{path}{child.name}/", stated, clocks, skipped, options)
 
 
-def _unpack_records(group: Node) -> None:
-    """Turn each array with named fields into a group of its fields."""
-    for node in group.children:
-        fields = node.value.dtype.names if isinstance(node.value, np.ndarray) else None
-        if fields and set(fields) != {"real", "imag"}:
-            node.children, node.value = [Node(key, node.value[key]) for key in fields], None
-        _unpack_records(node)
-
-
 def tree_traces(root: Node, options: ReadOptions) -> list[Trace]:
     """Every trace under `root`, each under its own name, or under its path where names repeat."""
-    _unpack_records(root)
+    normalise(root)
     skipped: list[str] = []
     named = []
     for path, trace in _walk(root, "", Metadata(), [], skipped, options):

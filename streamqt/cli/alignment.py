@@ -32,7 +32,7 @@ class Grid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """`values[k]` is sample `start + k` of the grid, or of `experiment` where that was moved to the trace's."""
+    """`values[k]` is sample `start + k` of the grid, or of `experiment` if that was moved."""
 
     values: np.ndarray
     start: int
@@ -56,7 +56,7 @@ def _placed(slots: np.ndarray, values: np.ndarray, samples: int, notes: list[str
 def _nearest(
     values: np.ndarray, first: float, step: float, samples: int, notes: list[str]
 ) -> Placement | None:
-    """The trace's own samples, where they fall on the grid: values[k] is at first + k·step, in plan samples."""
+    """The trace's own samples, if they fall on the grid: values[k] is at plan sample first + k·step."""
     if step > 1 + TOLERANCE:
         picks = np.arange(
             max(0, math.floor(-first / step)), min(len(values), math.ceil((samples - first) / step))
@@ -142,13 +142,14 @@ def place(trace: Trace, grid: Grid, experiment: Experiment | None, *, resample: 
     last = first + (len(values) - 1) * step
     if not (first < grid.samples - 1 + TOLERANCE and last > -TOLERANCE and step < max(grid.samples / 4, 2)):
         raise InputError(
-            f"it runs from {start:.6g} to {last / rate:.6g} s after the trigger in steps of {interval:.6g} s, and "
-            f"the plan from 0 to {grid.samples / rate:.6g} s in steps of {1 / rate:.6g} s; "
-            "see --trigger, --time-unit and --sample-rate"
+            f"it runs from {start:.6g} to {last / rate:.6g} s after the trigger in steps of "
+            f"{interval:.6g} s, and the plan from 0 to {grid.samples / rate:.6g} s in steps of "
+            f"{1 / rate:.6g} s; see --trigger, --time-unit and --sample-rate"
         )
     if last > 2 * grid.samples - 1.5:
         notes.append(
-            f"the record runs to {last / rate:.6g} s; only the plan's {grid.samples / rate:.6g} s are used"
+            f"the record runs to {last / rate:.6g} s; only the plan's {grid.samples / rate:.6g} s are used "
+            "(--split cuts back-to-back shots apart)"
         )
 
     same_rate = abs(step - 1) < 0.01

@@ -9,10 +9,11 @@ from pathlib import Path
 from streamqt.cli.console import log
 from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, load_plan, positive
+from streamqt.cli.record_paths import is_plan, record_paths
 from streamqt.cli.records import add_record_options, record_options
 from streamqt.errors import InputError
 
-_DEVICES = ("ni", "scope", "red_pitaya")
+_DEVICES = ("ni", "scope", "red_pitaya", "source")
 # The sources that each option means something to. Given to any other, it is an error and not ignored.
 _APPLIES_TO = {
     "pattern": ("files", "follow"),
@@ -25,6 +26,8 @@ _APPLIES_TO = {
     "terminal": ("ni",),
     "visa_library": ("scope",),
     "segment": ("files", "follow"),
+    "trigger_global": ("files", "follow"),
+    "split": ("files", "follow"),
     "channel": ("files", "follow", "scope", "red_pitaya"),
     "trigger_channel": ("files", "follow", "ni", "red_pitaya"),
     "trigger_level": ("files", "follow", "red_pitaya"),
@@ -63,6 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--ni", metavar="INPUT", help="NI-DAQmx input such as Dev1/ai0; needs --trigger-channel /Dev1/PFI0")
     add("--scope", metavar="ADDRESS", help="VISA address of a Keysight, Tektronix or Rigol oscilloscope")
     add("--red-pitaya", metavar="HOST[:PORT]", help="triggered by EXT, or by --trigger-channel CH2")
+    add("--source", metavar="MODULE:NAME", help="a Source of your own, from a module in the current folder")
     add("--range", type=positive, metavar="VOLTS", help="input range (default: NI 10, Red Pitaya 1)")
     add("--terminal", metavar="KIND", help="NI input wiring: diff, rse, nrse or pseudo-diff")
     add("--visa-library", metavar="NAME", help="'@py' or a library's path (default: PyVISA's choice)")
@@ -82,7 +86,7 @@ def _chosen_source(args: argparse.Namespace, given: set[str]) -> str:
     chosen = [name for name in ("files", "follow", *_DEVICES) if getattr(args, name)]
     if len(chosen) != 1:
         got = f", not {' and '.join(map(_flag, chosen))}" if chosen else ""
-        raise InputError(f"give one source: files, --follow, --ni, --scope or --red-pitaya{got}")
+        raise InputError(f"give one source: files, --follow, --ni, --scope, --red-pitaya or --source{got}")
     for name, sources in _APPLIES_TO.items():
         if name in given and chosen[0] not in sources:
             raise InputError(
@@ -96,11 +100,11 @@ def run(args: argparse.Namespace) -> int:
     from streamqt.cli.feeder import Feeder, ShotGrid
     from streamqt.stream import Client, Producer
 
-    plan_path = args.files.pop(0) if args.files and feed_files.is_plan(Path(args.files[0])) else None
+    plan_path = args.files.pop(0) if args.files and is_plan(Path(args.files[0])) else None
     given = {name for name, default in args.feed_defaults.items() if getattr(args, name) != default}
     source = _chosen_source(args, given)
     options = record_options(args)
-    paths = feed_files.expand(args.files, args.pattern)
+    paths = record_paths(args.files, args.pattern)
     # The default control port would then belong to another service, or to none.
     blind = "input" in given and "control" not in given
     if blind and plan_path is None:

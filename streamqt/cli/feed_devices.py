@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
+import sys
 from dataclasses import replace
+from importlib import import_module
+from itertools import pairwise
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -31,8 +35,27 @@ def _channel_number(name: str | None) -> int:
     return int(digits)
 
 
+def _own_source(name: str, sample_rate_hz: float, samples: int) -> Source:
+    module, _, attribute = name.partition(":")
+    if not attribute.isidentifier() or not all(part.isidentifier() for part in module.split(".")):
+        raise InputError(f"--source must be MODULE:NAME, such as my_card:MyCard, got {name!r}")
+    sys.path.append(os.getcwd())
+    try:
+        make = getattr(import_module(module.removesuffix(".py")), attribute)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"--source {name}: {error}") from None
+    source = make(sample_rate_hz=sample_rate_hz, samples=samples)
+    if not isinstance(source, Source):
+        raise InputError(f"--source {name} gave a {type(source).__name__}, not a daq_adapters.devices.Source")
+    return source
+
+
 def _open(args: argparse.Namespace, grid: ShotGrid, delay_s: float) -> Source:
     duration_s = delay_s + len(grid) / grid.sample_rate_hz
+    if args.source:
+        return _own_source(
+            args.source, grid.sample_rate_hz, math.ceil(duration_s * grid.sample_rate_hz - 1e-6)
+        )
     if args.scope:
         return open_scope(args.scope, _channel_number(args.channel), visa_library=args.visa_library or "")
     if args.red_pitaya:
@@ -76,7 +99,11 @@ def _as_it_comes(trace: Trace, grid: ShotGrid) -> Record | None:
 def _whole(pieces: list[Trace], grid: ShotGrid, aligner: Aligner) -> Record:
     """A finished shot on the plan's grid. A fast record is first averaged over spans too short to blur it."""
     trace = replace(pieces[0], values=np.concatenate([piece.values for piece in pieces]))
-    interval_s = trace.sample_interval_s or math.inf
+    interval_s = trace.sample_interval_s or 1 / grid.sample_rate_hz
+    for before, after in pairwise(pieces):
+        step_s = (after.start_time_s or 0.0) - (before.start_time_s or 0.0)
+        if abs(step_s / interval_s - len(before.values)) > 0.01:
+            raise InputError("its chunks do not follow on from each other")
     count = math.floor(1 / interval_s / max(FASTEST_HZ, 10 * grid.sample_rate_hz) + 1e-9)
     if count < 2 or not aligner.options.resample:
         return aligner.align(trace)
@@ -93,7 +120,8 @@ def acquire(feeder: Feeder, options: RecordOptions, args: argparse.Namespace) ->
         raise InputError("for a digitiser, --trigger is the time in seconds from its trigger to the controls")
     grid, delay_s = feeder.grid, options.trigger or 0.0
     # An oscilloscope's samples fall differently against each trigger, so no plan could match them.
-    aligner = grid.aligner(replace(options, resample=options.resample or not args.ni))
+    clocked = bool(args.ni or args.source)
+    aligner = grid.aligner(replace(options, resample=options.resample or not clocked))
     with _open(args, grid, delay_s) as source:
         if isinstance(source, NiDaq):
             samples = math.ceil((delay_s + len(grid) / grid.sample_rate_hz) * source.sample_rate_hz)
@@ -103,14 +131,18 @@ def acquire(feeder: Feeder, options: RecordOptions, args: argparse.Namespace) ->
                 raise InputError(f"{args.ni} does not match the service's plan: {error}") from None
         log(f"Armed for {grid}; Ctrl-C stops")
         held: list[Trace] = []
-        sent = 0
+        sent, ended = 0, -1
         while not feeder.done:
             feeder.check_service()
             if (chunk := source.read(_READ_TIMEOUT_S)) is None:
                 continue
             trace = replace(chunk.trace, start_time_s=(chunk.trace.start_time_s or 0.0) - delay_s)
             shot, origin, loss = trace.segment, trace.channel, chunk.loss
-            if args.ni and not held and (record := _as_it_comes(trace, grid)):
+            if shot <= ended:
+                raise InputError(
+                    f"the source gave shot {shot} after ending shot {ended}; `segment` must count up"
+                )
+            if clocked and not held and (record := _as_it_comes(trace, grid)):
                 sent += feeder.send(shot, record, origin, chunk=len(grid))
             else:
                 held.append(trace)
@@ -124,4 +156,4 @@ def acquire(feeder: Feeder, options: RecordOptions, args: argparse.Namespace) ->
                 else:
                     sent += feeder.send(shot, record, origin, chunk=len(grid))
             feeder.end(shot, sent, origin, loss=loss)
-            held, sent = [], 0
+            held, sent, ended = [], 0, shot

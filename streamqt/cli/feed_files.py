@@ -3,65 +3,22 @@
 from __future__ import annotations
 
 import argparse
-import glob
 import hashlib
 import time
-import zipfile
 from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import suppress
-from fnmatch import fnmatchcase
 from pathlib import Path
 
-import numpy as np
-
-from daq_adapters.devices.folder import FolderWatcher, natural_order
+from daq_adapters.devices.folder import FolderWatcher
 from daq_adapters.errors import AdapterError, MissingExtraError
-from daq_adapters.files import SUFFIXES
 from daq_adapters.trace import Trace
 from streamqt.cli.console import log
-from streamqt.cli.feeder import Feeder, ShotGrid, printable
+from streamqt.cli.feeder import Feeder, ShotGrid
+from streamqt.cli.record_paths import is_wanted
 from streamqt.cli.records import Record, RecordOptions, load_traces
 from streamqt.errors import InputError
+from streamqt.views.labels import printable
 
 _BLANK_TAIL = 64
-
-
-def _wanted(path: Path, pattern: str | None) -> bool:
-    return fnmatchcase(path.name.lower(), pattern.lower()) if pattern else path.suffix.lower() in SUFFIXES
-
-
-def _archive_kind(path: Path) -> str:
-    """What one of streamqt's own .npz files says it is; empty for any other file."""
-    if path.suffix.lower() != ".npz":
-        return ""
-    with suppress(OSError, KeyError, ValueError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        kind = str(np.lib.format.read_array(archive.open("format.npy"), allow_pickle=False))
-        return kind if kind.startswith("streamqt-") else ""
-    return ""
-
-
-def is_plan(path: Path) -> bool:
-    return path.suffix.lower() == ".toml" or _archive_kind(path) == "streamqt-plan"
-
-
-def expand(names: Sequence[str], pattern: str | None) -> list[Path]:
-    """The files that names, folders and wildcards stand for. Windows shells pass wildcards on as they are."""
-    paths = []
-    for name in names:
-        if Path(name).is_dir():
-            found = [path for path in Path(name).iterdir() if path.is_file() and _wanted(path, pattern)]
-            found = [path for path in found if path.name[0] not in ".~" and not _archive_kind(path)]
-        elif Path(name).exists() or not set(name) & set("*?["):
-            found = [Path(name)]
-            if is_plan(found[0]):
-                raise InputError(f"{name} is a plan, which goes before the records")
-        else:
-            found = list(map(Path, glob.glob(name, recursive=True)))
-        if not found:
-            raise InputError(f"{name}: no record found")
-        paths += sorted(found, key=natural_order)
-    return paths
 
 
 def _origin(path: Path, trace: Trace, traces: list[Trace]) -> str:
@@ -116,7 +73,7 @@ def follow(folder: Path, feeder: Feeder, options: RecordOptions, args: argparse.
     """
     settle_s = args.settle or 1.0
     watcher = FolderWatcher(
-        folder, lambda path: _wanted(path, args.pattern), settle_s=settle_s, existing=args.existing
+        folder, lambda path: is_wanted(path, args.pattern), settle_s=settle_s, existing=args.existing
     )
     sent: dict[Path, set[bytes]] = defaultdict(set)
     log(f"Following {folder}; Ctrl-C stops")
@@ -140,7 +97,7 @@ def _finished_records(
     watcher: FolderWatcher, path: Path, grid: ShotGrid, options: RecordOptions, allow_short: bool
 ) -> list[tuple[str, Record]]:
     def hold_back(reason: str) -> None:
-        log(printable(f"streamqt: waiting for a change: {reason}"))
+        log(printable(f"streamqt: waiting for a change: {reason}", 2000))
 
     with watcher.snapshot(path) as copy:
         if copy is None:

@@ -11,6 +11,7 @@ from streamqt.cli.console import log, print_json
 from streamqt.cli.records import Aligner, Record, RecordOptions
 from streamqt.errors import InputError
 from streamqt.stream import Client, Producer, ServiceTimeout
+from streamqt.views.labels import printable
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan
@@ -55,11 +56,6 @@ class ShotGrid:
         return Aligner(cast("Plan", self), options, rebuild=False)
 
 
-def printable(text: str) -> str:
-    """File names and instruments' replies must not steer the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 class Feeder:
     """Sends shots, counts them and reports each. Without a `client` nothing comes back from the service."""
 
@@ -81,7 +77,7 @@ class Feeder:
 
     def fail(self, reason: str) -> None:
         self.failures += 1
-        log(f"streamqt: error: {printable(reason)}")
+        log(f"streamqt: error: {printable(reason, 2000)}")
 
     def check_service(self) -> None:
         """Now and then, make sure that the service is still there, with the same sample times."""
@@ -98,7 +94,7 @@ class Feeder:
         for note in record.notes:
             if note not in self._noted:
                 self._noted.add(note)
-                log(printable(f"streamqt: note: {origin}: {note}"))
+                log(printable(f"streamqt: note: {origin}: {note}", 2000))
         args, sent, began = self._args, 0, time.monotonic()
         size = chunk or args.chunk
         sigma = args.sigma and args.sigma * record.noise_scale
@@ -137,7 +133,7 @@ class Feeder:
         line += f"  (over {fields['shots']} shots)" if fields.get("shots", 1) > 1 else ""
         line += f"  {fields['verdict']}" if "verdict" in fields else ""
         line += f"  WARNING: {', '.join(fields['warnings'])}" if fields.get("warnings") else ""
-        print(printable(line), flush=True)
+        print(printable(line, 2000), flush=True)
 
     def _result(self, client: Client, shot: int) -> dict[str, Any]:
         try:

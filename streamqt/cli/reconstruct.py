@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import glob
 import math
 import re
 import sys
@@ -11,13 +10,14 @@ from collections import Counter
 from collections.abc import Callable, Generator
 from contextlib import closing, nullcontext
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from daq_adapters.files import SUFFIXES
 from streamqt import __version__
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, load_plan, positive
+from streamqt.cli.record_paths import record_paths
 from streamqt.cli.records import add_record_options, experiment_of, record_options
 from streamqt.errors import InputError
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from streamqt.cli.shots import Outcome, Settings
     from streamqt.plan import Plan
 
-_KINDS = ("misfit", "incomplete", "clipped", "not converged")
+_KINDS = ("misfit", "incomplete", "clipped", "not converged", "pinned")
 _REPEATS_SHOWN = 10  # of one kind of warning; the summary counts the rest
 
 
@@ -45,36 +45,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=count, default=1, metavar="N", help="processes to share the files (default 1)")
     add("--json", action="store_true", help="print one line of JSON for each shot and each failure")
     add_record_options(parser)
-
-
-def _natural(path: Path) -> list[str]:
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
-
-
-def _record_paths(args: argparse.Namespace) -> list[Path]:
-    """Expand folders, and the patterns that a Windows shell leaves alone."""
-    from streamqt.cli.result_file import is_result
-
-    own = {Path(path).resolve() for path in (args.plan, args.target) if path}
-    paths = []
-    for name in args.records:
-        if Path(name).is_dir():
-            found = [
-                p for p in Path(name).iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] not in ".~"
-            ]
-        elif not Path(name).exists() and re.search(r"[*?\[]", name):
-            found = [Path(match) for match in glob.glob(name, recursive=True)]
-        else:
-            paths.append(Path(name))
-            continue
-        found = [p for p in found if p.is_file() and p.resolve() not in own]
-        found = [p for p in found if not (p.suffix == ".npz" and is_result(p))]
-        if not found:
-            raise InputError(
-                f"{name} holds no records (a folder is searched for {' '.join(sorted(SUFFIXES))})"
-            )
-        paths += sorted(found, key=_natural)
-    return paths
 
 
 def _experiment(path: Path) -> Experiment:
@@ -107,8 +77,12 @@ def _outcomes(
         yield from in_parallel(model, settings, paths, workers)
         return
     reconstructor = Reconstructor(model, settings)
+
+    def within(number: int, done: float) -> None:
+        report((number + 0.99 * done) / len(paths))
+
     for number, path in enumerate(paths):
-        yield reconstructor.file(number, path, lambda done, k=number: report((k + 0.99 * done) / len(paths)))
+        yield reconstructor.file(number, path, partial(within, number))
 
 
 def _fidelity_text(shot: dict[str, Any]) -> str:
@@ -195,7 +169,10 @@ class _Tally:
             self.shots.append(shot if self._keep_states else {})
 
     def summary(self) -> str:
-        parts = [f"{len(self.shots)} shots reconstructed", f"{len(self.failures)} failed"]
+        parts = [
+            f"{len(self.shots)} shot{'s' * (len(self.shots) != 1)} reconstructed",
+            f"{len(self.failures)} failed",
+        ]
         parts += [
             f"{number} {kind.replace('warning', 'with other warnings')}"
             for kind, number in self.warned.items()
@@ -209,7 +186,7 @@ def run(args: argparse.Namespace) -> int:
     from streamqt.cli.shots import Settings
     from streamqt.states import load_state
 
-    options, paths = record_options(args), _record_paths(args)
+    options, paths = record_options(args), record_paths(args.records, skip=(args.plan, args.target))
     if args.out:
         check_output(args.out, "--out", args.plan, *paths)
         check_replaceable(args.out)
@@ -241,9 +218,9 @@ def run(args: argparse.Namespace) -> int:
                 report(done / len(paths))
     except (KeyboardInterrupt, BrokenPipeError):
         if args.out and tally.shots:
-            partial = args.out.with_suffix(".partial.npz")
-            write_results(partial, header, tally.shots, tally.failures)
-            log(f"Interrupted: the {len(tally.shots)} shots done so far are in {partial}")
+            kept = args.out.with_suffix(".partial.npz")
+            write_results(kept, header, tally.shots, tally.failures)
+            log(f"Interrupted: the {len(tally.shots)} shots done so far are in {kept}")
         raise
     if len(tally.shots) + len(tally.failures) > 1:
         log(tally.summary())

@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from fnmatch import fnmatchcase
@@ -16,7 +17,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.inputs import positive
+from streamqt.cli.inputs import count, positive
 from streamqt.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,7 +47,9 @@ class RecordOptions:
 
     channel: str | None = None
     segment: int | None = None
+    split: int | None = None
     trigger: float | str | None = None
+    trigger_global: str | None = None
     trigger_channel: str | None = None
     trigger_level: float | None = None
     trigger_edge: str = "rising"
@@ -79,13 +82,15 @@ def add_record_options(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="only this triggered segment, from 0 (default: each is a shot)",
     )
+    add("--split", type=count, metavar="N", help="cut a log of back-to-back shots into segments of N samples")
     add(
         "--trigger",
         type=_trigger,
         metavar="SECONDS",
         help="the file's time at which the controls began (default 0), or 'start' for its first sample; "
-        "with --trigger-channel, the delay after the edge. Write a negative one as --trigger=-2e-6",
+        "with one of the next two, a delay. Write a negative one as --trigger=-2e-6",
     )
+    add("--trigger-global", metavar="NAME", help="take the trigger from this global of a labscript shot file")
     add("--trigger-channel", metavar="NAME", help="take the trigger from the first edge on this channel")
     add("--trigger-level", type=_finite, metavar="VOLTS", help="level of that edge (default: half way)")
     add("--trigger-edge", choices=("rising", "falling"), default="rising", help="(default: rising)")
@@ -108,8 +113,8 @@ def record_options(args: argparse.Namespace) -> RecordOptions:
 
     reading = {name: value for name in _READING if (value := getattr(args, name, None)) is not None}
     ReadOptions(**reading)  # A bad option is reported once, not against every file.
-    if args.trigger_channel is not None and args.trigger == "start":
-        raise InputError("give either --trigger start or --trigger-channel")
+    if (args.trigger == "start") + (args.trigger_channel is not None) + (args.trigger_global is not None) > 1:
+        raise InputError("give only one of --trigger start, --trigger-global and --trigger-channel")
     chosen = {each.name: getattr(args, each.name) for each in fields(RecordOptions) if each.name != "reading"}
     return RecordOptions(**chosen, reading=reading)
 
@@ -136,6 +141,19 @@ def _matching(names: list[str], wanted: str, option: str) -> list[str]:
     return found
 
 
+def _split(traces: list[Trace], size: int) -> list[Trace]:
+    """Back-to-back shots as segments, each timed like the first."""
+    pieces: list[Trace] = []
+    made: Counter[str] = Counter()
+    for trace in traces:
+        if len(trace.values) % size:
+            raise InputError(f"--split is {size}, which does not divide its {len(trace.values)} samples")
+        for values in trace.values.reshape(-1, size):
+            pieces.append(replace(trace, values=values, segment=made[trace.channel]))
+            made[trace.channel] += 1
+    return pieces
+
+
 def choose_traces(traces: list[Trace], options: RecordOptions, grid: Any = None) -> list[Trace]:
     """The wanted channel's segments, each with `start_time_s` counted from its trigger.
 
@@ -144,6 +162,7 @@ def choose_traces(traces: list[Trace], options: RecordOptions, grid: Any = None)
     """
     from streamqt.cli.trigger import from_trigger
 
+    traces = _split(traces, options.split) if options.split else traces
     names = list(dict.fromkeys(trace.channel for trace in traces))
     edges: dict[int, Trace] = {}
     if options.trigger_channel is not None:
@@ -167,11 +186,30 @@ def choose_traces(traces: list[Trace], options: RecordOptions, grid: Any = None)
     return [from_trigger(trace, edges.get(trace.segment), options, grid) for trace in chosen]
 
 
+def _rows_by_length(path: str | Path, samples: int | None) -> dict[str, str]:
+    """The way that time runs in a bare 2-D array of which just one side is the plan's length."""
+    import numpy as np
+
+    if Path(path).suffix.lower() != ".npy":
+        return {}
+    try:
+        shape = np.load(path, mmap_mode="r").shape
+    except Exception:  # The reader says what is wrong with it.
+        return {}
+    if len(shape) != 2 or shape.count(samples) != 1 or min(shape) <= 2:
+        return {}
+    return {"array_rows": "shots" if shape[1] == samples else "samples"}
+
+
 def load_traces(path: str | Path, options: RecordOptions, grid: Any = None) -> list[Trace]:
     """`choose_traces` of a file. Errors name it."""
     from daq_adapters import read_traces
+    from daq_adapters.files.labscript import read_global
 
-    traces = read_traces(path, **options.reading)
+    traces = read_traces(path, **_rows_by_length(path, getattr(grid, "samples", None)) | options.reading)
+    if options.trigger_global is not None:
+        began = read_global(path, options.trigger_global)
+        options = replace(options, trigger=began + float(options.trigger or 0))
     try:
         return choose_traces(traces, options, grid)
     except InputError as error:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamqt.archive import write_archive
+from streamqt.cli.record_paths import archive_kind
 from streamqt.errors import InputError
 
 FORMAT_VERSION = 1
@@ -21,16 +22,8 @@ def check_replaceable(path: Path) -> None:
     """Refuse to write over anything but an earlier result: a slip of the shell must not cost a record."""
     if path.suffix.lower() != ".npz":
         raise InputError(f"--out {path}: the result is a NumPy archive, so its name must end in .npz")
-    if zipfile.is_zipfile(path) and not is_result(path):
+    if zipfile.is_zipfile(path) and archive_kind(path) != "result":
         raise InputError(f"--out {path} exists and is not a result of reconstruct: give another name")
-
-
-def is_result(path: Path) -> bool:
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            return "format" in archive and str(archive["format"]) == "streamqt-result"
-    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile):
-        return False
 
 
 def write_results(

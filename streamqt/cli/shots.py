@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,8 @@ from streamqt.views.text import MISFIT_P_VALUE, estimate_text, positivity_p_valu
 
 if TYPE_CHECKING:
     from streamqt.cesium.experiment import Experiment
+
+Progress = Callable[[float], None] | None
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,23 @@ class Outcome:
     report: str = ""  # on the file's only shot, if it is the only file
 
 
-def _doubts(estimate: PhysicalEstimate, p_value: float, positivity: float, clipped: int) -> list[str]:
+@dataclass(frozen=True)
+class _Fit:
+    estimate: PhysicalEstimate
+    plan: Callable[[], Plan]  # only a plot needs a refitted experiment's plan
+    values: np.ndarray  # on that plan's grid
+    usable: int  # samples of the plan from the start of the controls on
+    clipped: int
+    p_value: float
+    positivity: float
+    noise_scale: float
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    extra: dict[str, Any] = field(default_factory=dict)
+
+
+def _doubts(fit: _Fit) -> list[str]:
+    estimate, p_value, positivity, clipped = fit.estimate, fit.p_value, fit.positivity, fit.clipped
     found, directions = [], estimate.dim**2 - 1
     if p_value < MISFIT_P_VALUE:
         found.append(
@@ -84,12 +103,12 @@ class Reconstructor:
     """Reconstructs files against a plan, or refits an experiment to each of them."""
 
     def __init__(self, model: Plan | Experiment, settings: Settings) -> None:
-        self._settings, self._model = settings, model
-        self._aligner = Aligner(model, settings.records) if isinstance(model, Plan) else None
+        self._settings = settings
+        self._source = Aligner(model, settings.records) if isinstance(model, Plan) else model
         samples = len(model) if isinstance(model, Plan) else model.samples
         self._grid = Grid(samples, model.sample_rate_hz, model.time_origin_s)
 
-    def file(self, number: int, path: Path, progress: Any = None) -> Outcome:
+    def file(self, number: int, path: Path, progress: Progress = None) -> Outcome:
         """Never raises for a fault of the file: one bad file, or segment, must not lose the others."""
         outcome = Outcome()
         traces: list[Trace] = []
@@ -128,79 +147,95 @@ class Reconstructor:
         shown = [number for number in numbers[self._settings.alone :] if number is not None]
         return plot and plot.with_stem(plot.stem + "".join(f"-{number:04d}" for number in shown))
 
-    def _shot(self, trace: Trace, plot: Path | None, title: str, progress: Any) -> tuple[dict[str, Any], str]:
-        settings, model = self._settings, self._model
-        extra: dict[str, Any] = {}
-        doubts: list[str] = []
-        if isinstance(model, Plan):
-            assert self._aligner is not None
-            record = self._aligner.align(trace)
-            plan, notes, scale = record.plan, list(record.notes), record.noise_scale
-            sigma = settings.sigma and settings.sigma * scale
-            estimator = Estimator(plan, sigma)
-            for start, piece in record.runs():
-                estimator.update(piece, start=start)
-            # Cold starts make each result independent of the order of the files and of --workers.
-            estimate = estimator.evidence().physical(settings.method)
-            best = estimate if settings.method == "least-squares" else estimator.evidence().physical()
-            p_value, positivity = estimator.fit_p_value(), positivity_p_value(best)
-            values, clipped, length = estimator.record(), estimator.clipped, len(plan) - plan.first_sample
-        else:
-            from streamqt.calibration import refit
+    def _against_plan(self, trace: Trace, aligner: Aligner) -> _Fit:
+        method, record = self._settings.method, aligner.align(trace)
+        estimator = Estimator(record.plan, self._sigma(record.noise_scale))
+        for start, piece in record.runs():
+            estimator.update(piece, start=start)
+        # Cold starts make each result independent of the order of the files and of --workers.
+        estimate = estimator.evidence().physical(method)
+        best = estimate if method == "least-squares" else estimator.evidence().physical()
+        return _Fit(
+            estimate,
+            plan=lambda: record.plan,
+            values=estimator.record(),
+            usable=len(record.plan) - record.plan.first_sample,
+            clipped=estimator.clipped,
+            p_value=estimator.fit_p_value(),
+            positivity=positivity_p_value(best),
+            noise_scale=record.noise_scale,
+            notes=list(record.notes),
+        )
 
-            placed = place(trace, self._grid, model, resample=settings.records.resample)
-            moved, notes, scale = placed.experiment or model, list(placed.notes), placed.noise_scale
-            sigma = settings.sigma and settings.sigma * scale
-            fit = refit(
-                moved,
-                placed.values,
-                sigma=sigma,
-                start=placed.start,
-                method=settings.method,
-                progress=progress,
+    def _refitted(self, trace: Trace, model: Experiment, progress: Progress) -> _Fit:
+        from streamqt.calibration import refit
+
+        settings = self._settings
+        placed = place(trace, self._grid, model, resample=settings.records.resample)
+        moved, sigma = placed.experiment or model, self._sigma(placed.noise_scale)
+        fit = refit(
+            moved, placed.values, sigma=sigma, start=placed.start, method=settings.method, progress=progress
+        )
+        values = np.full(moved.samples, np.nan)
+        values[placed.start : placed.start + len(placed.values)] = placed.values
+        low, high = model.detector.clip or (-math.inf, math.inf)
+        limited = (values <= low) | (values >= high)
+        parameters = dict(fit.parameters)
+        if origin := parameters.get("time_origin_s"):
+            # Report the model time at the trigger, not at the record's first sample after it.
+            shift = moved.time_origin_s - model.time_origin_s
+            parameters["time_origin_s"] = replace(
+                origin, value=origin.value - shift, start=origin.start - shift
             )
-            estimate, p_value, positivity, doubts = fit.estimate, fit.p_value, math.nan, list(fit.warnings)
-            values = np.full(moved.samples, np.nan)
-            values[placed.start : placed.start + len(placed.values)] = placed.values
-            low, high = model.detector.clip or (-math.inf, math.inf)
-            limited = (values <= low) | (values >= high)
-            values[limited], clipped, length = (
-                np.nan,
-                int(limited.sum()),
-                moved.samples - fit.experiment.clock.first,
-            )
-            parameters = dict(fit.parameters)
-            if origin := parameters.get("time_origin_s"):
-                # Report the model time at the trigger, not at the record's first sample after it.
-                shift = moved.time_origin_s - model.time_origin_s
-                parameters["time_origin_s"] = replace(
-                    origin, value=origin.value - shift, start=origin.start - shift
-                )
-            extra = {
+        return _Fit(
+            fit.estimate,
+            plan=fit.experiment.plan,
+            values=np.where(limited, np.nan, values),
+            usable=moved.samples - fit.experiment.clock.first,
+            clipped=int(limited.sum()),
+            p_value=fit.p_value,
+            positivity=fit.positivity_p_value,
+            noise_scale=placed.noise_scale,
+            notes=list(placed.notes),
+            warnings=list(fit.warnings),
+            extra={
                 "parameters": {name: entry.to_dict() for name, entry in parameters.items()},
                 "pinned": list(fit.pinned),
-            }
-            plan = fit.experiment.plan() if plot else None
-        if math.isnan(p_value):
-            notes.append("the fit cannot be tested" + ("" if sigma else " without --sigma"))
-        linear = estimate.linear
+            },
+        )
+
+    def _sigma(self, noise_scale: float) -> float | None:
+        return self._settings.sigma and self._settings.sigma * noise_scale
+
+    def _shot(
+        self, trace: Trace, plot: Path | None, title: str, progress: Progress
+    ) -> tuple[dict[str, Any], str]:
+        settings, source = self._settings, self._source
+        if isinstance(source, Aligner):
+            fit = self._against_plan(trace, source)
+        else:
+            fit = self._refitted(trace, source, progress)
+        estimate, sigma = fit.estimate, self._sigma(fit.noise_scale)
+        if math.isnan(fit.p_value):
+            fit.notes.append("the fit cannot be tested" + ("" if sigma else " without --sigma"))
+        linear, doubts = estimate.linear, _doubts(fit) + fit.warnings + _flat_extremes(fit.values)
         shot = {
             "samples": estimate.samples,
-            "missing": max(0, length - estimate.samples - clipped),
-            "clipped": clipped,
+            "missing": max(0, fit.usable - estimate.samples - fit.clipped),
+            "clipped": fit.clipped,
             "rank": estimate.rank,
-            "sigma": settings.sigma or (linear.sigma or math.nan) / scale,
+            "sigma": settings.sigma or (linear.sigma or math.nan) / fit.noise_scale,
             "chi2": linear.chi2,
             "dof": float(linear.dof),
-            "p_value": p_value,
-            "misfit": bool(p_value < MISFIT_P_VALUE or positivity < MISFIT_P_VALUE),
+            "p_value": fit.p_value,
+            "misfit": any(doubt.startswith("misfit:") for doubt in doubts),
             "converged": bool(estimate.converged),
             "purity": purity(estimate.rho),
             "expected_error": linear.expected_error,
             **self._fidelities(estimate),
-            **extra,
-            "warnings": _doubts(estimate, p_value, positivity, clipped) + doubts + _flat_extremes(values),
-            "notes": notes,
+            **fit.extra,
+            "warnings": doubts,
+            "notes": fit.notes,
             "rho": estimate.rho,
             "rho_linear": linear.rho,
             "rho_stderr": linear.stderr,
@@ -211,8 +246,8 @@ class Reconstructor:
             try:
                 save_report(
                     plot,
-                    plan,
-                    values,
+                    fit.plan(),
+                    fit.values,
                     estimate,
                     sigma=sigma,
                     target=settings.target,

@@ -49,14 +49,15 @@ def _untriggered(start: float, interval: float, origin: float) -> float:
         return start
     if origin < -10 * interval and abs(start - origin) < -origin / 2:
         raise InputError(
-            f"the file starts at {start:g} s and the plan's time_origin_s is {origin:g} s, so the lead-in may "
-            "be counted twice. Give --trigger start if the first sample is the plan's first, or --trigger 0 "
-            "if time_origin_s is the model time at the file's time 0"
+            f"the file starts at {start:g} s and the plan's time_origin_s is {origin:g} s, so the lead-in "
+            "may be counted twice. Give --trigger start if the first sample is the plan's first, or "
+            "--trigger 0 if time_origin_s is the model time at the file's time 0"
         )
     if start > 1.5 * interval:
         raise InputError(
-            f"its clock starts at {start:.9g} s, after time 0. Say when the controls began on that clock with "
-            "--trigger SECONDS, or give --trigger start if they began at the first sample"
+            f"its clock starts at {start:.9g} s, after time 0. Say when the controls began on that clock "
+            "with --trigger SECONDS (for labscript also --trigger-global NAME), or give --trigger start if "
+            "they began at the first sample"
         )
     return 0.0
 

@@ -1,7 +1,10 @@
 """From volts at a digitiser's input to a fidelity, through `streamqt feed` and a real service."""
 
 import json
+import re
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -120,6 +123,32 @@ def test_what_timing_costs(feed, rippled, capsys, pytestconfig):
             print(*figures.items(), sep="\n")
     assert_recovered([found["scope", 6.25e6], found["scope", 1e8], found["red pitaya", 0]], [0, 0, 0])
     assert all(value > 0.99 or misfit for value, misfit in figures.values())
+
+
+@pytest.fixture
+def own_source(tmp_path, monkeypatch):
+    """The example of docs/digitisers.md, over a driver that gives two shots."""
+    page = (Path(__file__).parents[2] / "docs" / "digitisers.md").read_text(encoding="utf-8")
+    shots = [polarimeter(state)(1e-6 * np.arange(2000)) for state in (0, 1)]
+    card = SimpleNamespace(actual_rate_hz=1e6, wait_for_shot=lambda _: shots.pop(0), close=lambda: None)
+    monkeypatch.setitem(sys.modules, "vendor_driver", SimpleNamespace(open_card=lambda *_: card))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.chdir(tmp_path)
+    return re.search(r"```python\n(# my_card.py.*?)```", page, re.S)[1]
+
+
+def test_a_source_of_ones_own(feed, own_source):
+    Path("my_card.py").write_text(own_source, encoding="utf-8")
+    assert_recovered(feed("--source", "my_card:MyCard", "--shots", "2"))
+    for name in ("my_card", "my_card:Other", "no_card:MyCard"):
+        feed("--source", name, code=2)
+        assert "--source" in feed.log
+
+
+def test_a_source_that_repeats_a_shot_number_is_stopped(feed, own_source):
+    Path("stuck_card.py").write_text(own_source.replace("self.shot += 1", "self.shot = 0"), encoding="utf-8")
+    feed("--source", "stuck_card:MyCard", "--shots", "2", code=2)
+    assert "must count up" in feed.log
 
 
 NI = ("--ni", "Dev1/ai0", "--trigger-channel", "/Dev1/PFI0", "--range", "1")

@@ -86,6 +86,9 @@ WRITERS = [
         ({"t": T, "shots": np.c_[A, B]}, [("shots", 0, A), ("shots", 1, B)], TIMED),
         ({"A": A, "Tstart": -4e-6, "Tinterval": 2e-6, "Length": 9.0}, [("A", 0, A)], TIMED),
         ({"values": A, "sample_rate_hz": 5e5, "start_time_s": -4e-6}, [("values", 0, A)], TIMED),
+        ({"t": T * 1e6, "v": A * 1e3, "t_unit": "us", "v_unit": "mV"}, [("v", 0, A)], TIMED),
+        ({"v": A * 1e3, "unit": "mV", "dt": 2.0, "dt_unit": "us", "t0": -4e-6}, [("v", 0, A)], TIMED),
+        ({"arr_0": T, "arr_1": A}, [("arr_1", 0, A)], TIMED),
         ({"x": T, "y": A}, [("y", 0, A)], TIMED),
         ({"data": np.c_[T, A]}, [("data", 0, A)], TIMED),
         ({"v": A}, [("v", 0, A)], UNTIMED),
@@ -101,6 +104,24 @@ def test_complex_data_is_refused_with_the_reason(tmp_path, write):
     write(tmp_path / "a.mat", {"t": T, "iq": A + 1j * B})
     with pytest.raises(FileFormatError, match="'iq' is complex"):
         read_traces(tmp_path / "a.mat")
+
+
+def test_lists_of_names_and_units_describe_the_columns(tmp_path):
+    table = np.c_[T * 1e3, A * 1e3]
+    np.savez(tmp_path / "a.npz", data=table, columns=["time", "probe"], units=["ms", "mV"])
+    check(read_traces(tmp_path / "a.npz"), [("probe", 0, A)])
+    savemat(
+        tmp_path / "a.mat", {"data": table, "legend": np.array(["Time (ms)", "probe (mV)"], dtype=object)}
+    )
+    check(read_traces(tmp_path / "a.mat"), [("probe", 0, A)])
+
+
+def test_durations_and_time_stamps_are_clocks(tmp_path):
+    elapsed = np.rint(T * 1e9).astype("m8[ns]")
+    np.savez(tmp_path / "a.npz", t=elapsed, y=A)
+    check(read_traces(tmp_path / "a.npz"), [("y", 0, A)])
+    np.savez(tmp_path / "a.npz", stamp=np.datetime64("2024-01-02") + elapsed, y=A)
+    check(read_traces(tmp_path / "a.npz"), [("y", 0, A)], (2e-6, 0))
 
 
 def test_time_of_another_length_is_refused(tmp_path):
@@ -140,6 +161,8 @@ def test_counts_are_scaled_and_segments_ordered(tmp_path):
     check(
         read_traces(tmp_path / "a.h5"), [("Channel 2", k, row * 1e-4 + 0.25) for k, row in enumerate(counts)]
     )
+    np.savez(tmp_path / "a.npz", v=counts[0], **scaling)
+    check(read_traces(tmp_path / "a.npz"), [("v", 0, counts[0] * 1e-4 + 0.25)])
     savemat(tmp_path / "a.mat", {"Channel_2": {"Data": counts[0], **scaling}})
     check(read_traces(tmp_path / "a.mat"), [("Channel_2", 0, counts[0] * 1e-4 + 0.25)])
 

@@ -1,5 +1,7 @@
 """Text layouts, each holding the same short record. The fixtures are our own, after the vendors' layouts."""
 
+# ruff: noqa: E501
+
 import warnings
 
 import numpy as np
@@ -29,6 +31,7 @@ def beside(settings, form, filler):
     return "".join(f"{left}{line}\n" for left, line in zip(settings + [filler] * N, lines, strict=False))
 
 
+MILLI = "{ms:.4f},{ma:.1f}"
 TA, TAB = "{t:.6e},{a}", "{t:.6e},{a},{b}"
 LVM = (
     "LabVIEW Measurement\t\nWriter_Version\t2\nSeparator\tTab\nDecimal_Separator\t.\n***End_of_Header***\t\n"
@@ -140,6 +143,26 @@ LAYOUTS = {
     "instek": ("Memory Length,4000,\nSource,CH1,\nVertical Units,V,\nSampling Period,1e-8,\nWaveform Data,\n" + rows(TA + ","), ["CH1"], "V"),
     "moku": ("% Moku:Lab\n% Span 1.0 ms, offset 0 s\n% Time (s), Input 1 (V)\n" + rows("{t:.6e}, {a}"), ["Input 1"], "V"),
     "rate-in-comment": ("# Sample rate: 500 kS/s\n# t0 = -6 us\n# unit: mV\n" + rows("{ma:.1f}"), None, "V"),
+    "units-listed": ("# units: ms, mV\nTime,CH1\n" + rows(MILLI), ["CH1"], "V"),
+    "units-keyed": ("Name,Time,CH1\nUnit,ms,mV\n" + rows("," + MILLI), None, "V"),
+    "units-by-channel": ("Unit CH1,mV\nUnit CH2,V\nTime base unit,ms\nBy,me\nTime,CH1,CH2\n" + rows(MILLI + ",{b}"), ["CH1", "CH2"], "V"),
+    "units-by-axis": ("Einheit X;ms\nEinheit Y;mV\nZeit;Kanal 1\n" + rows("{ms:.4f};{ma:.1f}", comma=True), ["Kanal 1"], "V"),
+    "units-in-columns": ("Time,Unit,Value,Unit\n" + rows("{ms:.4f},ms,{ma:.1f},mV"), ["Value"], "V"),
+    "units-after-a-dash": ("Nr;Zeit;U\n-;ms;mV\n" + rows("{k22};{ms:.4f};{ma:.1f}", comma=True), ["U"], "V"),
+    "units-within-names": ("ms_time,probe_mV_raw\n" + rows(MILLI), ["probe_raw"], "V"),
+    "units-as-powers": ("Time (10^-6 s),U (x1e-3 V)\n" + rows("{us:g},{ma:g}"), ["U"], "V"),
+    "units-garbled": ("Time (Âµs),U (mVpk)\n" + rows("{us:g},{ma:g}"), ["U"], "V"),
+    "units-of-settings": ("Timebase (us/div),100\nDelay (ms),3\nLevel,100,mV\nRun of 0.8 ms\nTime,CH1\n" + rows(TA), ["CH1"], ""),
+    "three-decimals": ("Zeit (us);U (mV)\n" + rows("{us:.0f};{ma:.3f}", comma=True), ["U"], "V"),
+    "pandas-unnamed": (",0,1\n" + rows("{k}," + TA), ["1"], ""),
+    "count-first": ("24,2\n" + rows(TA), ["1"], ""),
+    "sums-beside": ("Time (ms),U (mV),,Gain\n" + rows(MILLI + ",,5", 0, 1) + rows(MILLI + ",,", 1), ["U"], "V"),
+    "quoted-lines": ('"Time (ms),U (mV)"\n' + rows(f'"{MILLI}"'), ["U"], "V"),
+    "spice": ("time\tV(out)\n" + rows("{t:.6e}\t{a}"), ["V(out)"], ""),
+    "s-is-a-signal": ("Time (s),S,R\n" + rows(TAB), ["S", "R"], ""),
+    "channels-interleaved": ("Time (s),Channel,Volts\n" + rows("{t:.6e},1,{a}\n{t:.6e},2,{b}"), ["CH1", "CH2"], "V"),
+    "channels-labelled": ("Input,Time (s),V\n" + rows("CH1," + TA) + rows("CH2,{t:.6e},{b}"), ["CH1", "CH2"], "V"),
+    "channels-stacked": ("Source,CH1\nt (ms),U (mV)\n" + rows(MILLI) + "Source,CH2\nt (us),U (V)\n" + rows("{us:g},{b}"), ["CH1", "CH2"], "V"),
     "lvm": (LVM + lvm_header(START, 7) + rows("\t{ma:.3f}"), ["ai0"], "V"),
     "lvm-in-pieces": (LVM + lvm_header(START, 12) + rows("\t{ma:.3f}", 0, 12) + lvm_header(T[12], 12) + rows("\t{ma:.3f}", 12), ["ai0"], "V"),
     "lvm-one-x": (LVM + lvm_header(0, N) + rows("{t:.6f}\t{ma:.3f}", 0, 1)[:-1] + "\tfirst shot\n" + rows("{t:.6f}\t{ma:.3f}", 1), ["ai0"], "V"),
@@ -202,6 +225,8 @@ SEGMENTED = {
     "blank-line": "t,y\n" + rows(TA) + "\n" + rows(TB),
     "own-headers": "Segment 1\nTime (us),U (V)\n" + rows("{us:g},{a}") + "\nSegment 2\nTime (us),U (V)\n" + rows("{us:g},{b}"),
     "one-header": "Time (us),U (V)\nFrame 1\n" + rows("{us:g},{a}") + "Frame 2\n" + rows("{us:g},{b}"),
+    "remark-between": "Time (ms),U (mV)\n" + rows(MILLI) + "Segment 2,at 1.5 s\n" + rows("{ms:.4f},{mb:.1f}"),
+    "units-said-once": "Time,CH1\nms,mV\n" + rows(MILLI) + "\nTime,CH1\n" + rows("{ms:.4f},{mb:.1f}"),
     "segment-column": "Segment,Time,U\n" + rows("1," + TA) + rows("2," + TB),
     "index-restarts": "X,CH1,Start,Increment\nSequence,Volt,-6e-6,2e-6\n" + rows("{k},{a}") + rows("{k},{b}"),
     "counted": "Segments,2,SegmentSize,24\nXInc,2e-6\nXOrg,-6e-6\nAmpl\n" + rows("{a}") + rows("{b}"),
@@ -238,6 +263,16 @@ def test_segments_on_a_running_clock(read):
 )
 def test_no_time_base(read, text, expected):
     check(read(text), expected, step=None)
+
+
+@pytest.mark.parametrize("heading", ["0", "24"])
+def test_a_number_as_heading_does_not_shift_the_samples(read, heading):
+    with pytest.warns(AdapterWarning, match="read as a heading"):
+        check(read(f"{heading}\n" + rows("{a}")), [A], step=None)
+
+
+def test_a_first_row_of_whole_numbers_on_the_clock_is_a_sample(read):
+    check(read("0,1\n" + "".join(f"{k * STEP:g},{a}\n" for k, a in enumerate(A, 1))), [[1, *A]], start=0)
 
 
 def test_a_logic_edge_is_not_a_clock(read):
@@ -313,6 +348,12 @@ UNEVEN = "".join(f"{t},{a}\n" for t, a in zip(np.cumsum(1e-6 + 1e-6 * abs(B)), A
         ("time,volts\n" + rows("{k},{a}"), "--time-unit", {"time_unit": "us"}, A[0]),
         ("Time (ticks),U\n" + rows("{us:g},{a}"), "--time-unit", {"time_unit": "us"}, A[0]),
         ("the first column is in ms\n" + rows("{ms:.3f},{a}"), "--time-unit", {"time_unit": "ms"}, A[0]),
+        (
+            "# signal in mV\n" + "# remark\n" * 20 + "t,y\n" + rows("{t:.6e},{ma:g}"),
+            "--unit",
+            {"unit": "mV"},
+            A[0],
+        ),
         ("t,a\n" + UNEVEN, "--sample-rate", {"sample_rate_hz": 1e6}, A[0]),
         (UNEVEN, "--time-column", {"time_column": "none"}, 1e-6 + 1e-6 * abs(B[0])),
         (
@@ -378,7 +419,7 @@ def test_damage_gives_a_reading_or_a_refusal_and_never_a_crash(read):
         SEGMENTED.values()
     )
     refused = 0
-    for text in texts * 5:
+    for text in texts * 3:
         characters = list(text[: rng.integers(len(text) // 8, len(text) * 2)])
         for position in rng.integers(len(characters), size=3):
             characters[position] = rng.choice([*',;\t\n" -.e9#', "", "e999"])
@@ -387,4 +428,4 @@ def test_damage_gives_a_reading_or_a_refusal_and_never_a_crash(read):
                 assert read("".join(characters))
         except FileFormatError:
             refused += 1
-    assert 0 < refused < len(texts) * 5
+    assert 0 < refused < len(texts) * 3

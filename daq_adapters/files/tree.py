@@ -1,0 +1,92 @@
+"""The variables of a binary file, with each name and unit brought to the array that it describes."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+_NAME_LISTS = ("columns", "column_names", "names", "labels", "legend", "header")
+
+
+@dataclass
+class Node:
+    """A variable, or with `children` a group or struct of them."""
+
+    name: str
+    value: Any = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+    children: list[Node] = field(default_factory=list)
+
+    def entries(self) -> dict[str, Any]:
+        """Attributes and child variables by name, with one-element arrays as Python scalars."""
+        pairs = [*((child.name, child.value) for child in self.children), *self.attributes.items()]
+        return {key: _scalar(value) for key, value in pairs}
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.names is None:
+        value = value.item()
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+
+
+def _texts(group: Node, node: Node, keys: tuple[str, ...]) -> list[str]:
+    """A list of strings under one of `keys` that has an entry for each column of `node`."""
+    cells = {
+        child.name: [cell.value for cell in child.children] for child in group.children if child.children
+    }
+    for key, value in [*node.attributes.items(), *group.entries().items(), *cells.items()]:
+        if key.lower() in keys and isinstance(value, np.ndarray | list) and np.ndim(value) > 0:
+            items = [_scalar(item) for item in value] if len(value) == min(node.value.shape) else []
+            if items and all(isinstance(item, str) for item in items):
+                return [item.strip() for item in items]
+    return []
+
+
+def _unpack(group: Node, node: Node) -> None:
+    """Turn an array with named fields, or with a list of its columns' names or units, into a group."""
+    array = node.value
+    if array.dtype.names and set(array.dtype.names) != {"real", "imag"}:
+        node.children, node.value = [Node(key, array[key]) for key in array.dtype.names], None
+    elif array.ndim == 2 and min(array.shape) > 1 and array.dtype.kind in "iuf":
+        names, units = _texts(group, node, _NAME_LISTS), _texts(group, node, ("unit", "units"))
+        if names or units:
+            lines = array.T if array.shape[0] >= array.shape[1] else array
+            node.value = None
+            node.children = [
+                Node(names[k] if names else str(k + 1), line, {"units": units[k]} if units else {})
+                for k, line in enumerate(lines)
+            ]
+
+
+def _attach_units(group: Node) -> None:
+    """Give `x` the unit that an entry such as `x_unit` holds."""
+    entries = group.entries()
+    for key, unit in entries.items():
+        match = re.fullmatch(r"(?i)(.+?)[_ ]?units?", key)
+        if not match or not isinstance(unit, str):
+            continue
+        if isinstance(number := entries.get(match[1]), int | float):
+            group.attributes[match[1]] = f"{number!r} {unit}"
+        for child in group.children:
+            if child.name == match[1]:
+                child.attributes.setdefault("units", unit)
+
+
+def _clock_in_seconds(group: Node, node: Node) -> None:
+    """Durations, and time stamps counted from the first, where they time another array."""
+    if any(np.shape(other.value) == node.value.shape for other in group.children if other is not node):
+        since = node.value - node.value.flat[0] if node.value.dtype.kind == "M" else node.value
+        node.value, node.attributes["units"] = since / np.timedelta64(1, "s"), "s"
+
+
+def normalise(group: Node) -> None:
+    _attach_units(group)
+    for node in group.children:
+        if isinstance(node.value, np.ndarray) and node.value.size > 1 and node.value.dtype.kind in "mM":
+            _clock_in_seconds(group, node)
+        elif isinstance(node.value, np.ndarray):
+            _unpack(group, node)
+        normalise(node)

@@ -1,0 +1,60 @@
+"""The files that the names on a command line stand for."""
+
+from __future__ import annotations
+
+import glob
+import zipfile
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from daq_adapters.files.names import SUFFIXES, natural_order
+from streamqt.errors import InputError
+
+
+def archive_kind(path: Path) -> str:
+    """What one of streamqt's own .npz files is, such as "plan" or "result"; empty for any other file."""
+    import numpy as np
+
+    if path.suffix.lower() != ".npz":
+        return ""
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("format.npy") as member:
+            kind = str(np.lib.format.read_array(member, allow_pickle=False))
+    except Exception:  # Whatever is wrong with a damaged file, its reader reports.
+        return ""
+    return kind.removeprefix("streamqt-") if kind.startswith("streamqt-") else ""
+
+
+def is_plan(path: Path) -> bool:
+    return path.suffix.lower() == ".toml" or archive_kind(path) == "plan"
+
+
+def is_wanted(path: Path, pattern: str | None) -> bool:
+    return fnmatchcase(path.name.lower(), pattern.lower()) if pattern else path.suffix.lower() in SUFFIXES
+
+
+def record_paths(
+    names: Sequence[str], pattern: str | None = None, skip: Iterable[str | Path | None] = ()
+) -> list[Path]:
+    """Expand folders, and the wildcards that a Windows shell leaves alone. Neither yields `skip`."""
+    skipped = {Path(path).resolve() for path in skip if path}
+    paths = []
+    for name in names:
+        if Path(name).is_dir():
+            found = [p for p in Path(name).iterdir() if is_wanted(p, pattern) and p.name[0] not in ".~"]
+        elif not Path(name).exists() and set(name) & set("*?["):
+            found = list(map(Path, glob.glob(name, recursive=True)))
+        elif is_plan(Path(name)):
+            raise InputError(f"{name} is a plan, which goes before the records")
+        elif kind := archive_kind(Path(name)):
+            raise InputError(f"{name} is a {kind}, not a record")
+        else:
+            paths.append(Path(name))
+            continue
+        found = [p for p in found if p.is_file() and p.resolve() not in skipped and not archive_kind(p)]
+        if not found:
+            searched = pattern or " ".join(sorted(SUFFIXES))
+            raise InputError(f"{name}: no record found (a folder is searched for {searched})")
+        paths += sorted(found, key=natural_order)
+    return paths
