@@ -111,7 +111,8 @@ class Export:
 
     def _hdf5(self, file: BinaryIO) -> None:
         h5py = require("h5py", "files")
-        with h5py.File(file, "w") as root:
+        # HDF5 reads back what it writes, which this handle cannot.
+        with h5py.File(file.name, "w") as root:
             root.attrs.update(format="streamqt-export", format_version=FORMAT_VERSION)
             for name, array in (self._columns() | self._matrices()).items():
                 if array.dtype.kind == "U":

@@ -182,8 +182,9 @@ class JournalWriter:
             path.unlink()
             raise
         self._number += 1
+        # A large checkpoint is written less often.
         self._room_bytes = max(SEGMENT_BYTES, 4 * len(checkpoint or b""))
-        self._room_records = SEGMENT_RECORDS
+        self._room_records = SEGMENT_RECORDS * self._room_bytes // SEGMENT_BYTES
 
     def abandon(self) -> None:
         file, self._file, self.pending = self._file, None, []

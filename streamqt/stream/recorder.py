@@ -74,7 +74,8 @@ class Recorder:
         if kept:
             text += f"; these stay as commands had set them: {', '.join(kept)}"
         engine.announce("settings", text, changed=changed)
-        return engine, list(found.unsolved)
+        engine.outbox += [("linear", fields) for fields in found.unpublished]
+        return engine, found.unsolved
 
     @property
     def state(self) -> str:

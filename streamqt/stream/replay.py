@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ from streamqt.stream.settings import Settings
 
 Progress = Callable[[float], None]
 _LONGEST_BACKLOG = 20_000
+# Segments before the last checkpoint that a restart searches for shots that were left unsolved.
+_LOOK_BACK = 3
 
 
 class Replayed(NamedTuple):
@@ -134,54 +137,90 @@ class Recovery:
 
     startup: the plan and settings that it was started with.
     results: its last final estimates, as (topic, fields, the fields that later settings have outdated).
+    unpublished: final linear estimates that it had not got to record.
     unsolved: shots that had ended but had no physical estimate yet.
     """
 
     engine: Engine | None = None
     startup: dict[str, Any] = field(default_factory=dict)
     results: list[tuple[str, Fields, set[str]]] = field(default_factory=list)
-    unsolved: deque[Job] = field(default_factory=deque)
+    unpublished: list[Fields] = field(default_factory=list)
+    unsolved: list[Job] = field(default_factory=list)
     damage: list[Damage] = field(default_factory=list)
 
 
-def _has_checkpoint(path: Path) -> bool:
-    first = next(read_segment(path, lambda _: None), None)
-    return first is not None and first[0] == journal.CHECKPOINT
+def _last_checkpoint(paths: list[Path]) -> int:
+    """The place of the last segment that begins with a checkpoint."""
+    for place in reversed(range(len(paths))):
+        first = next(read_segment(paths[place], lambda _: None), None)
+        if first is not None and first[0] == journal.CHECKPOINT:
+            return place
+    return 0
+
+
+def _reader(plans: PlanStore, paths: list[Path]) -> JournalReader:
+    reader = JournalReader(plans.folder)
+    reader.paths, reader.plans = paths, plans
+    return reader
+
+
+def _newest(jobs: Iterable[Job]) -> deque[Job]:
+    """As many of the last jobs as the solver's queue has room for."""
+    kept: deque[Job] = deque()
+    nbytes = 0
+    for job in jobs:
+        kept.append(job)
+        nbytes += job.nbytes
+        while nbytes > limits.SOLVE_QUEUE_BYTES and len(kept) > 1:
+            nbytes -= kept.popleft().nbytes
+    return kept
+
+
+def _ended_earlier(plans: PlanStore, paths: list[Path], solved: int) -> Iterator[Job]:
+    """The solves after number `solved`, of shots that ended in the last few of these segments."""
+    if paths:
+        start = _last_checkpoint(paths[: max(len(paths) - _LOOK_BACK + 1, 1)])
+        for item in _reader(plans, paths[start:]).rerun():
+            if isinstance(item, Job) and item.linear["number"] > solved:
+                yield item
 
 
 def recover(plans: PlanStore) -> Recovery:
     """Rebuild the engine from the last checkpoint on."""
-    reader, found = JournalReader(plans.folder), Recovery()
-    if not reader.paths:
-        return found
-    last = next((i for i in reversed(range(len(reader.paths))) if _has_checkpoint(reader.paths[i])), 0)
-    reader.paths, reader.plans = reader.paths[last:], plans
-    waiting_bytes = 0
+    paths = segments(plans.folder)
+    if not paths:
+        return Recovery()
+    last = _last_checkpoint(paths)
+    reader = _reader(plans, paths[last:])
     results: deque[tuple[str, Fields, Settings | None]] = deque(maxlen=2 * limits.KEPT_RESULTS)
     settings_of: dict[int, Settings] = {}
-    for item in reader.rerun():
-        if isinstance(item, Job):
-            found.unsolved.append(item)
-            waiting_bytes += item.nbytes
-            settings_of[item.linear["number"]], solved = item.settings, -1
-        else:
-            results.append((*item, settings_of.get(item[1]["number"])))
-            solved = item[1]["number"] if item[0] == "physical" else -1
-        while found.unsolved and (
-            found.unsolved[0].linear["number"] <= solved
-            or (waiting_bytes > limits.SOLVE_QUEUE_BYTES and len(found.unsolved) > 1)
-        ):
-            waiting_bytes -= found.unsolved.popleft().nbytes
-    found.engine, found.damage = reader.engine, reader.damage
-    found.startup = reader.last_checkpoint.get("startup", {})
-    if found.engine is not None:
-        first, current = Settings(**reader.last_checkpoint["settings"]), found.engine.epoch.settings
-        outdated = cache(lambda settings: outdated_fields(current.differences(settings or first)))
-        earlier = [(topic, fields, None) for topic, fields in reader.last_checkpoint["latest"]]
-        found.results = [
-            (topic, fields, outdated(settings)) for topic, fields, settings in [*earlier, *results]
-        ]
-    return found
+
+    def jobs() -> Iterator[Job]:
+        for item in reader.rerun():
+            if isinstance(item, Job):
+                settings_of[item.linear["number"]] = item.settings
+                yield item
+            else:
+                results.append((*item, settings_of.get(item[1]["number"])))
+
+    ended = _newest(jobs())
+    if reader.engine is None:
+        return Recovery(damage=reader.damage)
+    saved, current = reader.last_checkpoint, reader.engine.epoch.settings
+    first = Settings(**saved["settings"])
+    outdated = cache(lambda settings: outdated_fields(current.differences(settings or first)))
+    recorded = [*((topic, fields, None) for topic, fields in saved["latest"]), *results]
+    newest = {"linear": -1, "physical": -1} | {topic: fields["number"] for topic, fields, _ in recorded}
+    if saved["finished"] > newest["physical"] + 1:
+        ended = _newest(chain(_ended_earlier(plans, paths[:last], newest["physical"]), ended))
+    return Recovery(
+        reader.engine,
+        saved["startup"],
+        [(topic, fields, outdated(settings)) for topic, fields, settings in recorded],
+        [dict(job.linear) for job in ended if job.linear["number"] > newest["linear"]],
+        [job for job in ended if job.linear["number"] > newest["physical"]],
+        reader.damage,
+    )
 
 
 def resumed_setup(
