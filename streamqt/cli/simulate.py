@@ -50,12 +50,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--pink", type=positive, default=0.0, metavar="V", help="rms of 1/f noise")
     add("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="saturate at these levels")
 
-    add = parser.add_argument_group("another digitiser (the service needs the plan that --save-plan writes)")
-    add.add_argument("--sample-rate", type=positive, metavar="HZ", help="in place of the experiment's")
-    add.add_argument(
-        "--pre-trigger", type=positive, metavar="S", help="also record this long before the start"
-    )
-    add.add_argument("--save-plan", metavar="FILE", help="write the simulated digitiser's plan, and stop")
+    add = parser.add_argument_group("another digitiser (serve the plan that --save-plan writes)").add_argument
+    add("--sample-rate", type=positive, metavar="HZ", help="in place of the experiment's")
+    add("--pre-trigger", type=positive, metavar="S", help="also record this long before the start")
+    add("--save-plan", metavar="FILE", help="write the simulated digitiser's plan, and stop")
     add_endpoint_options(parser, "input")
 
 

@@ -41,8 +41,12 @@ class Subscriber(Connection):
             if topic not in TOPICS + TOPICS_ON_REQUEST:
                 raise InputError(f"unknown topic {topic!r}; the topics are {TOPICS + TOPICS_ON_REQUEST}")
         # Without keep-alives, a connection to a host that lost power would stay silent for ever.
-        keepalive = {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 10, zmq.TCP_KEEPALIVE_INTVL: 2}
-        super().__init__(endpoint, key, zmq.SUB, {**keepalive})
+        super().__init__(
+            endpoint,
+            key,
+            zmq.SUB,
+            {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 10, zmq.TCP_KEEPALIVE_INTVL: 2},
+        )
         # Status goes last, so that its arrival shows that the other subscriptions are in place.
         for topic in sorted(set(topics), key=lambda name: name == "status"):
             self._socket.subscribe(topic)

@@ -159,7 +159,7 @@ class Control:
         return self._change(mode=_required(request, "mode"), **extra)
 
     def _set_threshold(self, request: Fields) -> Fields:
-        changes = {name: request[name] for name in ("threshold", "precision") if name in request}
+        changes: Fields = {name: request[name] for name in ("threshold", "precision") if name in request}
         if request.get("confidence") is not None:
             changes["confidence"] = request["confidence"]
         if not changes:

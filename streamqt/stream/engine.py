@@ -86,8 +86,10 @@ class Engine:
             return
         epoch.settings = settings
         if changed & {"target", "threshold", "precision", "confidence"}:
-            for holder in (epoch, *(shot for shot in self.open.values() if shot.epoch is epoch)):
-                holder.decision = Decision()
+            epoch.decision = Decision()
+            for shot in self.open.values():
+                if shot.epoch is epoch:
+                    shot.decision = Decision()
 
     def receive(self, frame: bytes, now: float = 0.0) -> None:
         """Take in one frame, whatever it holds."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -258,7 +258,11 @@ def _end(fields: dict[str, Any]) -> End:
     return End(parse_source(fields), parse_shot(fields), _sample_index(fields.get("count"), "count"))
 
 
-_PARSERS = {b"samples": _samples, b"operators": _operators, b"end": _end}
+_PARSERS: dict[bytes, Callable[[dict[str, Any]], Samples | Operators | End]] = {
+    b"samples": _samples,
+    b"operators": _operators,
+    b"end": _end,
+}
 
 
 def parse_input(frame: bytes) -> Samples | Operators | End:

@@ -18,6 +18,7 @@ from streamqt.stream import limits
 from streamqt.stream.client import TOPICS_ON_REQUEST
 from streamqt.stream.messages import encode_array
 from streamqt.stream.reports import Fields
+from streamqt.stream.sockets import readable
 
 # In the order of a catch-up.
 _TOPICS = ("status", "history", "linear", "physical", "record", "event")
@@ -57,7 +58,7 @@ class Publisher:
         """Sign up new subscribers, and send each what `catch_up` gives for its topics."""
         socket = self._socket
         for _ in range(_MOST_JOINS):
-            if not socket.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            if not readable(socket):
                 return
             request = socket.recv()
             topics = _topics_of(request[1:])

@@ -20,6 +20,7 @@ from streamqt.stream.publisher import Publisher
 from streamqt.stream.reports import Fields
 from streamqt.stream.service import Options, Service
 from streamqt.stream.settings import Settings
+from streamqt.stream.sockets import readable
 
 _TICK_S = 0.02
 # After such a pause, whoever has subscribed in it is signed up first, and so misses nothing of the next shot.
@@ -85,9 +86,6 @@ class Server:
             self.stop()
             control.join()
 
-    def _input_waiting(self) -> bool:
-        return bool(self._input.getsockopt(zmq.EVENTS) & zmq.POLLIN)  # type: ignore[operator]
-
     def _ingest(self) -> None:
         service, receive, clock = self.service, self._input.recv, time.monotonic
         engine, lock, solver = service.engine, service.lock, service.solver
@@ -109,7 +107,7 @@ class Server:
                         if now - service.input_at > _PAUSE_S:
                             service.admit()
                         service.take(frame, now)
-                    if engine.unseen and (credit_s > 0 or not self._input_waiting()):
+                    if engine.unseen and (credit_s > 0 or not readable(self._input)):
                         engine.look()
                         service.drain()
                         credit_s = max(credit_s - (clock() - now), -_BURST_S)
@@ -118,13 +116,13 @@ class Server:
                     if now - ticked_at >= _TICK_S:
                         credit_s = min(credit_s + _LOOK_SHARE * (now - ticked_at), _BURST_S)
                         ticked_at = now
-                        service.tick(clock(), self._input_waiting())
+                        service.tick(clock(), readable(self._input))
                 except Exception as error:
                     engine.fault(error)
             if self._stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
                 last_call = last_call or now + 2
-                if now > last_call or not self._input_waiting():
+                if now > last_call or not readable(self._input):
                     return
 
     def _answer_requests(self) -> None:

@@ -170,8 +170,8 @@ class LiveShot(Shot):
         self._used_shared = Spans()
 
     def _check_fragments(self) -> None:
-        parts = (self._seen, self._used_shared, self._waiting.starts, self._operators.starts)
-        if max(map(len, parts)) > 8 * limits.FRAGMENTS:
+        tables = max(len(self._waiting.starts), len(self._operators.starts))
+        if max(len(self._seen), len(self._used_shared), tables) > 8 * limits.FRAGMENTS:
             raise InputError(
                 f"the shot is in more separate pieces than the limit of {8 * limits.FRAGMENTS:,}"
             )

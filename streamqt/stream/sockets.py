@@ -15,6 +15,7 @@ from streamqt.errors import InputError, StreamqtError
 from streamqt.stream.keys import read_keys
 
 INPUT, OUTPUT, CONTROL = (f"tcp://127.0.0.1:{port}" for port in (5601, 5602, 5603))
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class ServiceError(StreamqtError):
@@ -38,6 +39,11 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def readable(socket: zmq.Socket) -> bool:
+    """Whether a message is waiting. Quicker than a poll."""
+    return bool(socket.getsockopt(_EVENTS) & _POLLIN)  # type: ignore[operator]
 
 
 def deadline_after(timeout_s: float | None) -> float:

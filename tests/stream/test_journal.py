@@ -198,7 +198,8 @@ def recorded(tmp_path_factory):
 @pytest.mark.parametrize("suffix", ["npz", "h5"])
 def test_exports_hold_the_published_estimates(recorded, tmp_path, capsys, action, suffix):
     reader = np.load if suffix == "npz" else pytest.importorskip("h5py").File
-    assert run(capsys, "journal", action, recorded, "--out", out := tmp_path / f"results.{suffix}")[0] == 0
+    out = tmp_path / f"results.{suffix}"
+    assert run(capsys, "journal", action, recorded, "--out", out)[0] == 0
     with reader(out) as table:
         for name in ("rho", "stderr", "fidelity", "fidelity_linear", "chi2", "shot", "time"):
             assert np.array_equal(table[name][:], [fields[name] for fields in finals(recorded)]), name
