@@ -15,6 +15,7 @@ from daq_adapters.files.options import option, warn
 from daq_adapters.files.units import is_unit
 
 NUMBER, BLANK, WORD, OTHER = "n_wo"  # kinds of cell; OTHER is a date, a clock time or the like
+_COMPARED = 100  # lines whose format the last one is held against
 _COMMENT = ("#", "%", "//", "!")
 
 
@@ -103,7 +104,7 @@ def _shape(cell: str) -> str:
 
 def drop_cut_line(lines: list[str], dialect: Dialect) -> None:
     """Remove a last line, with no line end, that stops short of the format of the lines before it."""
-    *before, last = (dialect.split(line.rstrip(dialect.delimiter)) for line in lines[-9:])
+    *before, last = (dialect.split(line.rstrip(dialect.delimiter)) for line in lines[-_COMPARED:])
     before = [row for row in before if row and parse_cell(row[-1], dialect.decimal)]
     if len(before) < 3 or not last or not re.match(r"[-+\d]", lines[-1].strip(' "' + dialect.delimiter)):
         return

@@ -98,9 +98,13 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | Non
     names: list[str] = []
     for cells in reversed(rows):
         headed = any(is_axis(cell) and not is_unit(cell) and cell.lower() != "sequence" for cell in cells)
-        if not units and not headed and _is_units_row(cells):
+        if any(map(is_axis, names)):
+            # Above the real headings, only a row of nothing but units is more than a setting.
+            if not units and all(is_unit(cell) for cell in cells if cell):
+                units = cells
+        elif not units and not headed and _is_units_row(cells):
             units, names = cells, []
-        elif not names or (headed and not any(map(is_axis, names))):
+        elif not names or headed:
             names = cells
     if not names and not units:
         return None

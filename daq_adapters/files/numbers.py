@@ -15,6 +15,7 @@ _MISSING = re.compile(
     r"[-+]?(?:over|under)(?:[ _]?(?:range|load|flow))?|ovl?d|ol",
     re.I,
 )
+_PLAIN = re.compile(r"[-+]?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 
 
 @cache
@@ -42,6 +43,8 @@ def parse_cell(text: str, decimal: str) -> tuple[float, str] | None:
 
     None where the cell is text or empty.
     """
+    if "." in decimal and _PLAIN.fullmatch(text):
+        return float(text), ""
     text = text.strip().removeprefix("'")
     if _MISSING.fullmatch(text):
         return math.nan, ""

@@ -153,6 +153,8 @@ LAYOUTS = {
     "units-as-powers": ("Time (10^-6 s),U (x1e-3 V)\n" + rows("{us:g},{ma:g}"), ["U"], "V"),
     "units-garbled": ("Time (Âµs),U (mVpk)\n" + rows("{us:g},{ma:g}"), ["U"], "V"),
     "units-of-settings": ("Timebase (us/div),100\nDelay (ms),3\nLevel,100,mV\nRun of 0.8 ms\nTime,CH1\n" + rows(TA), ["CH1"], ""),
+    "setting-ends-in-a-unit": ("Trigger Level: 120 mV\nSample,Time (ms),CH1 (V)\n" + rows("{k},{ms:.4f},{a}"), ["CH1"], "V"),
+    "units-above-names": ("ms,mV\nTime,CH1\n" + rows(MILLI), ["CH1"], "V"),
     "three-decimals": ("Zeit (us);U (mV)\n" + rows("{us:.0f};{ma:.3f}", comma=True), ["U"], "V"),
     "pandas-unnamed": (",0,1\n" + rows("{k}," + TA), ["1"], ""),
     "count-first": ("24,2\n" + rows(TA), ["1"], ""),
