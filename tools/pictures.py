@@ -26,10 +26,12 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 SHOTS = 40
 
 
-def save(picture: Image.Image, name: str, width: int) -> None:
-    """Write a picture into the docs, at most `width` pixels wide."""
+def save(picture: Image.Image, name: str, width: int, palette: bool = False) -> None:
+    """Write a picture at most `width` pixels wide. A palette is small, but bands colour scales."""
     small = picture.convert("RGB")
     small.thumbnail((width, 10 * width), Image.Resampling.LANCZOS)
+    if palette:
+        small = small.quantize(256, kmeans=1)
     small.save(DOCS / "images" / name, optimize=True)
     print(f"wrote docs/images/{name}")
 
@@ -40,9 +42,9 @@ def plots() -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("example.py").write_text(example, encoding="utf-8")
         runpy.run_path("example.py")
-        for name in ("plots.png", "report.png"):
+        for name, width in (("plots.png", 1200), ("report.png", 900)):
             with Image.open(name) as picture:
-                save(picture, name, 1000 if name == "report.png" else 1200)
+                save(picture, name, width)
 
 
 def screenshot(page: Any, element: str, text: str) -> Image.Image:
@@ -79,7 +81,7 @@ def dashboards() -> None:
     sheet = Image.new("RGB", (gone.width, 4 * height + 3 * gap), "white")
     for index, picture in enumerate((waiting, stale, misfit, gone)):
         sheet.paste(picture.crop((0, 0, gone.width, height)), (0, index * (height + gap)))
-    save(sheet, "dashboard-states.png", 900)
+    save(sheet, "dashboard-states.png", 900, palette=True)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ from streamqt.views.run import RunState
 
 BLANK = "–"
 _SLOW_S = 1.0
+# Chance alone flags about one shot in 200. A tile lit by that would be lit all day, and so be ignored.
+_MISFIT_SHARE = 0.02
 
 
 @dataclass
@@ -209,7 +211,9 @@ def health(run: RunState, shot: Shot | None, gone: bool = False) -> list[Tile]:
         Tile("χ²/dof", chi2_text(shot), bool(shot and shot.estimate.get("misfit"))),
         count("missing", "missing"),
         count("rejected", "rejected"),
-        count("misfits", "misfits"),
+        count("misfits", "misfits")._replace(
+            alarm=number(status, "misfits") > _MISFIT_SHARE * number(status, "shots")
+        ),
         last,
     ]
 

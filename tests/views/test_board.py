@@ -122,6 +122,8 @@ def test_a_misfit_has_no_verdict_and_is_marked_in_the_history():
     assert column(page, "run_flagged", "x") == [1]
     assert column(page, "run_positive", "y")[1] is None
     assert column(page, "run_linear", "x") == [0]
+    bench.heartbeat(shots=200)
+    assert tiles(bench.page())["misfits"] == ("1", False)
 
 
 def test_an_unconverged_estimate_is_bad():
@@ -201,17 +203,17 @@ def test_a_fast_shot_is_retraced_from_its_record_until_the_target_changes():
         (None, "single", "--plan retraces"),
         (small_plan(300), "single", "not the service's plan"),
         (Plan(1.01 * PLAN.operators, 1e5), "single", "another result"),
-        (PLAN, "accumulate", "several shots"),
+        (PLAN, "accumulate", ""),
     ],
     ids=["none", "shorter", "other gain", "pooled"],
 )
-def test_a_shot_that_cannot_be_retraced_says_why_and_shows_only_the_wire(own_plan, mode, note):
+def test_a_shot_that_is_not_retraced_shows_only_the_wire(own_plan, mode, note):
     bench = Bench(own_plan=own_plan, mode=mode)
     bench.shot(0)
     bench.shot(1)
     bench.board.retrace()
     page = bench.page()
-    assert note in page["texts"]["shot-note"]
+    assert note in page["texts"]["shot-note"] if note else not page["texts"]["shot-note"]
     assert column(page, "shot_positive", "y") == [pytest.approx(bench.last["physical"]["fidelity"], abs=1e-6)]
 
 

@@ -66,7 +66,9 @@ class Board:
             return None
         if self._plan is None:
             return Retraced([], "Too fast for running estimates: --plan retraces it", self.run.status)
-        return self._retraced if self._retraced and self._retraced.holds(self.run.status) else None
+        if self._retraced and self._retraced.holds(self.run.status):
+            return self._retraced
+        return Retraced([], "Too fast for running estimates: not retraced yet", self.run.status)
 
     def state(self, query: Mapping[str, str]) -> dict[str, Any]:
         """The page's content. The plots are left out if `query["revision"]` says that the page has them."""
@@ -80,7 +82,7 @@ class Board:
             live = link.state == "live"
             line = readings.headline(shot, run.status, live)
             observables = readings.observable_rows(estimate, run.plan)
-            unwatched = "" if observables else "None is watched: name some with serve --watch."
+            unwatched = "" if observables else "None is watched.\nName some with serve --watch."
             texts = {
                 "link-title": link.title,
                 "link-detail": link.detail,

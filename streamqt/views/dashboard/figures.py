@@ -20,7 +20,7 @@ from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
-from streamqt.views.palette import ORANGE, SKY, VERMILION
+from streamqt.views.palette import ORANGE, SKY
 
 _PANEL, _GRID, _MUTED, _INK = "#161c24", "#28313d", "#a3afbd", "#eef2f6"
 _DIVERGING = interp_palette(("#fff0c8", ORANGE, "#7d5410", "#1d2530", "#17608f", SKY, "#e0f4ff"), 255)
@@ -93,7 +93,7 @@ def _fidelity(name: str) -> Any:
         plot.xaxis.ticker.min_interval = 1
         plot.xaxis.formatter = NumeralTickFormatter(format="0,0")
     flagged = _source(f"{name}_flagged", "x y")
-    dots.append(plot.scatter("x", "y", source=flagged, color=VERMILION, marker="x", size=10, line_width=2.5))
+    dots.append(plot.scatter("x", "y", source=flagged, color=_INK, marker="x", size=11, line_width=2.5))
     plot.add_tools(HoverTool(renderers=dots, tooltips="@y{0.0000} at @x{0,0.[000]}", limit=1))
     return plot
 

@@ -12,6 +12,7 @@ const drawn = new Map();
 const designSizes = new Map();
 let revision = "";
 let page = null;
+let wake = () => {};
 
 const element = (id) => document.getElementById(id);
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -107,11 +108,13 @@ async function run() {
     button.onclick = () => {
       choices[button.parentNode.dataset.choice] = button.value;
       for (const other of button.parentNode.children) other.setAttribute("aria-pressed", other === button);
+      wake();
     };
   }
   addEventListener("resize", rescale);
   for (;;) {
     let began = performance.now();
+    const clicked = new Promise((resolve) => (wake = resolve));
     try {
       if (!Bokeh.documents.length) {
         await Promise.all((await load("figures.json")).map((item) => Bokeh.embed.embed_item(item)));
@@ -128,7 +131,7 @@ async function run() {
     // Rest at least as long as the drawing took, so that a slow computer still answers the mouse.
     await Promise.race([new Promise(requestAnimationFrame), pause(POLL_MS)]);
     await pause(0);
-    await pause(Math.min(2000, Math.max(POLL_MS, performance.now() - began)));
+    await Promise.race([clicked, pause(Math.min(2000, Math.max(POLL_MS, performance.now() - began)))]);
   }
 }
 

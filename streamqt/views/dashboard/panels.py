@@ -125,7 +125,7 @@ class Panels:
         since = 0.5 * max(point.x for point in (*positive, *linear)) if close else 0.0
         late = [point for point in positive if point.x >= since]
         if late and (close or min(point.score(self._run.targeted) for point in late) > 0.8):
-            self._fit_range("shot", late, measured[-1:])
+            self._fit_range("shot", late, measured[-1:] if close else measured)
         else:
             self._range("shot_y", -0.04, 1.2 if self._run.targeted else 1.06)
 

@@ -31,8 +31,9 @@ class Retraced(NamedTuple):
 
 
 def too_fast(shot: Shot) -> bool:
-    """Whether a shot finished with too few positive estimates to make a curve."""
-    return bool(shot.estimate.get("final")) and len(shot.physical.points) < _FEWEST_ESTIMATES
+    """Whether a shot, estimated on its own, finished with too few positive estimates to make a curve."""
+    alone = shot.estimate.get("final") and number(shot.estimate, "shots") == 1
+    return bool(alone) and len(shot.physical.points) < _FEWEST_ESTIMATES
 
 
 def retrace(plan: Plan, record: Fields, final: Fields, status: Fields) -> Retraced:
@@ -42,8 +43,6 @@ def retrace(plan: Plan, record: Fields, final: Fields, status: Fields) -> Retrac
     served = status.get("plan") or {}
     if (served.get("dim"), served.get("samples")) != (plan.dim, len(plan)):
         return Retraced([], "Not retraced: --plan is not the service's plan", status)
-    if number(final, "shots") > 1:
-        return Retraced([], "Not retraced: the estimate pools several shots", status)
     if len(record["values"]) != len(plan):
         return Retraced([], "Not retraced: the service thins a record this long", status)
     curves = convergence(
