@@ -24,7 +24,9 @@ OLDEST_PYTHON = (3, 11)
 
 
 def python(*arguments: str, cwd: Path | None = ROOT) -> int:
-    with subprocess.Popen([str(PYTHON), *arguments], cwd=cwd) as child:
+    # pip is spared compiling every module, so those that are used must be cached as they are imported.
+    variables = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    with subprocess.Popen([str(PYTHON), *arguments], cwd=cwd, env=variables) as child:
         while True:
             try:
                 return child.wait()
@@ -32,12 +34,9 @@ def python(*arguments: str, cwd: Path | None = ROOT) -> int:
                 pass  # The child has had the same Ctrl-C, and is stopping.
 
 
-def digest(files: list[Path]) -> str:
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:16]
-
-
 def install(extra: str) -> None:
-    stamp = ENVIRONMENT / f"installed-{extra or 'core'}-{digest([ROOT / 'pyproject.toml'])}"
+    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:16]
+    stamp = ENVIRONMENT / f"installed-{extra or 'core'}-{digest}"
     if stamp.exists() and PYTHON.exists():
         return
     print(f"Installing into {ENVIRONMENT}; this takes a minute or two, once.", file=sys.stderr, flush=True)
@@ -51,17 +50,6 @@ def install(extra: str) -> None:
     ):
         sys.exit("The installation failed; pip's reason is above.")
     stamp.touch()
-
-
-def drop_stale_kernels() -> None:
-    """numba notices a change to a kernel's own file, but not to the files of the kernels that it calls."""
-    package = ROOT / "streamqt"
-    stamp = ENVIRONMENT / "kernels"
-    current = digest(list(package.rglob("*.py")))
-    if not stamp.exists() or stamp.read_text(encoding="ascii") != current:
-        for cached in package.rglob("*.nb[ic]"):
-            cached.unlink()
-        stamp.write_text(current, encoding="ascii")
 
 
 def test(arguments: list[str]) -> int:
@@ -93,7 +81,6 @@ def main(arguments: list[str]) -> int:
     if sys.version_info[:2] < OLDEST_PYTHON:
         sys.exit(f"streamqt needs Python 3.11 or later, but this is {sys.version.split()[0]}.")
     install(extras[command])
-    drop_stale_kernels()
     if command == "test":
         return test(options)
     if command == "bench":

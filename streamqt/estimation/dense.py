@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from streamqt.estimation.jit import kernel
+from streamqt.estimation.lanes import DOUBLES, load, padded, splat, store, total
 
 ROOT_TWO = math.sqrt(2)
 
@@ -14,10 +15,10 @@ ROOT_TWO = math.sqrt(2)
 @kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """a · b over the length of `a`."""
-    total = 0.0
+    result = 0.0
     for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+        result += a[i] * b[i]
+    return result
 
 
 @kernel
@@ -28,19 +29,62 @@ def add_scaled(out: np.ndarray, factor: float, a: np.ndarray) -> None:
 
 
 @kernel
+def row_dot(matrix: np.ndarray, row: int, vector: np.ndarray, length: int) -> float:
+    """matrix[row, :length] · vector[:length]."""
+    start, whole, sums = row * matrix.shape[1], length - length % DOUBLES, splat(0.0)
+    for j in range(0, whole, DOUBLES):
+        sums += load(matrix, start + j) * load(vector, j)
+    result = total(sums)
+    for j in range(length % DOUBLES):
+        result += matrix[row, whole + j] * vector[whole + j]
+    return result
+
+
+@kernel
+def add_row(out: np.ndarray, factor: float, matrix: np.ndarray, row: int, length: int) -> None:
+    """out[:length] += factor · matrix[row, :length]."""
+    start, whole, factors = row * matrix.shape[1], length - length % DOUBLES, splat(factor)
+    for j in range(0, whole, DOUBLES):
+        store(out, j, load(out, j) + factors * load(matrix, start + j))
+    for j in range(length % DOUBLES):
+        out[whole + j] += factor * matrix[row, whole + j]
+
+
+@kernel
+def row_length(row: int, size: int, triangular: bool) -> int:
+    """How much of a row can be other than zero. Whole vectors are quicker than the exact triangle."""
+    return min(padded(row + 1), size) if triangular else size
+
+
+@kernel
 def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    """out = matrix · vector in the arrays' own precision, for a symmetric matrix."""
-    size = len(vector)
+    """out = matrix · vector in the arrays' own precision, for a symmetric matrix, of which half is read."""
+    size, count = len(vector), 8 * DOUBLES // vector.itemsize
+    whole = size - size % count
     for j in range(size):
         out[j] = 0
-    whole = size - size % 4
+    zero = splat(out[0])
     for i in range(0, whole, 4):
-        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
-        for j in range(size):
-            out[j] += a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
+        a, b, c, d = splat(vector[i]), splat(vector[i + 1]), splat(vector[i + 2]), splat(vector[i + 3])
+        p = q = r = s = zero
+        diagonal = i - i % count
+        for j in range(0, diagonal + 1, count):
+            at = i * size + j
+            e, f = load(matrix, at), load(matrix, at + size)
+            g, h = load(matrix, at + 2 * size), load(matrix, at + 3 * size)
+            store(out, j, load(out, j) + a * e + b * f + c * g + d * h)
+            if j < diagonal:
+                x = load(vector, j)
+                p, q, r, s = p + e * x, q + f * x, r + g * x, s + h * x
+        out[i] += total(p)
+        out[i + 1] += total(q)
+        out[i + 2] += total(r)
+        out[i + 3] += total(s)
     for i in range(whole, size):
-        for j in range(size):
+        for j in range(whole):
             out[j] += vector[i] * matrix[i, j]
+        for j in range(size):
+            out[i] += vector[j] * matrix[i, j]
 
 
 @kernel
@@ -63,12 +107,12 @@ def pack(matrix: np.ndarray, out: np.ndarray) -> None:
             out[at] = (matrix[j, k].real + matrix[k, j].real) * (1 / ROOT_TWO)
             out[at + 1] = (matrix[j, k].imag - matrix[k, j].imag) * (1 / ROOT_TWO)
             at += 2
-    total = matrix[0, 0].real
+    above = matrix[0, 0].real
     for level in range(1, dim):
         element = matrix[level, level].real
-        out[at + level - 1] = (total - level * element) / math.sqrt(level * (level + 1))
-        total += element
-    out[at + dim - 1] = total / math.sqrt(dim)
+        out[at + level - 1] = (above - level * element) / math.sqrt(level * (level + 1))
+        above += element
+    out[at + dim - 1] = above / math.sqrt(dim)
 
 
 @kernel
@@ -100,11 +144,10 @@ def least_squares(
         x[j] = 0.0
     explained = 0.0
     for i in range(len(root)):
-        # Whole vectors of a row are quicker than its exact triangle.
-        row = root[i, : min(size, (i // 32 + 1) * 32) if triangular else size]
-        along = dot(row, b)
+        length = row_length(i, size, triangular)
+        along = row_dot(root, i, b, length)
         explained += along * (along / weight)
-        add_scaled(x, along / weight, row)
+        add_row(x, along / weight, root, i, length)
     x[size - 1] = 1 / math.sqrt(len(rho))
     unpack(x, rho)
     return explained

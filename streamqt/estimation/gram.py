@@ -122,7 +122,7 @@ class Gram:
         # A multiple of the identity leaves rounding in the traceless coordinates, which measures nothing.
         self.floor = max(floor, 1e-26 * matrix[-1, -1], NEGLIGIBLE)
         self._factors: Factors | None = None
-        self.proximal: tuple[float, np.ndarray] | None = None
+        self.proximal: dict[int, tuple[float, np.ndarray]] = {}
 
     @property
     def factors(self) -> Factors:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,9 +15,24 @@ from numba.extending import get_cython_function_address
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _sources_digest() -> str:
+    folder = Path(__file__).parent
+    sources = [path.read_bytes() for path in sorted(folder.rglob("*.py"))]
+    sources += [path.read_bytes() for path in folder.parent.glob("checks.py")]
+    compiled = (text for text in sources if b"@kernel" in text or b"LARGEST" in text)
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
+
+
+# numba's cache notices a change to a kernel's own file, but not to the kernels and constants that it takes
+# from others. With this in the name of each cache file, an upgrade cannot leave old code running.
+_EDITION = _sources_digest()
+
+
 def kernel(function: Function) -> Function:
     """Compile without the GIL, cached on disk. Sums may be reordered; NaN and infinity keep their meaning."""
-    options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    function.__qualname__ += f"_{_EDITION}"
+    flags = {"reassoc", "contract", "nsz"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy"}
     try:
         return cast(Function, njit(cache=True, **options)(function))
     except RuntimeError:  # Nowhere to write the cache: compile at each start.

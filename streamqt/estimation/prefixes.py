@@ -32,8 +32,8 @@ class Prefixes:
         self.lead = max(math.floor(plan.time_origin_s * plan.sample_rate_hz + 1e-6), 0)
         self.plain = not self.detector.filtered and self.detector.baseline_order is None
         self.traces = self.rows[:, -1] / math.sqrt(plan.dim)
-        entry_bytes = (20 if self.plain else 36) * plan.dim**4
-        self.capacity = min(max(150_000_000 // entry_bytes, min(24, 600_000_000 // entry_bytes), 2), 4000)
+        entry_bytes = (28 if self.plain else 44) * plan.dim**4
+        self.capacity = min(max(200_000_000 // entry_bytes, min(24, 800_000_000 // entry_bytes), 2), 4000)
         self.spacing = 100 * math.ceil(len(plan) / 100 / max(self.capacity * 5 // 6, 1))
         self.capacity = max(self.capacity - len(plan) // self.spacing, 2)
         self._checkpoints = {0: empty_gram(plan.dim, rcond)}

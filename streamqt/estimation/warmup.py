@@ -10,7 +10,7 @@ from streamqt.estimation.basis import basis_matrices
 from streamqt.estimation.live import LiveShot, acceptable
 from streamqt.estimation.planned import PlannedShot
 from streamqt.estimation.prefixes import Prefixes
-from streamqt.estimation.solvers.splitting import proximal_map
+from streamqt.estimation.solvers.splitting import GEARS, proximal_map
 from streamqt.plan import Plan
 
 
@@ -38,4 +38,5 @@ def factorise_prefixes(prefixes: Prefixes, chunk: int) -> None:
             gram.factors.element_spreads()
             gram.factors.eigenvalues()
             if gram.factors.complete:
-                proximal_map(gram)
+                for gear in range(len(GEARS) if stop == length else 1):
+                    proximal_map(gram, gear)

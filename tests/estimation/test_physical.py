@@ -7,7 +7,7 @@ from scipy.stats import chi2 as chi_squared
 from streamqt import Estimator, InputError, Plan, fidelity
 from streamqt.errors import SolverError, StreamqtWarning
 from streamqt.estimation.basis import from_coordinates, to_coordinates
-from streamqt.estimation.solvers import convex, eigen, interior, splitting
+from streamqt.estimation.solvers import convex, interior, splitting
 from streamqt.estimation.solvers.problem import Problem
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_mixed_state, random_pure_state
@@ -43,19 +43,6 @@ def assert_physical(rho):
     np.testing.assert_array_equal(rho, rho.conj().T)
     assert rho.trace().real == pytest.approx(1, abs=1e-13)
     assert np.linalg.eigvalsh(rho)[0] > -1e-13
-
-
-@pytest.mark.parametrize("dim", [2, 3, 16, 33])
-def test_the_projection_matches_lapack(dim):
-    rng = np.random.default_rng(dim)
-    degenerate = [np.eye(dim), np.diag(np.arange(dim) % 2), random_pure_state(dim, 0), np.ones((dim, dim))]
-    for matrix in [*naive.random_operators(rng, 5, dim) / dim, *degenerate, np.zeros((dim, dim))]:
-        values, vectors = np.linalg.eigh(matrix)
-        level = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, dim + 1))
-        out = np.empty(dim * dim)
-        eigen.project(to_coordinates(matrix), out, np.empty((3, dim, dim), complex), np.empty((dim + 2, dim)))
-        expected = vectors * (values - level).clip(0) @ vectors.conj().T
-        np.testing.assert_allclose(from_coordinates(out), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("seed", range(36))
@@ -106,6 +93,22 @@ def test_every_prefix_converges_warm_without_the_fallback(rf_plan, rank, snr):
         assert estimate.gap <= 0.05
         assert_physical(estimate.rho)
     assert estimate.chi2 == pytest.approx(estimator.evidence().physical().chi2, abs=0.05)
+
+
+@pytest.mark.parametrize("snr", [10, 1e4])
+@pytest.mark.parametrize("rank", [1, 3, 16])
+def test_splitting_alone_solves_a_complete_record_of_any_rank(rf_plan, monkeypatch, rank, snr):
+    values, sigma = shot(rf_plan, random_mixed_state(16, 11, rank), snr, 12)
+    evidence = fed(rf_plan, values[:1200], sigma).evidence()
+    with monkeypatch.context() as patch:
+        patch.setattr(convex, "interior_point", None)
+        split = evidence.physical()
+    monkeypatch.setattr(convex, "_SPLITTING_SPREAD", 0)
+    reached = [
+        naive.chi2(rf_plan.operators[:1200], values[:1200], sigma, each.rho)
+        for each in (split, evidence.physical())
+    ]
+    assert reached[0] == pytest.approx(reached[1], abs=0.02)
 
 
 @pytest.mark.parametrize("stop", [300, 2000])

@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.dense import dot, multiply, unpack
+from streamqt.estimation.dense import dot, multiply, row_dot, row_length, unpack
 from streamqt.estimation.jit import kernel
-from streamqt.estimation.solvers.eigen import eigenvalues_of
+from streamqt.estimation.solvers.eigen import VALUES, lowest_eigenvalue, workspace
 
 
 @kernel
@@ -31,11 +31,11 @@ def gradient(matrix: np.ndarray, weight: float, b: np.ndarray, x: np.ndarray, ou
 
 
 @kernel
-def squared_norm(rows: np.ndarray, vector: np.ndarray) -> float:
+def squared_norm(rows: np.ndarray, triangular: bool, vector: np.ndarray) -> float:
     """|rows · vector|²."""
     total = 0.0
     for i in range(len(rows)):
-        total += dot(rows[i], vector) ** 2
+        total += row_dot(rows, i, vector, row_length(i, len(vector), triangular)) ** 2
     return total
 
 
@@ -43,6 +43,7 @@ def squared_norm(rows: np.ndarray, vector: np.ndarray) -> float:
 def evaluate(
     matrix: np.ndarray,
     root: np.ndarray,
+    triangular: bool,
     null: np.ndarray,
     weight: float,
     b: np.ndarray,
@@ -54,15 +55,19 @@ def evaluate(
     """Fill ρ and its eigenvalues, and return (rᵀJr − 2 b·r, the gap), the gap infinite unless ρ ⪰ 0."""
     dim = len(rho)
     unpack(x, rho)
-    work, slope = np.empty((dim, dim), np.complex128), np.empty(len(x))
+    work, slope = workspace(dim), np.empty(len(x))
     value = gradient(matrix, weight, b, x, slope)
-    convex_gap = dot(slope, x) - eigenvalues_of(slope, work, eigenvalues)
+    convex_gap = dot(slope, x) - lowest_eigenvalue(slope, work)
     # Whatever multiple of I the solver left in Z, the best is the least that keeps Z positive.
     dual[-1] = 0.0
-    slack = dot(dual, x) - eigenvalues_of(dual, work, eigenvalues)
+    slack = dot(dual, x) - lowest_eigenvalue(dual, work)
     for i in range(len(x)):
         slope[i] -= dual[i]
-    dual_gap = slack + squared_norm(root, slope) / (4 * weight) + math.sqrt(2 * squared_norm(null, slope))
-    if not eigenvalues_of(x, work, eigenvalues) >= -1e-13:
+    dual_gap = slack + squared_norm(root, triangular, slope) / (4 * weight)
+    dual_gap += math.sqrt(2 * squared_norm(null, np.bool_(False), slope))  # type: ignore[arg-type]
+    lowest = lowest_eigenvalue(x, work)
+    for i in range(dim):
+        eigenvalues[i] = work[VALUES, i]
+    if not lowest >= -1e-13:
         return value, math.inf
     return value, max(dual_gap if dual_gap < convex_gap else convex_gap, 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 from streamqt.errors import SolverError
 from streamqt.estimation.dense import least_squares
 from streamqt.estimation.solvers import splitting
-from streamqt.estimation.solvers.eigen import eigenvalues_of
+from streamqt.estimation.solvers.eigen import VALUES, lowest_eigenvalue, workspace
 from streamqt.estimation.solvers.interior import interior_point
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.reference import solve_with_cvxpy
@@ -17,7 +17,7 @@ from streamqt.estimation.solvers.reference import solve_with_cvxpy
 # About what one interior-point solve costs at d = 16.
 _SPLITTING_STEPS = 250
 # The geometric over the harmonic mean of the eigenvalues of J, past which splitting is not worth trying.
-_SPLITTING_SPREAD = 300.0
+_SPLITTING_SPREAD = 1e4
 
 
 def solve_convex(
@@ -28,14 +28,13 @@ def solve_convex(
 ) -> Solution:
     """`start` is an earlier (x, dual), and `centre` the coordinates of the linear estimate, if at hand."""
     gram, weight, b = problem.gram, problem.weight, problem.b
-    factors, size = gram.factors, len(b)
-    work = np.empty((gram.dim, gram.dim), complex)
+    factors, size, eigen = gram.factors, len(b), workspace(gram.dim)
     if centre is None:
-        centre = np.empty(size)
+        centre, work = np.empty(size), np.empty((gram.dim, gram.dim), complex)
         least_squares(factors.root, factors.triangular, b, weight, centre, work)
     if solver == "cvxpy" and factors.rank:
         return solve_with_cvxpy(problem)
-    if eigenvalues_of(centre, work, np.empty(gram.dim)) >= 0:
+    if lowest_eigenvalue(centre, eigen) >= 0:
         solution = problem.solution(centre.copy(), np.zeros(size), 0, solver)
         if solution.converged:
             return solution
@@ -43,23 +42,13 @@ def solve_convex(
     tolerance, steps = problem.tolerance, 0
     # Without full rank the minimiser may not be unique, and a warm start would make it depend on history.
     if factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
-        penalty, proximal = splitting.proximal_map(gram)
-        x, dual = (centre.copy(), np.zeros(size)) if start is None else (start[0].copy(), start[1].copy())
+        x, dual, rank = centre.copy(), np.zeros(size), 1
+        if start is not None:
+            x, dual = start[0].copy(), start[1].copy()
+            lowest_eigenvalue(x, eigen)
+            rank = max(int(np.count_nonzero(eigen[VALUES, : gram.dim] > 1e-9)), 1)
         # The certificate's own rounding must not turn a pass into a failure.
-        aim = 0.99 * tolerance
-        steps = splitting.iterate(
-            gram.matrix,
-            factors.root,
-            proximal,
-            penalty * weight,
-            weight,
-            b,
-            centre,
-            aim,
-            _SPLITTING_STEPS,
-            x,
-            dual,
-        )
+        steps = splitting.split(problem, 0.99 * tolerance, _SPLITTING_STEPS, x, dual, rank)
         solution = problem.solution(x, dual, steps, solver)
         if solution.gap <= tolerance:
             return solution

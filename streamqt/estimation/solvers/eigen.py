@@ -1,6 +1,7 @@
-"""The eigenproblem of a small Hermitian matrix, by Householder reflections and implicit QL.
+"""The eigenproblem of a small Hermitian matrix, by Householder reflections and shifted QL.
 
 At these sizes LAPACK spends most of its time on overhead, and builds eigenvectors that a projection discards.
+All happens in one workspace, whose rows are padded with zeros to whole vectors.
 """
 
 from __future__ import annotations
@@ -9,152 +10,249 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.dense import pack, unpack
+from streamqt.estimation.dense import ROOT_TWO
 from streamqt.estimation.jit import kernel
+from streamqt.estimation.lanes import DOUBLES, aligned_zeros, load, padded, splat, store, total
+
+# Single rows of the workspace. A row of ones before a row of zeros gives a mask of any length.
+ONES, ZEROS, VALUES, BESIDE, PHASE_RE, PHASE_IM, P_RE, P_IM, _SINGLE_ROWS = range(9)
+# Then come blocks of d rows: the matrix, later its reflections; the tridiagonal's eigenvectors; the kets.
+RE, IM, VECTORS, KET_RE, KET_IM, _BLOCKS = range(6)
 
 
 @kernel
-def _tridiagonalise(matrix: np.ndarray, diagonal: np.ndarray, beside: np.ndarray, phases: np.ndarray) -> None:
+def workspace(dim: int) -> np.ndarray:
+    work = aligned_zeros(_SINGLE_ROWS + _BLOCKS * dim, padded(dim))
+    for j in range(work.shape[1]):
+        work[ONES, j] = 1.0
+    return work
+
+
+@kernel
+def _first_row(block: int, dim: int) -> int:
+    return _SINGLE_ROWS + block * dim
+
+
+@kernel
+def _unpack(coordinates: np.ndarray, dim: int, work: np.ndarray) -> None:
+    """As `dense.unpack`, into the workspace."""
+    re, im, at = _first_row(RE, dim), _first_row(IM, dim), 0
+    for j in range(dim):
+        work[im + j, j] = 0.0
+        for k in range(j + 1, dim):
+            real, imaginary = coordinates[at] * (1 / ROOT_TWO), coordinates[at + 1] * (1 / ROOT_TWO)
+            work[re + j, k], work[re + k, j] = real, real
+            work[im + j, k], work[im + k, j] = imaginary, -imaginary
+            at += 2
+    shared = coordinates[at + dim - 1] / math.sqrt(dim)
+    for level in range(dim - 1, 0, -1):
+        part = coordinates[at + level - 1] / math.sqrt(level * (level + 1))
+        work[re + level, level] = shared - level * part
+        shared += part
+    work[re, 0] = shared
+
+
+@kernel
+def _pack(dim: int, work: np.ndarray, out: np.ndarray) -> None:
+    """The coordinates of the workspace's upper triangle, scaled to unit trace."""
+    re, im, at, trace = _first_row(RE, dim), _first_row(IM, dim), 0, 0.0
+    for j in range(dim):
+        trace += work[re + j, j]
+    scale = ROOT_TWO / trace
+    for j in range(dim):
+        for k in range(j + 1, dim):
+            out[at], out[at + 1] = work[re + j, k] * scale, work[im + j, k] * scale
+            at += 2
+    above = work[re, 0]
+    for level in range(1, dim):
+        element = work[re + level, level]
+        out[at + level - 1] = (above - level * element) / (trace * math.sqrt(level * (level + 1)))
+        above += element
+    out[at + dim - 1] = 1 / math.sqrt(dim)
+
+
+@kernel
+def _tridiagonalise(dim: int, work: np.ndarray) -> None:
     """Reduce to a real tridiagonal matrix. Row k is left holding the vector v of the reflection I − v v†."""
-    dim = len(matrix)
+    width, zero = work.shape[1], splat(0.0)
+    re, im = _first_row(RE, dim), _first_row(IM, dim)
     for k in range(dim - 1, 0, -1):
-        diagonal[k] = matrix[k, k].real
-        v, p = matrix[k], phases  # The phases below k are not known yet, so their places serve as scratch.
-        square = 0.0
-        for i in range(k):
-            v[i] = v[i].conjugate()
-            square += v[i].real ** 2 + v[i].imag ** 2
-        if square < 1e-290:
-            beside[k - 1], phases[k] = 0.0, 1.0
-            for i in range(k):
-                v[i] = 0.0
-            continue
-        norm, last = math.sqrt(square), math.sqrt(v[k - 1].real ** 2 + v[k - 1].imag ** 2)
-        phase = v[k - 1] * (1 / last) if last > 1e-150 else 1.0 + 0j
-        v[k - 1] += phase * norm
+        v_re, v_im, mask = (re + k) * width, (im + k) * width, ZEROS * width - k
+        work[VALUES, k] = work[re + k, k]
+        last_re, last_im = work[re + k, k - 1], -work[im + k, k - 1]
+        squares = zero
+        for j in range(0, k, DOUBLES):
+            a, b = load(work, v_re + j), load(work, v_im + j)
+            squares += (a * a + b * b) * load(work, mask + j)
+        square = total(squares)
+        norm, last = math.sqrt(square), math.sqrt(last_re * last_re + last_im * last_im)
+        phase_re, phase_im = (last_re / last, last_im / last) if last > 1e-150 else (1.0, 0.0)
         scale = 1 / math.sqrt(square + norm * last)
-        for i in range(k):
-            v[i] = complex(v[i].real * scale, v[i].imag * scale)
-        half = 0.0
-        for i in range(k):
-            total, along = 0j, v[i]
-            for j in range(i):
-                total += matrix[i, j] * v[j]
-                p[j] += matrix[i, j].conjugate() * along
-            p[i] = total + matrix[i, i].real * along
-        for i in range(k):
-            half += (v[i].real * p[i].real + v[i].imag * p[i].imag) / 2
-        for i in range(k):
-            p[i] -= half * v[i]
-        for i in range(k):
-            left, right = v[i], p[i]
-            for j in range(i + 1):
-                matrix[i, j] -= left * p[j].conjugate() + right * v[j].conjugate()
-        beside[k - 1], phases[k] = norm, -phase.conjugate()
-    diagonal[0], beside[dim - 1], phases[0] = matrix[0, 0].real, 0.0, 1.0
-    for k in range(1, dim):
-        phases[k] *= phases[k - 1]
+        if square < 1e-290:
+            norm = scale = 0.0
+        work[BESIDE, k - 1], work[PHASE_RE, k], work[PHASE_IM, k] = norm, -phase_re, phase_im
+        for j in range(0, k, DOUBLES):
+            inside = load(work, mask + j)
+            end = (inside - load(work, mask + j + 1)) * splat(norm)
+            store(work, v_re + j, (end * splat(phase_re) + inside * load(work, v_re + j)) * splat(scale))
+            store(work, v_im + j, (end * splat(phase_im) - inside * load(work, v_im + j)) * splat(scale))
+
+        # p = A v − (v†A v / 2) v. Lanes from k on are never used, and stay bounded.
+        along = zero
+        for j in range(0, k, DOUBLES):
+            rr = ii = ri = ir = zero
+            for i in range(k):
+                a, b = load(work, (re + i) * width + j), load(work, (im + i) * width + j)
+                x, y = splat(work[re + k, i]), splat(work[im + k, i])
+                rr, ii, ri, ir = rr + a * x, ii + b * y, ri + a * y, ir + b * x
+            store(work, P_RE * width + j, rr + ii)
+            store(work, P_IM * width + j, ri - ir)
+            along += (rr + ii) * load(work, v_re + j) + (ri - ir) * load(work, v_im + j)
+        half = splat(total(along) / 2)
+        for j in range(0, k, DOUBLES):
+            store(work, P_RE * width + j, load(work, P_RE * width + j) - half * load(work, v_re + j))
+            store(work, P_IM * width + j, load(work, P_IM * width + j) - half * load(work, v_im + j))
+        # A −= v p† + p v†
+        for j in range(0, k, DOUBLES):
+            vr, vi = load(work, v_re + j), load(work, v_im + j)
+            pr, pi = load(work, P_RE * width + j), load(work, P_IM * width + j)
+            for i in range(k):
+                x, y = splat(work[re + k, i]), splat(work[im + k, i])
+                s, t = splat(work[P_RE, i]), splat(work[P_IM, i])
+                real, imaginary = (re + i) * width + j, (im + i) * width + j
+                store(work, real, load(work, real) - x * pr - y * pi - s * vr - t * vi)
+                store(work, imaginary, load(work, imaginary) - y * pr + x * pi - t * vr + s * vi)
+    work[VALUES, 0], work[BESIDE, dim - 1] = work[re, 0], 0.0
 
 
 @kernel
-def _diagonalise(diagonal: np.ndarray, beside: np.ndarray, vectors: np.ndarray) -> None:
-    """Leave the eigenvalues in `diagonal`, and rotate the rows of `vectors`, which may have no columns."""
-    dim = len(diagonal)
-    small = 0.0
+def _diagonalise(dim: int, work: np.ndarray, columns: int) -> None:
+    """Leave the eigenvalues in VALUES, and rotate the first `columns` of VECTORS along.
+
+    A sweep carries its pivot times the product of its radii. That takes the square roots and divisions out of
+    the chain from one rotation to the next, so the processor can overlap them.
+    """
+    width, size = work.shape[1], 1e-300
     for i in range(dim):
-        small = max(small, 2e-16 * (abs(diagonal[i]) + beside[i]))
+        size = max(size, abs(work[VALUES, i]) + work[BESIDE, i])
+    for i in range(dim):
+        work[VALUES, i] /= size
+        work[BESIDE, i] /= size
     for low in range(dim - 1):
         for _ in range(60):
             high = low
-            while high < dim - 1 and abs(beside[high]) > small:
+            while abs(work[BESIDE, high]) > 2e-16:
                 high += 1
             if high == low:
                 break
-            g = (diagonal[low + 1] - diagonal[low]) / (2 * beside[low])
-            g = diagonal[high] - diagonal[low] + beside[low] / (g + math.copysign(math.sqrt(g * g + 1), g))
-            sine, cosine, shift = 1.0, 1.0, 0.0
+            half, coupling = (work[VALUES, low + 1] - work[VALUES, low]) / 2, work[BESIDE, low] ** 2
+            shift = work[VALUES, low] - coupling / (half + math.copysign(math.sqrt(half**2 + coupling), half))
+            pivot, last_pivot, square = work[VALUES, high] - shift, 1.0, 1.0
+            product, inverse, sine, cosine = 1.0, 1.0, 0.0, 1.0
             for i in range(high - 1, low - 1, -1):
-                f, h = sine * beside[i], cosine * beside[i]
-                radius = math.sqrt(f * f + g * g)
-                beside[i + 1] = radius
-                sine, cosine = (f / radius, g / radius) if radius > 0 else (0.0, 1.0)
-                g = diagonal[i + 1] - shift
-                radius = (diagonal[i] - g) * sine + 2 * cosine * h
-                shift = sine * radius
-                diagonal[i + 1] = g + shift
-                g = cosine * radius - h
-                for j in range(vectors.shape[1]):
-                    upper, lower = vectors[i, j], vectors[i + 1, j]
-                    vectors[i, j] = cosine * upper - sine * lower
-                    vectors[i + 1, j] = sine * upper + cosine * lower
-            diagonal[low] -= shift
-            beside[low], beside[high] = g, 0.0
+                if square < 1e-200:
+                    pivot, last_pivot, square = pivot * 1e100, last_pivot * 1e100, square * 1e200
+                    product, inverse = product * 1e100, inverse * 1e-100
+                beside, value = work[BESIDE, i], work[VALUES, i] - shift
+                turned, corner, off = cosine * beside, cosine * pivot * inverse, beside * product
+                square = pivot * pivot + beside * beside * square
+                product = math.sqrt(square)
+                work[BESIDE, i + 1] = sine * product * inverse
+                inverse = 1 / product
+                sine, cosine = off * inverse, pivot * inverse
+                pivot, last_pivot = pivot * value - beside * beside * last_pivot, pivot
+                work[VALUES, i + 1] = shift + corner + sine * (cosine * turned + sine * value)
+                row = (_first_row(VECTORS, dim) + i) * width
+                for at in range(row, row + columns, DOUBLES):
+                    upper, lower = load(work, at), load(work, at + width)
+                    store(work, at, splat(cosine) * upper - splat(sine) * lower)
+                    store(work, at + width, splat(sine) * upper + splat(cosine) * lower)
+            work[BESIDE, low], work[VALUES, low] = sine * pivot * inverse, shift + cosine * pivot * inverse
+    for i in range(dim):
+        work[VALUES, i] *= size
 
 
 @kernel
-def lowest_eigenvalue(matrix: np.ndarray, values: np.ndarray) -> float:
-    """Fill `values` with the eigenvalues, unordered, and return the lowest. The matrix is overwritten."""
-    dim = len(matrix)
-    beside = np.empty(dim)
-    _tridiagonalise(matrix, values, beside, np.empty(dim, np.complex128))
-    _diagonalise(values, beside, np.empty((dim, 0)))
-    lowest = values[0]
-    for value in values:
-        if not value >= lowest and lowest == lowest:  # A NaN must come through.
-            lowest = value
+def lowest_eigenvalue(coordinates: np.ndarray, work: np.ndarray) -> float:
+    """Of the matrix with these coordinates. All its eigenvalues are left, unordered, in work[VALUES, :d]."""
+    dim = (len(work) - _SINGLE_ROWS) // _BLOCKS
+    _unpack(coordinates, dim, work)
+    _tridiagonalise(dim, work)
+    _diagonalise(dim, work, dim - dim)  # A literal 0 would be compiled apart.
+    lowest = work[VALUES, 0]
+    for i in range(dim):
+        if not work[VALUES, i] >= lowest and lowest == lowest:  # A NaN must come through.
+            lowest = work[VALUES, i]
     return lowest
 
 
 @kernel
-def eigenvalues_of(coordinates: np.ndarray, work: np.ndarray, values: np.ndarray) -> float:
-    """`lowest_eigenvalue` of the matrix with these coordinates."""
-    unpack(coordinates, work)
-    return lowest_eigenvalue(work, values)
+def _kets(dim: int, work: np.ndarray, level: float) -> int:
+    """The eigenvectors above `level`, each scaled by the root of its height. Returns their number."""
+    width, zero = work.shape[1], splat(0.0)
+    ket_re, ket_im = _first_row(KET_RE, dim) * width, _first_row(KET_IM, dim) * width
+    work[PHASE_RE, 0], work[PHASE_IM, 0], phase = 1.0, 0.0, 1 + 0j
+    for k in range(1, dim):
+        phase *= complex(work[PHASE_RE, k], work[PHASE_IM, k])
+        work[PHASE_RE, k], work[PHASE_IM, k] = phase.real, phase.imag
+    count = 0
+    for n in range(dim):
+        if work[VALUES, n] > level:
+            size = splat(math.sqrt(work[VALUES, n] - level))
+            for j in range(0, dim, DOUBLES):
+                vector = size * load(work, (_first_row(VECTORS, dim) + n) * width + j)
+                store(work, ket_re + count * width + j, vector * load(work, PHASE_RE * width + j))
+                store(work, ket_im + count * width + j, vector * load(work, PHASE_IM * width + j))
+            count += 1
+    for k in range(1, dim):
+        v_re, v_im = (_first_row(RE, dim) + k) * width, (_first_row(IM, dim) + k) * width
+        for row in range(0, count * width, width):
+            real = imaginary = zero
+            for j in range(0, k, DOUBLES):
+                vr, vi = load(work, v_re + j), load(work, v_im + j)
+                a, b = load(work, ket_re + row + j), load(work, ket_im + row + j)
+                real, imaginary = real + (vr * a + vi * b), imaginary + (vr * b - vi * a)
+            x, y = splat(total(real)), splat(total(imaginary))
+            for j in range(0, k, DOUBLES):
+                vr, vi = load(work, v_re + j), load(work, v_im + j)
+                store(work, ket_re + row + j, load(work, ket_re + row + j) - x * vr + y * vi)
+                store(work, ket_im + row + j, load(work, ket_im + row + j) - x * vi - y * vr)
+    return count
 
 
 @kernel
-def project(coordinates: np.ndarray, out: np.ndarray, matrices: np.ndarray, reals: np.ndarray) -> None:
-    """The nearest state in the Hilbert–Schmidt norm. Workspaces: complex (3, d, d) and real (d + 2, d)."""
-    dim = reals.shape[1]
-    matrix, result, phases, ket = matrices[0], matrices[1], matrices[2, 0], matrices[2, 1]
-    vectors, values, beside = reals[:dim], reals[dim], reals[dim + 1]
-    unpack(coordinates, matrix)
-    _tridiagonalise(matrix, values, beside, phases)
+def project(coordinates: np.ndarray, out: np.ndarray, work: np.ndarray) -> int:
+    """The nearest state in the Hilbert–Schmidt norm. Returns its rank."""
+    dim, width, zero = (len(work) - _SINGLE_ROWS) // _BLOCKS, work.shape[1], splat(0.0)
+    _unpack(coordinates, dim, work)
+    _tridiagonalise(dim, work)
     for i in range(dim):
-        for j in range(dim):
-            vectors[i, j], result[i, j] = 0.0, 0.0
-        vectors[i, i] = 1.0
-    _diagonalise(values, beside, vectors)
+        for j in range(0, dim, DOUBLES):
+            unit = load(work, ZEROS * width - i - 1 + j) - load(work, ZEROS * width - i + j)
+            store(work, (_first_row(VECTORS, dim) + i) * width + j, unit)
+    _diagonalise(dim, work, dim)
 
     # The level that leaves unit trace above it rises as eigenvalues drop out (Michelot's method).
     level, kept = -math.inf, dim + 1
     while True:
-        total, count = 0.0, 0
-        for value in values:
-            if value > level:
-                total, count = total + value, count + 1
+        above, count = 0.0, 0
+        for i in range(dim):
+            if work[VALUES, i] > level:
+                above, count = above + work[VALUES, i], count + 1
         if count == 0 or count >= kept:
             break
-        level, kept = (total - 1) / count, count
+        level, kept = (above - 1) / count, count
 
-    for n in range(dim):
-        if values[n] > level:
-            size = math.sqrt(values[n] - level)
-            for i in range(dim):
-                ket[i] = phases[i] * (size * vectors[n, i])
-            for k in range(1, dim):
-                overlap = 0j
-                for i in range(k):
-                    overlap += matrix[k, i].conjugate() * ket[i]
-                for i in range(k):
-                    ket[i] -= overlap * matrix[k, i]
-            for i in range(dim):
-                # `pack` averages the two triangles, so one of them doubled gives the same.
-                twice = ket[i] + ket[i]
-                for j in range(i):
-                    result[i, j] += twice * ket[j].conjugate()
-                result[i, i] += ket[i].real ** 2 + ket[i].imag ** 2
-    pack(result, out)
-    rescale = 1 / (out[-1] * math.sqrt(dim))
-    for i in range(len(out)):
-        out[i] *= rescale
+    rank = _kets(dim, work, level)
+    ket_re, ket_im = _first_row(KET_RE, dim), _first_row(KET_IM, dim)
+    for i in range(dim):
+        for j in range(i - i % DOUBLES, dim, DOUBLES):
+            real = imaginary = zero
+            for n in range(rank):
+                a, b = load(work, (ket_re + n) * width + j), load(work, (ket_im + n) * width + j)
+                x, y = splat(work[ket_re + n, i]), splat(work[ket_im + n, i])
+                real, imaginary = real + (x * a + y * b), imaginary + (y * a - x * b)
+            store(work, (_first_row(RE, dim) + i) * width + j, real)
+            store(work, (_first_row(IM, dim) + i) * width + j, imaginary)
+    _pack(dim, work, out)
+    return rank

@@ -10,10 +10,12 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.dense import add_scaled, dot, pack, unpack
-from streamqt.estimation.jit import cholesky, kernel
+from streamqt.estimation.cholesky import factorise, solve
+from streamqt.estimation.dense import add_row, add_scaled, dot, pack, unpack
+from streamqt.estimation.jit import kernel
+from streamqt.estimation.lanes import aligned_zeros, padded
 from streamqt.estimation.solvers.certificate import gradient
-from streamqt.estimation.solvers.eigen import eigenvalues_of, lowest_eigenvalue
+from streamqt.estimation.solvers.eigen import lowest_eigenvalue, workspace
 
 _MAX_STEPS = 80
 
@@ -54,8 +56,8 @@ def _sandwich(
 def _newton_matrix(
     matrix: np.ndarray, weight: float, a: np.ndarray, z: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """The lower triangle of 2J + H, where H_αβ = Re Tr(E_α A E_β Z)."""
-    dim = len(a)
+    """The lower triangle of 2J + H, where H_αβ = Re Tr(E_α A E_β Z). From the trace on, it is I."""
+    dim, size = len(a), len(matrix)
     row = 0
     for j in range(dim):
         for k in range(j + 1, dim):
@@ -73,7 +75,7 @@ def _newton_matrix(
                     column += 2
             row += 2
     # A diagonal basis element is the sum of the levels before its own, less a multiple of that.
-    running, level_row = np.zeros(len(out)), np.empty(len(out))
+    running, level_row = np.zeros(size), np.empty(size)
     for level in range(dim):
         for m in range(dim):
             for n in range(dim):
@@ -81,23 +83,14 @@ def _newton_matrix(
         pack(work, level_row)
         if level:
             scale = 1 / math.sqrt(level * (level + 1))
-            for column in range(len(out)):
+            for column in range(size):
                 out[row + level - 1, column] = (running[column] - level * level_row[column]) * scale
         add_scaled(running, 1.0, level_row)
-    for row in range(len(out) - 1):
-        add_scaled(out[row], 2 * weight, matrix[row, : row + 1])
-
-
-@kernel
-def _solve(lower: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite the traceless part of x with (L Lᵀ)⁻¹ x, and zero its trace."""
-    size = len(x) - 1
-    for i in range(size):
-        x[i] = (x[i] - dot(lower[i, :i], x)) / lower[i, i]
-    for i in range(size - 1, -1, -1):
-        x[i] /= lower[i, i]
-        add_scaled(x, -x[i], lower[i, :i])
-    x[size] = 0.0
+    for row in range(size - 1):
+        add_row(out[row], 2 * weight, matrix, row, row + 1)
+    for row in range(size - 1, len(out)):
+        for column in range(row + 1):
+            out[row, column] = row == column
 
 
 @kernel
@@ -112,12 +105,12 @@ def interior_point(
     rho_root, rho_adjoint, z_root, z_adjoint = m[6], m[7], m[8], m[9]
     v = np.zeros((8, size))
     point, multiplier, slope, move, change, aim, scratch = v[0], v[1], v[2], v[3], v[4], v[5], v[6]
-    newton, values = np.zeros((size, size)), np.empty(dim)
+    newton, eigen = aligned_zeros(padded(size), padded(size)), workspace(dim)
 
     # Z is the gradient plus a multiple of I, so the start is feasible, and so is every later point.
     point[-1] = 1 / math.sqrt(dim)
     gradient(matrix, weight, b, point, multiplier)
-    multiplier[-1] = (tolerance - 2 * eigenvalues_of(multiplier, work, values)) * math.sqrt(dim)
+    multiplier[-1] = (tolerance - 2 * lowest_eigenvalue(multiplier, eigen)) * math.sqrt(dim)
     best = math.inf
     for taken in range(_MAX_STEPS):
         unpack(point, work)
@@ -125,7 +118,7 @@ def interior_point(
         if not (_inverse_root(work, rho_root, rho_adjoint) and _inverse_root(z, z_root, z_adjoint)):
             return taken
         gradient(matrix, weight, b, point, slope)
-        gap = dot(slope, point) - eigenvalues_of(slope, work, values)
+        gap = dot(slope, point) - lowest_eigenvalue(slope, eigen)
         if gap < best:
             best = gap
             for i in range(size):
@@ -140,7 +133,7 @@ def interior_point(
             _newton_matrix(matrix, weight, inverse, z, work, newton)
             for i in range(size - 1):
                 newton[i, i] *= 1 + ridge
-            if cholesky(newton, size - 1):
+            if factorise(newton):
                 break
             ridge = max(100 * ridge, 1e-14)
             if ridge > 1e-5:
@@ -152,7 +145,8 @@ def interior_point(
         for corrector in range(2):
             for i in range(size):
                 move[i] = aim[i] - slope[i]
-            _solve(newton, move)
+            solve(newton, move, size - 1)
+            move[-1] = 0.0
             unpack(move, primal_move)
             _sandwich(inverse, primal_move, z, product, work)
             pack(product, scratch)
@@ -160,9 +154,11 @@ def interior_point(
                 change[i] = aim[i] - multiplier[i] - scratch[i]
             unpack(change, dual_move)
             _sandwich(rho_root, primal_move, rho_adjoint, product, work)
-            lowest = lowest_eigenvalue(product, values)
+            pack(product, scratch)
+            lowest = lowest_eigenvalue(scratch, eigen)
             _sandwich(z_root, dual_move, z_adjoint, product, work)
-            lowest = min(lowest, lowest_eigenvalue(product, values))
+            pack(product, scratch)
+            lowest = min(lowest, lowest_eigenvalue(scratch, eigen))
             if corrector:
                 length = 1 / max(1.0, -lowest / (0.9 + 0.08 * length))
             else:

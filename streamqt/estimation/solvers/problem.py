@@ -51,9 +51,8 @@ class Problem(NamedTuple):
         """Certify a candidate, by a calculation that owes nothing to the solver that found it."""
         dim, factors = self.gram.dim, self.gram.factors
         rho, eigenvalues = np.empty((dim, dim), complex), np.empty(dim)
-        value, gap = evaluate(
-            self.gram.matrix, factors.root, factors.null, self.weight, self.b, x, dual, rho, eigenvalues
-        )
+        known = self.gram.matrix, factors.root, factors.triangular, factors.null, self.weight, self.b
+        value, gap = evaluate(*known, x, dual, rho, eigenvalues)
         # Where the aim was tighter than the promise, a result between the two still counts.
         allowed = max(min(GAP_TOLERANCE, 100 * self.tolerance), 4 * self.resolution)
         allowed = max(allowed, 1e-14 * (self.square_sum + value))  # Chi-squared itself has no more digits.

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from streamqt.errors import SolverError
 from streamqt.estimation.basis import basis_matrices, to_coordinates
-from streamqt.estimation.solvers.eigen import project
+from streamqt.estimation.solvers.eigen import project, workspace
 from streamqt.estimation.solvers.problem import Problem, Solution
 
 _ATTEMPTS = (
@@ -52,12 +52,7 @@ def solve_with_cvxpy(problem: Problem) -> Solution:
                 failures.append(f"{name}: {program.status}")
                 continue
             x = np.empty(dim * dim)
-            project(
-                np.append(r.value, 1 / math.sqrt(dim)),
-                x,
-                np.empty((3, dim, dim), complex),
-                np.empty((dim + 2, dim)),
-            )
+            project(np.append(r.value, 1 / math.sqrt(dim)), x, workspace(dim))
             z = positive.dual_value * scale**2
             dual = to_coordinates(z[:dim, :dim] + z[dim:, dim:] + 1j * (z[dim:, :dim] - z[:dim, dim:]))
             results.append(problem.solution(x, dual, program.solver_stats.num_iters or 0, "cvxpy"))

@@ -1,8 +1,9 @@
 """Douglas–Rachford splitting (ADMM) with Anderson acceleration: the fast solver for a J of full rank.
 
-A step projects s onto the states, giving u, and moves s by M(2u − s − r̂) + r̂ − u, where r̂ is the linear
-estimate and M = p (2J + p)⁻¹. The multiplier Z = p (u − s) is then positive and complementary to u by
-construction, so the duality gap is quadratic in the remaining error.
+A step projects s onto the states, giving u, and moves s by a − u + M(2u − s − a − ∇χ²(a)/p), where
+M = p (2J + p)⁻¹ and a is any point. With a near u the bracket is small, so M can be in single precision. The
+multiplier Z = p (u − s) is positive and complementary to u by construction, so the duality gap is quadratic
+in the remaining error.
 """
 
 from __future__ import annotations
@@ -11,30 +12,54 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.dense import add_scaled, dot, multiply
+from streamqt.estimation.dense import add_row, dot, multiply, row_dot
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.jit import cholesky, invert_triangle, kernel
+from streamqt.estimation.lanes import aligned_zeros
 from streamqt.estimation.solvers.certificate import gradient, squared_norm
-from streamqt.estimation.solvers.eigen import project
+from streamqt.estimation.solvers.eigen import project, workspace
+from streamqt.estimation.solvers.problem import Problem
 
-# The penalty p over the geometric mean of the eigenvalues of J. Nearly pure states take the fewest steps at
-# 4 to 8, full-rank ones near 0.5.
-PENALTY = 4.0
+# The best penalty falls steeply as the rank of the solution rises. Each gear has the highest rank that it
+# serves, over d, and its penalty, over √(arithmetic mean · geometric mean) of the eigenvalues of J.
+GEARS = ((0.33, 2.5), (0.7, 0.4), (1.0, 0.05))
 RELAXATION = 1.7
 MEMORY = 8
+# The rank of the iterate means little before this many steps.
+_SETTLING_STEPS = 4
 
 
-def proximal_map(gram: Gram) -> tuple[float, np.ndarray]:
-    """(p, M) at unit weight. M multiplies only small differences, so single precision is enough for it."""
-    if gram.proximal is None:
-        penalty = PENALTY * gram.factors.typical
+def proximal_map(gram: Gram, gear: int) -> tuple[float, np.ndarray]:
+    """(p, M) at unit weight."""
+    if gear not in gram.proximal:
+        size = len(gram.matrix)
+        penalty = GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(gram.size / (size - 1))
         work = gram.matrix * (2 / penalty)
-        work.flat[:: len(work) + 1] += 1
-        cholesky(work, len(work) - 1)
-        invert_triangle(work, len(work) - 1)
+        work.flat[:: size + 1] += 1
+        cholesky(work, size - 1)
+        invert_triangle(work, size - 1)
         root = np.tril(work[:-1])
-        gram.proximal = penalty, (root.T @ root).astype(np.float32)
-    return gram.proximal
+        singles = aligned_zeros(1, (size * size + 1) // 2)[0].view(np.float32)
+        proximal = singles[: size * size].reshape(size, size)
+        proximal[:] = root.T @ root
+        gram.proximal[gear] = penalty, proximal
+    return gram.proximal[gear]
+
+
+def split(problem: Problem, tolerance: float, limit: int, x: np.ndarray, dual: np.ndarray, rank: int) -> int:
+    """Improve `x` and `dual` in place, starting in the gear for this rank. Returns the steps taken."""
+    gram, weight, b, _ = problem
+    known = gram.matrix, gram.factors.root, gram.factors.triangular, weight, b, tolerance
+    ranks = [0, *(max(int(share * gram.dim), 1) for share, _ in GEARS)]
+    steps, patience = 0, _SETTLING_STEPS
+    while rank and steps < limit:
+        gear = (rank > ranks[1]) + (rank > ranks[2])
+        penalty, proximal = proximal_map(gram, gear)
+        suits = ranks[gear], ranks[gear + 1]
+        taken, rank = iterate(*known, proximal, penalty * weight, *suits, patience, limit - steps, x, dual)
+        # A rank that hovers between two gears must not keep wiping the acceleration's memory.
+        steps, patience = steps + taken, 3 * patience
+    return steps
 
 
 @kernel
@@ -63,49 +88,64 @@ def _mixing(
 def iterate(
     matrix: np.ndarray,
     root: np.ndarray,
-    proximal: np.ndarray,
-    penalty: float,
+    triangular: bool,
     weight: float,
     b: np.ndarray,
-    centre: np.ndarray,
     tolerance: float,
+    proximal: np.ndarray,
+    penalty: float,
+    above: int,
+    up_to: int,
+    patience: int,
     limit: int,
     x: np.ndarray,
     dual: np.ndarray,
-) -> int:
-    """Improve `x` and `dual` in place until the gap is within `tolerance`. Returns the steps taken."""
+) -> tuple[int, int]:
+    """Step until the gap is within `tolerance`, or `limit` is reached; then return (the steps, 0).
+
+    After `patience` steps, stop as well if the rank is not `above` and `up_to` those given, and return that.
+    """
     size = len(x)
-    dim = round(math.sqrt(size))
-    matrices, reals = np.empty((3, dim, dim), np.complex128), np.empty((dim + 2, dim))
-    vectors, singles = np.zeros((5, size)), np.empty((2, size), np.float32)
+    eigen, vectors = workspace(round(math.sqrt(size))), aligned_zeros(8, size)
     s, step, last_step, plain, slope = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    step_changes, point_changes = np.empty((MEMORY, size)), np.empty((MEMORY, size))
-    products, work = np.empty((MEMORY, MEMORY)), np.empty((MEMORY, MEMORY))
-    overlaps, mix = np.empty(MEMORY), np.empty(MEMORY)
+    anchor, centre, singles = vectors[5], vectors[6], vectors[7].view(np.float32)
+    reflected, mapped = singles[:size], singles[size:]
+    step_changes, point_changes = aligned_zeros(MEMORY, size), aligned_zeros(MEMORY, size)
+    small = np.zeros((2 * MEMORY + 2, MEMORY))
+    products, work, overlaps, mix = small[:MEMORY], small[MEMORY:-2], small[-2], small[-1]
     for i in range(size - 1):
         s[i] = x[i] - dual[i] / penalty
-    s[-1] = centre[-1]
+    s[-1] = x[-1]
 
     # The gap is at least 2p |step|². It is worked out only when its last ratio to |step|² says it may pass.
-    ratio, last_norm, stored = 2 * penalty, math.inf, -1
+    ratio, last_norm, anchor_norm, stored = 2 * penalty, math.inf, math.inf, -1
     for taken in range(1, limit + 1):
-        project(s, x, matrices, reals)
+        rank = project(s, x, eigen)
+        if taken == 1 or last_norm < 1e-7 * anchor_norm:
+            gradient(matrix, weight, b, x, slope)
+            for i in range(size):
+                anchor[i], centre[i] = x[i], x[i] + slope[i] / penalty
+            anchor_norm = 0.0
         for i in range(size):
-            singles[0, i] = 2 * x[i] - s[i] - centre[i]
-        multiply(proximal, singles[0], singles[1])
+            reflected[i] = 2 * x[i] - s[i] - centre[i]
+        multiply(proximal, reflected, mapped)
         for i in range(size):
-            step[i] = centre[i] + singles[1, i] - x[i]
+            step[i] = anchor[i] + mapped[i] - x[i]
         step[-1] = 0.0
         norm = dot(step, step)
+        anchor_norm = anchor_norm or norm
 
-        if ratio * norm <= tolerance or taken == limit:
+        unsuited = taken >= patience and not above < rank <= up_to
+        if ratio * norm <= tolerance or taken == limit or unsuited:
             gradient(matrix, weight, b, x, slope)
             for i in range(size - 1):
                 dual[i] = penalty * (x[i] - s[i])
                 slope[i] -= dual[i]
-            gap = squared_norm(root, slope) / (4 * weight)
+            gap = squared_norm(root, triangular, slope) / (4 * weight)
             if gap <= tolerance or not norm > 0:
-                return taken
+                return taken, 0
+            if unsuited:
+                return taken, rank
             ratio = 0.7 * gap / norm
 
         if stored > 0 and not norm <= 2 * last_norm:
@@ -115,16 +155,18 @@ def iterate(
             stored, last_norm = -1, math.inf
             continue
         slot = max(stored, 0) % MEMORY
+        change, move = step_changes[slot], point_changes[slot]
+        for i in range(size):
+            change[i], last_step[i] = step[i] - last_step[i], step[i]
         for i in range(size):
             s[i] += RELAXATION * step[i]
-            step_changes[slot, i], point_changes[slot, i] = step[i] - last_step[i], s[i] - plain[i]
-            last_step[i], plain[i] = step[i], s[i]
+            move[i], plain[i] = s[i] - plain[i], s[i]
         stored, last_norm = stored + 1, norm
         count = min(stored, MEMORY)
         for k in range(count):
-            products[slot, k] = products[k, slot] = dot(step_changes[slot], step_changes[k])
-            overlaps[k] = dot(step_changes[k], step)
+            products[slot, k] = products[k, slot] = row_dot(step_changes, k, change, size)
+            overlaps[k] = dot(change, step) if k == slot else overlaps[k] + products[k, slot]
         _mixing(products, overlaps, count, work, mix)
         for k in range(count):
-            add_scaled(s, -mix[k], point_changes[k])
-    return limit
+            add_row(s, -mix[k], point_changes, k, size)
+    return limit, 0

@@ -1,0 +1,76 @@
+"""Cholesky factors of a few hundred rows, where LAPACK is slowed by packing and by its diagonal blocks."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamqt.estimation.dense import add_row, row_dot
+from streamqt.estimation.jit import cholesky, kernel
+from streamqt.estimation.lanes import DOUBLES, aligned_zeros, lane, load, splat, store
+
+# Past this the matrix leaves the cache, and LAPACK's blocking wins.
+_LARGEST = 512
+
+
+@kernel
+def _diagonal_block(matrix: np.ndarray, at: int, block: np.ndarray) -> bool:
+    """Factorise it. Row c of `block` gets column c over its pivot, and the last row the pivots' inverses."""
+    for c in range(DOUBLES):
+        pivot = matrix[at + c, at + c]
+        if not pivot > 0:
+            return False
+        matrix[at + c, at + c] = math.sqrt(pivot)
+        block[DOUBLES, c] = inverse = 1 / math.sqrt(pivot)
+        for i in range(c + 1, DOUBLES):
+            matrix[at + i, at + c] *= inverse
+            block[c, i] = matrix[at + i, at + c] * inverse
+            for j in range(c + 1, i + 1):
+                matrix[at + i, at + j] -= matrix[at + i, at + c] * matrix[at + j, at + c]
+    return True
+
+
+@kernel
+def factorise(matrix: np.ndarray) -> bool:
+    """As `jit.cholesky`, for a size that is a whole number of vectors. The upper triangle is scratch."""
+    size = len(matrix)
+    if size > _LARGEST:
+        return cholesky(matrix, size)
+    panel, block = aligned_zeros(size, DOUBLES), aligned_zeros(DOUBLES + 1, DOUBLES)
+    for at in range(0, size, DOUBLES):
+        for k in range(at):
+            for c in range(DOUBLES):
+                panel[k, c] = matrix[at + c, k]
+        for i in range(at, size, 4):
+            here = i * size + at
+            p, q = load(matrix, here), load(matrix, here + size)
+            r, s = load(matrix, here + 2 * size), load(matrix, here + 3 * size)
+            for k in range(at):
+                column = load(panel, k * DOUBLES)
+                p, q = p - splat(matrix[i, k]) * column, q - splat(matrix[i + 1, k]) * column
+                r, s = r - splat(matrix[i + 2, k]) * column, s - splat(matrix[i + 3, k]) * column
+            if i >= at + DOUBLES:
+                for c in range(DOUBLES - 1):
+                    column = load(block, c * DOUBLES)
+                    p, q = p - splat(lane(p, c)) * column, q - splat(lane(q, c)) * column
+                    r, s = r - splat(lane(r, c)) * column, s - splat(lane(s, c)) * column
+                inverses = load(block, DOUBLES * DOUBLES)
+                p, q, r, s = p * inverses, q * inverses, r * inverses, s * inverses
+            store(matrix, here, p)
+            store(matrix, here + size, q)
+            store(matrix, here + 2 * size, r)
+            store(matrix, here + 3 * size, s)
+            if i + 4 == at + DOUBLES and not _diagonal_block(matrix, at, block):
+                return False
+    return True
+
+
+@kernel
+def solve(lower: np.ndarray, x: np.ndarray, size: int) -> None:
+    """Overwrite the first `size` entries of x with those of (L Lᵀ)⁻¹ x."""
+    for i in range(size):
+        x[i] = (x[i] - row_dot(lower, i, x, i)) / lower[i, i]
+    for i in range(size - 1, -1, -1):
+        x[i] /= lower[i, i]
+        add_row(x, -x[i], lower, i, i)

@@ -1,0 +1,72 @@
+"""The vectorised kernels against LAPACK and NumPy, at sizes on both sides of a whole vector."""
+
+import numpy as np
+import pytest
+
+from streamqt.estimation import cholesky, dense
+from streamqt.estimation.basis import from_coordinates, to_coordinates
+from streamqt.estimation.solvers import eigen
+from tests.estimation import naive
+
+
+def awkward_matrices(dim):
+    """Generic, graded, degenerate, nearly diagonal, nearly split and sparse."""
+    rng = np.random.default_rng(dim)
+    yield from (np.eye(dim), np.ones((dim, dim)) / dim, np.zeros((dim, dim)))
+    for matrix in naive.random_operators(rng, 10, dim) / dim:
+        unitary = np.linalg.qr(matrix + 1j)[0]
+        yield matrix
+        yield unitary * 10 ** -rng.uniform(0, 18, dim) @ unitary.conj().T
+        yield unitary * rng.integers(0, 3, dim) @ unitary.conj().T
+        yield np.diag(rng.integers(0, 2, dim)) + matrix * 10 ** -rng.uniform(5, 17)
+        beside = np.diag(10 ** -rng.uniform(0, 15, dim - 1), 1)
+        yield beside + beside.T + np.diag(10 ** -rng.uniform(0, 15, dim))
+        kept = rng.random((dim, dim)) < 0.1
+        yield matrix * (kept | kept.T)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 8, 9, 16, 33, 64])
+def test_eigenvalues_and_projection(dim):
+    work, out = eigen.workspace(dim), np.empty(dim * dim)
+    for matrix in awkward_matrices(dim):
+        values, vectors = np.linalg.eigh(matrix)
+        level = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, dim + 1))
+        eigen.project(to_coordinates(matrix), out, work)
+        expected = vectors * (values - level).clip(0) @ vectors.conj().T
+        np.testing.assert_allclose(from_coordinates(out), expected, atol=1e-13)
+        for scale in (1e-100, 1, 1e100):
+            lowest = eigen.lowest_eigenvalue(to_coordinates(matrix) * scale, work)
+            assert lowest / scale == pytest.approx(values[0], abs=1e-13)
+            np.testing.assert_allclose(np.sort(work[eigen.VALUES, :dim]) / scale, values, atol=1e-13)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_matrix_that_is_not_finite_never_passes_for_positive(bad):
+    for index in range(25):
+        coordinates = to_coordinates(np.eye(5))
+        coordinates[index] = bad
+        assert not eigen.lowest_eigenvalue(coordinates, eigen.workspace(5)) >= 0
+
+
+@pytest.mark.parametrize("size", [4, 9, 16, 25, 49, 256])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-12)])
+def test_symmetric_product(size, dtype, tolerance):
+    numbers = np.random.default_rng(size).standard_normal((size + 1, size)).astype(dtype)
+    matrix, out = numbers[1:] + numbers[1:].T, np.full(size + 1, 7, dtype)
+    dense.multiply(matrix, numbers[0], out[:size])
+    np.testing.assert_allclose(out, [*(matrix @ numbers[0]), 7], atol=tolerance)
+
+
+@pytest.mark.parametrize("size", [8, 56, 256, 520])
+def test_cholesky_is_backward_stable_and_refuses_what_is_not_positive(size):
+    rng = np.random.default_rng(size)
+    rotation = np.linalg.qr(rng.standard_normal((size, size)))[0]
+    matrix = rotation * np.geomspace(1e-13, 1, size) @ rotation.T
+    work = np.tril(matrix)
+    assert cholesky.factorise(work)
+    np.testing.assert_allclose(np.tril(work) @ np.tril(work).T, matrix, atol=1e-15)
+    right = matrix @ rng.standard_normal(size)
+    x = right.copy()
+    cholesky.solve(work, x, size)
+    np.testing.assert_allclose(matrix @ x, right, atol=1e-13)
+    assert not cholesky.factorise(matrix - 1e-9 * np.eye(size))
