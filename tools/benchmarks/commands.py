@@ -1,0 +1,44 @@
+"""Building a plan beside QuTiP, and the time that whole commands take."""
+
+from __future__ import annotations
+
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from streamqt.cesium import RfMicrowave
+from tools.benchmarks.cases import case
+from tools.benchmarks.processes import STREAMQT, service
+from tools.benchmarks.rows import Row, side_by_side
+
+
+def _run(*words: object, folder: str | None = None) -> None:
+    subprocess.run([*STREAMQT, *map(str, words)], cwd=folder, check=True, capture_output=True)
+
+
+def _ready_s(name: str) -> float:
+    with service(case(name)) as running:
+        return running.ready_s
+
+
+def measure() -> Iterator[Row]:
+    from tools.benchmarks.qutip_plan import qutip_operators
+
+    operators = case().plan.operators
+    others = qutip_operators(RfMicrowave(seed=1), share_steps=True)
+    difference = np.linalg.norm(others - operators) / np.linalg.norm(operators)
+    assert difference < 1e-4, f"QuTiP's operators differ from ours by {difference:.1e}"
+    ours, theirs = side_by_side(
+        lambda: RfMicrowave(seed=1).plan(),
+        lambda: qutip_operators(RfMicrowave(seed=1), share_steps=True),
+        rounds=5,
+    )
+    yield Row("Building the 2 ms plan, d=16", ours, "s", "QuTiP", theirs, 4, label="building the plan\nQuTiP")
+    (times,) = side_by_side(partial(_run, "--help"), rounds=9)
+    yield Row("`streamqt --help`", times, "s", target=0.3, at_most=True)
+    for name in ("d=16", "d=7", "d=16, 20 ms", "d=32"):
+        times = [_ready_s(name) for _ in range(4)][1:]
+        yield Row(f"`serve` ready, {name}", times, "s", target=3 if name == "d=16" else None, at_most=True)
