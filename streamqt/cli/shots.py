@@ -19,7 +19,7 @@ from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
 from streamqt.states import fidelity, is_pure, purity
-from streamqt.views.text import MISFIT_P_VALUE, estimate_text, positivity_p_value
+from streamqt.views.text import MISFIT_P_VALUE, estimate_text, p_text, positivity_p_value
 
 if TYPE_CHECKING:
     from streamqt.cesium.experiment import Experiment
@@ -66,12 +66,12 @@ def _doubts(fit: _Fit) -> list[str]:
     found, directions = [], estimate.dim**2 - 1
     if p_value < MISFIT_P_VALUE:
         found.append(
-            f"misfit: the residuals are not noise (p = {p_value:.1g}), so the state and its errors may be "
+            f"misfit: the residuals are not noise ({p_text(p_value)}), so the state and its errors may be "
             "wrong; check the trigger, --sigma and the calibration"
         )
     elif positivity < MISFIT_P_VALUE:
         found.append(
-            f"misfit: no physical state fits the record (p = {positivity:.1g}), so the state and its errors "
+            f"misfit: no physical state fits the record ({p_text(positivity)}), so the state and its errors "
             "may be wrong; check the units, the detector's gain and offset, and the calibration"
         )
     if estimate.rank < directions:

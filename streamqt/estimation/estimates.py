@@ -13,6 +13,7 @@ from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
 from streamqt.estimation.basis import to_coordinates
 from streamqt.estimation.dense import least_squares
+from streamqt.estimation.misfit import serial_p_value
 
 if TYPE_CHECKING:
     from streamqt.estimation.evidence import Evidence
@@ -77,6 +78,7 @@ class LinearEstimate(_Printable):
     """
 
     def __init__(self, evidence: Evidence) -> None:
+        self._evidence = evidence
         factors = self._factors = evidence.gram.factors
         self.dim = dim = evidence.gram.dim
         self.labels = evidence.labels
@@ -149,9 +151,15 @@ class LinearEstimate(_Printable):
 
     @property
     def p_value(self) -> float:
-        """The chance of a chi-squared this large if model and σ are right. NaN unless σ was given."""
+        """The chance of residuals this bad if the model is right; NaN if they cannot be tested.
+
+        With σ given this is the chi-squared test. With σ estimated, a wrong model shows as correlation
+        between neighbouring residuals, which can be tested for one shot of a plan that has no filter.
+        """
         from scipy.special import chdtrc
 
+        if self._evidence.record is not None:
+            return serial_p_value(self._evidence.record, self._evidence.gram, self)
         if not self._noise_given or self.dof < 1:
             return math.nan
         return float(chdtrc(self.dof, max(self.chi2 - self._rounding, 0)))

@@ -14,7 +14,6 @@ from streamqt.estimation import planned
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.live import LiveShot, acceptable
-from streamqt.estimation.misfit import serial_p_value
 from streamqt.estimation.planned import PlannedShot
 from streamqt.estimation.warmup import compile_kernels, factorise_prefixes
 from streamqt.plan import Plan
@@ -187,17 +186,8 @@ class Estimator:
         return self._warm
 
     def fit_p_value(self) -> float:
-        """The chance of residuals as bad as this shot's if the model is right; NaN if they cannot be tested.
-
-        With σ given this is the chi-squared test. With σ estimated, a wrong model shows as correlation
-        between neighbouring residuals, which can be tested for a plan that has no filter.
-        """
-        linear = self._shot_evidence().linear()
-        if self._noise_given:
-            return linear.p_value
-        if self._planned is None or self._live is not None:
-            return math.nan
-        return serial_p_value(self._planned, linear)
+        """`linear().p_value` for this shot alone, whatever came before `next_shot`."""
+        return self._shot_evidence().linear().p_value
 
     def record(self) -> np.ndarray:
         """This shot's samples on the plan's grid, NaN where one is missing or was left out."""

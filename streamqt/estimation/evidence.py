@@ -12,6 +12,7 @@ from streamqt.checks import check_dim, real_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.gram import NEGLIGIBLE, Gram
+from streamqt.estimation.misfit import Record
 from streamqt.estimation.physical import estimate_physical
 
 __all__ = ["Evidence"]
@@ -29,6 +30,7 @@ class Evidence(NamedTuple):
     Without `noise_given`, all is weighted as if σ were 1.
     `count` is the effective number of independent samples, which forgetting, a filter and a fitted baseline
     lower. `leverage` is the share of a degree of freedom that a fitted direction uses: 1 without forgetting.
+    `record` is kept only for a single shot of unknown σ, whose fit cannot be tested without it.
     """
 
     gram: Gram
@@ -40,6 +42,7 @@ class Evidence(NamedTuple):
     noise_given: bool
     labels: tuple[str, ...] | None = None
     leverage: float = 1.0
+    record: Record | None = None
 
     def linear(self) -> LinearEstimate:
         return LinearEstimate(self)
@@ -92,6 +95,7 @@ class Evidence(NamedTuple):
             samples=self.samples if factor else 0,
             count=self.count * factor,
             leverage=self.leverage * factor,
+            record=None,
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:

@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from streamqt.estimation.estimates import LinearEstimate
-from streamqt.estimation.gram import Gram
-from streamqt.estimation.planned import CENTRED, STOP, WEIGHT, PlannedShot
+if TYPE_CHECKING:
+    from streamqt.estimation.estimates import LinearEstimate
+    from streamqt.estimation.gram import Gram
 
 _LEAST_DOF = 30
 _FITTED_LAG: WeakKeyDictionary[Gram, float] = WeakKeyDictionary()
 
 
-def serial_p_value(shot: PlannedShot, linear: LinearEstimate) -> float:
+class Record(NamedTuple):
+    """One unfiltered shot: the operators' coordinates, y = M − Tr(O)/d, and which samples are in use."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    used: np.ndarray
+    baseline_order: int | None
+
+
+def serial_p_value(record: Record, gram: Gram, linear: LinearEstimate) -> float:
     """One-sided p of the lag-one correlation of the residuals (the Durbin–Watson test), or NaN."""
-    detector = shot.plan.detector
-    if detector.filtered or linear.dof < _LEAST_DOF or linear.sigma is None:
+    if linear.dof < _LEAST_DOF or linear.sigma is None:
         return math.nan
-    stop = int(shot.totals[STOP])
-    used = shot.samples[WEIGHT, :stop] > 0
-    rows, values = shot.plan.coordinates[:stop, :-1], shot.samples[CENTRED, :stop]
+    _, values, used, baseline_order = record
+    stop = len(values)
+    rows = record.rows[:stop, :-1]
     residuals = (values - rows @ linear.coordinates[:-1]) * used
-    terms = 0 if detector.baseline_order is None else detector.baseline_order + 1
+    terms = 0 if baseline_order is None else baseline_order + 1
     baseline = np.zeros((stop, 0))
     if terms:
         polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, stop), terms - 1)
@@ -35,7 +44,6 @@ def serial_p_value(shot: PlannedShot, linear: LinearEstimate) -> float:
         return math.nan  # Noiseless data: the residuals are rounding.
 
     # The fit takes its own directions out of the noise, which correlates what is left by a known amount.
-    gram = shot.evidence(False).gram
     if gram not in _FITTED_LAG:
         fitted = rows @ gram.factors.root[:, :-1].T * used[:, None]
         fitted = np.hstack([fitted - baseline @ (baseline.T @ fitted), baseline])

@@ -12,6 +12,7 @@ from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.filtered import Reduction
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.jit import kernel
+from streamqt.estimation.misfit import Record
 from streamqt.estimation.prefixes import prefixes_of
 from streamqt.plan import Plan
 
@@ -118,7 +119,12 @@ class PlannedShot:
             shape = prefixes.gram(stop) if prefixes.plain else prefixes.reduction(stop)
         else:
             shape = self._general(used, stop, most)
+        record, detector = None, self.plan.detector
+        if not (noise_given or detector.filtered):
+            values, present = self.samples[CENTRED, :stop].copy(), self.samples[WEIGHT, :stop] > 0
+            record = Record(prefixes.rows, values, present, detector.baseline_order)
+        rest = noise_given, labels, 1.0, record
         if isinstance(shape, Gram):
-            return Evidence(shape, most, self._b.copy(), square_sum, used, used, noise_given, labels)
+            return Evidence(shape, most, self._b.copy(), square_sum, used, used, *rest)
         b, square_sum = shape.reduce(self.samples[CENTRED, :stop])
-        return Evidence(shape.gram, most, most * b, most * square_sum, used, shape.count, noise_given, labels)
+        return Evidence(shape.gram, most, most * b, most * square_sum, used, shape.count, *rest)

@@ -30,7 +30,7 @@ class Caution(NamedTuple):
     detail: str
 
 
-def _p_text(p_value: float) -> str:
+def p_text(p_value: float) -> str:
     return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"
 
 
@@ -58,10 +58,10 @@ def cautions(estimate: Any, fit_p: float = math.nan) -> list[Caution]:
     directions = len(estimate.rho) ** 2 - 1
     found = []
     if (p_value := np.fmin(getattr(estimate, "linear", estimate).p_value, fit_p)) < MISFIT_P_VALUE:
-        detail = f"the model does not explain the data ({_p_text(p_value)}), so state and errors may be wrong"
+        detail = f"the model does not explain the data ({p_text(p_value)}), so state and errors may be wrong"
         found.append(Caution("misfit", detail))
     elif (p_value := positivity_p_value(estimate)) < MISFIT_P_VALUE:
-        detail = f"no physical state fits the data ({_p_text(p_value)}): check gain, offset and units"
+        detail = f"no physical state fits the data ({p_text(p_value)}): check gain, offset and units"
         found.append(Caution("misfit", detail))
     if not getattr(estimate, "converged", True):
         found.append(Caution("not converged", "the solver stopped before it reached the optimum"))
@@ -77,7 +77,7 @@ def fit_text(linear: Any) -> str:
         return f"noise estimated from the residuals, sigma = {linear.sigma:.3g}"
     if not (math.isfinite(linear.chi2) and linear.dof > 0):
         return "too few samples to test"
-    tested = f", {_p_text(linear.p_value)}" if math.isfinite(linear.p_value) else ""
+    tested = f", {p_text(linear.p_value)}" if math.isfinite(linear.p_value) else ""
     return f"chi2/dof = {linear.chi2:.1f}/{linear.dof:.0f} = {linear.chi2 / linear.dof:.3f}{tested}"
 
 

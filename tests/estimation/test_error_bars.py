@@ -74,3 +74,4 @@ def test_a_wrong_model_is_caught(rf_plan, fault, chain, known):
         RfMicrowave(seed=1, **fault).signal(rho) + sigma * np.random.default_rng(0).normal(size=2000)
     )
     assert estimator.fit_p_value() < 1e-6
+    assert "misfit" in repr(estimator.physical())
