@@ -22,7 +22,10 @@ if TYPE_CHECKING:
     from streamqt.stream import Subscriber
 
 _ANY_PORT = "tcp://127.0.0.1:*"
+_PLAN = "plan.npz"
 _THRESHOLD = 0.98
+# Time for the browser to fetch the last estimate, which it goes on showing.
+_LINGER_S = 2.0
 _SILENCE_S = 60.0
 
 
@@ -85,7 +88,7 @@ def _prepare(args: argparse.Namespace, folder: Path) -> tuple[list[object], list
     rho = load_state(state, experiment.dim)
     with progress("Working out what each sample measures") as report:
         plan = experiment.plan(progress=report)
-    plan.save(path := folder / "plan.npz")
+    plan.save(path := folder / _PLAN)
     both = [path, "--sigma", noise_sigma(plan, rho, args.snr), "--chunk", len(plan) // 100]
     serve = [*both, "--target", state, "--watch", "Fx,Fy,Fz", *(["--threshold", _THRESHOLD] * is_pure(rho))]
     speed = len(plan) / plan.sample_rate_hz / args.seconds
@@ -143,7 +146,8 @@ def run(args: argparse.Namespace) -> int:
         children = [stack.enter_context(_Child(folder, "serve", *serve, *ports))]
         endpoints = children[0].ready()
         if args.dashboard:
-            words = ["--output", endpoints["output"], "--port", 0, *([] if args.no_open else ["--open"])]
+            words = ["--output", endpoints["output"], "--plan", folder / _PLAN, "--port", 0]
+            words += [] if args.no_open else ["--open"]
             children.append(stack.enter_context(_Child(folder, "dashboard", *words)))
             endpoints |= children[-1].ready()
             log(
@@ -158,6 +162,7 @@ def run(args: argparse.Namespace) -> int:
         )
         _show(_follow(subscriber, args.shots - 1, children), endpoints["output"], args.json)
         final = client.wait(args.shots - 1)
+        time.sleep(_LINGER_S if args.dashboard else 0)
         client.stop()
     if args.json:
         names = ("samples", "rank", "fidelity", "fidelity_linear", "fidelity_interval", "verdict", "warnings")

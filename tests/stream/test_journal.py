@@ -1,8 +1,10 @@
 """Journals, written by a service in this process. A copy of the folder stands for what a crash leaves."""
 
 import csv
+import gc
 import shutil
 import struct
+import sys
 import time
 import zlib
 from contextlib import ExitStack, contextmanager
@@ -17,7 +19,7 @@ from numpy.testing import assert_allclose
 from streamqt import InputError
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
-from streamqt.stream import journal
+from streamqt.stream import journal, limits
 from streamqt.stream.messages import encode
 from streamqt.stream.publisher import Publisher
 from streamqt.stream.replay import JournalReader
@@ -152,6 +154,23 @@ def test_a_restart_keeps_what_commands_set_unless_its_own_options_are_new(tmp_pa
     with serving(tmp_path, random_plan(3), Settings(dim=3, mode="accumulate")) as service:
         assert (service.engine.epoch.shots, service.engine.dim) == (0, 3)
         assert "afresh" in service.events[0]["message"]
+
+
+def test_memory_stops_growing_once_the_bounded_stores_are_full(tmp_path, monkeypatch):
+    for name in ("KEPT_RESULTS", "HISTORY_SHOTS", "SOURCES"):
+        monkeypatch.setattr(limits, name, 10)
+    with serving(tmp_path) as service:
+        blocks = []
+        for source in range(1500):
+            shot(service, source % 12, source=source)
+            if source in (499, 1499):
+                while not service.solver.idle:
+                    time.sleep(0.01)
+                service.events.clear()
+                gc.collect()
+                blocks.append(sys.getallocatedblocks())
+    # Less than one object for every two shots.
+    assert blocks[1] - blocks[0] < 500
 
 
 def test_damage_is_reported_and_a_newer_format_is_refused(tmp_path, capsys):
