@@ -90,8 +90,8 @@ class Comparison:
         self._select(self._valid)
         if self.samples < MIN_SAMPLES:
             raise InputError(
-                f"{self.name} has {self.samples} usable samples between {span_s[0]:g} s and {span_s[1]:g} s after "
-                f"the trigger, and a fit needs at least {MIN_SAMPLES}: check its time base and the detector's clip"
+                f"{self.name} has {self.samples} usable samples in the {span_s[1]:g} s after the trigger, "
+                f"and a fit needs at least {MIN_SAMPLES}: check its time base and the detector's clip"
             )
         if np.ptp(volts[self._valid]) == 0:
             raise InputError(f"{self.name} holds no signal: every sample is {volts[self._valid][0]:g}")
@@ -127,23 +127,34 @@ class Comparison:
             response @ response if self.detector.filter_in == "hardware" else 1
         )
 
+    @property
+    def independent(self) -> float:
+        """How many samples of white noise the conditioned noise is worth."""
+        spectrum = self._noise_spectrum()
+        return self.samples * float(spectrum.mean() / spectrum.max())
+
     def assess(self, signal: np.ndarray, sigma: float | None, parameters: int) -> RecordFit:
         """Judge a conditioned signal against the data, once the baseline is fitted."""
         offset = self.baseline @ np.linalg.lstsq(self.baseline, self.data - signal)[0]
         residual = self.data - signal - offset
         shape = self._noise_spectrum()
         # The taper keeps the ends of the record from leaking into the bins where a filter leaves little.
-        power = power_spectrum(residual * (taper := _taper(len(residual)))) / np.sum(taper[self.used] ** 2)
+        taper = _taper(self.used)
+        power = power_spectrum(residual * taper) / np.sum(taper[self.used] ** 2)
         passed = shape > 0.01 * shape.max()
-        # Noise fills every bin and a misfit only a few, so the median sees the noise alone.
-        floor = math.sqrt(np.median(power[passed] / shape[passed]) / math.log(2))
+        floor = _noise_floor(power[passed] / shape[passed])
+        # Where the signal is strong, a fit takes noise away and a misfit adds to it.
+        band = uniform_filter1d(power_spectrum(signal * taper), 9).clip(0)
+        quiet = passed & (band < 10 * self.samples * floor**2 * shape)
+        if quiet.sum() > 0.3 * passed.sum():
+            floor = _noise_floor(power[quiet] / shape[quiet])
         size = math.sqrt(signal @ signal / self.samples)
         noise = max(floor if sigma is None else sigma * self._noise_scale, 1e-9 * size, 1e-300)
 
-        weights = uniform_filter1d(power_spectrum(signal), 9).clip(0) * passed + 1e-300
-        weights = np.sqrt(weights) / np.sqrt(weights).sum()
+        weights = np.sqrt(band * passed + 1e-300)
+        weights /= weights.sum()
         excess = float(weights[passed] @ (power[passed] / shape[passed])) / noise**2
-        bins = 1 / np.sum(weights**2)
+        bins = self.samples / len(residual) / np.sum(weights**2)
         if excess < 1.25 + 6 / math.sqrt(bins):
             excess = 1.0
 
@@ -174,6 +185,14 @@ def power_spectrum(samples: np.ndarray) -> np.ndarray:
     return np.abs(np.fft.rfft(samples)) ** 2
 
 
-def _taper(length: int) -> np.ndarray:
-    edge = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length))
-    return np.sin(np.pi / 2 * np.minimum(edge / (0.01 * length), 1)) ** 2
+def _noise_floor(power: np.ndarray) -> float:
+    """The rms of the noise, which fills every bin with an exponential spread, while a misfit fills a few."""
+    kept = power[power <= 4 * np.median(power) / math.log(2)]
+    return math.sqrt(kept.mean() / (1 - 4 / math.expm1(4)))
+
+
+def _taper(used: np.ndarray) -> np.ndarray:
+    """One, but for a smooth rise and fall over 1 % of the stretch in use."""
+    first, last = np.flatnonzero(used)[[0, -1]] if used.any() else (0, 0)
+    edge = np.minimum(np.arange(len(used)) - first, last - np.arange(len(used))) + 0.5
+    return np.sin(np.pi / 2 * np.clip(edge / (0.01 * (last - first + 1)), 0, 1)) ** 2

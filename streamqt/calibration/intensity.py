@@ -10,8 +10,6 @@ from scipy.optimize import nnls
 
 from streamqt.calibration.linear import span
 
-NODES = 17
-
 
 class Mixture:
     """Least squares for weights w ≥ 0 with Σw = 1: minimise ‖data − columns w − free δ‖² over w and δ.
@@ -23,7 +21,7 @@ class Mixture:
         left = span(free)
         # With Σw = 1 the residual is (columns − data) w, whose columns are small beside those of the signal.
         both = columns - data[:, None]
-        self._factor = np.linalg.qr(both - left @ (left.T @ both), mode="r")
+        self._factor = np.asarray(np.linalg.qr(both - left @ (left.T @ both), mode="r"))
         self._scale = float(np.linalg.norm(self._factor, 2)) + 1e-300
         self.size = columns.shape[1]
 
@@ -57,24 +55,28 @@ class Mixture:
                 return float(smoothing)
         return 0.0
 
-    def support(self, variance: float) -> tuple[int, int]:
-        """The first and last column that a smooth fit needs: each tail dropped costs less than 6 in χ²."""
+    def support(self, variance: float, chi2: float) -> tuple[int, int]:
+        """The first and last column that a smooth fit needs: each tail dropped costs less than `chi2`."""
         smoothing = self.smoothing(variance)
 
         def cost(low: int, high: int) -> float:
             return self.cost(self.solve(smoothing, slice(low, high + 1)), smoothing)
 
         low, high = 0, self.size - 1
-        limit = cost(low, high) + 6 * variance
+        limit = cost(low, high) + chi2 * variance
         low = bisect_left(range(1, high + 1), True, key=lambda first: cost(first, high) > limit)
-        limit = cost(low, high) + 6 * variance
+        limit = cost(low, high) + chi2 * variance
         return low, bisect_left(range(high), True, low, key=lambda last: cost(low, last) <= limit)
 
     def peak_error(self, rates: np.ndarray, smoothing: float, variance: float) -> float:
-        """The scatter of the peak under fresh noise, and half a node spacing for what the nodes cannot show."""
+        """How far the peak moves under fresh noise and less smoothing, and what the nodes cannot show.
+
+        Smoothing pulls a peak that the data do not resolve towards the mean, and holds it still there.
+        """
         draws = np.random.default_rng(0).normal(0, math.sqrt(variance), (100, len(self._factor)))
-        peaks = [peak(rates, self.solve(smoothing, noise=noise)) for noise in draws]
-        return math.hypot(float(np.std(peaks)), (rates[1] - rates[0]) / 2)
+        peaks = np.array([peak(rates, self.solve(smoothing / 10, noise=noise)) for noise in draws])
+        moves = peaks - peak(rates, self.solve(smoothing))
+        return math.hypot(math.sqrt(np.mean(moves**2)), (rates[1] - rates[0]) / 3)
 
 
 def peak(rates: np.ndarray, weights: np.ndarray) -> float:

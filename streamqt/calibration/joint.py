@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from streamqt.calibration.comparison import Comparison
 from streamqt.calibration.linear import covariance, solve, span
 from streamqt.calibration.results import RecordFit
 from streamqt.estimation.basis import to_coordinates
+from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.filtered import Reduction, filtered_columns
@@ -24,16 +26,33 @@ from streamqt.plan import Plan
 _RCOND = 1e-10
 
 
-class Linearised:
-    """A record on the grid of `plan`, with the signal's `slopes` (samples, settings) in model units."""
+class Solution(NamedTuple):
+    """δ of the fitted settings and its standard errors with the state unknown, in the units of the slopes."""
 
-    def __init__(self, plan: Plan, record: Comparison, slopes: np.ndarray, sigma: float | None) -> None:
-        self._plan, self._record, self._slopes, self._sigma = plan, record, slopes, sigma
+    steps: np.ndarray
+    errors: np.ndarray
+    fit: RecordFit
+    p_value: float
+
+
+class Linearised:
+    """A record on the grid of `plan`, and how its signal changes, as columns in model units.
+
+    `slopes` is for the settings that are fitted. `uncertain` is the change for one standard error of each
+    setting that is held: these leave the linear estimate as it is, and widen its covariance.
+    """
+
+    def __init__(
+        self, plan: Plan, record: Comparison, slopes: np.ndarray, uncertain: np.ndarray, sigma: float | None
+    ) -> None:
+        self._plan, self._record, self._sigma = plan, record, sigma
+        self._uncertain, self._changes = uncertain, np.hstack([uncertain, slopes])
         self._size, detector, rate = plan.dim**2, plan.detector, plan.sample_rate_hz
         weights, lead = record.used.astype(float), max(math.floor(plan.time_origin_s * rate + 1e-6), 0)
-        rows = np.hstack([plan.coordinates, slopes])
+        rows = np.hstack([plan.coordinates, self._changes])
         self._columns = filtered_columns(rows, plan.first_sample, weights, detector, rate, lead)
-        self._reduction = Reduction(self._columns, self._size, weights, detector, rate, _RCOND)
+        fitted = np.delete(self._columns, self._size + np.arange(uncertain.shape[1]), axis=1)
+        self._reduction = Reduction(fitted, self._size, weights, detector, rate, _RCOND)
 
     def _recorded(self, signal: np.ndarray) -> np.ndarray:
         """A signal as it reaches the digitiser, in model units."""
@@ -45,11 +64,7 @@ class Linearised:
     def _reduced(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         return self._reduction.reduce(np.where(self._record.used, values, 0.0))
 
-    def evidence(self, uncertain: np.ndarray) -> Evidence:
-        """`uncertain` holds the signal's change for one standard error of each setting that is held.
-
-        These leave the linear estimate and its chi-squared as they are, and widen its covariance.
-        """
+    def evidence(self) -> Evidence:
         plan, detector, gram = self._plan, self._plan.detector, self._reduction.gram
         traces = self._recorded(plan.coordinates[:, -1] / math.sqrt(plan.dim))
         b, square_sum = self._reduced((self._record.volts - detector.offset) / detector.gain - traces)
@@ -57,9 +72,9 @@ class Linearised:
         counts = self._record.samples, self._reduction.count, self._sigma is not None, plan.labels
         evidence = Evidence(gram, weight, weight * b, weight * square_sum, *counts)
         noise = self._sigma or evidence.linear().sigma
-        if not (uncertain.size and noise):
+        if not (self._uncertain.size and noise):
             return evidence
-        pulls = np.array([self._reduced(self._recorded(each))[0] for each in uncertain.T]).T
+        pulls = np.array([self._reduced(self._recorded(each))[0] for each in self._uncertain.T]).T
         root = gram.factors.root
         inner = (noise / detector.gain) ** 2 * np.eye(pulls.shape[1]) + (root @ pulls).T @ (root @ pulls)
         matrix = gram.matrix - pulls @ np.linalg.solve(inner, pulls.T)
@@ -70,21 +85,26 @@ class Linearised:
             square_sum=weight * (square_sum - b @ centre + centre @ matrix @ centre),
         )
 
-    def fit(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, RecordFit]:
-        """The δ that suits a state, its standard errors with the state unknown, and the record's fit."""
-        record, count = self._record, self._slopes.shape[1]
+    def fit(self, estimate: PhysicalEstimate) -> Solution:
+        """The settings that suit a state that was estimated from `evidence`, and how well they fit."""
+        linear = estimate.linear
+        record, held, count = self._record, self._uncertain.shape[1], self._changes.shape[1]
         state, others = np.hsplit(self._plan.detector.gain * self._columns, [self._size])
-        residual = record.data * record.used - state @ to_coordinates(rho)
-        steps = solve(others, residual)
-        fit = record.assess(record.data - residual + others @ steps, self._sigma, self._size + count)
+        residual = record.data * record.used - state @ to_coordinates(estimate.rho)
+        prior = (self._sigma or linear.sigma or 0.0) * np.eye(held, others.shape[1])
+        steps = solve(np.vstack([others, prior]), np.pad(residual, (0, held)))
+        spent = round(linear.rank + linear.dof - estimate.dof) + count - held
+        fit = record.assess(record.data - residual + others @ steps, self._sigma, spent)
         absorbed = span(np.hstack([state[:, :-1], others[:, count:]]))
         distinct = others[:, :count] - absorbed @ (absorbed.T @ others[:, :count])
-        return steps[:count], np.sqrt(record.variance(fit) * covariance(distinct).diagonal()), fit
+        errors = covariance(np.vstack([distinct / math.sqrt(record.variance(fit)), np.eye(held, count)]))
+        p_value = self._p_value(self._changes @ steps[:count])
+        return Solution(steps[held:count], np.sqrt(errors.diagonal()[held:]), fit, p_value)
 
-    def p_value(self, steps: np.ndarray) -> float:
-        """The estimator's test of the residuals, with the effect of `steps` taken out of the record."""
+    def _p_value(self, change: np.ndarray) -> float:
+        """The estimator's test of the residuals, with a change of the signal taken out of the record."""
         plan, used = self._plan, self._record.used
-        volts = self._record.volts - plan.detector.gain * self._recorded(self._slopes @ steps)
+        volts = self._record.volts - plan.detector.gain * self._recorded(change)
         estimator = Estimator(plan.with_detector(replace(plan.detector, clip=None)), self._sigma)
         for first, stop in np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2).tolist():
             estimator.update(volts[first:stop], start=first)

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from streamqt.calibration.comparison import Comparison
 from streamqt.calibration.intensity import Mixture
-from streamqt.calibration.linear import solve
+from streamqt.calibration.linear import solve, span
 from streamqt.cesium import LightShift
 from streamqt.estimation.basis import to_coordinates
 from streamqt.states import coherent_state
@@ -110,8 +110,9 @@ def search(
     best = (-1.0, nominal.larmor_x_hz, nominal.scattering_rate_hz)
     for centre in nominal.scattering_rate_hz * np.geomspace(1 / RATE_REACH, RATE_REACH, 33):
         template = np.tensordot(_gaussian(rates, centre), envelopes, axes=1) * record.used[:, None]
-        overlaps = np.fft.fft(template.conj().T * data, size)[:, near]
-        power = (np.abs(overlaps.T) ** 2 / (np.sum(np.abs(template) ** 2, axis=0) + 1e-300)).sum(axis=1)
+        # The two observables' envelopes overlap, most of all in a short run.
+        overlaps = np.fft.fft(span(template).conj().T * data, size)[:, near]
+        power = np.sum(np.abs(overlaps) ** 2, axis=0)
         best = max(best, (power.max(), frequencies[near][power.argmax()], centre))
     _, larmor_hz, centre = best
 

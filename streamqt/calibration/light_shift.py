@@ -21,6 +21,8 @@ from streamqt.errors import InputError
 
 _FITTED_PER_RUN = 15
 _FRINGE_CHI2 = 25
+# Nodes, and the χ² that dropping each tail may cost, by preference. Noise can fake a thin, distant tail.
+_NODE_CHOICES = ((17, 9), (17, 20), (33, 9), (65, 9))
 # Nodes are not spent on a closer fit than this share of the signal, however little noise there is.
 _FINEST_MISFIT = 1e-3
 # The birefringence weight, over the Faraday weight, past which a run is not in Faraday analysis.
@@ -39,9 +41,9 @@ def calibrate_light_shift(
     """Fit the field, time origin, scattering rate, intensity distribution and observable to two Larmor runs.
 
     Both runs start from the coherent state along +y, with the field along x. `faraday` is taken in Faraday
-    analysis at any gain, and `birefringence` with the polarimeter as it is for tomography. Each is volts on the
-    experiment's sample grid, a Run or a Trace. `sigma` is the noise per sample in volts, measured if not given.
-    Raises CalibrationError if a fit misses by more than `max_misfit` of the signal's rms, beyond noise.
+    analysis at any gain, and `birefringence` with the polarimeter as it is for tomography. Each is volts on
+    the experiment's sample grid, a Run or a Trace. `sigma` is the noise per sample in volts, measured if not
+    given. Raises CalibrationError if a fit misses by more than `max_misfit` of the signal, beyond noise.
     """
     check_options(experiment, LightShift, sigma, max_misfit)
     if not (experiment.larmor_x_hz and experiment.scattering_rate_hz):
@@ -54,7 +56,7 @@ def calibrate_light_shift(
         _record(experiment, birefringence, "birefringence run"),
     ]
     modes = Modes(experiment)
-    alone = []
+    alone: list[LarmorFit] = []
     for record in records:
         report(0.35 * len(alone))
         alone.append(_fit_alone(modes, record, experiment))
@@ -62,8 +64,9 @@ def calibrate_light_shift(
     require_fit(
         fits,
         max_misfit,
-        f"It must be a Larmor run from the coherent state along +y, with larmor_x_hz right to {FREQUENCY_REACH:.0%}, "
-        f"scattering_rate_hz to a factor of {RATE_REACH} and time_origin_s to one Larmor period",
+        f"It must be a Larmor run from the coherent state along +y, with larmor_x_hz right to "
+        f"{FREQUENCY_REACH:.0%}, scattering_rate_hz to a factor of {RATE_REACH} and time_origin_s to one "
+        "Larmor period. A hardware filter must be declared in [detector]",
     )
     _check_analyses([fit.runs[0] for fit in alone], fits)
     report(0.7)
@@ -104,11 +107,12 @@ def _fit_alone(modes: Modes, record: Comparison, nominal: LightShift) -> LarmorF
     fit.converge()
     rates, mixture = _finer(fit)
     fit.rates, fit.weights = rates, mixture.solve()
-    # Half a period later, with the gain negated and a little birefringence added, a Faraday signal is the same
-    # to 2 %. Only converged fits on good nodes tell such fringes apart; where noise hides that, the nearest stands.
+    # Half a period later, with the gain negated and a little birefringence added, a Faraday signal is the
+    # same to 2 %. Only converged fits on good nodes tell such fringes apart; where noise hides that, the
+    # nearest stands.
     tried = [replace(each, rates=fit.rates, weights=fit.weights) for each in tried]
     costs = [each.converge() for each in tried]
-    limit = min(costs) * (1 + _FRINGE_CHI2 / record.samples)
+    limit = min(costs) * (1 + _FRINGE_CHI2 / record.independent)
     good = [each for each, cost in zip(tried, costs, strict=True) if cost <= limit]
     fit = min(good, key=lambda each: abs(each.runs[0].time_origin_s - nominal.time_origin_s))
     # A sample just after model time 0 by this estimate might be just before it in truth.
@@ -121,7 +125,7 @@ def _check_analyses(runs: list[Precession], fits: list[RecordFit]) -> None:
     """The two runs differ only in the observable, so its fitted weights say which run is which."""
     first, second = (math.atan2(abs(run.birefringence), abs(run.faraday)) for run in runs)
     limit = math.atan(_FARADAY_PURITY)
-    if first > limit and second < first - limit / 2:
+    if second < first - limit / 4:
         problem = (
             "the records look swapped: the Faraday run holds birefringence, and the birefringence run less"
         )
@@ -154,18 +158,18 @@ def _finer(fit: LarmorFit) -> tuple[np.ndarray, Mixture]:
 
 def _settle_nodes(fit: LarmorFit) -> tuple[Mixture, float, float]:
     """Move the fit onto 17 nodes that span just the rates the data need, or onto more if 17 fit worse."""
-    samples = sum(record.samples for record in fit.records)
+    samples = sum(record.independent for record in fit.records)
     power = sum(
         scale**2 * record.data @ record.data for scale, record in zip(fit.scales, fit.records, strict=True)
     )
     fit.converge()
     for _ in range(2):
-        fine, mixture = _finer(fit)
-        best = mixture.cost(mixture.solve())
+        fine, finest = _finer(fit)
+        best = finest.cost(finest.solve())
         variance = max(best, _FINEST_MISFIT**2 * power) / samples
-        low, high = fine[list(mixture.support(variance))]
-        margin = max(fine[1] - fine[0], (high - low) / 12, 0.002 * high)
-        for count in (intensity.NODES, 2 * intensity.NODES - 1, 4 * intensity.NODES - 3):
+        for count, tail_chi2 in _NODE_CHOICES:
+            low, high = fine[list(finest.support(variance, tail_chi2))]
+            margin = max(fine[1] - fine[0], (high - low) / 12, 0.002 * high)
             rates = np.linspace(max(low - margin, 0), high + margin, count)[1:-1]
             mixture = Mixture(*fit.system(rates))
             if mixture.cost(mixture.solve()) < best + 40 * variance:

@@ -74,7 +74,10 @@ def report_figure(
     experiment: Experiment | None = None,
 ) -> Any:
     """A Matplotlib figure that belongs to no pyplot window. `notices` are set in red under the table."""
-    lines = [(title, {"fontsize": "x-large", "fontweight": "bold"}), ("", {})]
+    lines: list[tuple[str, dict[str, Any]]] = [
+        (title, {"fontsize": "x-large", "fontweight": "bold"}),
+        ("", {}),
+    ]
     lines += [(line, {"family": "monospace", "fontsize": 8.5}) for line in table]
     for notice in notices:
         wrapped = textwrap.wrap(printable(notice, 1000), 105)

@@ -22,9 +22,8 @@ from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.physical import METHODS
 from streamqt.views.text import MISFIT_P_VALUE, positivity_p_value
 
-_RATE = "scattering_rate_hz"
-# Other settings whose calibrated errors reach the state's error bars.
-_HELD = (_RATE, "intensity_spread", "birefringence", "faraday")
+# The settings whose calibrated errors reach the state's error bars, unless they are fitted.
+_HELD = (*FIELDS, ORIGIN, "scattering_rate_hz", "intensity_spread", "birefringence", "faraday")
 _SCALE = "pinned: the signal's scale looks like the state's purity"
 # A last step that changes the signal by more than this share is too long to be linear.
 _LONGEST_STEP = 0.05
@@ -63,13 +62,13 @@ def _drifts(experiment: LightShift | RfMicrowave) -> dict[str, float]:
     drifts = {name: 0.005 * abs(getattr(experiment, name)) for name in FIELDS if hasattr(experiment, name)}
     if isinstance(experiment, RfMicrowave):
         drifts |= {"rf_detuning_hz": 100.0, "mw_detuning_hz": 300.0, "mw_hz": 0.01 * experiment.mw_hz}
-    drifts |= {ORIGIN: 1.5e-6, _RATE: 0.03 * experiment.scattering_rate_hz}
+    drifts |= {ORIGIN: 1.5e-6, "scattering_rate_hz": 0.03 * experiment.scattering_rate_hz}
     return {name: drift for name, drift in drifts.items() if drift}
 
 
 def _chosen(drifts: dict[str, float], free: Iterable[str] | None) -> dict[str, float]:
     if free is None:
-        return {name: drift for name, drift in drifts.items() if name != _RATE}
+        return drifts
     names = [free] if isinstance(free, str) else list(free)
     if not names or any(name not in drifts for name in names):
         raise InputError(f"free must name one or more of {', '.join(drifts)}, got {names!r:.200}")
@@ -84,8 +83,8 @@ def _on_grid(experiment: LightShift | RfMicrowave, record: Any, start: int) -> n
     drift = abs((run.sample_rate_hz or rate) / rate - 1) * experiment.samples
     if max(drift, abs(first - round(first))) > 0.002:
         raise InputError(
-            f"the record's samples, at {run.sample_rate_hz:.9g} Hz from {run.start_time_s:g} s, are not on the "
-            "experiment's grid: give the experiment their sample_rate_hz and time_origin_s"
+            f"the record's samples, at {run.sample_rate_hz:.9g} Hz from {run.start_time_s:g} s, are not on "
+            "the experiment's grid: give the experiment their sample_rate_hz and time_origin_s"
         )
     first = min(round(first), experiment.samples)
     values = np.pad(run.values[max(-first, 0) :], (max(first, 0), 0), constant_values=np.nan)
@@ -95,11 +94,11 @@ def _on_grid(experiment: LightShift | RfMicrowave, record: Any, start: int) -> n
 
 def _search(fit: UnknownStateFit, windows_s: list[float], report: Callable[[float], None]) -> None:
     """Errors in the fields build up phase with time, so each window starts within the fringe of the last."""
-    for _ in range(2):
-        for done, window_s in enumerate(windows_s):
+    for attempt in range(2):
+        for done, window_s in enumerate(windows_s, 1):
             fit.begin(window_s, rough=True)
             fit.descend(0.1)
-            report(0.3 * (done + 1) / len(windows_s))
+            report(0.2 + 0.03 * done if attempt else 0.06 * done)
         fit.begin()
         fit.descend(0.02)
         if not fit.pin():
@@ -121,7 +120,7 @@ def refit(
 
     `record` is volts on the experiment's sample grid from sample `start` on, NaN where one is missing, or a
     Run or Trace on that grid. `sigma` is the noise per sample in volts, estimated if not given. `free` names
-    the settings to fit in place of the default, and may include scattering_rate_hz.
+    the settings to fit in place of the default: all the fields, the time origin and the scattering rate.
     """
     if not isinstance(experiment, LightShift | RfMicrowave):
         raise InputError(
@@ -135,9 +134,7 @@ def refit(
     values = _on_grid(experiment, record, start)
     earliest_s = -experiment.time_origin_s - REACH * drifts.get(ORIGIN, 0.0)
     compared = Comparison(Run(values, rate, name="the record"), detector, (earliest_s, end_s))
-    held = {
-        k: error for k, error in experiment.uncertainty.items() if k in (*FIELDS, ORIGIN, *_HELD) and error
-    }
+    held = {name: error for name, error in experiment.uncertainty.items() if name in _HELD and error}
     report(0.0)
     search = UnknownStateFit(experiment, compared, drifts, held)
     first_s, last_s = compared.times_s[compared.used][[0, -1]]
@@ -151,17 +148,15 @@ def refit(
     padded = np.pad(values, (0, experiment.samples - len(values)), constant_values=np.nan)
     whole = Comparison(Run(padded, rate, name="the record"), detector, (0.0, end_s))
     rho, scales = search.rho, {name: drifts[name] for name in search.free}
-    for low, high in ((0.35, 0.9), (0.9, 0.99)):
-        plan = changed(experiment, **search.settings).plan(
-            lambda done, low=low, high=high: report(low + (high - low) * done)  # type: ignore[misc]
-        )
+    for building in (lambda done: report(0.3 + 0.65 * done), lambda done: report(0.95 + 0.04 * done)):
+        plan = changed(experiment, **search.settings).plan(building)
         # A sample just after model time 0 by this estimate might be just before it in truth.
         whole.use((5e-8 if ORIGIN in scales else -1e-12) - plan.time_origin_s)
         slopes, uncertain = (search.slopes(each, rho, whole.times_s) for each in (scales, held))
-        linearised = Linearised(plan, whole, slopes, sigma)
-        evidence = linearised.evidence(uncertain)
+        linearised = Linearised(plan, whole, slopes, uncertain, sigma)
+        evidence = linearised.evidence()
         best = evidence.physical()
-        steps, errors, fit = linearised.fit(rho := best.rho)
+        rho, (steps, errors, fit, p_value) = best.rho, linearised.fit(best)
         for name, step in zip(scales, steps.clip(-REACH, REACH).tolist(), strict=True):
             search.settings[name] += step * scales[name]
         if np.linalg.norm(slopes @ steps) < _LONGEST_STEP * np.linalg.norm(plan.signal(rho)):
@@ -169,7 +164,9 @@ def refit(
 
     stderr = {name: error * scales[name] for name, error in zip(scales, errors.tolist(), strict=True)}
     parameters = _parameters(experiment, search, stderr)
-    p_values = linearised.p_value(steps), positivity_p_value(best)
+    p_values = p_value, positivity_p_value(best)
+    if fit.noiseless:
+        p_values = math.nan, math.nan
     result = Refit(
         changed(experiment, **search.settings, uncertainty={**experiment.uncertainty, **stderr}),
         best if method == "least-squares" else evidence.physical(method),

@@ -66,9 +66,14 @@ class RecordFit:
     excess: float
 
     @property
+    def noiseless(self) -> bool:
+        """Whether the residual is as small as the fit's own numerical error, as only in a simulation."""
+        return self.reduced_chi2 <= (1e-3 * self.snr) ** 2
+
+    @property
     def imperfect(self) -> bool:
-        """Whether the residual is more than noise, and more than the model's own numerical error."""
-        return self.excess > 1 and self.reduced_chi2 > (1e-3 * self.snr) ** 2
+        """Whether the residual holds more than noise."""
+        return self.excess > 1 and not self.noiseless
 
     def to_dict(self) -> dict[str, Any]:
         names = ("name", "samples", "sigma", "sigma_given", "reduced_chi2", "snr", "misfit", "excess")

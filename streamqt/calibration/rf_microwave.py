@@ -32,9 +32,9 @@ def calibrate_rf_microwave(
     """Fit amplitudes, detunings, time origin, gain, scattering rate and intensity spread to known states.
 
     `known` holds (state, record) pairs, all taken with the experiment's own waveforms. A state is a ket or a
-    density matrix; a record is volts on the experiment's sample grid, a Run or a Trace. `sigma` is the noise per
-    sample in volts, measured if not given. Raises CalibrationError if the fit misses a record by more than
-    `max_misfit` of the signal's rms, beyond noise.
+    density matrix; a record is volts on the experiment's sample grid, a Run or a Trace. `sigma` is the noise
+    per sample in volts, measured if not given. Raises CalibrationError if the fit misses a record by more
+    than `max_misfit` of the signal's rms, beyond noise.
     """
     check_options(experiment, RfMicrowave, sigma, max_misfit)
     known = list(known)
@@ -84,7 +84,7 @@ def calibrate_rf_microwave(
 
 
 def _widths(nominal: RfMicrowave) -> dict[str, float]:
-    """What is fitted, and how far from its start each is thought to be. It matters only where data are silent."""
+    """What is fitted, and how far from its start each may be, which matters only where data are silent."""
     widths = {key: 0.05 * getattr(nominal, key) for key in ("rf_x_hz", "rf_y_hz", "mw_hz")}
     widths |= {"rf_detuning_hz": 500.0, "mw_detuning_hz": 2000.0, "time_origin_s": _ORIGIN_REACH_S}
     widths["scattering_rate_hz"] = 0.5 * nominal.scattering_rate_hz

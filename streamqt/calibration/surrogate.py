@@ -1,8 +1,8 @@
 """A quick stand-in for a caesium model, good to about 1 % of the signal, for the inner loops of fits.
 
 The Hamiltonian is the model's own, linearised in the fields. Each step of a few microseconds is its unitary,
-shared by all the atoms, between two halves of what differs among them (light shift, bias) and of the loss, all
-elementwise in the right basis; then the sparse feeding by scattered photons. No result rests on it alone:
+shared by all the atoms, between two halves of what differs among them (light shift, bias) and of the loss,
+all elementwise in the right basis; then the sparse feeding by scattered photons. No result rests on it alone:
 every fit ends with the model itself.
 """
 
@@ -23,7 +23,7 @@ from streamqt.estimation.basis import basis_matrices
 from streamqt.estimation.jit import kernel
 from streamqt.states import spin_matrices
 
-Model = TypeVar("Model", LightShift, RfMicrowave)
+Model = TypeVar("Model", bound=LightShift | RfMicrowave)
 
 FIELDS = ("larmor_x_hz", "larmor_y_hz", "rf_x_hz", "rf_y_hz", "mw_hz", "rf_detuning_hz", "mw_detuning_hz")
 ORIGIN = "time_origin_s"

@@ -1,4 +1,4 @@
-"""The search for the settings of one run whose state is unknown: Gauss–Newton, with the state kept positive."""
+"""The search for the settings of a run whose state is unknown: Gauss–Newton, keeping the state positive."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def _best_state(columns: np.ndarray, data: np.ndarray, noise: float) -> np.ndarr
 
 
 class _Point(NamedTuple):
-    """Settings, the conditioned signal of each coordinate of the state there, and the state that fits best."""
+    """Settings, the conditioned signal of each coordinate of the state there, and the best state."""
 
     settings: dict[str, float]
     columns: np.ndarray
@@ -76,7 +76,7 @@ class UnknownStateFit:
         return signals - self._baseline @ (self._baseline.T @ signals)
 
     def slopes(self, steps: Mapping[str, float], rho: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-        """(times, settings): how the signal of one state changes with each setting, per step, in model units."""
+        """(times, settings): the change in the signal of one state per step of each setting, in model units."""
         times = times_s + self.settings[ORIGIN]
         here = self._surrogate.curves(self.settings, rho[None], self._resolution)
         slopes = np.empty((len(times), len(steps)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from streamqt.views.labels import printable
 MAX_MISFIT = 0.1
 # A search over many fringes finds a "signal" worth up to about 50 σ² in pure noise.
 _MIN_SIGNAL_CHI2 = 400
+_SPIKE = 7
 
 
 def check_options(experiment: object, model: type, sigma: float | None, max_misfit: float) -> None:
@@ -37,8 +39,8 @@ def require_fit(fits: Sequence[RecordFit], max_misfit: float, advice: str, slack
             problem = "holds noise, or a signal that is nothing like the model's"
         elif fit.misfit > max_misfit + slack:
             problem = (
-                f"does not follow the model: beyond noise, the best fit misses by {fit.misfit:.0%} of its rms "
-                f"(the limit is {max_misfit:.0%}; reduced chi-squared {fit.reduced_chi2:.3g})"
+                f"does not follow the model: beyond noise, the best fit misses by {fit.misfit:.0%} of its "
+                f"rms (the limit is {max_misfit:.0%}; reduced chi-squared {fit.reduced_chi2:.3g})"
             )
         else:
             continue
@@ -49,9 +51,17 @@ def record_warnings(comparison: Comparison, fit: RecordFit) -> list[str]:
     warnings = []
     if fit.imperfect:
         warnings.append(
-            f"{fit.name}: in the signal's band the residual has {fit.excess:.3g} times the power of the noise. The "
-            "model misses something or the noise is not white; standard errors are widened to match, but cover "
-            "no error of the model"
+            f"{fit.name}: in the signal's band the residual has {fit.excess:.3g} times the power of the "
+            "noise. The model misses something or the noise is not white; standard errors are widened to "
+            "match, but cover no error of the model"
+        )
+    misses = np.nan_to_num(np.abs(fit.data - fit.fit))
+    spikes = int(np.sum(misses > _SPIKE * math.sqrt(misses @ misses / fit.samples)))
+    if spikes and not (fit.imperfect or fit.noiseless):
+        worst_s = fit.times_s[misses.argmax()]
+        warnings.append(
+            f"{fit.name}: {spikes} samples lie far from the fit, the worst {worst_s:.6g} s after the "
+            "trigger. They count as noise; replace them with NaN to leave them out"
         )
     if comparison.clipped:
         warnings.append(f"{fit.name}: {comparison.clipped} clipped samples were left out")

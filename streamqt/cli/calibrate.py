@@ -85,8 +85,8 @@ def _prepared(args: argparse.Namespace) -> Callable[..., Calibration]:
     if isinstance(experiment, RfMicrowave):
         if args.faraday or args.birefringence or not args.known:
             raise InputError(
-                f"{args.experiment} is an rf-microwave experiment: give --known STATE RECORD for each record, "
-                "and neither --faraday nor --birefringence"
+                f"{args.experiment} is an rf-microwave experiment: give --known STATE RECORD for each "
+                "record, and neither --faraday nor --birefringence"
             )
         known: list[tuple[object, Run]] = []
         for source, path in args.known:
