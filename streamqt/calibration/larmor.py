@@ -73,17 +73,21 @@ def _carrier(times: np.ndarray, larmor_hz: float) -> np.ndarray:
 
 def linearise(
     modes: Modes, record: Comparison, run: Precession, rates: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The signal of each rate, and the mixture's derivatives by the fields of Precession and the baseline."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The signal of each rate, and the mixture's derivatives.
+
+    These are by the fields of Precession and the baseline, and by the logarithm of all rates together.
+    """
     times = record.times_s + run.time_origin_s
     carrier, envelopes = _carrier(times, run.larmor_hz), modes.envelopes(times, rates)
     mixed = np.tensordot(weights, envelopes, axes=1)
     total = mixed @ run.weights
-    slope = 2j * np.pi * run.larmor_hz * total + np.gradient(total, 1 / record.rate_hz)
-    derivatives = np.column_stack([2j * np.pi * times * total, slope, mixed])
+    decay = np.gradient(total, 1 / record.rate_hz)
+    slope = 2j * np.pi * run.larmor_hz * total + decay
+    derivatives = np.column_stack([2j * np.pi * times * total, slope, mixed, times * decay])
     columns = (carrier * (envelopes.reshape(-1, 2) @ run.weights).reshape(len(rates), -1)).real.T
     free = record.condition((carrier[:, None] * derivatives).real)
-    return record.condition(columns), np.hstack([free, record.baseline])
+    return record.condition(columns), np.hstack([free[:, :-1], record.baseline]), free[:, -1]
 
 
 def _gaussian(rates: np.ndarray, centre: float) -> np.ndarray:
@@ -144,19 +148,29 @@ class LarmorFit:
     weights: np.ndarray
     # One over each record's noise, so that costs are χ² once it is known.
     scales: list[float]
+    # With two runs, the probe's power in the first over that in the second is fitted too.
+    power: float = 1.0
+
+    def _linearised(self, index: int, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        own = rates * self.power if index == 0 else rates
+        return linearise(self.modes, self.records[index], self.runs[index], own, weights)
 
     def system(self, rates: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(columns, free, data) of all runs, stacked; on other `rates` if they are given."""
+        """(columns, free, data) of all runs, stacked; on other `rates` if they are given.
 
+        `free` has each run's own columns, and last that of the power.
+        """
         weights = self.weights if rates is None else self.weights_on(rates)
         rates = self.rates if rates is None else rates
-        parts = []
-        for record, run, scale in zip(self.records, self.runs, self.scales, strict=True):
-            parts.append(
-                [scale * part for part in (*linearise(self.modes, record, run, rates, weights), record.data)]
-            )
-        columns, free, data = zip(*parts, strict=True)
-        return np.vstack(columns), block_diag(*free), np.concatenate(data)
+        parts = [
+            [scale * part for part in (*self._linearised(index, rates, weights), record.data)]
+            for index, (record, scale) in enumerate(zip(self.records, self.scales, strict=True))
+        ]
+        columns, own, brighter, data = zip(*parts, strict=True)
+        free = block_diag(*own)
+        if len(parts) > 1:
+            free = np.column_stack([free, np.pad(brighter[0], (0, len(data[1])))])
+        return np.vstack(columns), free, np.concatenate(data)
 
     def weights_on(self, rates: np.ndarray) -> np.ndarray:
         """The present distribution, shared out among other evenly spaced rates."""
@@ -171,6 +185,8 @@ class LarmorFit:
         mixture = Mixture(columns, free, data)
         self.weights = mixture.solve(smoothing)
         steps = solve(free, data - columns @ self.weights)
+        if len(self.runs) > 1:
+            self.power, steps = self.power * math.exp(np.clip(steps[-1], -0.02, 0.02)), steps[:-1]
         for index, step in enumerate(steps.reshape(len(self.runs), -1)):
             run, times = self.runs[index], self.records[index].times_s
             # Beyond a fraction of a fringe the linearisation says nothing.
@@ -190,7 +206,4 @@ class LarmorFit:
 
     def signal(self, index: int) -> np.ndarray:
         """The conditioned signal of one run."""
-        return (
-            linearise(self.modes, self.records[index], self.runs[index], self.rates, self.weights)[0]
-            @ self.weights
-        )
+        return self._linearised(index, self.rates, self.weights)[0] @ self.weights

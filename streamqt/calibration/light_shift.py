@@ -72,11 +72,13 @@ def calibrate_light_shift(
     report(0.7)
 
     scales = [record.variance(fit) ** -0.5 for record, fit in zip(records, fits, strict=True)]
-    joint = replace(alone[0], records=records, runs=[fit.runs[0] for fit in alone], scales=scales)
+    medians = [np.interp(0.5, fit.weights.cumsum() - fit.weights / 2, fit.rates) for fit in alone]
+    runs, power = [fit.runs[0] for fit in alone], float(medians[0] / medians[1])
+    joint = replace(alone[1], records=records, runs=runs, scales=scales, power=power)
     mixture, smoothing, variance = _settle_nodes(joint)
     fits = [record.assess(joint.signal(k), sigma, _FITTED_PER_RUN) for k, record in enumerate(records)]
     require_fit(
-        fits, max_misfit, "Each run fits alone, but not both with one probe intensity: take them again"
+        fits, max_misfit, "Each run fits alone, but not both with one intensity distribution: take them again"
     )
     result = _result(experiment, joint, fits, mixture.peak_error(joint.rates, smoothing, variance))
     report(1.0)
@@ -201,7 +203,10 @@ def _result(nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], peak_err
     errors = covariance(np.vstack([jacobian, np.eye(jacobian.shape[1])[free.shape[1] :] / fit.weights[top]]))
     stderr, own = np.sqrt(errors.diagonal()), free.shape[1] // 2
     leverage = fit.rates[others] - fit.rates[top]
-    mean, mean_error = fit.rates @ fit.weights, math.sqrt(leverage @ errors[2 * own :, 2 * own :] @ leverage)
+    mean, mean_error = (
+        fit.rates @ fit.weights,
+        math.sqrt(leverage @ errors[-len(leverage) :, -len(leverage) :] @ leverage),
+    )
     rate = intensity.peak(fit.rates, fit.weights)
 
     warnings = [text for pair in zip(fit.records, fits, strict=True) for text in record_warnings(*pair)]
@@ -216,6 +221,11 @@ def _result(nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], peak_err
                 f"{key} is {values[0]:.7g} in the Faraday run and {values[1]:.7g} in the birefringence run: "
                 "it drifts between runs, so reconstruct with a refit"
             )
+    if abs(fit.power - 1) > max(5 * stderr[2 * own], 0.002):
+        warnings.append(
+            f"the probe's power in the Faraday run is {fit.power:.4g} times that in the birefringence run, "
+            "whose scattering rate is kept: it drifts between runs, so reconstruct with a refit"
+        )
     if (
         max(fit.weights[0], fit.weights[-1]) > 0.5 * fit.weights[top]
         or fit.rates[-1] > 2.2 * nominal.scattering_rate_hz
@@ -237,7 +247,7 @@ def _result(nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], peak_err
         ),
         "faraday": Parameter(run.faraday / gain, stderr[own + 3] / abs(gain), nominal.faraday),
     }
-    change = np.linalg.lstsq(free[:, own + 4 :], data - columns @ fit.weights)[0][0]
+    change = np.linalg.lstsq(free[:, own + 4 : -1], data - columns @ fit.weights)[0][0]
     detector, offset = with_offset(nominal.detector, float(change), stderr[own + 4])
     spacing = fit.rates[1] - fit.rates[0]
     nodes = (fit.rates[0] + spacing * np.arange(-1, len(fit.rates) + 1)).clip(0) / rate
@@ -257,6 +267,7 @@ def _result(nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], peak_err
     derived = {
         "mean_scattering_rate_hz": Parameter(float(mean), mean_error, note=f"over the {len(nodes)} nodes"),
         "faraday_run_gain": Parameter(fit.runs[0].faraday, stderr[3], note="volts per unit of Fz"),
+        "faraday_run_power": Parameter(fit.power, fit.power * stderr[2 * own], note="over the other run's"),
         "faraday_run_birefringence": Parameter(fit.runs[0].birefringence, stderr[2], note="0 if aligned"),
     }
     return Calibration(experiment, {**written, **offset, **derived}, tuple(fits), tuple(warnings))

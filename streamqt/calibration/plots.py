@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _LINE_INCHES = 0.19
 _CLOSE_UP_S = 200e-6
+_LEGEND = {"ncols": 2, "markerscale": 3, "frameon": False, "handlelength": 1, "columnspacing": 1}
 
 
 def _plot_fit(panel: Any, fit: RecordFit) -> None:
@@ -34,7 +35,7 @@ def _plot_fit(panel: Any, fit: RecordFit) -> None:
     axes["d"].set_title(fit.summary(), loc="left", fontsize="medium", parse_math=False)
     axes["d"].set_ylabel("Signal (V)")
     axes["d"].tick_params(labelbottom=False)
-    axes["d"].legend(loc="upper right", ncols=2, markerscale=3)
+    axes["z"].legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, **_LEGEND)
     axes["z"].set_title("The start", loc="left", fontsize="medium")
     axes["z"].set_xlabel("Time (ms)")
 

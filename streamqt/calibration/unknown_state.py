@@ -76,7 +76,7 @@ class UnknownStateFit:
         return signals - self._baseline @ (self._baseline.T @ signals)
 
     def slopes(self, steps: Mapping[str, float], rho: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-        """(times, settings): the change in the signal of one state per step of each setting, in model units."""
+        """(times, settings): the change in one state's signal per step of each setting, in model units."""
         times = times_s + self.settings[ORIGIN]
         here = self._surrogate.curves(self.settings, rho[None], self._resolution)
         slopes = np.empty((len(times), len(steps)))

@@ -112,12 +112,14 @@ def test_gaps_clipping_spikes_and_other_grids(runs):
 
 
 def test_drift_between_the_runs_is_reported(runs):
-    later = replace(TRUTH, larmor_x_hz=17.73e3)
+    later = replace(TRUTH, larmor_x_hz=17.73e3, scattering_rate_hz=93)
     second = noisy(larmor_signals(later)[1], np.random.default_rng(5))
     result = calibrate_light_shift(NOMINAL, runs[0], second)
     assert_recovered(result, later)
     assert result.parameters["larmor_x_hz"].stderr == pytest.approx(30, abs=1)
-    assert "drifts" in result.warnings[0]
+    assert abs(pull(result.parameters["faraday_run_power"], 90 / 93)) < 4
+    assert [fit.reduced_chi2 for fit in result.fits] == pytest.approx([1, 1], abs=0.1)
+    assert len(result.warnings) == 2 and all("drifts" in text for text in result.warnings)
 
 
 def test_a_sigma_that_is_too_small_shows_in_chi_squared_and_narrows_no_error(signals, runs):

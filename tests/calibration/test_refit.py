@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import eigh
 
 from streamqt import Detector, InputError, fidelity
 from streamqt.calibration import Run, refit
@@ -58,15 +59,18 @@ def test_error_bars_are_those_of_the_joint_least_squares_problem(record):
         replace(truth, **{k: DRIFT[k] + step}).signal(PURE) - plan.signal(PURE) for k, step in steps.items()
     ]
     joint = np.column_stack([plan.coordinates[:, :-1], *slopes])[plan.first_sample :]
-    expected, settled = (
-        sigma * np.linalg.norm(np.linalg.pinv(each), axis=1) for each in (joint, joint[:, :48])
-    )
-    assert (expected[:48] / settled).max() > 1.2
+    covariance, settled = (sigma**2 * np.linalg.inv(each.T @ each) for each in (joint, joint[:, :48]))
+    # The observable that fitting the settings costs most, and then each coordinate.
+    costs, directions = eigh(covariance[:48, :48], settled)
+    assert costs[-1] > 4
+    directions = np.vstack([directions[:, -1], np.eye(48)])
+    expected = [*(each @ covariance[:48, :48] @ each for each in directions), *covariance.diagonal()[48:]]
 
     result = refit(MODEL, record, sigma=sigma)
-    found = [result.estimate.linear.expectation(element).stderr for element in basis_matrices(7)[:-1]]
+    observables = np.tensordot(directions, basis_matrices(7)[:-1], axes=1)
+    found = [result.estimate.linear.expectation(each).stderr for each in observables]
     found += [result.parameters[name].stderr / step for name, step in steps.items()]
-    assert found == pytest.approx(expected, rel=0.05)
+    assert found == pytest.approx(np.sqrt(expected), rel=0.05)
 
 
 def test_in_a_constant_field_the_time_origin_is_pinned_and_widens_the_error_bars():
