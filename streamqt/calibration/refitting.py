@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -190,6 +190,9 @@ def _parameters(
     table = {
         name: Parameter(search.settings[name], e, getattr(experiment, name)) for name, e in stderr.items()
     }
+    if "scattering_rate_hz" in table and experiment.intensity_nodes is not None:
+        note = "scales the distribution, and shares the error of its peak"
+        table["scattering_rate_hz"] = replace(table["scattering_rate_hz"], note=note)
     table |= {name: kept(name, f"pinned: {reason}") for name, reason in search.pinned.items()}
     if isinstance(experiment, LightShift):
         return table | {name: kept(name, _SCALE) for name in ("birefringence", "faraday")}
