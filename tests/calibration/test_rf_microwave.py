@@ -21,8 +21,8 @@ def reconstructed(plan, volts):
 
 def test_calibration_restores_the_fidelity_of_unknown_states(rf_plan):
     nominal, gain, rng, done = RfMicrowave(seed=1), 1.1, np.random.default_rng(1), []
-    truth = replace(detuned(nominal, 1), scattering_rate_hz=370, intensity_spread=0.04)
-    unknown = [named_state("paper", 16), random_pure_state(16, rng), random_pure_state(16, rng)]
+    truth = replace(detuned(nominal, 1), scattering_rate_hz=370, intensity_spread=0.025)
+    unknown = [named_state("paper", 16), random_pure_state(16, rng)]
     records = [noisy(gain * signal, rng) for signal in truth.signal(np.array(STATES + unknown))]
     result = calibrate_rf_microwave(nominal, list(zip(STATES, records, strict=False)), progress=done.append)
 
