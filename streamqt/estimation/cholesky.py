@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from streamqt.estimation.dense import add_row, row_dot
-from streamqt.estimation.jit import cholesky, kernel
-from streamqt.estimation.lanes import DOUBLES, aligned_zeros, lane, load, splat, store
+from streamqt.estimation.jit import cholesky, invert_triangle, kernel
+from streamqt.estimation.lanes import DOUBLES, aligned_zeros, lane, load, padded, splat, store
 
 # Past this the matrix leaves the cache, and LAPACK's blocking wins.
 _LARGEST = 512
@@ -64,6 +64,63 @@ def factorise(matrix: np.ndarray) -> bool:
             if i + 4 == at + DOUBLES and not _diagonal_block(matrix, at, block):
                 return False
     return True
+
+
+@kernel
+def _invert(lower: np.ndarray) -> None:
+    """Overwrite a factor with its inverse, eight columns at a time."""
+    size = len(lower)
+    if size > _LARGEST:
+        invert_triangle(lower, size)
+        return
+    panel = aligned_zeros(size, DOUBLES)
+    for at in range(0, size, DOUBLES):
+        for k in range(at, size):
+            store(panel, k * DOUBLES, splat(0.0))
+        for c in range(DOUBLES):
+            panel[at + c, c] = 1.0
+        for i in range(at, size, 4):
+            here = i * DOUBLES
+            p, q = load(panel, here), load(panel, here + DOUBLES)
+            r, s = load(panel, here + 2 * DOUBLES), load(panel, here + 3 * DOUBLES)
+            for k in range(at, i):
+                row = load(panel, k * DOUBLES)
+                p, q = p - splat(lower[i, k]) * row, q - splat(lower[i + 1, k]) * row
+                r, s = r - splat(lower[i + 2, k]) * row, s - splat(lower[i + 3, k]) * row
+            p *= splat(1 / lower[i, i])
+            q = (q - splat(lower[i + 1, i]) * p) * splat(1 / lower[i + 1, i + 1])
+            r -= splat(lower[i + 2, i]) * p + splat(lower[i + 2, i + 1]) * q
+            r *= splat(1 / lower[i + 2, i + 2])
+            s -= splat(lower[i + 3, i]) * p + splat(lower[i + 3, i + 1]) * q + splat(lower[i + 3, i + 2]) * r
+            store(panel, here, p)
+            store(panel, here + DOUBLES, q)
+            store(panel, here + 2 * DOUBLES, r)
+            store(panel, here + 3 * DOUBLES, s * splat(1 / lower[i + 3, i + 3]))
+        for k in range(at, size):
+            store(lower, k * size + at, load(panel, k * DOUBLES))
+
+
+@kernel
+def traceless_factor(matrix: np.ndarray, scale: float, shift: float) -> tuple[np.ndarray, bool]:
+    """L, with L Lᵀ = scale · matrix + shift · I but I from the trace's row on, and whether it exists."""
+    size = len(matrix) - 1
+    lower = aligned_zeros(padded(size), padded(size))
+    for i in range(size):
+        add_row(lower[i], scale, matrix, i, i + 1)
+        lower[i, i] += shift
+    for i in range(size, len(lower)):
+        lower[i, i] = 1.0
+    return lower, factorise(lower)
+
+
+@kernel
+def inverse_root(lower: np.ndarray, size: int) -> np.ndarray:
+    """The (size, size + 1) triangular L⁻¹ of a `traceless_factor`, which is used up."""
+    _invert(lower)
+    root = aligned_zeros(size, size + 1)
+    for i in range(size):
+        add_row(root[i], 1.0, lower, i, i + 1)
+    return root
 
 
 @kernel

@@ -57,6 +57,16 @@ def row_length(row: int, size: int, triangular: bool) -> int:
 
 
 @kernel
+def touch(matrix: np.ndarray, start: int, stop: int, triangular: bool) -> float:
+    """Bring these rows into the processor's cache. The sum only keeps the reads from being optimised away."""
+    size, result = matrix.shape[1], 0.0
+    for i in range(start, min(stop, len(matrix))):
+        for j in range(0, row_length(i, size, triangular), DOUBLES):
+            result += matrix[i, j]
+    return result
+
+
+@kernel
 def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     """out = matrix · vector in the arrays' own precision, for a symmetric matrix, of which half is read."""
     size, count = len(vector), 8 * DOUBLES // vector.itemsize
@@ -95,6 +105,17 @@ def mirror(matrix: np.ndarray) -> None:
         for j in range(tile, size):
             for i in range(tile, min(tile + 8, j)):
                 matrix[i, j] = matrix[j, i]
+
+
+@kernel
+def separation(first: np.ndarray, second: np.ndarray) -> float:
+    """The Hilbert–Schmidt distance between two complex matrices of one shape."""
+    square = 0.0
+    for j in range(len(first)):
+        for k in range(len(first)):
+            step = first[j, k] - second[j, k]
+            square += step.real**2 + step.imag**2
+    return math.sqrt(square)
 
 
 @kernel

@@ -49,9 +49,17 @@ class Expectation(NamedTuple):
         return self.value - half, self.value + half
 
 
-@lru_cache(maxsize=128)
-def _direction(data: bytes, dim: int) -> np.ndarray:
-    return to_coordinates(hermitian(np.frombuffer(data, complex).reshape(dim, dim), "the observable"))
+class Direction:
+    """An observable made ready for many estimates. Its content keys the caches of its variance."""
+
+    def __init__(self, observable: Any, dim: int) -> None:
+        array = as_array(observable, "the observable")
+        if array.shape in ((dim,), (dim, 1)):
+            from streamqt.states import density_matrix
+
+            array = density_matrix(array)
+        self.coordinates = to_coordinates(hermitian(array, "the observable", dim))
+        self.key = self.coordinates.tobytes()
 
 
 class _Printable:
@@ -107,24 +115,10 @@ class LinearEstimate(_Printable):
 
     def expectation(self, observable: Any) -> Expectation:
         """⟨A⟩ for a Hermitian (d, d) A. For a ket or a projector, this is the fidelity to that state."""
-        dim = self.dim
-        if (
-            type(observable) is not np.ndarray
-            or observable.dtype != complex
-            or observable.shape != (dim, dim)
-        ):
-            array = as_array(observable, "the observable")
-            if array.shape in ((dim,), (dim, 1)):
-                from streamqt.states import density_matrix
-
-                array = density_matrix(array)
-            observable = hermitian(array, "the observable", dim)
-        # A service asks about the same few operators after every chunk, so their content keys the caches.
-        key = observable.tobytes()
-        direction = _direction(key, dim)
-        spread, leak = self._factors.spread(key, direction)
+        direction = observable if type(observable) is Direction else Direction(observable, self.dim)
+        spread, leak = self._factors.spread(direction.key, direction.coordinates)
         return Expectation(
-            float(direction.dot(self.coordinates)),
+            float(direction.coordinates.dot(self.coordinates)),
             math.sqrt(spread * self._variance + leak if spread else leak),
             math.inf if self._noise_given else self.dof,
         )

@@ -202,6 +202,11 @@ class Estimator:
         if self._planned is not None:
             factorise_prefixes(self._planned.prefixes, max(whole_number(chunk, "chunk"), 1))
 
+    def anticipate(self, count: int) -> None:
+        """Use a pause to fetch from memory what the next `count` samples will need."""
+        if self._planned is not None:
+            self._planned.prefixes.anticipate(self._position % self._length, count)
+
     def _total(self, index: int) -> int:
         return 0 if self._planned is None else int(self._planned.totals.item(index))
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from streamqt.estimation.basis import diagonal_basis, upper_triangle
-from streamqt.estimation.jit import cholesky, invert_triangle
+from streamqt.estimation.cholesky import inverse_root, traceless_factor
 
 # Below this, what forgetting has left of the information would overflow when inverted.
 NEGLIGIBLE = 1e-200
@@ -36,14 +36,14 @@ class Factors:
 
     def _try_cholesky(self, rcond: float, floor: float) -> bool:
         size = len(self._matrix) - 1
-        work = self._matrix.copy()
-        if not cholesky(work, size):
+        lower, positive = traceless_factor(self._matrix, 1.0, 0.0)
+        if not positive:
             return False
-        pivots = work.diagonal()[:size] ** 2
+        pivots = lower.diagonal()[:size] ** 2
         least = max(rcond * float(np.linalg.norm(self._matrix[:size, :size])), floor)
-        if pivots.min() <= least or not invert_triangle(work, size):
+        if pivots.min() <= least:
             return False
-        self.root = np.tril(work[:size])
+        self.root = inverse_root(lower, size)
         self.null = np.empty((0, size + 1))
         self.trace = float(np.vdot(self.root, self.root))
         self.typical = float(np.exp(np.log(pivots).mean()))
@@ -71,10 +71,7 @@ class Factors:
         known, value = self._information
         if scale != known:
             if self._eigenvalues is None:
-                work = scale * self._matrix
-                work.flat[:: len(work) + 1] += 1
-                cholesky(work, len(work) - 1)
-                value = float(np.log(work.diagonal()[:-1]).sum())
+                value = float(np.log(traceless_factor(self._matrix, scale, 1.0)[0].diagonal()).sum())
             else:
                 value = float(np.log1p(scale * self._eigenvalues).sum() / 2)
             self._information = scale, value
@@ -121,11 +118,11 @@ class Gram:
         self.size = float(matrix.diagonal()[:-1].sum())
         # A multiple of the identity leaves rounding in the traceless coordinates, which measures nothing.
         self.floor = max(floor, 1e-26 * matrix[-1, -1], NEGLIGIBLE)
-        self._factors: Factors | None = None
+        self.known_factors: Factors | None = None
         self.proximal: dict[int, tuple[float, np.ndarray]] = {}
 
     @property
     def factors(self) -> Factors:
-        if self._factors is None:
-            self._factors = Factors(self.matrix, self.rcond, self.floor)
-        return self._factors
+        if self.known_factors is None:
+            self.known_factors = Factors(self.matrix, self.rcond, self.floor)
+        return self.known_factors

@@ -7,11 +7,12 @@ import math
 import numpy as np
 
 from streamqt.checks import LARGEST
-from streamqt.estimation.dense import add_scaled
+from streamqt.estimation.dense import add_row
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.filtered import Reduction
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.jit import kernel
+from streamqt.estimation.lanes import aligned_zeros
 from streamqt.estimation.misfit import Record
 from streamqt.estimation.prefixes import prefixes_of
 from streamqt.plan import Plan
@@ -65,15 +66,16 @@ def _absorb(
     totals[USED] += used
     totals[STOP], totals[LEAST_WEIGHT], totals[MOST_WEIGHT] = max(totals[STOP], stop), least, most
 
-    # Four rows at a time, so that b is loaded and stored a quarter as often.
-    block = rows[start : start + count]
-    whole = count - count % 4
-    for i in range(0, whole, 4):
-        p, q, r, s = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
+    # Four rows at a time, so that b is loaded and stored a quarter as often. They come from the four quarters
+    # of the chunk, because memory is fetched ahead only for streams that are read straight through.
+    block, quarter = rows[start : start + count], count // 4
+    for i in range(quarter):
+        k, m, n = i + quarter, i + 2 * quarter, i + 3 * quarter
+        p, q, r, s = factors[i], factors[k], factors[m], factors[n]
         for j in range(len(b)):
-            b[j] += p * block[i, j] + q * block[i + 1, j] + r * block[i + 2, j] + s * block[i + 3, j]
-    for i in range(whole, count):
-        add_scaled(b, factors[i], block[i])
+            b[j] += p * block[i, j] + q * block[k, j] + r * block[m, j] + s * block[n, j]
+    for i in range(4 * quarter, count):
+        add_row(b, factors[i], block, i, len(b))
     return True
 
 
@@ -92,7 +94,7 @@ class PlannedShot:
                 traces * (np.arange(len(plan)) >= plan.first_sample), plan.sample_rate_hz
             )
         self.samples[TRACE] = traces
-        self._b = np.zeros(plan.dim**2)
+        self._b = aligned_zeros(1, plan.dim**2)[0]
         self.totals = np.zeros(8)
         self.totals[LEAST_WEIGHT] = math.inf
         self._irregular: tuple[int, Gram | Reduction] | None = None

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from streamqt.estimation.dense import mirror
+from streamqt.estimation.dense import mirror, touch
 from streamqt.estimation.evidence import empty_gram
 from streamqt.estimation.filtered import Reduction, filtered_columns
 from streamqt.estimation.gram import Gram
@@ -17,6 +17,7 @@ from streamqt.estimation.jit import add_outer_products
 from streamqt.plan import Plan
 
 _BLOCK = 2048
+_CACHE_BYTES = 2**20
 
 
 class Prefixes:
@@ -41,6 +42,7 @@ class Prefixes:
         self._reductions: dict[int, Reduction] = {}
         self._columns: np.ndarray | None = None
         self._lock = threading.Lock()
+        self._evictions = 0
 
     def is_checkpoint(self, stop: int) -> bool:
         return stop % self.spacing == 0 or stop == len(self.rows)
@@ -61,7 +63,12 @@ class Prefixes:
         with self._lock:
             self._recent[stop] = entry
             if len(self._recent) > self.capacity:
-                self._recent.popitem(last=False)
+                # Shots cycle through their counts, so the oldest entry is the one wanted next. Dropping the
+                # highest count keeps the early ones, whose factors cost the most. The oldest still goes now
+                # and then, so that the cache follows a change of chunk length.
+                self._evictions += 1
+                later = max(count for count in self._recent if count != stop)
+                del self._recent[later if self._evictions % 16 else next(iter(self._recent))]
 
     def gram(self, stop: int) -> Gram:
         """Σ o oᵀ over the samples before `stop`."""
@@ -78,11 +85,18 @@ class Prefixes:
             self._remember(stop, gram)
         return gram
 
-    def weighted_gram(self, weights: np.ndarray) -> Gram:
-        """Σ w o oᵀ for any weights, starting from the last checkpoint up to which they are all 1."""
-        other = np.flatnonzero(weights[self.first :] != 1)
-        start = (self.first + int(other[0]) if len(other) else len(weights)) // self.spacing * self.spacing
-        matrix = self.gram(start).matrix.copy()
+    def anticipate(self, start: int, count: int) -> None:
+        """Fetch the operators of a chunk and the factors after it, if the processor's cache can hold them."""
+        size = self.rows.shape[1]
+        if self.plain and 8 * size * (size + count) <= _CACHE_BYTES:
+            stop = min(start + count, len(self.rows))
+            gram = self._checkpoints.get(stop) or self._recent.get(stop)
+            if isinstance(gram, Gram) and (factors := gram.known_factors):
+                touch(factors.root, 0, size, factors.triangular)
+            touch(self.rows, start, stop, False)
+
+    def _weighted_sum(self, weights: np.ndarray, start: int) -> np.ndarray:
+        matrix = np.zeros((self.rows.shape[1],) * 2)
         used = start + np.flatnonzero(weights[start:])
         for at in range(0, len(used), _BLOCK):
             block = used[at : at + _BLOCK]
@@ -90,7 +104,18 @@ class Prefixes:
             rows *= np.sqrt(weights[block, None])
             add_outer_products(matrix, rows)
         mirror(matrix)
-        return Gram(matrix, self.rcond)
+        return matrix
+
+    def weighted_gram(self, weights: np.ndarray) -> Gram:
+        """Σ w o oᵀ for weights from 0 to 1, by the shorter way from a sum that is known."""
+        other = self.first + np.flatnonzero(weights[self.first :] != 1)
+        start = (int(other[0]) if len(other) else len(weights)) // self.spacing * self.spacing
+        if len(other) < np.count_nonzero(weights[start:]):
+            whole, lost = self.gram(len(weights)), self._weighted_sum(1 - weights, self.first)
+            # Subtracting most of J would leave rounding errors that pass for information.
+            if lost.diagonal()[:-1].sum() <= whole.size / 2:
+                return Gram(np.subtract(whole.matrix, lost, out=lost), self.rcond)
+        return Gram(self.gram(start).matrix + self._weighted_sum(weights, start), self.rcond)
 
     def _filtered(self, weights: np.ndarray) -> np.ndarray:
         return filtered_columns(self.rows, self.first, weights, self.detector, self.sample_rate_hz, self.lead)

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from streamqt.estimation.basis import basis_matrices
+from streamqt.estimation.dense import separation
 from streamqt.estimation.live import LiveShot, acceptable
 from streamqt.estimation.planned import PlannedShot
 from streamqt.estimation.prefixes import Prefixes
@@ -24,6 +25,8 @@ def compile_kernels() -> None:
         shot = PlannedShot(Plan(operators), 1e-10)
         shot.add(values[:count], weight, 0)
         linear = shot.evidence(True).physical().linear
+    separation(linear.rho, linear.rho)
+    shot.prefixes.anticipate(0, 4)
     linear.expectation(operators[0]).interval()
 
 

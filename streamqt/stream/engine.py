@@ -14,6 +14,7 @@ import numpy as np
 
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate
+from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.evidence import Evidence
 from streamqt.plan import Plan
 from streamqt.stream import limits
@@ -55,6 +56,7 @@ class Engine:
         self._recent: OrderedDict[Key, tuple[int, bool]] = OrderedDict()
         self._previous: np.ndarray | None = None
         self._last_gram: object = None
+        self._last_chunk: tuple[Estimator | None, int] = None, 0
 
     @property
     def dim(self) -> int | None:
@@ -139,6 +141,7 @@ class Engine:
             if isinstance(shot, LiveShot):
                 self._make_room(16 * len(message.values), key[0])
             shot.add_samples(message)
+            self._last_chunk = shot.estimator, len(message.values)
         elif isinstance(message, End):
             shot.sent = message.sent
         elif isinstance(shot, LiveShot):
@@ -266,6 +269,12 @@ class Engine:
             assert shot.estimator is not None
             source = shot.estimator if shot.epoch.prior is None else shot.evidence()
             self._look(shot, source.linear(), False)
+
+    def anticipate(self) -> None:
+        """Get ready for a chunk like the last one. It changes nothing but the time that chunk takes."""
+        estimator, count = self._last_chunk
+        if estimator is not None:
+            estimator.anticipate(count)
 
     def _job(self, shot: Shot, evidence: Evidence, fields: Fields) -> Job:
         assert shot.estimator is not None

@@ -10,7 +10,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from streamqt.estimation.estimates import Expectation, LinearEstimate, PhysicalEstimate
+from streamqt.estimation.dense import separation
+from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate, PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
 from streamqt.plan import Plan
 from streamqt.states import fidelity
@@ -24,30 +25,30 @@ _MOVED: WeakKeyDictionary[Settings, WeakKeyDictionary[Plan, dict[int, Any]]] = W
 def distance(rho: np.ndarray, previous: np.ndarray | None) -> float | None:
     if previous is None or previous.shape != rho.shape:
         return None
-    step = rho - previous
-    return math.sqrt(np.vdot(step, step).real)
+    return separation(rho, previous)
 
 
-def _moved(settings: Settings, plan: Plan, position: int) -> dict[str, tuple[np.ndarray, int]]:
+def _moved(settings: Settings, plan: Plan, position: int) -> dict[str, tuple[Direction, int]]:
     """The watched observables in the Heisenberg picture, which are the same for every shot."""
     known = _MOVED.setdefault(settings, WeakKeyDictionary()).setdefault(plan, {})
     assert plan.evolution is not None
     sample = max(position - 1, 0)
     snapshot = bisect_right(plan.evolution.samples, sample)
     if snapshot not in known:
-        known[snapshot] = {name: plan.heisenberg(matrix, sample) for name, matrix in settings.watch.items()}
+        moved = {name: plan.heisenberg(matrix, sample) for name, matrix in settings.watch.items()}
+        known[snapshot] = {name: (Direction(matrix, plan.dim), at) for name, (matrix, at) in moved.items()}
     return known[snapshot]
 
 
 def _watched(linear: LinearEstimate, settings: Settings, plan: Plan | None, position: int) -> Fields:
     values: Fields = {}
     moved = {} if plan is None or plan.evolution is None else _moved(settings, plan, position)
-    for name, observable in settings.watch.items():
+    for name, observable in settings.watch_directions.items():
         initial = linear.expectation(observable)
         values[name] = {"value": initial.value, "stderr": initial.stderr}
         if moved:
-            matrix, sample = moved[name]
-            now = linear.expectation(matrix)
+            direction, sample = moved[name]
+            now = linear.expectation(direction)
             values[name] |= {"now": now.value, "now_stderr": now.stderr, "now_sample": sample}
     return values
 
@@ -69,8 +70,8 @@ def linear_fields(
     }
     overlap = None
     if settings.required_dim == linear.dim:
-        if settings.pure_target is not None:
-            overlap = linear.expectation(settings.pure_target)
+        if settings.target_direction is not None:
+            overlap = linear.expectation(settings.target_direction)
             fields["fidelity"] = fields["fidelity_linear"] = overlap.value
             fields["fidelity_stderr"] = overlap.stderr
             fields["fidelity_interval"] = list(overlap.interval(settings.confidence))

@@ -119,6 +119,8 @@ class Server:
                         service.tick(clock(), readable(self._input))
                 except Exception as error:
                     engine.fault(error)
+            if frame is not None and not readable(self._input):
+                engine.anticipate()
             if self._stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
                 last_call = last_call or now + 2

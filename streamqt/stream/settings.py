@@ -11,6 +11,7 @@ import numpy as np
 
 from streamqt.checks import check_dim, hermitian, real_number
 from streamqt.errors import InputError
+from streamqt.estimation.estimates import Direction
 from streamqt.plan import Plan
 from streamqt.states import is_pure
 from streamqt.stream import limits
@@ -81,6 +82,14 @@ class Settings:
     @cached_property
     def pure_target(self) -> np.ndarray | None:
         return self.target if self.target is not None and is_pure(self.target) else None
+
+    @cached_property
+    def target_direction(self) -> Direction | None:
+        return None if self.pure_target is None else Direction(self.pure_target, len(self.pure_target))
+
+    @cached_property
+    def watch_directions(self) -> dict[str, Direction]:
+        return {name: Direction(matrix, len(matrix)) for name, matrix in self.watch.items()}
 
     @cached_property
     def required_dim(self) -> int | None:

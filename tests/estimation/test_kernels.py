@@ -70,3 +70,15 @@ def test_cholesky_is_backward_stable_and_refuses_what_is_not_positive(size):
     cholesky.solve(work, x, size)
     np.testing.assert_allclose(matrix @ x, right, atol=1e-13)
     assert not cholesky.factorise(matrix - 1e-9 * np.eye(size))
+
+
+@pytest.mark.parametrize("dim", [2, 3, 5, 16, 23])
+def test_the_inverse_root_inverts(dim):
+    rows = np.random.default_rng(dim).standard_normal((dim * dim, dim * dim))
+    matrix, size = rows.T @ rows, dim * dim - 1
+    lower, positive = cholesky.traceless_factor(matrix, 3.0, 0.5)
+    root = cholesky.inverse_root(lower, size)
+    assert positive
+    assert not np.triu(root, 1).any()
+    expected = np.linalg.inv(3 * matrix[:size, :size] + 0.5 * np.eye(size))
+    np.testing.assert_allclose((root.T @ root)[:size, :size], expected, atol=1e-12)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from streamqt.cesium import RfMicrowave
 from tools.benchmarks.cases import case
 from tools.benchmarks.processes import STREAMQT, service
-from tools.benchmarks.rows import Row, side_by_side
+from tools.benchmarks.rows import Row, seconds, side_by_side
+
+RECORDS = Path(__file__).parents[2] / "tests" / "data" / "calibration"
 
 
 def _run(*words: object, folder: str | None = None) -> None:
@@ -22,6 +26,20 @@ def _run(*words: object, folder: str | None = None) -> None:
 def _ready_s(name: str) -> float:
     with service(case(name)) as running:
         return running.ready_s
+
+
+def _fits(folder: str) -> Iterator[Row]:
+    shutil.copytree(RECORDS, folder, dirs_exist_ok=True)
+    RfMicrowave(seed=1).save(Path(folder, "rf.toml"))
+    larmor = "--faraday faraday.csv --birefringence birefringence.csv"
+    for work, command, limit_s in (
+        ("`calibrate`, d=7", f"calibrate nominal.toml {larmor} --out calibrated.toml", 30),
+        ("`reconstruct --refit`, d=7", "reconstruct calibrated.toml tomography_random.csv --refit", 60),
+    ):
+        (times,) = side_by_side(partial(_run, *command.split(), folder=folder), rounds=3)
+        yield Row(work, times, "s", target=limit_s, at_most=True)
+    taken = seconds(partial(_run, "design", "rf.toml", "--out", "designed.toml", folder=folder))
+    yield Row("`design`, d=16, one run", taken, "s", target=300, at_most=True)
 
 
 def measure() -> Iterator[Row]:
@@ -42,3 +60,5 @@ def measure() -> Iterator[Row]:
     for name in ("d=16", "d=7", "d=16, 20 ms", "d=32"):
         times = [_ready_s(name) for _ in range(4)][1:]
         yield Row(f"`serve` ready, {name}", times, "s", target=3 if name == "d=16" else None, at_most=True)
+    with tempfile.TemporaryDirectory() as folder:
+        yield from _fits(folder)

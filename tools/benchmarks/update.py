@@ -102,7 +102,8 @@ def _libraries() -> Iterator[Row]:
     batch = np.linalg.solve(rows.T @ rows + np.eye(size) / _PRIOR, values @ rows)
     for name, peer in (("plain NumPy RLS", plain), ("filterpy", filterpy), ("padasip", padasip)):
         np.testing.assert_allclose(peer(), batch, atol=1e-4 * np.abs(batch).max())
-        ours, theirs = side_by_side(_shot(data, 500), peer, rounds=3, burst=3)
+        # Apart, since a peer's turn is long enough to empty the processor's caches.
+        (ours,), (theirs,) = side_by_side(_shot(data, 500), rounds=100), side_by_side(peer, rounds=7)
         work = "`update` with a plan, d=16, chunks of 500"
         yield Row(
             work, rates(len(data.plan), ours), "S/s", name, rates(len(rows), theirs), label=f"update\n{name}"

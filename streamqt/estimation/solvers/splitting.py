@@ -12,9 +12,10 @@ import math
 
 import numpy as np
 
+from streamqt.estimation.cholesky import inverse_root, traceless_factor
 from streamqt.estimation.dense import add_row, dot, multiply, row_dot
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.jit import cholesky, invert_triangle, kernel
+from streamqt.estimation.jit import kernel
 from streamqt.estimation.lanes import aligned_zeros
 from streamqt.estimation.solvers.certificate import gradient, squared_norm
 from streamqt.estimation.solvers.eigen import project, workspace
@@ -34,11 +35,7 @@ def proximal_map(gram: Gram, gear: int) -> tuple[float, np.ndarray]:
     if gear not in gram.proximal:
         size = len(gram.matrix)
         penalty = GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(gram.size / (size - 1))
-        work = gram.matrix * (2 / penalty)
-        work.flat[:: size + 1] += 1
-        cholesky(work, size - 1)
-        invert_triangle(work, size - 1)
-        root = np.tril(work[:-1])
+        root = inverse_root(traceless_factor(gram.matrix, 2 / penalty, 1.0)[0], size - 1)
         singles = aligned_zeros(1, (size * size + 1) // 2)[0].view(np.float32)
         proximal = singles[: size * size].reshape(size, size)
         proximal[:] = root.T @ root
