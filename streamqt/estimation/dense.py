@@ -22,6 +22,14 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @kernel
+def largest_traceless(coordinates: np.ndarray) -> float:
+    largest = 0.0
+    for i in range(len(coordinates) - 1):
+        largest = max(largest, abs(coordinates[i]))
+    return largest
+
+
+@kernel
 def add_scaled(out: np.ndarray, factor: float, a: np.ndarray) -> None:
     """out += factor · a over the length of `a`."""
     for i in range(len(a)):

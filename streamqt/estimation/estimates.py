@@ -17,6 +17,7 @@ from streamqt.estimation.misfit import serial_p_value
 
 if TYPE_CHECKING:
     from streamqt.estimation.evidence import Evidence
+    from streamqt.estimation.solvers.problem import Solution
 
 __all__ = ["Expectation", "LinearEstimate", "PhysicalEstimate"]
 
@@ -180,7 +181,7 @@ class PhysicalEstimate(_Printable):
     solver: str
     method: str
     state_rank: int
-    warm_start: tuple[np.ndarray, np.ndarray] = field(kw_only=True)
+    warm_start: Solution = field(kw_only=True)
 
     @property
     def dim(self) -> int:

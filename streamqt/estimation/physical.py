@@ -6,8 +6,6 @@ import math
 import warnings
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from streamqt.errors import InputError, StreamqtWarning
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.solvers.convex import solve_convex
@@ -53,7 +51,7 @@ def estimate_physical(
     chi2 = max(solution.chi2, 0.0)
     if not evidence.noise_given:
         chi2 = chi2 / (scale * linear.sigma**2) if linear.sigma else math.nan
-    state_rank = int(np.count_nonzero(solution.eigenvalues > 1e-5))
+    state_rank = solution.rank(1e-5)
     freed = max(linear.rank - parameters(gram.dim, state_rank), 0)
     return PhysicalEstimate(
         rho=solution.rho,
@@ -66,5 +64,5 @@ def estimate_physical(
         solver=solution.solver,
         method=method,
         state_rank=state_rank,
-        warm_start=(best_fit.x, best_fit.dual),
+        warm_start=best_fit,
     )

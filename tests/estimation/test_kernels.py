@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from streamqt.estimation import cholesky, dense
-from streamqt.estimation.basis import from_coordinates, to_coordinates
-from streamqt.estimation.solvers import eigen
+from streamqt.estimation import cholesky, dense, lanes
+from streamqt.estimation.basis import basis_matrices, from_coordinates, to_coordinates
+from streamqt.estimation.solvers import eigen, interior
+from streamqt.states import random_mixed_state
 from tests.estimation import naive
 
 
@@ -82,3 +83,14 @@ def test_the_inverse_root_inverts(dim):
     assert not np.triu(root, 1).any()
     expected = np.linalg.inv(3 * matrix[:size, :size] + 0.5 * np.eye(size))
     np.testing.assert_allclose((root.T @ root)[:size, :size], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4, 5, 8])
+def test_the_newton_matrix_matches_its_definition(dim):
+    a, z = (random_mixed_state(dim, seed) for seed in range(2))
+    basis, size = basis_matrices(dim), dim * dim - 1
+    gram = np.ones((size + 1, size + 1))
+    out = np.zeros((lanes.padded(dim * dim + 8),) * 2)
+    interior._newton_matrix(gram, 1.5, a, z, np.empty_like(a), out)
+    expected = 3 * gram + np.einsum("aij,jk,bkl,li->ab", basis, a, basis, z).real
+    np.testing.assert_allclose(np.tril(out[:size, :size]), np.tril(expected[:size, :size]), atol=1e-14)

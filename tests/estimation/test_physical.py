@@ -65,7 +65,7 @@ def test_the_certificate_never_understates_the_gap_of_a_wrong_state(seed):
     best = evidence.physical()
     for share in (1e-4, 1e-2, 1):
         rho = (1 - share) * best.rho + share * random_mixed_state(best.dim, seed)
-        wrong = problem.solution(to_coordinates(rho), best.warm_start[1].copy(), 0, "native")
+        wrong = problem.solution(to_coordinates(rho), best.warm_start.dual.copy(), 0, "native")
         assert wrong.gap >= naive.chi2(operators, values, sigma, rho) - best.chi2 - 1e-6
     outside = to_coordinates(np.diag([1.1, -0.1, 0, 0, 0][: best.dim]))
     assert problem.solution(outside, np.zeros_like(outside), 0, "native").gap == np.inf

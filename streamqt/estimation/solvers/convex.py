@@ -9,7 +9,7 @@ import numpy as np
 from streamqt.errors import SolverError
 from streamqt.estimation.dense import least_squares
 from streamqt.estimation.solvers import splitting
-from streamqt.estimation.solvers.eigen import VALUES, lowest_eigenvalue, workspace
+from streamqt.estimation.solvers.eigen import is_state
 from streamqt.estimation.solvers.interior import interior_point
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.reference import solve_with_cvxpy
@@ -23,18 +23,18 @@ _SPLITTING_SPREAD = 1e4
 def solve_convex(
     problem: Problem,
     solver: str,
-    start: tuple[np.ndarray, np.ndarray] | None = None,
+    start: Solution | None = None,
     centre: np.ndarray | None = None,
 ) -> Solution:
-    """`start` is an earlier (x, dual), and `centre` the coordinates of the linear estimate, if at hand."""
+    """`start` is an earlier solution, and `centre` the coordinates of the linear estimate, if at hand."""
     gram, weight, b = problem.gram, problem.weight, problem.b
-    factors, size, eigen = gram.factors, len(b), workspace(gram.dim)
+    factors, size = gram.factors, len(b)
     if centre is None:
         centre, work = np.empty(size), np.empty((gram.dim, gram.dim), complex)
         least_squares(factors.root, factors.triangular, b, weight, centre, work)
     if solver == "cvxpy" and factors.rank:
         return solve_with_cvxpy(problem)
-    if lowest_eigenvalue(centre, eigen) >= 0:
+    if is_state(centre):
         solution = problem.solution(centre.copy(), np.zeros(size), 0, solver)
         if solution.converged:
             return solution
@@ -42,11 +42,10 @@ def solve_convex(
     tolerance, steps = problem.tolerance, 0
     # Without full rank the minimiser may not be unique, and a warm start would make it depend on history.
     if factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
-        x, dual, rank = centre.copy(), np.zeros(size), 1
-        if start is not None:
-            x, dual = start[0].copy(), start[1].copy()
-            lowest_eigenvalue(x, eigen)
-            rank = max(int(np.count_nonzero(eigen[VALUES, : gram.dim] > 1e-9)), 1)
+        if start is None:
+            x, dual, rank = centre.copy(), np.zeros(size), 1
+        else:
+            x, dual, rank = start.x.copy(), start.dual.copy(), start.rank(1e-9)
         # The certificate's own rounding must not turn a pass into a failure.
         steps = splitting.split(problem, 0.99 * tolerance, _SPLITTING_STEPS, x, dual, rank)
         solution = problem.solution(x, dual, steps, solver)

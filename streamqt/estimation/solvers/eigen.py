@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.dense import ROOT_TWO
+from streamqt.estimation.dense import ROOT_TWO, dot
 from streamqt.estimation.jit import kernel
 from streamqt.estimation.lanes import DOUBLES, aligned_zeros, load, padded, splat, store, total
 
@@ -184,6 +184,14 @@ def lowest_eigenvalue(coordinates: np.ndarray, work: np.ndarray) -> float:
         if not work[VALUES, i] >= lowest and lowest == lowest:  # A NaN must come through.
             lowest = work[VALUES, i]
     return lowest
+
+
+@kernel
+def is_state(coordinates: np.ndarray) -> bool:
+    """Whether a matrix of unit trace is positive. A purity above 1 settles it at once."""
+    if dot(coordinates, coordinates) > 1 + 1e-9:
+        return False
+    return lowest_eigenvalue(coordinates, workspace(round(math.sqrt(len(coordinates))))) >= 0
 
 
 @kernel

@@ -13,7 +13,7 @@ import numpy as np
 from streamqt.estimation.cholesky import factorise, solve
 from streamqt.estimation.dense import add_row, add_scaled, dot, pack, unpack
 from streamqt.estimation.jit import kernel
-from streamqt.estimation.lanes import aligned_zeros, padded
+from streamqt.estimation.lanes import DOUBLES, aligned_zeros, load, padded, splat, store
 from streamqt.estimation.solvers.certificate import gradient
 from streamqt.estimation.solvers.eigen import lowest_eigenvalue, workspace
 
@@ -58,21 +58,50 @@ def _newton_matrix(
 ) -> None:
     """The lower triangle of 2J + H, where H_αβ = Re Tr(E_α A E_β Z). From the trace on, it is I."""
     dim, size = len(a), len(matrix)
+    # Rows of A, iA, Z and iZ, halved, with real and imaginary parts side by side as in the coordinates.
+    width = 2 * dim + DOUBLES
+    parts, turned = np.zeros((2 * dim, width)), np.zeros((2 * dim, width))
+    for j in range(2 * dim):
+        for n in range(dim):
+            half = 0.5 * (a[j, n] if j < dim else z[j - dim, n])
+            parts[j, 2 * n], parts[j, 2 * n + 1] = half.real, half.imag
+            turned[j, 2 * n], turned[j, 2 * n + 1] = -half.imag, half.real
     row = 0
     for j in range(dim):
         for k in range(j + 1, dim):
-            column = 0
+            to = row * len(out)
             for m in range(j + 1):
-                amj, amk, zjm, zkm = a[m, j], a[m, k], z[j, m], z[k, m]
-                for n in range(m + 1, dim):
-                    # Element (m, n) of the Hermitian parts of A|j⟩⟨k|Z and A|k⟩⟨j|Z, paired as E pairs them.
-                    same = amj * z[k, n] + a[k, n] * zjm.conjugate()
-                    crossed = amk * z[j, n] + a[j, n] * zkm.conjugate()
-                    out[row, column] = (same.real + crossed.real) / 2
-                    out[row, column + 1] = (same.imag + crossed.imag) / 2
-                    out[row + 1, column] = (crossed.imag - same.imag) / 2
-                    out[row + 1, column + 1] = (same.real - crossed.real) / 2
-                    column += 2
+                # Elements (m, n > m) of the Hermitian parts of A|j⟩⟨k|Z and A|k⟩⟨j|Z, paired as E pairs them.
+                # A vector that runs past the last n is overwritten by the next m, or lies above the diagonal.
+                p, q, r, s = (
+                    splat(a[m, j].real),
+                    splat(a[m, j].imag),
+                    splat(z[m, j].real),
+                    splat(z[m, j].imag),
+                )
+                t, u, v, w = (
+                    splat(a[m, k].real),
+                    splat(a[m, k].imag),
+                    splat(z[m, k].real),
+                    splat(z[m, k].imag),
+                )
+                for n in range(2 * m + 2, 2 * dim, DOUBLES):
+                    aj, ak, zj, zk = (
+                        j * width + n,
+                        k * width + n,
+                        (dim + j) * width + n,
+                        (dim + k) * width + n,
+                    )
+                    ar, ai, zr, zi = load(parts, ak), load(turned, ak), load(parts, zk), load(turned, zk)
+                    same, same_turned = p * zr + q * zi + r * ar + s * ai, p * zi - q * zr + r * ai - s * ar
+                    ar, ai, zr, zi = load(parts, aj), load(turned, aj), load(parts, zj), load(turned, zj)
+                    crossed, crossed_turned = (
+                        t * zr + u * zi + v * ar + w * ai,
+                        t * zi - u * zr + v * ai - w * ar,
+                    )
+                    store(out, to + n - 2 * m - 2, same + crossed)
+                    store(out, to + n - 2 * m - 2 + len(out), same_turned - crossed_turned)
+                to += 2 * (dim - 1 - m)
             row += 2
     # A diagonal basis element is the sum of the levels before its own, less a multiple of that.
     running, level_row = np.zeros(size), np.empty(size)
@@ -105,7 +134,8 @@ def interior_point(
     rho_root, rho_adjoint, z_root, z_adjoint = m[6], m[7], m[8], m[9]
     v = np.zeros((8, size))
     point, multiplier, slope, move, change, aim, scratch = v[0], v[1], v[2], v[3], v[4], v[5], v[6]
-    newton, eigen = aligned_zeros(padded(size), padded(size)), workspace(dim)
+    side = padded(max(size, size - dim + DOUBLES))
+    newton, eigen = aligned_zeros(side, side), workspace(dim)
 
     # Z is the gradient plus a multiple of I, so the start is feasible, and so is every later point.
     point[-1] = 1 / math.sqrt(dim)

@@ -47,7 +47,7 @@ def solve_least_trace(problem: Problem, solver: str, best_fit: Solution) -> Solu
     solution, steps, found = best_fit, best_fit.iterations, False
     for _ in range(60):  # Regula falsi, in the Illinois form.
         trace = (low * high_height - high * low_height) / (high_height - low_height)
-        solution = solve_convex(_at_trace(problem, trace), solver, (solution.x, solution.dual))
+        solution = solve_convex(_at_trace(problem, trace), solver, solution)
         steps += solution.iterations
         excess = solution.chi2 - bound
         if found := abs(excess) <= max(_CHI2_TOLERANCE, 4 * problem.resolution):

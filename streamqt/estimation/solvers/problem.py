@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamqt.estimation.dense import largest_traceless
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.solvers.certificate import evaluate
 
@@ -25,6 +26,9 @@ class Solution(NamedTuple):
     iterations: int
     solver: str
 
+    def rank(self, floor: float) -> int:
+        return sum([value > floor for value in self.eigenvalues.tolist()])
+
 
 class Problem(NamedTuple):
     """Minimise χ²(r) = square_sum − 2 b·r + weight · rᵀ gram r over ρ = I/d + Σ r E ⪰ 0."""
@@ -37,7 +41,7 @@ class Problem(NamedTuple):
     @property
     def resolution(self) -> float:
         """The rounding error of the gradient, below which no gap can be certified."""
-        return 1e-16 * (self.weight * self.gram.size + float(np.abs(self.b[:-1]).max()))
+        return 1e-16 * (self.weight * self.gram.size + largest_traceless(self.b))
 
     @property
     def tolerance(self) -> float:

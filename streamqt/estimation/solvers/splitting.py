@@ -48,7 +48,7 @@ def split(problem: Problem, tolerance: float, limit: int, x: np.ndarray, dual: n
     gram, weight, b, _ = problem
     known = gram.matrix, gram.factors.root, gram.factors.triangular, weight, b, tolerance
     ranks = [0, *(max(int(share * gram.dim), 1) for share, _ in GEARS)]
-    steps, patience = 0, _SETTLING_STEPS
+    steps, patience, rank = 0, _SETTLING_STEPS, max(rank, 1)
     while rank and steps < limit:
         gear = (rank > ranks[1]) + (rank > ranks[2])
         penalty, proximal = proximal_map(gram, gear)
