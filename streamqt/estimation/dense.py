@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.jit import kernel
+from streamqt.estimation.jit import brief_kernel, kernel
 from streamqt.estimation.lanes import DOUBLES, load, padded, splat, store, total
 
 ROOT_TWO = math.sqrt(2)
@@ -21,7 +21,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return result
 
 
-@kernel
+@brief_kernel
 def largest_traceless(coordinates: np.ndarray) -> float:
     largest = 0.0
     for i in range(len(coordinates) - 1):
@@ -115,7 +115,7 @@ def mirror(matrix: np.ndarray) -> None:
                 matrix[i, j] = matrix[j, i]
 
 
-@kernel
+@brief_kernel
 def separation(first: np.ndarray, second: np.ndarray) -> float:
     """The Hilbert–Schmidt distance between two complex matrices of one shape."""
     square = 0.0
@@ -163,7 +163,7 @@ def unpack(coordinates: np.ndarray, out: np.ndarray) -> None:
     out[0, 0] = shared
 
 
-@kernel
+@brief_kernel
 def least_squares(
     root: np.ndarray, triangular: bool, b: np.ndarray, weight: float, x: np.ndarray, rho: np.ndarray
 ) -> float:

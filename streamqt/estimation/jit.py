@@ -19,7 +19,7 @@ def _sources_digest() -> str:
     folder = Path(__file__).parent
     sources = [path.read_bytes() for path in sorted(folder.rglob("*.py"))]
     sources += [path.read_bytes() for path in folder.parent.glob("checks.py")]
-    compiled = (text for text in sources if b"@kernel" in text or b"LARGEST" in text)
+    compiled = (text for text in sources if b"kernel" in text or b"LARGEST" in text)
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
 
 
@@ -28,15 +28,24 @@ def _sources_digest() -> str:
 _EDITION = _sources_digest()
 
 
-def kernel(function: Function) -> Function:
-    """Compile without the GIL, cached on disk. Sums may be reordered; NaN and infinity keep their meaning."""
+def _compiled(function: Function, nogil: bool) -> Function:
     function.__qualname__ += f"_{_EDITION}"
     flags = {"reassoc", "contract", "nsz"}
-    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": nogil, "fastmath": flags, "error_model": "numpy"}
     try:
         return cast(Function, njit(cache=True, **options)(function))
     except RuntimeError:  # Nowhere to write the cache: compile at each start.
         return cast(Function, njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile without the GIL, cached on disk. Sums may be reordered; NaN and infinity keep their meaning."""
+    return _compiled(function, nogil=True)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, because winning it back from a busy thread takes longer than it does."""
+    return _compiled(function, nogil=False)
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from streamqt.estimation.jit import kernel
+from streamqt.estimation.jit import brief_kernel, kernel
 
 DOUBLES = 8
 _BITS = 512
@@ -122,7 +122,7 @@ def padded(length: int) -> int:
     return (length + DOUBLES - 1) // DOUBLES * DOUBLES
 
 
-@kernel
+@brief_kernel
 def aligned_zeros(rows: int, columns: int) -> np.ndarray:
     """Doubles that start on a cache line, since a vector that straddles two takes twice as long to load."""
     spare = np.zeros(rows * columns + DOUBLES)

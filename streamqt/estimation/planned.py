@@ -11,7 +11,7 @@ from streamqt.estimation.dense import add_row
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.filtered import Reduction
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.jit import kernel
+from streamqt.estimation.jit import brief_kernel
 from streamqt.estimation.lanes import aligned_zeros
 from streamqt.estimation.misfit import Record
 from streamqt.estimation.prefixes import prefixes_of
@@ -23,7 +23,7 @@ SQUARE_SUM, USED, DUPLICATES, CLIPPED, SKIPPED, STOP, LEAST_WEIGHT, MOST_WEIGHT 
 SEEN, VOLTS, WEIGHT, CENTRED, TRACE = range(5)
 
 
-@kernel
+@brief_kernel
 def _absorb(
     rows: np.ndarray,
     volts: np.ndarray,

@@ -27,7 +27,7 @@ _TICK_S = 0.02
 _PAUSE_S = 0.005
 _RECORD_S = 0.25
 _CLOSING_S = 10.0
-# While input is waiting, running linear estimates get this share of the time, after a burst of _BURST_S.
+# While input or solves are waiting, running linear estimates get this share of the time, after a burst.
 _LOOK_SHARE = 0.1
 _BURST_S = 0.25
 
@@ -107,7 +107,7 @@ class Server:
                         if now - service.input_at > _PAUSE_S:
                             service.admit()
                         service.take(frame, now)
-                    if engine.unseen and (credit_s > 0 or not readable(self._input)):
+                    if engine.unseen and (credit_s > 0 or not (solver.behind or readable(self._input))):
                         engine.look()
                         service.drain()
                         credit_s = max(credit_s - (clock() - now), -_BURST_S)
@@ -119,7 +119,7 @@ class Server:
                         service.tick(clock(), readable(self._input))
                 except Exception as error:
                     engine.fault(error)
-            if frame is not None and not readable(self._input):
+            if frame is not None and not (solver.behind or readable(self._input)):
                 engine.anticipate()
             if self._stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 import uuid
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,6 +99,7 @@ class Service:
         self._previous: np.ndarray | None = None
         self._undrawn: tuple[Job, Fields] | None = None
         self._closed = False
+        self._outcomes: deque[tuple[Job, Fields | Exception]] = deque()
         self.solver = Solver(self._solved, options.solve_queue)
         with self.lock:
             for shot in self.engine.open.values():
@@ -123,11 +124,13 @@ class Service:
             self._on_event(fields)
 
     def drain(self) -> None:
-        """Publish what the engine has put out, and queue its solves."""
+        """Publish what the engine and the solver have put out, and queue the engine's solves."""
         engine = self.engine
-        while engine.outbox or engine.jobs:
+        while engine.outbox or engine.jobs or self._outcomes:
             if engine.outbox:
                 self._publish(*engine.outbox.pop(0))
+            elif self._outcomes:
+                self._report(*self._outcomes.popleft())
             else:
                 self._skip(self.solver.submit(engine.jobs.pop(0), make_room=self.options.overload == "skip"))
 
@@ -149,29 +152,31 @@ class Service:
         self.engine.receive(frame, now)
 
     def _solved(self, job: Job, outcome: Fields | Exception) -> None:
+        self._outcomes.append((job, outcome))
+        # With more to solve, waiting for a busy lock would put the solver further behind. The next drain
+        # publishes this one, and the last in the queue always waits.
+        if self.lock.acquire(blocking=not self.solver.behind):
+            try:
+                if not self._closed:
+                    self.drain()
+            finally:
+                self.lock.release()
+
+    def _report(self, job: Job, outcome: Fields | Exception) -> None:
         shot, final = job.linear["shot"], job.linear["final"]
-        if not isinstance(outcome, Exception):
-            outcome["change"], self._previous = distance(outcome["rho"], self._previous), outcome["rho"]
-        with self.lock:
-            if self._closed:
-                return
-            if isinstance(outcome, Exception):
-                self._solves["solves_failed"] += final
-                text = f"the physical solve of shot {shot} failed: {type(outcome).__name__}: {outcome}"
-                self._about(job, "solver", text, failed=True, no_estimate=final)
-            else:
-                self._solves["solves"] += final
-                settings = self.engine.epoch.settings
-                outdated = (
-                    None if job.settings is settings else outdated_fields(settings.differences(job.settings))
-                )
-                self._publish("physical", outcome, outdated)
-                self._undrawn = job, outcome
-                if final and not outcome["converged"]:
-                    self._about(
-                        job, "solver", f"the physical solve of shot {shot} did not converge", failed=False
-                    )
-            self.drain()
+        if isinstance(outcome, Exception):
+            self._solves["solves_failed"] += final
+            text = f"the physical solve of shot {shot} failed: {type(outcome).__name__}: {outcome}"
+            self._about(job, "solver", text, failed=True, no_estimate=final)
+            return
+        outcome["change"], self._previous = distance(outcome["rho"], self._previous), outcome["rho"]
+        self._solves["solves"] += final
+        settings = self.engine.epoch.settings
+        outdated = None if job.settings is settings else outdated_fields(settings.differences(job.settings))
+        self._publish("physical", outcome, outdated)
+        self._undrawn = job, outcome
+        if final and not outcome["converged"]:
+            self._about(job, "solver", f"the physical solve of shot {shot} did not converge", failed=False)
 
     def publish_record(self) -> None:
         """Set the latest shot against its fit, if it is new and someone wants it."""
@@ -200,7 +205,7 @@ class Service:
     def status(self) -> Fields:
         engine, now = self.engine, time.monotonic()
         plan, settings = engine.epoch.plan, engine.epoch.settings
-        queued, waited_s = self.solver.backlog()
+        queued, waited_s = self.solver.backlog([job for job, _ in self._outcomes.copy()])
         fields = {
             **engine.counters(),
             **self._solves,
@@ -276,6 +281,7 @@ class Service:
         left = self.solver.close(timeout_s)
         with self.lock:
             self._skip(left)
+            self.drain()
             if self._recorder:
                 self._recorder.close()
             self._publish("status", self.status())

@@ -34,15 +34,20 @@ class Solver:
         return not (self._finals or self._running or self._current)
 
     @property
+    def behind(self) -> bool:
+        return len(self._finals) > 1
+
+    @property
     def full(self) -> bool:
         return len(self._finals) >= self._capacity or self._nbytes > limits.SOLVE_QUEUE_BYTES
 
-    def backlog(self) -> tuple[int, float]:
-        """How many final solves are not done yet, and for how long the oldest has waited."""
+    def backlog(self, unpublished: list[Job]) -> tuple[int, float]:
+        """How many final solves are not out yet, and for how long the oldest has waited."""
         with self._changed:
             solving = [self._current] if self._current and self._current[0].linear["final"] else []
             oldest = solving or self._finals
-            return len(self._finals) + len(solving), time.monotonic() - oldest[0][1] if oldest else 0.0
+            taken = {id(job) for job in (*unpublished, *(job for job, _ in solving)) if job.linear["final"]}
+            return len(self._finals) + len(taken), time.monotonic() - oldest[0][1] if oldest else 0.0
 
     def _take_final(self) -> tuple[Job, float]:
         entry = self._finals.popleft()

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from streamqt.estimation.dense import dot, multiply, row_dot, row_length, unpack
-from streamqt.estimation.jit import kernel
+from streamqt.estimation.jit import brief_kernel, kernel
 from streamqt.estimation.solvers.eigen import VALUES, lowest_eigenvalue, workspace
 
 
@@ -39,7 +39,7 @@ def squared_norm(rows: np.ndarray, triangular: bool, vector: np.ndarray) -> floa
     return total
 
 
-@kernel
+@brief_kernel
 def evaluate(
     matrix: np.ndarray,
     root: np.ndarray,

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from streamqt.estimation.dense import ROOT_TWO, dot
-from streamqt.estimation.jit import kernel
+from streamqt.estimation.jit import brief_kernel, kernel
 from streamqt.estimation.lanes import DOUBLES, aligned_zeros, load, padded, splat, store, total
 
 # Single rows of the workspace. A row of ones before a row of zeros gives a mask of any length.
@@ -186,7 +186,7 @@ def lowest_eigenvalue(coordinates: np.ndarray, work: np.ndarray) -> float:
     return lowest
 
 
-@kernel
+@brief_kernel
 def is_state(coordinates: np.ndarray) -> bool:
     """Whether a matrix of unit trace is positive. A purity above 1 settles it at once."""
     if dot(coordinates, coordinates) > 1 + 1e-9:
