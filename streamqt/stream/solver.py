@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 from collections import deque
@@ -85,6 +86,9 @@ class Solver:
         warm_for = None
         while job := self._next():
             shot = job.linear["source"], job.linear["shot"], job.settings.method, job.linear["final"]
+            if not self._finals and hasattr(os, "sched_yield"):
+                # ZeroMQ's thread, with this shot's linear estimate to send, may be waiting for the same core.
+                os.sched_yield()
             started = time.perf_counter()
             try:
                 warm, fields = job.solve(warm if shot == warm_for else None)
