@@ -16,6 +16,7 @@ from streamqt.calibration.surrogate import FIELDS, ORIGIN, changed
 from streamqt.calibration.unknown_state import REACH, UnknownStateFit
 from streamqt.calibration.verdicts import MAX_MISFIT
 from streamqt.cesium import LightShift, RfMicrowave
+from streamqt.cesium.experiment import Experiment
 from streamqt.checks import real_number, whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import PhysicalEstimate
@@ -107,7 +108,7 @@ def _search(fit: UnknownStateFit, windows_s: list[float], report: Callable[[floa
 
 
 def refit(
-    experiment: LightShift | RfMicrowave,
+    experiment: Experiment,
     record: Any,
     *,
     sigma: float | None = None,

@@ -206,7 +206,8 @@ def load_traces(path: str | Path, options: RecordOptions, grid: Any = None) -> l
     from daq_adapters import read_traces
     from daq_adapters.files.labscript import read_global
 
-    traces = read_traces(path, **_rows_by_length(path, getattr(grid, "samples", None)) | options.reading)
+    reading: dict[str, Any] = _rows_by_length(path, getattr(grid, "samples", None)) | options.reading
+    traces = read_traces(path, **reading)
     if options.trigger_global is not None:
         began = read_global(path, options.trigger_global)
         options = replace(options, trigger=began + float(options.trigger or 0))

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +60,10 @@ class _Fit:
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
     extra: dict[str, Any] = field(default_factory=dict)
+
+
+def _share(progress: Callable[[float], None], index: int, count: int, done: float) -> None:
+    progress((index + done) / count)
 
 
 def _doubts(fit: _Fit) -> list[str]:
@@ -121,7 +126,7 @@ class Reconstructor:
             reading = [str(warning.message) for warning in caught]
             for index, trace in enumerate(traces):
                 caught.clear()
-                step = progress and (lambda done, index=index: progress((index + done) / len(traces)))
+                step = progress and partial(_share, progress, index, len(traces))
                 plot = self._plot_path(number, index if len(traces) > 1 else None)
                 name = (
                     f"segment {trace.segment}" if traces[0].channel == traces[-1].channel else trace.channel
