@@ -33,7 +33,7 @@ _REPEATS_SHOWN = 10  # of one kind of warning; the summary counts the rest
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("plan", type=Path, metavar="PLAN", help="a saved plan or an experiment file")
-    add("records", nargs="+", metavar="RECORD", help="files, folders, or patterns such as 'run/*.csv'")
+    add("records", nargs="+", metavar="RECORD", help='files, folders, or patterns such as "run/*.csv"')
     add("--sigma", type=positive, metavar="VOLTS", help="rms noise of a sample (default: from the residuals)")
     add("--target", metavar="STATE", help="a named state or a .npy file, to quote the fidelity to")
     add("--method", choices=("least-squares", "compressed-sensing", "low-rank"), default="least-squares")
@@ -216,15 +216,15 @@ def run(args: argparse.Namespace) -> int:
             for done, (path, outcome) in enumerate(zip(paths, outcomes, strict=True), 1):
                 tally.add(path, outcome)
                 report(done / len(paths))
-    except (KeyboardInterrupt, BrokenPipeError):
+    except (KeyboardInterrupt, OSError):  # A closed pipe is a plain OSError on Windows.
         if args.out and tally.shots:
-            kept = args.out.with_suffix(".partial.npz")
-            write_results(kept, header, tally.shots, tally.failures)
+            kept = write_results(args.out.with_suffix(".partial.npz"), header, tally.shots, tally.failures)
             log(f"Interrupted: the {len(tally.shots)} shots done so far are in {kept}")
         raise
     if len(tally.shots) + len(tally.failures) > 1:
         log(tally.summary())
     if args.out and tally.shots:
-        write_results(args.out, header, tally.shots, tally.failures)
+        if (kept := write_results(args.out, header, tally.shots, tally.failures)) != args.out:
+            raise InputError(f"{args.out} is read-only or open in another program: the results are in {kept}")
         log(f"Saved {args.out}")
     return 0 if not tally.failures else 1 if tally.shots else 2

@@ -174,7 +174,7 @@ def choose_traces(traces: list[Trace], options: RecordOptions, grid: Any = None)
         names = _matching(names, options.channel, "--channel")
     elif len(names) > 1:
         raise InputError(
-            f"it has the channels {_listed(names)}; pick one with --channel, or all with --channel '*'"
+            f'it has the channels {_listed(names)}; pick one with --channel, or all with --channel "*"'
         )
     chosen = [trace for trace in traces if trace.channel in names]
     if options.segment is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -31,7 +32,8 @@ def write_results(
     header: Mapping[str, Any],
     shots: Sequence[dict[str, Any]],
     failures: Sequence[tuple[str, str]],
-) -> None:
+) -> Path:
+    """Returns where they went: beside `path` if that is locked, as Windows locks any file that is open."""
     arrays = {key: np.array([shot[key] for shot in shots]) for key in shots[0] if key not in _NOT_COLUMNS}
     for key in ("warnings", "notes"):
         arrays[key] = np.array(["\n".join(shot[key]) for shot in shots])
@@ -43,4 +45,12 @@ def write_results(
         arrays["refit_pinned"] = np.array([" ".join(shot["pinned"]) for shot in shots])
     arrays["failed_path"] = np.array([file for file, _ in failures], dtype=str)
     arrays["failed_reason"] = np.array([reason for _, reason in failures], dtype=str)
-    write_archive(path, "result", FORMAT_VERSION, header, arrays)
+    try:
+        write_archive(path, "result", FORMAT_VERSION, header, arrays)
+    except PermissionError:
+        if not path.exists():
+            raise
+        names = (path.with_suffix(f".{number}.npz") for number in itertools.count(2))
+        path = next(name for name in names if not name.exists())
+        write_archive(path, "result", FORMAT_VERSION, header, arrays)
+    return path

@@ -1,5 +1,6 @@
 """`streamqt reconstruct` on a small system, and on caesium records from the independent model."""
 
+import errno
 import json
 import os
 from dataclasses import replace
@@ -134,17 +135,38 @@ def test_refusals_change_no_file(run, words, reason):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_an_interrupt_keeps_what_is_done(run, monkeypatch):
+@pytest.mark.parametrize(
+    ("cause", "code"), [(KeyboardInterrupt(), 130), (OSError(errno.EIO, "Input/output error"), 2)]
+)
+def test_an_interrupt_keeps_what_is_done(run, monkeypatch, cause, code):
     work = shots.Reconstructor.file
 
     def interrupted(self, number, *rest):
         if number == 1:
-            raise KeyboardInterrupt
+            raise cause
         return work(self, number, *rest)
 
     monkeypatch.setattr(shots.Reconstructor, "file", interrupted)
-    run(export("a.csv", volts()), "a.csv", "--out", "result.npz", code=130)
+    run(export("a.csv", volts()), "a.csv", "--out", "result.npz", code=code)
     assert np.load("result.partial.npz")["rho"].shape == (1, 3, 3) and not Path("result.npz").exists()
+
+
+def test_a_result_file_that_is_held_open_costs_no_results(run, monkeypatch):
+    run(export("a.csv", volts(0)), "--out", "result.npz")
+    earlier, replace_file = Path("result.npz").read_bytes(), os.replace
+    Path("result.2.npz").write_bytes(b"mine")
+
+    def as_on_windows(source, target):
+        if Path(target).name == "result.npz":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace_file(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    run(export("b.csv", volts(1)), "--out", "result.npz", code=2)
+    assert "the results are in result.3.npz" in run.log
+    assert (Path("result.npz").read_bytes(), Path("result.2.npz").read_bytes()) == (earlier, b"mine")
+    with np.load("result.3.npz") as result:
+        np.testing.assert_allclose(result["rho"][0], STATES[1], atol=0.005)
 
 
 def test_channels(run):
