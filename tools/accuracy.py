@@ -1,4 +1,4 @@
-"""Regenerate the tables of docs/accuracy.md from simulated records: `python -m tools.accuracy`."""
+"""Regenerate the tables of docs/accuracy.md: `python tools/dev.py run -m tools.accuracy`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,6 @@
-"""Print the tables of docs/experiments.md and docs/design.md: `python -m tools.cesium_tables TABLE`.
+"""Print the tables of docs/experiments.md and docs/design.md.
+
+    python tools/dev.py run -m tools.cesium_tables TABLE
 
 Every record is simulated, from fixed seeds.
 """
@@ -7,7 +9,6 @@ from __future__ import annotations
 
 import argparse
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -133,6 +134,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    # A redirected stream on Windows cannot hold σ.
-    sys.stdout.reconfigure(errors="backslashreplace")
     main()

@@ -1,4 +1,4 @@
-"""Feedback on a drifting state preparation: python tools/closed_loop.py
+"""Feedback on a drifting state preparation: python tools/dev.py run -m tools.closed_loop
 
 The apparatus tips the F=4 spin from +z towards +x. Its pulse turns the spin too far, by an error that drifts.
 The controller knows neither: it reads the watched spin from the service's messages, and corrects the pulse.
@@ -85,7 +85,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     plan = RfMicrowave(seed=1).plan()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         plan.save(path := Path(folder, "plan.npz"))
         ports = [f"--{name}=tcp://127.0.0.1:*" for name in ("input", "output", "control")]
         command = [sys.executable, "-m", "streamqt", "serve", str(path), "--json", *ports]

@@ -3,7 +3,8 @@
     python tools/dev.py demo [options]      watch a simulated state converge
     python tools/dev.py test [pytest args]  ruff, mypy and pytest
     python tools/dev.py bench [options]     speed beside the peers
-    python tools/dev.py run ARGS...         the environment's Python, with every feature installed
+    python tools/dev.py run ARGS...         the environment's Python, with every feature installed:
+                                            `run -m streamqt --help`, or `run -m tools.paper`
 
 The environment is .venv in the checkout. It is made on first use, and updated when pyproject.toml changes.
 """
@@ -21,6 +22,8 @@ ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 OLDEST_PYTHON = (3, 11)
+# The tools that need more than the product's own features.
+TOOL_EXTRAS = {"pytest": "test", "tools.pictures": "test", "tools.soak": "bench"}
 
 
 def python(*arguments: str, cwd: Path | None = ROOT) -> int:
@@ -73,7 +76,7 @@ def main(arguments: list[str]) -> int:
         "demo": "dashboard" if "--dashboard" in options else "",
         "test": "test",
         "bench": "bench",
-        "run": "all",
+        "run": next((TOOL_EXTRAS[word] for word in options if word in TOOL_EXTRAS), "all"),
     }
     if command not in extras:
         print(__doc__, file=sys.stderr)
@@ -85,7 +88,10 @@ def main(arguments: list[str]) -> int:
         return test(options)
     if command == "bench":
         return python("-m", "tools.benchmarks", *options)
-    return python(*(["-m", "streamqt", "demo"] if command == "demo" else []), *options, cwd=None)
+    if command == "demo":
+        return python("-m", "streamqt", "demo", *options, cwd=None)
+    # The tools print σ, which a redirected stream on Windows cannot otherwise hold.
+    return python("-X", "utf8", *options, cwd=None)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Regenerate the table and figures of docs/paper.md: `python tools/paper.py` (needs the `plot` extra).
+"""Regenerate the table and figures of docs/paper.md: `python tools/dev.py run -m tools.paper`.
 
 Every record is simulated, from fixed seeds. The exit code is 1 if a result misses its target.
 """

@@ -1,6 +1,8 @@
-"""Regenerate the pictures of docs/plots.md and docs/dashboard.md: `python -m tools.pictures`.
+"""Regenerate the pictures of docs/plots.md and docs/dashboard.md.
 
-Needs the `test` extra and Chromium. The records are simulated, and pass through a real service.
+    python tools/dev.py run -m tools.pictures
+
+Needs Chromium. The records are simulated, and pass through a real service.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
-"""Whether a service's memory stays flat over many shots: python tools/soak.py
+"""Whether a service's memory stays flat over many shots: python tools/dev.py run -m tools.soak
 
 It runs with a journal, a target and verdicts, a subscriber that never reads, a new producer every 50 shots,
-and now and then a lost chunk, a repeated one and a malformed message. Needs psutil.
+and now and then a lost chunk, a repeated one and a malformed message.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ def main() -> None:
     rho = named_state("cat", plan.dim)
     sigma = noise_sigma(plan, rho, 10)
     records = [simulate_record(plan, rho, sigma, seed=seed) for seed in range(_ROUND)]
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         plan.save(path := Path(folder, "plan.npz"))
         command = [sys.executable, "-m", "streamqt", "serve", str(path), f"--sigma={sigma}", "--json"]
         command += ["--target=cat", "--threshold=0.9", f"--journal={folder}/journal"]
@@ -55,6 +55,8 @@ def main() -> None:
             try:
                 assert service.stdout is not None
                 endpoints, process = json.loads(service.stdout.readline()), psutil.Process(service.pid)
+                # On Windows, a virtual environment's python.exe only launches the real one.
+                process = max([process, *process.children()], key=lambda each: each.memory_info().rss)
                 with Subscriber(endpoints["output"]), Client(endpoints["control"], 60) as client:
                     print("  shots  memory (MB)  CPU (s)")
                     rounds = max(args.shots // _ROUND, 1)

@@ -1,4 +1,6 @@
-"""How often verdicts and misfit alarms are wrong, on simulated shots: python tools/verdict_rates.py
+"""How often verdicts and misfit alarms are wrong, on simulated shots.
+
+    python tools/dev.py run -m tools.verdict_rates
 
 For false verdicts the true fidelity lies exactly on the threshold, which is the worst case. "Naive" is what
 the same looks would give if a pass were called whenever the one-sided 95 % bound cleared the threshold.
