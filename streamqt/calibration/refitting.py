@@ -20,8 +20,8 @@ from streamqt.cesium.experiment import Experiment
 from streamqt.checks import real_number, whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import PhysicalEstimate
+from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.estimation.physical import METHODS
-from streamqt.views.text import MISFIT_P_VALUE, positivity_p_value
 
 # The settings whose calibrated errors reach the state's error bars, unless they are fitted.
 _HELD = (*FIELDS, ORIGIN, "scattering_rate_hz", "intensity_spread", "birefringence", "faraday")
@@ -165,7 +165,7 @@ def refit(
 
     stderr = {name: error * scales[name] for name, error in zip(scales, errors.tolist(), strict=True)}
     parameters = _parameters(experiment, search, stderr)
-    p_values = p_value, positivity_p_value(best)
+    p_values = p_value, best.positivity_p_value
     if fit.noiseless:
         p_values = math.nan, math.nan
     result = Refit(

@@ -18,9 +18,10 @@ from streamqt.cli.records import Aligner, RecordOptions, load_traces
 from streamqt.errors import StreamqtError
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
+from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.plan import Plan
 from streamqt.states import fidelity, is_pure, purity
-from streamqt.views.text import MISFIT_P_VALUE, estimate_text, p_text, positivity_p_value
+from streamqt.views.text import estimate_text, p_text
 
 if TYPE_CHECKING:
     from streamqt.cesium.experiment import Experiment
@@ -159,7 +160,6 @@ class Reconstructor:
             estimator.update(piece, start=start)
         # Cold starts make each result independent of the order of the files and of --workers.
         estimate = estimator.evidence().physical(method)
-        best = estimate if method == "least-squares" else estimator.evidence().physical()
         return _Fit(
             estimate,
             plan=lambda: record.plan,
@@ -167,7 +167,7 @@ class Reconstructor:
             usable=len(record.plan) - record.plan.first_sample,
             clipped=estimator.clipped,
             p_value=estimator.fit_p_value(),
-            positivity=positivity_p_value(best),
+            positivity=estimate.positivity_p_value,
             noise_scale=record.noise_scale,
             notes=list(record.notes),
         )

@@ -169,6 +169,7 @@ class PhysicalEstimate(_Printable):
     converged: whether the solver met its tolerance.
     gap: a certified bound on how far chi-squared is above its optimum; NaN for `low-rank`, which has none.
     solver: "native", or "cvxpy" if that was asked for or had to step in.
+    excess: how far the least chi-squared of any state lies above the linear estimate's, at the least.
     """
 
     rho: np.ndarray
@@ -181,7 +182,23 @@ class PhysicalEstimate(_Printable):
     solver: str
     method: str
     state_rank: int
+    excess: float
     warm_start: Solution = field(kw_only=True)
+
+    @property
+    def positivity_p_value(self) -> float:
+        """At most this is the chance that noise takes the linear estimate so far from every state.
+
+        It sees what leaves no residual, such as too high a gain. NaN while σ is unknown.
+        """
+        from scipy.special import chdtrc, fdtrc
+
+        if not self.rank:
+            return math.nan
+        # The true state's excess is chi-squared with `rank` degrees of freedom, and the best state's is less.
+        if self.linear.sigma is None:
+            return float(chdtrc(self.rank, self.excess))
+        return float(fdtrc(self.rank, self.linear.dof, self.excess / self.rank))
 
     @property
     def dim(self) -> int:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
     from streamqt.estimation.gram import Gram
 
+# The level at which a finished shot is flagged, by any test of the model.
+MISFIT_P_VALUE = 4e-3
 _LEAST_DOF = 30
 _FITTED_LAG: WeakKeyDictionary[Gram, float] = WeakKeyDictionary()
 

@@ -48,9 +48,12 @@ def estimate_physical(
             stacklevel=4,
         )
 
-    chi2 = max(solution.chi2, 0.0)
+    unit = 1.0
     if not evidence.noise_given:
-        chi2 = chi2 / (scale * linear.sigma**2) if linear.sigma else math.nan
+        unit = scale * linear.sigma**2 if linear.sigma else math.nan
+    chi2 = max(solution.chi2, 0.0) / unit
+    rounding = 1e-13 * problem.square_sum + 10 * problem.resolution
+    excess = (best_fit.chi2 - best_fit.gap - rounding) / unit - linear.chi2
     state_rank = solution.rank(1e-5)
     freed = max(linear.rank - parameters(gram.dim, state_rank), 0)
     return PhysicalEstimate(
@@ -64,5 +67,6 @@ def estimate_physical(
         solver=solution.solver,
         method=method,
         state_rank=state_rank,
+        excess=max(excess, 0.0),
         warm_start=best_fit,
     )

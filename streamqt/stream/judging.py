@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable
 
 from streamqt.estimation.estimates import Expectation, LinearEstimate
+from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.stream.reports import Fields, linear_fields
 from streamqt.stream.shots import Shot
 from streamqt.stream.verdicts import decide, sequential_bounds
 
-# False alarms per shot: FINAL_P for the test at its end, and about 0.1 % for all the looks before that.
-FINAL_P = 4e-3
+# All the looks before a shot's end add about 0.1 % to its chance of a false alarm.
 RUNNING_P = 1e-5
 # Chance does not reach this in a lifetime of shots, so it may condemn a whole accumulation.
 GROSS_P = 1e-10
@@ -49,7 +49,7 @@ def _misfit(shot: Shot, linear: LinearEstimate, fields: Fields, announce: Announ
     # Chi-squared is at hand and the test is not, so during a shot it is run only on suspicion.
     suspect = dof >= 1 and chi2 > dof + 4 * math.sqrt(2 * dof)
     if final:
-        _test_shot(shot, FINAL_P, fields, announce)
+        _test_shot(shot, MISFIT_P_VALUE, fields, announce)
     elif suspect and not shot.misfit and shot.received > 1.2 * shot.tested_at:
         _test_shot(shot, RUNNING_P, fields, announce)
     if shot.misfit or epoch.taint > _NEGLIGIBLE_TAINT:
@@ -118,7 +118,7 @@ def _judge(shot: Shot, fields: Fields, overlap: Expectation | None, announce: An
         fields["misfit"] = shot.misfit
         assert shot.estimator is not None
         testable_later = math.isnan(shot.fit_p) and shot.estimator.samples < fields["rank"] + _TESTABLE_DOF
-        if shot.fit_p < FINAL_P or testable_later:
+        if shot.fit_p < MISFIT_P_VALUE or testable_later:
             verdict, precise = decision.verdict, decision.precise
     if fields["misfit"]:
         verdict, precise = "misfit", False

@@ -13,6 +13,7 @@ import numpy as np
 from streamqt.estimation.dense import separation
 from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate, PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.plan import Plan
 from streamqt.states import fidelity
 from streamqt.stream.settings import Settings
@@ -118,6 +119,14 @@ class Job:
             "purity": min(float(np.vdot(rho, rho).real), 1.0),
             "warnings": self.linear["warnings"] + ([] if estimate.converged else ["unconverged"]),
         }
+        # The p-value is slow to work out, and cannot be small unless the excess is above its mean.
+        suspect = not fields["misfit"] and estimate.excess > estimate.rank
+        if suspect and (p_value := estimate.positivity_p_value) < MISFIT_P_VALUE:
+            fields["misfit"], fields["fit_p"] = True, p_value
+            fields["warnings"].insert(0, "misfit")
+            fields |= {
+                name: void for name, void in (("verdict", "misfit"), ("precise", False)) if name in fields
+            }
         if "fidelity_linear" in fields and settings.pure_target is not None:
             fields["fidelity"] = min(max(float(np.vdot(settings.pure_target, rho).real), 0.0), 1.0)
         elif "fidelity" in fields:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.views.canvas import axes_or_new, stamp
 from streamqt.views.curves import Convergence, record_and_fit
 from streamqt.views.numbers import time_unit
 from streamqt.views.palette import BLUE, GREY, ORANGE, VERMILION
-from streamqt.views.text import MISFIT_P_VALUE
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan

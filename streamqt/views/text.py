@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.views.labels import basis_labels, printable
 from streamqt.views.numbers import with_error, with_prefix
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan
 
-# The level at which the service flags a finished shot.
-MISFIT_P_VALUE = 4e-3
 _SHOWN_POPULATIONS = 4
 _LARGEST_HTML_MATRIX = 32
 
@@ -34,25 +33,6 @@ def p_text(p_value: float) -> str:
     return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"
 
 
-def positivity_p_value(estimate: Any) -> float:
-    """The chance that the best physical state fits this much worse than the linear estimate, or NaN.
-
-    The true state is physical, so the rise in chi-squared is at most its own, which has `rank` degrees of
-    freedom. A wrong gain or unit leaves the linear residuals perfect, and shows only here.
-    """
-    from scipy.special import chdtrc, fdtrc
-
-    if getattr(estimate, "method", None) != "least-squares" or not estimate.converged:
-        return math.nan
-    linear = estimate.linear
-    rise = estimate.chi2 - linear.chi2
-    if not (rise > 0 and linear.rank):
-        return math.nan
-    if linear.sigma is None:
-        return float(chdtrc(linear.rank, rise))
-    return float(fdtrc(linear.rank, linear.dof, rise / linear.rank))
-
-
 def cautions(estimate: Any, fit_p: float = math.nan) -> list[Caution]:
     """What a reader must know before quoting an estimate. `fit_p` is a further test of its residuals."""
     directions = len(estimate.rho) ** 2 - 1
@@ -60,7 +40,7 @@ def cautions(estimate: Any, fit_p: float = math.nan) -> list[Caution]:
     if (p_value := np.fmin(getattr(estimate, "linear", estimate).p_value, fit_p)) < MISFIT_P_VALUE:
         detail = f"the model does not explain the data ({p_text(p_value)}), so state and errors may be wrong"
         found.append(Caution("misfit", detail))
-    elif (p_value := positivity_p_value(estimate)) < MISFIT_P_VALUE:
+    elif (p_value := getattr(estimate, "positivity_p_value", math.nan)) < MISFIT_P_VALUE:
         detail = f"no physical state fits the data ({p_text(p_value)}): check gain, offset and units"
         found.append(Caution("misfit", detail))
     if not getattr(estimate, "converged", True):

@@ -164,6 +164,39 @@ def test_cvxpy_steps_in_and_a_failure_of_both_is_announced(monkeypatch):
     assert_physical(failed.rho)
 
 
+@pytest.mark.filterwarnings("ignore::streamqt.errors.StreamqtWarning")
+def test_a_gap_that_is_owed_to_rounding_is_not_handed_to_cvxpy(monkeypatch):
+    monkeypatch.setattr(convex, "solve_with_cvxpy", None)
+    monkeypatch.setattr(
+        Problem, "solution", lambda *a, real=Problem.solution: real(*a)._replace(converged=False)
+    )
+    plan = Plan(naive.random_operators(np.random.default_rng(0), 12, 4))
+    estimate = fed(plan, *shot(plan, random_pure_state(4, 0), 1e6, 0)).physical()
+    assert (estimate.solver, estimate.converged) == ("native", False)
+    assert_physical(estimate.rho)
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_the_positivity_test_spares_true_states_and_catches_too_high_a_gain(given):
+    plan = Plan(naive.random_operators(np.random.default_rng(0), 80, 4))
+    chances = []
+    for seed in range(200):
+        rho = random_pure_state(4, seed)
+        values, sigma = shot(plan, rho, 10.0 ** (seed % 10), seed)
+        chances.append(fed(plan, values, sigma if given else None).physical().positivity_p_value)
+    assert min(chances) > 1e-4 and np.mean(np.array(chances) < 0.05) <= 0.05
+
+    values, sigma = shot(plan, rho, 100, 0)
+    values += 0.1 * plan.signal(rho - np.eye(4) / 4)
+    estimate = fed(plan, values, sigma if given else None).physical()
+    assert estimate.positivity_p_value < 1e-10
+    misses = [
+        naive.chi2(plan.operators, values, estimate.linear.sigma or sigma, each.rho)
+        for each in (estimate, estimate.linear)
+    ]
+    assert estimate.excess == pytest.approx(misses[0] - misses[1], abs=0.05)
+
+
 def test_the_solvers_release_the_gil_and_can_run_side_by_side(rf_plan):
     assert splitting.iterate.targetoptions["nogil"]
     assert interior.interior_point.targetoptions["nogil"]

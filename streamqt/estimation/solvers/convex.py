@@ -18,6 +18,9 @@ from streamqt.estimation.solvers.reference import solve_with_cvxpy
 _SPLITTING_STEPS = 250
 # The geometric over the harmonic mean of the eigenvalues of J, past which splitting is not worth trying.
 _SPLITTING_SPREAD = 1e4
+# A gap within this factor of the gradient's rounding error is owed to double precision, which cvxpy shares.
+# It would do no better, and at large d it would take minutes to say so.
+_ROUNDING_MARGIN = 1e3
 
 
 def solve_convex(
@@ -56,7 +59,7 @@ def solve_convex(
     x[-1] = 1 / math.sqrt(gram.dim)
     steps += interior_point(gram.matrix, weight, b, 0.99 * tolerance, x, dual)
     solution = problem.solution(x, dual, steps, solver)
-    if solution.converged:
+    if solution.converged or solution.gap <= _ROUNDING_MARGIN * problem.resolution:
         return solution
     try:
         fallback = solve_with_cvxpy(problem)
