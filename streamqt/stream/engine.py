@@ -239,15 +239,18 @@ class Engine:
                 shot.match(message.start, message.start + len(message.operators))
                 self._advance(key, shot, before, now)
 
-    def overdue(self, now: float, timeout_s: float) -> list[tuple[Key, str]]:
-        """The shots that have been silent for too long, each with its reason for `finish`."""
+    def overdue(self, now: float, timeout_s: float, behind: bool = False) -> list[tuple[Key, str]]:
+        """The shots that have been silent for too long, each with its reason for `finish`.
+
+        `behind`: input is waiting, so silence counts only as far as the source has been heard to move on.
+        """
         found = []
         for key, shot in self.open.items():
-            silent_s = now - shot.touched_at
+            silent_s = (shot.sender.last_finished_at if behind else now) - shot.touched_at
             overtaken = not shot.queued and shot.sender.last_finished_at > shot.touched_at
-            if shot.sent is not None and not shot.queued and silent_s > END_GRACE_S:
+            if shot.closing and silent_s > (OVERTAKEN_S if behind else END_GRACE_S):
                 found.append((key, "end"))
-            elif silent_s > timeout_s or (
+            elif (silent_s > timeout_s and not behind) or (
                 overtaken and silent_s > OVERTAKEN_S and shot.sender.finished.edges[-1] > key[1]
             ):
                 found.append((key, "timeout"))

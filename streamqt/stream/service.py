@@ -17,7 +17,7 @@ from streamqt import __version__
 from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
 from streamqt.stream import journal, limits
-from streamqt.stream.engine import Engine
+from streamqt.stream.engine import Engine, Key
 from streamqt.stream.messages import VERSION, encode
 from streamqt.stream.publisher import Publisher
 from streamqt.stream.recorder import Recorder
@@ -140,7 +140,7 @@ class Service:
             text = f"the solver is behind, so shot {job.linear['shot']} gets only its linear estimate"
             self._about(job, "overload", text, no_estimate=True)
 
-    def _about(self, job: Job, kind: str, message: str, **fields: bool) -> None:
+    def _about(self, job: Job, kind: str, message: str, **fields: object) -> None:
         self.engine.announce(
             kind, message, None, source=job.linear["source"], shot=job.linear["shot"], **fields
         )
@@ -175,6 +175,18 @@ class Service:
         outdated = None if job.settings is settings else outdated_fields(settings.differences(job.settings))
         self._publish("physical", outcome, outdated)
         self._undrawn = job, outcome
+        if final and outcome["misfit"] and not job.linear["misfit"]:
+            self.engine.counts["misfits"] += 1
+            text = (
+                f"no physical state explains shot {shot}, so its estimates and any verdict are unreliable: "
+                "check the gain, sigma and the calibration"
+            )
+            self._about(job, "misfit", text, **{name: outcome[name] for name in ("fit_p", "chi2", "dof")})
+            if job.settings.threshold is not None or job.settings.precision is not None:
+                figures = {name: outcome[name] for name in ("samples", "position", "expected_error", "fit_p")}
+                figures |= {n: getattr(job.settings, n) for n in ("confidence", "threshold", "precision")}
+                text = f"shot {shot}: no verdict holds, because no physical state fits"
+                self._about(job, "verdict", text, verdict="misfit", **figures)
         if final and not outcome["converged"]:
             self._about(job, "solver", f"the physical solve of shot {shot} did not converge", failed=False)
 
@@ -259,14 +271,17 @@ class Service:
             self._lag_s = 0.0
             self._publish("status", self.status())
 
+    def _finish(self, key: Key, ended: str, now: float) -> None:
+        if self._recorder:
+            self._recorder.finish(key, ended)
+        self.engine.finish(key, ended, now)
+
     def tick(self, now: float, behind: bool) -> None:
         """Do what depends on the clock. `behind`: input is waiting, which may yet complete a shot."""
         engine, interval_s = self.engine, self.options.physical_interval_s
         self.admit()
-        for key, ended in [] if behind else engine.overdue(now, self._shot_timeout_s()):
-            if self._recorder:
-                self._recorder.finish(key, ended)
-            engine.finish(key, ended, now)
+        for key, ended in engine.overdue(now, self._shot_timeout_s(), behind):
+            self._finish(key, ended, now)
         self.drain()
         due = now - self._running_at >= interval_s and self.solver.idle
         if due and (job := engine.running_job(now - interval_s)):
@@ -278,6 +293,11 @@ class Service:
         self._measure(now, behind)
 
     def close(self, timeout_s: float) -> None:
+        with self.lock:
+            # No more input is taken, so a shot that has had its `end` need not wait for stragglers.
+            for key in [key for key, shot in self.engine.open.items() if shot.closing]:
+                self._finish(key, "end", time.monotonic())
+            self.drain()
         left = self.solver.close(timeout_s)
         with self.lock:
             self._skip(left)

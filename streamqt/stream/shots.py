@@ -112,6 +112,11 @@ class Shot:
             "queued": self.queued,
         }
 
+    @property
+    def closing(self) -> bool:
+        """Whether its `end` has come, and it waits only for late samples."""
+        return self.sent is not None and not self.queued
+
     def expected(self) -> int:
         """How many samples the shot should have, were it to end now."""
         plan = self.epoch.plan
@@ -137,7 +142,16 @@ class Shot:
         assert self.estimator is not None
         if self.weighted is not None or self.epoch.weighted is not None:
             self._check_weighting(message)
-        self.estimator.update(message.values, None, message.sigma, message.start)
+        try:
+            self.estimator.update(message.values, None, message.sigma, message.start)
+        except InputError:
+            length, stop = len(self.epoch.plan or ()), message.start + len(message.values)
+            if stop <= length:
+                raise
+            raise InputError(
+                f"samples {message.start} to {stop - 1} run past the plan's {length} samples; "
+                "each shot needs its own `shot` number, and `start` counts from 0 in it"
+            ) from None
         self.received += len(message.values) - (duplicates := self.estimator.duplicates) + self.duplicates
         self.duplicates = duplicates
         self._note(message)

@@ -44,8 +44,8 @@ class Desk:
         for start in range(0, len(values), chunk) if starts is None else starts:
             self.send("samples", start=start, values=values[start : start + chunk], **fields)
 
-    def expire(self, now, timeout_s=10.0):
-        for key, ended in self.engine.overdue(now, timeout_s):
+    def expire(self, now, timeout_s=10.0, behind=False):
+        for key, ended in self.engine.overdue(now, timeout_s, behind):
             self.engine.finish(key, ended, now)
         assert unaccounted(self.counters) == 0
 

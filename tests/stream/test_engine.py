@@ -209,3 +209,25 @@ def test_watched_observables_follow_the_state_through_the_shot(rf_plan):
         watched = fields["observables"]["signal"]
         assert (watched["value"], watched["now_sample"]) == (pytest.approx(signal[0], abs=1e-6), sample)
         assert watched["now"] == pytest.approx(signal[sample], abs=1e-6)
+
+
+@pytest.mark.parametrize("ended", ["end", "timeout"])
+def test_a_service_that_stays_behind_still_ends_a_shot_that_its_source_has_left(ended):
+    plan = random_plan()
+    desk, values = Desk(plan, sigma=0.02), plan.signal(np.eye(3) / 3)
+    desk.send("samples", start=0, values=values[:150])
+    if ended == "end":
+        desk.send("end", count=200)
+    desk.send("samples", now=0.1, shot=1, start=0, values=values)
+    desk.send("samples", now=50.0, source="b", start=0, values=values)
+    desk.expire(50.0, behind=True)
+    assert desk.counters["open_shots"] == 1, "its last samples may be in the waiting input"
+    desk.send("samples", now=50.0, shot=2, start=0, values=values)
+    desk.expire(50.0, behind=True)
+    assert [desk.finals[-1][name] for name in ("shot", "missing", "ended")] == [0, 50, ended]
+
+
+def test_samples_past_the_plan_get_advice_that_a_producer_can_follow():
+    desk = Desk(random_plan(), sigma=0.02)
+    desk.send("samples", start=200, values=np.zeros(10))
+    assert "own `shot` number" in desk.events("rejected")[0]["message"]

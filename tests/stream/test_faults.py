@@ -192,6 +192,38 @@ def test_a_failing_and_overloaded_solver(tmp_path, monkeypatch, overload):
         assert (status["solves_skipped"] > 0) == (overload == "skip")
 
 
+def test_stopping_finishes_a_shot_that_has_ended_with_a_gap(tmp_path, capsys):
+    patient = "import sys, streamqt.stream.engine as e, streamqt.cli.main as m; e.END_GRACE_S = 1e9; m.main()"
+    options = "--sigma", 0.02, "--shot-timeout", 1e9, "--journal", tmp_path
+    with Service(PLAN, *options, command=(sys.executable, "-c", patient)) as service:
+        subscriber, producer = service.subscriber(), service.producer()
+        producer.send(VALUES[:150])
+        producer.end(0, 200)
+        producer.send_shot(VALUES, shot=1)
+        receive(subscriber, "physical", shot=1, final=True)
+        run(capsys, "ctl", "stop", "--control", service.control)
+        final = receive(subscriber, "linear", shot=0, final=True)
+        assert_allclose(final["rho"], batch(PLAN.operators[:150], VALUES[:150]), atol=1e-10)
+        assert receive(subscriber, "physical", shot=0, final=True)["missing"] == 50
+        assert service.process.wait(PATIENCE_S) == 0
+    code, (summary,), _ = run(capsys, "journal", "check", tmp_path, "--json")
+    assert (code, summary["shots"], summary["physical_estimates"]) == (0, 2, 2)
+
+
+def test_a_gain_that_leaves_no_residual_is_a_misfit_and_withdraws_the_verdict():
+    with Service(PLAN, "--sigma", 0.02, "--target", "basis:0", "--threshold", 0.99) as service:
+        subscriber, producer = service.subscriber(), service.producer()
+        noise = 0.02 * np.random.default_rng(0).normal(size=len(PLAN))
+        producer.send(PLAN.signal(1.2 * np.diag([0.95, 0.05, 0]) - 0.2 * np.eye(3) / 3) + noise)
+        linear = receive(subscriber, "linear", final=True)
+        assert (linear["misfit"], linear["verdict"]) == (False, "pass")
+        final = receive(subscriber, "physical", final=True)
+        assert (final["misfit"], final["warnings"], final["verdict"]) == (True, ["misfit"], "misfit")
+        assert "gain" in receive(subscriber, "event", kind="misfit")["message"]
+        assert receive(subscriber, "event", kind="verdict")["verdict"] == "misfit"
+        assert service.status()["misfits"] == 1
+
+
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process")
 def test_ctrl_c_finishes_the_queued_solves_and_exits_cleanly(tmp_path, capsys):
     with Service(PLAN, "--sigma", 0.02, "--journal", tmp_path) as service:
