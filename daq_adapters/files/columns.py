@@ -162,6 +162,16 @@ def _stated_interval(stated: Metadata, options: ReadOptions) -> float | None:
         return 1 / options.sample_rate_hz
 
 
+def _stated_start(stated: Metadata, interval: float | None, options: ReadOptions) -> float | None:
+    start = stated.start_s(interval, options.time_unit) if interval else None
+    if start is None and (position := stated.number("other_start")):
+        warn(
+            f"the header gives a trigger position or delay ({position:g}) of unknown meaning, which is "
+            "not applied; if the trigger is not at sample 0, say when it came with --trigger"
+        )
+    return start
+
+
 def _seconds_per_unit(axis: Column, options: ReadOptions) -> float:
     unit = options.time_unit or axis.unit or axis.metadata.text("time_unit")
     if not unit and _counts_up(axis.values) and options.sample_rate_hz is None:
@@ -192,6 +202,7 @@ def _timed(axis: Column, options: ReadOptions) -> list[Segment]:
 
 def _indexed(axis: Column, stated: Metadata, options: ReadOptions) -> list[Segment]:
     interval = _stated_interval(stated, options)
+    start = _stated_start(stated, interval, options)
     segments = split_segments(axis.values, axis.name or "1")
     if interval is None:
         if segments[0].start not in (0, 1) or segments[0].step not in (None, 1):
@@ -201,7 +212,6 @@ def _indexed(axis: Column, stated: Metadata, options: ReadOptions) -> list[Segme
                 "a time"
             )
         return [replace(part, step=None) for part in segments]
-    start = stated.start_s(interval, options.time_unit)
     if start is None:
         start = -interval if segments[0].start == 1 else 0.0
     return [
@@ -212,7 +222,7 @@ def _indexed(axis: Column, stated: Metadata, options: ReadOptions) -> list[Segme
 
 def _untimed(size: int, stated: Metadata, options: ReadOptions) -> list[Segment]:
     interval = _stated_interval(stated, options)
-    start = (stated.start_s(interval, options.time_unit) if interval else None) or 0.0
+    start = _stated_start(stated, interval, options) or 0.0
     count, each = stated.number("segments") or 1, stated.number("segment_size") or size
     pieces = np.split(np.arange(size), int(count) if count > 1 and count * int(each) == size else 1)
     return [Segment(rows, np.arange(len(rows)), start, interval) for rows in pieces]

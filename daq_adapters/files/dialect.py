@@ -100,23 +100,41 @@ def _one_comma(sample: list[str], lines: list[str]) -> Dialect:
 
 
 def _either_mark(delimiter: str, sample: list[str], lines: list[str]) -> Dialect:
-    """Every cell reads under both marks, so each mark in it is followed by three digits, or there is none."""
-    rows = [Dialect(delimiter, ".").split(line) for line in sample]
-    for column in zip(*(row for row in rows if len(row) == len(rows[-1])), strict=True):
-        commas = [cell for cell in column if re.fullmatch(_GROUPED.format(mark=","), cell)]
-        points = [cell for cell in column if re.fullmatch(_GROUPED.format(mark=r"\."), cell)]
-        # No count of thousands starts with 0, or crosses zero without ever falling below 1,000.
-        crossing = len(commas) == len(column) > 8 and len({cell[0] == "-" for cell in column}) == 2
-        if commas and (
-            crossing or any(re.search(r"(?<![\d,])0,\d", line) for line in lines[len(lines) // 2 :])
-        ):
-            return Dialect(delimiter, ",")
-        if commas or (points and any(re.fullmatch(r"[-+]?\d{3}", cell) for cell in column)):
-            raise FileFormatError(
-                f"the mark in {(commas or points)[0]!r} could set off decimals or thousands; "
-                f"give {option('decimal')} as ',' or '.'"
-            )
-    return Dialect(delimiter, ".")
+    """Every sampled cell reads under both marks: each mark in it has three digits after it, if it has any.
+
+    The few small numbers that tell decimals from thousands are easily missed, so every line is looked at.
+    """
+    split = Dialect(delimiter, ".").split
+    for mark in ",.":
+        grouped = re.compile(_GROUPED.format(mark=re.escape(mark)))
+        if model := next((row for row in map(split, sample[::-1]) if any(map(grouped.fullmatch, row))), None):
+            break
+    else:
+        return Dialect(delimiter, ".")
+    numeric = [k for k, cell in enumerate(model) if parse_cell(cell, mark)]
+    # No count of thousands starts with 0, or has other than three digits after its mark.
+    fraction = re.compile(rf"[-+]?(?:0[{mark}]\d+|\d+[{mark}](?:\d\d?|\d{{4,}}))")
+    rows = []
+    for row in (row for row in map(split, lines) if len(row) > numeric[-1]):
+        cells = [row[k] for k in numeric]
+        if all(re.fullmatch(r"[-+]?\d[\d.,]*", cell) for cell in cells):
+            if any(map(fraction.fullmatch, cells)):
+                return Dialect(delimiter, mark)
+            rows.append(cells)
+    marked = [column for column in zip(*rows, strict=True) if any(map(grouped.fullmatch, column))]
+    if mark == ",":
+        # Nor does it cross zero without ever falling below 1,000.
+        settled = all(all(map(grouped.fullmatch, column)) for column in marked) and any(
+            len(column) > 8 and len({cell[0] == "-" for cell in column}) == 2 for column in marked
+        )
+    else:
+        settled = not any(re.fullmatch(r"[-+]?\d{3}", cell) for column in marked for cell in column)
+    if not settled:
+        raise FileFormatError(
+            f"the mark in {next(filter(grouped.fullmatch, model))!r} could set off decimals or "
+            f"thousands; give {option('decimal')} as ',' or '.'"
+        )
+    return Dialect(delimiter, mark)
 
 
 def sniff(lines: list[str], options: ReadOptions) -> Dialect:

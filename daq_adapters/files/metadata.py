@@ -25,6 +25,9 @@ _NAMES = {
     "start": "xorigin xorg xzero x0 wfstartoffset hoffset xstart tstart t0 starttime startzeit "
     "start debut inicio",
     "trigger_index": "zeroindex triggerpoint triggerindex pretriggersamples",
+    # Makers count these in seconds, samples or per cent, from either end or the middle of the record.
+    "other_start": "triggerposition triggeraddress triggeroffset triggerdelay pretrigger pretriggertime "
+    "timeoffset timedelay xoffset horizontaloffset horizontalposition horizontaldelay delay",
     "unit": "yunitlabel unitstring niunitdescription verticalunits verticalunit yunits yunit vunit "
     "valueunit valueunits voltageunit units unit einheit unite unidad 单位",
     "time_unit": "xunitlabel wfxunitstring horizontalunits horizontalunit xunits xunit hunit timeunit "

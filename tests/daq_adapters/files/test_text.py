@@ -431,3 +431,49 @@ def test_damage_gives_a_reading_or_a_refusal_and_never_a_crash(read):
         except FileFormatError:
             refused += 1
     assert 0 < refused < len(texts) * 3
+
+
+def microvolts(count):
+    """A record in which only one value, on an odd line, is below 1,000."""
+    values = np.round(1e5 * np.sin(np.arange(count) / 7 + 0.5))
+    values[np.abs(values) < 1000] = 1234
+    values[101] = 900
+    return 1000 * np.arange(count) - 20_000, values
+
+
+@pytest.mark.parametrize(("thousands", "decimal"), [(",", "."), (".", ",")])
+@pytest.mark.parametrize("label", ["", "run\t"])
+def test_thousands_are_not_taken_for_decimals_in_a_long_file(tmp_path, thousands, decimal, label):
+    times, values = microvolts(400)
+    table = "".join(f"{label}{t:_}\t{value:_.0f}\n" for t, value in zip(times, values, strict=True))
+    path = tmp_path / "sheet.txt"
+    path.write_text(f"{label}Time (ns)\tCH1 (uV)\n" + table.replace("_", thousands))
+    with pytest.raises(FileFormatError, match="decimals or thousands; give --decimal"):
+        read_traces(path)
+    (trace,) = read_traces(path, decimal=decimal)
+    np.testing.assert_allclose(trace.values, values * 1e-6)
+    assert trace.sample_interval_s == pytest.approx(1e-6)
+
+
+@pytest.mark.parametrize("decimal", [",", "."])
+def test_one_small_value_anywhere_shows_the_decimal_mark(tmp_path, decimal):
+    values = np.abs(microvolts(400)[1]) / 1000
+    path = tmp_path / "sheet.txt"
+    path.write_text(
+        "N;CH1 (mV)\n" + "".join(f"{k};{v:.3f}\n" for k, v in enumerate(values)).replace(".", decimal)
+    )
+    np.testing.assert_allclose(read_traces(path)[0].values, values * 1e-3)
+
+
+@pytest.mark.parametrize("setting", ["Trigger Position,3", "Time Offset,-6 us", "Pre-trigger,10 %"])
+@pytest.mark.parametrize(("heading", "form"), [("CH1", "{a}"), ("Index,CH1", "{k},{a}")])
+def test_a_trigger_position_that_is_not_applied_is_announced(tmp_path, setting, heading, form):
+    path = tmp_path / "scope.csv"
+    path.write_text(f"Sample Rate,500 kSa/s\n{setting}\n{heading}\n" + rows(form))
+    with pytest.warns(AdapterWarning, match="not applied.*--trigger"):
+        (trace,) = read_traces(path)
+    assert (trace.start_time_s, trace.sample_interval_s) == (0, pytest.approx(STEP))
+    np.testing.assert_allclose(trace.values, A)
+
+    path.write_text(f"Sample Rate,500 kSa/s\n{setting}\nTime,CH1\n" + rows(TA))
+    assert read_traces(path)[0].start_time_s == pytest.approx(START)
