@@ -19,9 +19,12 @@ _TIMED_OUT = -200284
 _PROPERTY_NOT_SUPPORTED = -200452
 _OVERFLOWS = {
     -200279: "the driver's buffer was overwritten before it was read",
+    -200222: "the driver's buffer filled up",
+    -200283: "the driver's intermediate buffer filled up",
     -200613: "the driver's buffer filled up",
     -200361: "the card's own memory overflowed",
     -200010: "the card's own memory overflowed",
+    -209829: "the card's own memory overflowed",
     -200714: "the driver could not move the samples off the card fast enough",
 }
 _BUFFER_S = 2.0

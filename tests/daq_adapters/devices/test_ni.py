@@ -68,7 +68,7 @@ def test_a_backlog_is_held_and_taken_in_one_read(monkeypatch):
     assert counts(chunks) == dict.fromkeys(range(10), SAMPLES)
 
 
-@pytest.mark.parametrize("code", [-200279, -200361])
+@pytest.mark.parametrize("code", [-200279, -200361, -200222, -200283, -209829])
 @pytest.mark.parametrize(("burst", "at"), [(700, 4000), (500, 2501), (6001, 9000)])
 def test_an_overflow_is_a_loss_and_later_shots_stay_aligned(monkeypatch, code, burst, at):
     Card(monkeypatch, map(ramp, range(8)), burst=burst, overflows={at: code})
