@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import positive
 from streamqt.cli.plan import check_output
-from streamqt.cli.records import RecordOptions, add_record_options, load_traces, record_options
+from streamqt.cli.records import RecordOptions, add_record_options, load_and_report, record_options
 from streamqt.errors import InputError, MissingExtraError
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def _runs(path: Path, experiment: LightShift | RfMicrowave, options: RecordOptio
     from streamqt.views.labels import printable
 
     grid = Grid(experiment.samples, experiment.sample_rate_hz, experiment.time_origin_s)
-    traces, runs = load_traces(path, options, grid), []
+    traces, runs = load_and_report(path, options, grid), []
     for trace in traces:
         name = f"{path.name} {trace.channel} segment {trace.segment}" if len(traces) > 1 else path.name
         try:

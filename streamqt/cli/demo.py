@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, positive
-from streamqt.errors import InputError, StreamqtError
+from streamqt.errors import InputError, StreamqtError, require
 
 if TYPE_CHECKING:
     from streamqt.stream import Subscriber
@@ -55,9 +55,8 @@ class _Child:
 
     def failure(self) -> StreamqtError:
         lines = self._log.read_text(encoding="utf-8", errors="replace").strip().splitlines()
-        return StreamqtError(
-            f"`streamqt {self._name}` stopped: {lines[-1] if lines else 'it gave no reason'}"
-        )
+        reason = lines[-1].removeprefix("streamqt: error: ") if lines else "it gave no reason"
+        return StreamqtError(f"`streamqt {self._name}` stopped: {reason}")
 
     def ready(self) -> dict[str, Any]:
         assert self.process.stdout is not None
@@ -136,6 +135,8 @@ def run(args: argparse.Namespace) -> int:
 
     if args.seed < 0:
         raise InputError("--seed must be zero or more")
+    if args.dashboard:
+        require("bokeh", "dashboard")  # Say so now, not after the service has compiled its kernels.
     args.shots = args.shots or (20 if args.dashboard else 1)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:

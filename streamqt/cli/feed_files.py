@@ -14,7 +14,7 @@ from daq_adapters.trace import Trace
 from streamqt.cli.console import log
 from streamqt.cli.feeder import Feeder, ShotGrid
 from streamqt.cli.record_paths import is_wanted
-from streamqt.cli.records import Record, RecordOptions, load_traces
+from streamqt.cli.records import Record, RecordOptions, load_and_report
 from streamqt.errors import InputError
 from streamqt.views.labels import printable
 
@@ -29,7 +29,7 @@ def replay(paths: list[Path], feeder: Feeder, options: RecordOptions, args: argp
     aligner = feeder.grid.aligner(options)
     for path in paths:
         try:
-            traces = load_traces(path, options, feeder.grid)
+            traces = load_and_report(path, options, feeder.grid)
         except (AdapterError, InputError, OSError) as error:
             feeder.fail(
                 f"{path}: {error.strerror}" if isinstance(error, OSError) and error.strerror else str(error)
@@ -105,7 +105,7 @@ def _finished_records(
                 log(printable(f"streamqt: {path} is locked or still changing; trying again"))
             return []
         try:
-            traces = load_traces(copy, options, grid)
+            traces = load_and_report(copy, options, grid, name=path)
         except MissingExtraError:
             raise
         except (AdapterError, InputError, OSError) as error:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
@@ -17,6 +18,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from streamqt.cli.console import log
 from streamqt.cli.inputs import count, positive
 from streamqt.errors import InputError
 
@@ -215,6 +217,21 @@ def load_traces(path: str | Path, options: RecordOptions, grid: Any = None) -> l
         return choose_traces(traces, options, grid)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def load_and_report(path: Path, options: RecordOptions, grid: Any, name: Path | None = None) -> list[Trace]:
+    """`load_traces`, logging each warning under the file's name, or under `name` if the file is a copy.
+
+    Python itself would show a warning for the first of several files only, and not say for which.
+    """
+    from streamqt.views.labels import printable
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        traces = load_traces(path, options, grid)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        log(printable(f"streamqt: warning: {name or path}: {message}", 2000))
+    return traces
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,6 +79,15 @@ def test_missing_samples_keep_their_places_and_a_misfit_is_shown(feed, service, 
     assert "WARNING: misfit" in line
 
 
+def test_a_readers_warning_is_given_for_each_file_by_name(feed, service, tmp_path):
+    for state in (0, 1):
+        lines = export(state).splitlines(keepends=True)
+        write(tmp_path / f"s{state}.csv", "".join(lines[:50] + lines[53:]))
+    assert [state_of(service, line) for line in feed(tmp_path, "--json")] == [0, 1]
+    for name in ("s0.csv", "s1.csv"):
+        assert f"{name}: the time column skips 3 samples" in feed.log
+
+
 def test_a_plan_may_come_first_and_then_the_input_socket_is_enough(feed, service, tmp_path):
     record = write(tmp_path / "a.csv", export(1))
     (line,) = feed(service.plan_path, record, "--json", connect=["--input", service.input])

@@ -35,3 +35,10 @@ def test_a_bad_plan_is_one_line_on_stderr(tmp_path, capsys, content, cause):
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
     assert "plan.npz" in line
+
+
+def test_the_demo_asks_for_the_dashboard_extra_before_it_does_any_work(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "bokeh", None)
+    assert main(["demo", "--dashboard", "--no-open"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "'dashboard' extra" in line
