@@ -157,7 +157,11 @@ class LinearEstimate(_Printable):
             return serial_p_value(self._evidence.record, self._evidence.gram, self)
         if not self._noise_given or self.dof < 1:
             return math.nan
-        return float(chdtrc(self.dof, max(self.chi2 - self._rounding, 0)))
+        # Directions too faint to count as measured leave their signal in the residuals, which makes
+        # chi-squared non-central. This is Patnaik's match to its mean and variance.
+        faint = (self._factors.cutoff + self._evidence.gram.inherited) * self._evidence.weight
+        scale = (self.dof + 2 * faint) / (self.dof + faint)
+        return float(chdtrc((self.dof + faint) / scale, max(self.chi2 - self._rounding, 0) / scale))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

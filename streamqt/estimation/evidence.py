@@ -67,6 +67,7 @@ class Evidence(NamedTuple):
             matrix = self.weight * self.gram.matrix
             matrix += other.weight * other.gram.matrix
             gram, weight = Gram(matrix, self.gram.rcond), 1.0
+            gram.inherited = self.weight * self.gram.inherited + other.weight * other.gram.inherited
         count = self.count + other.count
         return Evidence(
             gram,

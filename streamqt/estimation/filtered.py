@@ -112,6 +112,7 @@ class Reduction:
 
     def _whiten(self, rows: np.ndarray, noise: _ColouredNoise) -> None:
         self._root = root = self.gram.factors.root
+        cutoff = self.gram.factors.cutoff
         fitted = np.hstack([rows @ root.T, self._baseline])
         sources = noise.backward(fitted)
         covariance = sources.T @ sources
@@ -129,6 +130,7 @@ class Reduction:
             probes -= fitted @ (fitted.T @ probes)
             self._per_residual = float(np.square(probes).sum() / np.square(noise.backward(probes)).sum())
         self.count = len(root) + mean * self._per_residual
+        self.gram.inherited = cutoff * self._per_residual
 
     def reduce(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         """(b, the sum of squares) of the white record, from y = M − Tr(O)/d with zeros where none came."""

@@ -20,6 +20,7 @@ class Factors:
 
     Rows have d² entries and the last, the trace, is zero. A well-conditioned J takes a Cholesky factor, which
     is several times quicker than the eigenvectors that the others need.
+    `cutoff` bounds the eigenvalues that were dropped, and so Σ (o·r)² of what any state hides along them.
     """
 
     def __init__(self, matrix: np.ndarray, rcond: float, floor: float) -> None:
@@ -28,6 +29,7 @@ class Factors:
         self._element_spreads: np.ndarray | None = None
         self._spreads: dict[bytes, tuple[float, float]] = {}
         self._information = (0.0, 0.0)
+        self.cutoff = 0.0
         self.triangular = self._try_cholesky(rcond, floor)
         if not self.triangular:
             self._diagonalise(rcond, floor)
@@ -55,6 +57,7 @@ class Factors:
         rows = np.zeros((len(values), len(values) + 1))
         rows[:, :-1] = vectors.T
         kept = values > max(rcond * values[-1], floor)
+        self.cutoff = 0.0 if kept.all() else rcond * max(float(values[-1]), 0.0)
         self._eigenvalues = values[kept]
         self.root, self.null = rows[kept] / np.sqrt(values[kept, None]), rows[~kept]
         self.trace = float((1 / values[kept]).sum())
@@ -109,6 +112,7 @@ class Gram:
 
     Eigenvalues below `rcond` times the largest, or below `floor`, count as unmeasured. The lazy parts take no
     lock: two threads may both work one out, but neither ever waits for the other.
+    `inherited` is the `cutoff` of directions that were dropped before this matrix was made, on its scale.
     """
 
     def __init__(self, matrix: np.ndarray, rcond: float, floor: float = 0.0) -> None:
@@ -118,6 +122,7 @@ class Gram:
         self.size = float(matrix.diagonal()[:-1].sum())
         # A multiple of the identity leaves rounding in the traceless coordinates, which measures nothing.
         self.floor = max(floor, 1e-26 * matrix[-1, -1], NEGLIGIBLE)
+        self.inherited = 0.0
         self.known_factors: Factors | None = None
         self.proximal: dict[int, tuple[float, np.ndarray]] = {}
 

@@ -42,15 +42,17 @@ def serial_p_value(record: Record, gram: Gram, linear: LinearEstimate) -> float:
         baseline = np.linalg.qr(polynomials * used[:, None])[0]
         residuals -= baseline @ (residuals @ baseline)
     total = float(residuals @ residuals)
-    if total <= 1e-12 * float(values @ values):
-        return math.nan  # Noiseless data: the residuals are rounding.
+    # Directions too faint to count as measured leave their signal in the residuals, and it is smooth.
+    faint = gram.factors.cutoff
+    if total <= max(1e-12 * float(values @ values), faint):
+        return math.nan  # Noiseless data: the residuals are that, or rounding.
 
     # The fit takes its own directions out of the noise, which correlates what is left by a known amount.
     if gram not in _FITTED_LAG:
         fitted = rows @ gram.factors.root[:, :-1].T * used[:, None]
         fitted = np.hstack([fitted - baseline @ (baseline.T @ fitted), baseline])
         _FITTED_LAG[gram] = float(np.vdot(fitted[1:], fitted[:-1]))
-    excess = float(residuals[1:] @ residuals[:-1]) / total + _FITTED_LAG[gram] / linear.dof
+    excess = (float(residuals[1:] @ residuals[:-1]) - faint) / total + _FITTED_LAG[gram] / linear.dof
     # Its variance is at most about N/(2 dof²) + 1/(2 dof), which is 1/N with nothing fitted.
     spread = math.sqrt((linear.samples / linear.dof + 1) / (2 * linear.dof))
     return math.erfc(excess / spread / math.sqrt(2)) / 2

@@ -75,3 +75,22 @@ def test_a_wrong_model_is_caught(rf_plan, fault, chain, known):
     )
     assert estimator.fit_p_value() < 1e-6
     assert "misfit" in repr(estimator.physical())
+
+
+@pytest.mark.parametrize(("chain", "known"), [("plain", True), ("plain", False), ("band-pass", True)])
+@pytest.mark.parametrize("snr", [1e5, 1e6, 1e9])
+def test_signal_in_directions_too_faint_to_measure_is_no_misfit(rf_plan, snr, chain, known):
+    plan, rho = rf_plan.with_detector(CHAINS[chain]), named_state("paper", 16)
+    sigma = noise_sigma(plan, rho, snr)
+    estimator = Estimator(plan, sigma if known else None)
+    for chunk in simulate_record(plan, rho, sigma, seed=0)[:600].reshape(-1, 150):
+        estimator.update(chunk)
+        assert estimator.linear().rank < 255
+        assert not estimator.fit_p_value() < 4e-3
+
+
+def test_a_short_quiet_record_still_shows_an_error_of_a_thousandth(rf_plan):
+    rho = named_state("paper", 16)
+    estimator = Estimator(rf_plan, noise_sigma(rf_plan, rho, 1e6))
+    estimator.update(simulate_record(rf_plan, rho, noise_sigma(rf_plan, rho, 1e3), seed=0)[:300])
+    assert estimator.fit_p_value() < 1e-10
