@@ -8,6 +8,7 @@ from collections.abc import Callable
 from streamqt.estimation.estimates import Expectation, LinearEstimate
 from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.stream.reports import Fields, linear_fields
+from streamqt.stream.settings import Settings
 from streamqt.stream.shots import Shot
 from streamqt.stream.verdicts import decide, sequential_bounds
 
@@ -76,16 +77,15 @@ def _untested(shot: Shot, announce: Announce) -> bool:
     return True
 
 
-def _announce_verdict(
-    verdict: str, shot: Shot, fields: Fields, overlap: Expectation | None, announce: Announce
-) -> None:
-    settings = shot.epoch.settings
-    figures = {name: fields[name] for name in ("samples", "position", "expected_error")}
-    figures["fit_p"] = shot.fit_p
-    figures |= {name: getattr(settings, name) for name in ("confidence", "threshold", "precision")}
-    if overlap is not None:
+def verdict_event(verdict: str, linear: Fields, settings: Settings, fit_p: float) -> Fields:
+    """The `verdict` event that goes with a `linear` message."""
+    event = {name: linear[name] for name in ("source", "shot", "samples", "position", "expected_error")}
+    event |= {name: getattr(settings, name) for name in ("confidence", "threshold", "precision")}
+    if "fidelity_linear" in linear:
+        dof = math.inf if linear["sigma"] is None else linear["dof"]
+        overlap = Expectation(linear["fidelity_linear"], linear["fidelity_stderr"], dof)
         bounds = list(sequential_bounds(overlap, settings.confidence))
-        figures |= {"fidelity": overlap.value, "fidelity_stderr": overlap.stderr, "bounds": bounds}
+        event |= {"fidelity": overlap.value, "fidelity_stderr": overlap.stderr, "bounds": bounds}
     sure = f"with {100 * settings.confidence:g} % confidence"
     text = {
         "pass": f"the fidelity is above {settings.threshold} {sure}",
@@ -93,8 +93,8 @@ def _announce_verdict(
         "precise": f"the precision {settings.precision} is reached",
         "misfit": "no verdict holds, because the model does not fit",
     }[verdict]
-    text = f"shot {shot.number}, {fields['samples']:,.0f} samples: {text}"
-    announce("verdict", text, shot, verdict=verdict, **figures)
+    text = f"shot {linear['shot']}, {linear['samples']:,.0f} samples: {text}"
+    return {"kind": "verdict", "message": text, "verdict": verdict, "fit_p": fit_p, **event}
 
 
 def _judge(shot: Shot, fields: Fields, overlap: Expectation | None, announce: Announce) -> None:
@@ -123,9 +123,9 @@ def _judge(shot: Shot, fields: Fields, overlap: Expectation | None, announce: An
     if fields["misfit"]:
         verdict, precise = "misfit", False
     if verdict not in (decision.verdict, "undecided"):
-        _announce_verdict(verdict, shot, fields, overlap, announce)
+        announce(**verdict_event(verdict, fields, settings, shot.fit_p))
     if precise and not decision.precise:
-        _announce_verdict("precise", shot, fields, overlap, announce)
+        announce(**verdict_event("precise", fields, settings, shot.fit_p))
     decision.verdict, decision.precise = verdict, precise
     if settings.threshold is not None:
         fields["verdict"] = verdict

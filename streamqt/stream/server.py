@@ -26,6 +26,7 @@ _TICK_S = 0.02
 # After such a pause, whoever has subscribed in it is signed up first, and so misses nothing of the next shot.
 _PAUSE_S = 0.005
 _RECORD_S = 0.25
+_LAST_CALL_S = 2.0
 _CLOSING_S = 10.0
 # While input or solves are waiting, running linear estimates get this share of the time, after a burst.
 _LOOK_SHARE = 0.1
@@ -89,11 +90,10 @@ class Server:
     def _ingest(self) -> None:
         service, receive, clock = self.service, self._input.recv, time.monotonic
         engine, lock, solver = service.engine, service.lock, service.solver
-        patient = service.options.overload == "wait"
         credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
         while True:
             frame = None
-            if patient and solver.full:
+            if service.patient and solver.full:
                 time.sleep(0.002)
             else:
                 try:  # noqa: SIM105 (a context manager would cost each chunk a microsecond)
@@ -123,9 +123,14 @@ class Server:
                 engine.anticipate()
             if self._stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
-                last_call = last_call or now + 2
-                if now > last_call or not readable(self._input):
-                    return
+                last_call = last_call or clock() + _LAST_CALL_S
+                with lock:
+                    service.wind_down()
+                    if not readable(self._input):
+                        return
+                    if now > last_call:
+                        text = "the service is stopping, and leaves the input that is still waiting unread"
+                        return engine.announce("overload", text)
 
     def _answer_requests(self) -> None:
         control, socket = Control(self.service, self.stop), self._control

@@ -18,6 +18,7 @@ from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
 from streamqt.stream import journal, limits
 from streamqt.stream.engine import Engine, Key
+from streamqt.stream.judging import verdict_event
 from streamqt.stream.messages import VERSION, encode
 from streamqt.stream.publisher import Publisher
 from streamqt.stream.recorder import Recorder
@@ -98,6 +99,8 @@ class Service:
         self._lag_s = 0.0
         self._previous: np.ndarray | None = None
         self._undrawn: tuple[Job, Fields] | None = None
+        self._withdrawn_in: int | None = None
+        self.patient = options.overload == "wait"
         self._closed = False
         self._outcomes: deque[tuple[Job, Fields | Exception]] = deque()
         self.solver = Solver(self._solved, options.solve_queue)
@@ -132,7 +135,7 @@ class Service:
             elif self._outcomes:
                 self._report(*self._outcomes.popleft())
             else:
-                self._skip(self.solver.submit(engine.jobs.pop(0), make_room=self.options.overload == "skip"))
+                self._skip(self.solver.submit(engine.jobs.pop(0), make_room=not self.patient))
 
     def _skip(self, jobs: list[Job]) -> None:
         for job in jobs:
@@ -175,20 +178,38 @@ class Service:
         outdated = None if job.settings is settings else outdated_fields(settings.differences(job.settings))
         self._publish("physical", outcome, outdated)
         self._undrawn = job, outcome
-        if final and outcome["misfit"] and not job.linear["misfit"]:
-            self.engine.counts["misfits"] += 1
-            text = (
-                f"no physical state explains shot {shot}, so its estimates and any verdict are unreliable: "
-                "check the gain, sigma and the calibration"
-            )
-            self._about(job, "misfit", text, **{name: outcome[name] for name in ("fit_p", "chi2", "dof")})
-            if job.settings.threshold is not None or job.settings.precision is not None:
-                figures = {name: outcome[name] for name in ("samples", "position", "expected_error", "fit_p")}
-                figures |= {n: getattr(job.settings, n) for n in ("confidence", "threshold", "precision")}
-                text = f"shot {shot}: no verdict holds, because no physical state fits"
-                self._about(job, "verdict", text, verdict="misfit", **figures)
+        if final:
+            self._review(job, outcome)
         if final and not outcome["converged"]:
             self._about(job, "solver", f"the physical solve of shot {shot} did not converge", failed=False)
+
+    def _stands(self, job: Job) -> bool:
+        """Whether no later shot or command has changed the verdict of this accumulated shot."""
+        epoch, linear = self.engine.epoch, job.linear
+        current = linear["epoch"] == epoch.number and job.settings is epoch.settings
+        return current and linear.get("verdict", "undecided") == epoch.decision.verdict
+
+    def _review(self, job: Job, physical: Fields) -> None:
+        """Announce what the test of positivity adds to the engine's verdicts, which know nothing of it."""
+        engine, linear, settings = self.engine, job.linear, job.settings
+        verdicts = []
+        if physical["misfit"] and not linear["misfit"]:
+            engine.counts["misfits"] += 1
+            text = (
+                f"no physical state explains shot {linear['shot']}, so its estimates and any verdict are "
+                "unreliable: check the gain, sigma and the calibration"
+            )
+            self._about(job, "misfit", text, **{name: physical[name] for name in ("fit_p", "chi2", "dof")})
+            if settings.threshold is not None or settings.precision is not None:
+                verdicts = ["misfit"]
+                self._withdrawn_in = linear["epoch"] if settings.mode == "accumulate" else None
+        elif not physical["misfit"] and linear["epoch"] == self._withdrawn_in and self._stands(job):
+            # The engine announces an accumulation's verdict once, so it would stay withdrawn for good.
+            self._withdrawn_in = None
+            verdicts = [linear["verdict"]] if linear.get("verdict") in ("pass", "fail") else []
+            verdicts += ["precise"] if linear.get("precise") else []
+        for verdict in verdicts:
+            engine.announce(**verdict_event(verdict, linear, settings, physical["fit_p"]))
 
     def publish_record(self) -> None:
         """Set the latest shot against its fit, if it is new and someone wants it."""
@@ -291,6 +312,10 @@ class Service:
             self._recorder.tick(now)
         self.drain()
         self._measure(now, behind)
+
+    def wind_down(self) -> None:
+        """Input that is held back from now on would be lost, so only memory limits the queue of solves."""
+        self.patient, self.solver.capacity = False, math.inf
 
     def close(self, timeout_s: float) -> None:
         with self.lock:

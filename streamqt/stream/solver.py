@@ -19,8 +19,8 @@ class Solver:
     Of the running solves only the newest waits, and it starts from the last solution of the same shot.
     """
 
-    def __init__(self, done: Callable[[Job, Fields | Exception], None], capacity: int) -> None:
-        self._done, self._capacity = done, capacity
+    def __init__(self, done: Callable[[Job, Fields | Exception], None], capacity: float) -> None:
+        self._done, self.capacity = done, capacity
         self._finals: deque[tuple[Job, float]] = deque()
         self._running: Job | None = None
         self._current: tuple[Job, float] | None = None
@@ -40,7 +40,7 @@ class Solver:
 
     @property
     def full(self) -> bool:
-        return len(self._finals) >= self._capacity or self._nbytes > limits.SOLVE_QUEUE_BYTES
+        return len(self._finals) >= self.capacity or self._nbytes > limits.SOLVE_QUEUE_BYTES
 
     def backlog(self, unpublished: list[Job]) -> tuple[int, float]:
         """How many final solves are not out yet, and for how long the oldest has waited."""

@@ -220,8 +220,41 @@ def test_a_gain_that_leaves_no_residual_is_a_misfit_and_withdraws_the_verdict():
         final = receive(subscriber, "physical", final=True)
         assert (final["misfit"], final["warnings"], final["verdict"]) == (True, ["misfit"], "misfit")
         assert "gain" in receive(subscriber, "event", kind="misfit")["message"]
-        assert receive(subscriber, "event", kind="verdict")["verdict"] == "misfit"
+        event = receive(subscriber, "event", kind="verdict")
+        assert (event["verdict"], event["fidelity"]) == ("misfit", linear["fidelity"])
+        assert event["bounds"][0] < linear["fidelity_interval"][0]
         assert service.status()["misfits"] == 1
+
+
+def test_an_accumulation_that_fits_a_state_again_gets_its_verdict_back():
+    options = "--sigma", 0.02, "--target", "basis:0", "--threshold", 0.9, "--precision", 0.1
+    with Service(PLAN, *options, "--mode", "accumulate") as service:
+        subscriber, producer = service.subscriber(["event"]), service.producer()
+        # The first shot lies just outside the states, and the second pulls the mean back.
+        for shot, beyond in enumerate((0.005, 0.0)):
+            producer.send(PLAN.signal(np.diag([1 + beyond, -beyond, 0])), shot=shot)
+            assert service.client.wait(shot, producer.source)["misfit"] == (shot == 0)
+        service.client.reset()
+        verdicts = []
+        while (event := receive(subscriber, "event"))["kind"] != "settings":
+            verdicts += [(event["shot"], event["verdict"])] if event["kind"] == "verdict" else []
+        assert verdicts == [(0, "pass"), (0, "precise"), (0, "misfit"), (1, "pass"), (1, "precise")]
+
+
+def test_stopping_takes_in_the_input_that_a_full_queue_was_holding_back(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOLD", str(hold := tmp_path / "hold"))
+    options = ("--sigma", 0.02, "--solve-queue", 2, "--overload", "wait", "--physical-interval", 1000)
+    with Service(PLAN, *options, command=(sys.executable, "-c", FAULTY_SOLVER)) as service:
+        subscriber, producer = service.subscriber(["linear", "physical"]), service.producer()
+        hold.touch()
+        for shot in range(10):
+            producer.send(VALUES, shot=shot)
+        service.status(lambda status: status["solves_queued"] >= 2 and status["lag_s"] > 0)
+        service.client.stop()
+        receive(subscriber, "linear", shot=9, final=True)
+        hold.unlink()
+        assert [receive(subscriber, "physical")["shot"] for _ in range(10)] == list(range(10))
+        assert service.process.wait(PATIENCE_S) == 0
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send Ctrl-C to one process")
