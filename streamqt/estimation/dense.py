@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from streamqt.estimation.jit import brief_kernel, kernel
-from streamqt.estimation.lanes import DOUBLES, load, padded, splat, store, total
+from streamqt.estimation.lanes import DOUBLES, lane, load, padded, splat, store, total
 
 ROOT_TWO = math.sqrt(2)
 
@@ -27,6 +27,14 @@ def largest_traceless(coordinates: np.ndarray) -> float:
     for i in range(len(coordinates) - 1):
         largest = max(largest, abs(coordinates[i]))
     return largest
+
+
+@brief_kernel
+def count_above(values: np.ndarray, floor: float) -> int:
+    count = 0
+    for i in range(len(values)):
+        count += values[i] > floor
+    return count
 
 
 @kernel
@@ -76,17 +84,17 @@ def touch(matrix: np.ndarray, start: int, stop: int, triangular: bool) -> float:
 
 @kernel
 def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    """out = matrix · vector in the arrays' own precision, for a symmetric matrix, of which half is read."""
-    size, count = len(vector), 8 * DOUBLES // vector.itemsize
-    whole = size - size % count
+    """out = matrix · vector for a symmetric matrix, of which half is read."""
+    size = len(vector)
+    whole = size - size % DOUBLES
     for j in range(size):
         out[j] = 0
-    zero = splat(out[0])
+    zero = splat(0.0)
     for i in range(0, whole, 4):
         a, b, c, d = splat(vector[i]), splat(vector[i + 1]), splat(vector[i + 2]), splat(vector[i + 3])
         p = q = r = s = zero
-        diagonal = i - i % count
-        for j in range(0, diagonal + 1, count):
+        diagonal = i - i % DOUBLES
+        for j in range(0, diagonal + 1, DOUBLES):
             at = i * size + j
             e, f = load(matrix, at), load(matrix, at + size)
             g, h = load(matrix, at + 2 * size), load(matrix, at + 3 * size)
@@ -171,8 +179,26 @@ def least_squares(
     size = len(b)
     for j in range(size):
         x[j] = 0.0
-    explained = 0.0
-    for i in range(len(root)):
+    explained, blocked, zero = 0.0, len(root) - len(root) % 4, splat(0.0)
+    for i in range(0, blocked, 4):
+        length, at = row_length(i + 3, size, triangular), i * size
+        whole, p, q, r, s = length - length % DOUBLES, zero, zero, zero, zero
+        for j in range(0, whole, DOUBLES):
+            part = load(b, j)
+            p, q = p + load(root, at + j) * part, q + load(root, at + size + j) * part
+            r, s = r + load(root, at + 2 * size + j) * part, s + load(root, at + 3 * size + j) * part
+        e, f, g, h = total(p), total(q), total(r), total(s)
+        for j in range(whole, length):
+            e, f = e + root[i, j] * b[j], f + root[i + 1, j] * b[j]
+            g, h = g + root[i + 2, j] * b[j], h + root[i + 3, j] * b[j]
+        p, q, r, s = splat(e / weight), splat(f / weight), splat(g / weight), splat(h / weight)
+        explained += e * lane(p, 0) + f * lane(q, 0) + g * lane(r, 0) + h * lane(s, 0)
+        for j in range(0, whole, DOUBLES):
+            part = load(x, j) + p * load(root, at + j) + q * load(root, at + size + j)
+            store(x, j, part + r * load(root, at + 2 * size + j) + s * load(root, at + 3 * size + j))
+        for j in range(whole, length):
+            x[j] += (e * root[i, j] + f * root[i + 1, j] + g * root[i + 2, j] + h * root[i + 3, j]) / weight
+    for i in range(blocked, len(root)):
         length = row_length(i, size, triangular)
         along = row_dot(root, i, b, length)
         explained += along * (along / weight)

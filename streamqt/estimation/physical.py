@@ -28,12 +28,13 @@ def estimate_physical(
     if solver not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, got {solver!r}")
     linear, gram = evidence.linear(), evidence.gram
-    scale = 1.0
+    scale, b = 1.0, evidence.b
     if not evidence.noise_given and linear.rank:
         # Any σ gives the same minimiser and only sets the tolerance: while it is unknown, take it as small.
         typical = evidence.weight * gram.size / max(evidence.count, 1) / gram.dim**2
         scale = 1 / max(linear.sigma**2, 1e-10 * typical) if linear.sigma else 1e6 / typical
-    problem = Problem(gram, evidence.weight * scale, evidence.b * scale, evidence.square_sum * scale)
+        b = b * scale
+    problem = Problem(gram, evidence.weight * scale, b, evidence.square_sum * scale)
     start = warm.warm_start if warm is not None and warm.dim == gram.dim else None
     solution = best_fit = solve_convex(problem, solver, start, linear.coordinates)
     if method == "compressed-sensing" and linear.rank:

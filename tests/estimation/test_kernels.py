@@ -5,7 +5,7 @@ import pytest
 
 from streamqt.estimation import cholesky, dense, lanes
 from streamqt.estimation.basis import basis_matrices, from_coordinates, to_coordinates
-from streamqt.estimation.solvers import eigen, interior
+from streamqt.estimation.solvers import eigen, interior, projection, tiles
 from streamqt.states import random_mixed_state
 from tests.estimation import naive
 
@@ -32,13 +32,28 @@ def test_eigenvalues_and_projection(dim):
     for matrix in awkward_matrices(dim):
         values, vectors = np.linalg.eigh(matrix)
         level = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, dim + 1))
-        eigen.project(to_coordinates(matrix), out, work)
+        projection.project(to_coordinates(matrix), out, work)
         expected = vectors * (values - level).clip(0) @ vectors.conj().T
         np.testing.assert_allclose(from_coordinates(out), expected, atol=1e-13)
         for scale in (1e-100, 1, 1e100):
             lowest = eigen.lowest_eigenvalue(to_coordinates(matrix) * scale, work)
             assert lowest / scale == pytest.approx(values[0], abs=1e-13)
             np.testing.assert_allclose(np.sort(work[eigen.VALUES, :dim]) / scale, values, atol=1e-13)
+
+
+@pytest.mark.parametrize(("dim", "rank"), [(2, 1), (3, 3), (7, 2), (16, 4), (16, 16), (33, 9)])
+def test_the_nearby_projection_is_wrong_only_in_second_order(dim, rank):
+    rng = np.random.default_rng(dim)
+    vectors = np.linalg.qr(rng.normal(size=(dim, dim, 2)) @ [1, 1j])[0]
+    values = np.append(rng.dirichlet(np.full(rank, 20)), -rng.uniform(0.05, 1, dim - rank))
+    base, move = to_coordinates(vectors * values @ vectors.conj().T), rng.normal(size=dim * dim)
+    work, near, exact = eigen.workspace(dim), np.empty(dim * dim), np.empty(dim * dim)
+    for count in (rank, min(rank + 2, dim)):
+        for size in (1e-4, 1e-6):
+            assert projection.project(base, exact, work) == rank
+            projection.project_nearby(base + size * move, near, work, count)
+            projection.project(base + size * move, exact, work)
+            np.testing.assert_allclose(near, exact, atol=100 * dim * size**2, rtol=0)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -50,12 +65,15 @@ def test_a_matrix_that_is_not_finite_never_passes_for_positive(bad):
 
 
 @pytest.mark.parametrize("size", [4, 9, 16, 25, 49, 256])
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-12)])
-def test_symmetric_product(size, dtype, tolerance):
-    numbers = np.random.default_rng(size).standard_normal((size + 1, size)).astype(dtype)
-    matrix, out = numbers[1:] + numbers[1:].T, np.full(size + 1, 7, dtype)
+def test_symmetric_products(size):
+    numbers = np.random.default_rng(size).standard_normal((size + 1, size))
+    matrix, out = numbers[1:] + numbers[1:].T, np.full(size + 1, 7.0)
     dense.multiply(matrix, numbers[0], out[:size])
-    np.testing.assert_allclose(out, [*(matrix @ numbers[0]), 7], atol=tolerance)
+    np.testing.assert_allclose(out, [*(matrix @ numbers[0]), 7], atol=1e-12)
+    vector = np.pad(numbers[0], (0, -size % 16)).astype(np.float32)
+    out = np.full(len(vector) + 1, 7, np.float32)
+    tiles.multiply_tiles(tiles.to_tiles(matrix), vector, out[:-1])
+    np.testing.assert_allclose(out, [*(matrix @ numbers[0]), *vector[size:], 7], atol=1e-4)
 
 
 @pytest.mark.parametrize("size", [8, 56, 256, 520])

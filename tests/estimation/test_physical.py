@@ -167,9 +167,7 @@ def test_cvxpy_steps_in_and_a_failure_of_both_is_announced(monkeypatch):
 @pytest.mark.filterwarnings("ignore::streamqt.errors.StreamqtWarning")
 def test_a_gap_that_is_owed_to_rounding_is_not_handed_to_cvxpy(monkeypatch):
     monkeypatch.setattr(convex, "solve_with_cvxpy", None)
-    monkeypatch.setattr(
-        Problem, "solution", lambda *a, real=Problem.solution: real(*a)._replace(converged=False)
-    )
+    monkeypatch.setattr(Problem, "judged", lambda *a, real=Problem.judged: real(*a)._replace(converged=False))
     plan = Plan(naive.random_operators(np.random.default_rng(0), 12, 4))
     estimate = fed(plan, *shot(plan, random_pure_state(4, 0), 1e6, 0)).physical()
     assert (estimate.solver, estimate.converged) == ("native", False)

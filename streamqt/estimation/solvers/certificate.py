@@ -47,24 +47,28 @@ def evaluate(
     null: np.ndarray,
     weight: float,
     b: np.ndarray,
+    enough: float,
     x: np.ndarray,
     dual: np.ndarray,
     rho: np.ndarray,
     eigenvalues: np.ndarray,
 ) -> tuple[float, float]:
-    """Fill ρ and its eigenvalues, and return (rᵀJr − 2 b·r, the gap), the gap infinite unless ρ ⪰ 0."""
+    """Fill ρ and its eigenvalues, and return (rᵀJr − 2 b·r, the gap), the gap infinite unless ρ ⪰ 0.
+
+    The second bound is not tried if the first is small `enough`.
+    """
     dim = len(rho)
     unpack(x, rho)
-    work, slope = workspace(dim), np.empty(len(x))
+    work, slope, error = workspace(dim), np.empty(len(x)), np.empty(len(x))
     value = gradient(matrix, weight, b, x, slope)
-    convex_gap = dot(slope, x) - lowest_eigenvalue(slope, work)
     # Whatever multiple of I the solver left in Z, the best is the least that keeps Z positive.
     dual[-1] = 0.0
     slack = dot(dual, x) - lowest_eigenvalue(dual, work)
     for i in range(len(x)):
-        slope[i] -= dual[i]
-    dual_gap = slack + squared_norm(root, triangular, slope) / (4 * weight)
-    dual_gap += math.sqrt(2 * squared_norm(null, np.bool_(False), slope))  # type: ignore[arg-type]
+        error[i] = slope[i] - dual[i]
+    dual_gap = slack + squared_norm(root, triangular, error) / (4 * weight)
+    dual_gap += math.sqrt(2 * squared_norm(null, np.bool_(False), error))  # type: ignore[arg-type]
+    convex_gap = dual_gap if dual_gap <= enough else dot(slope, x) - lowest_eigenvalue(slope, work)
     lowest = lowest_eigenvalue(x, work)
     for i in range(dim):
         eigenvalues[i] = work[VALUES, i]

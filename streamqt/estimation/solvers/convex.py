@@ -45,18 +45,14 @@ def solve_convex(
     tolerance, steps = problem.tolerance, 0
     # Without full rank the minimiser may not be unique, and a warm start would make it depend on history.
     if factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
-        if start is None:
-            x, dual, rank = centre.copy(), np.zeros(size), 1
-        else:
-            x, dual, rank = start.x.copy(), start.dual.copy(), start.rank(1e-9)
-        # The certificate's own rounding must not turn a pass into a failure.
-        steps = splitting.split(problem, 0.99 * tolerance, _SPLITTING_STEPS, x, dual, rank)
-        solution = problem.solution(x, dual, steps, solver)
+        solution = splitting.split(problem, centre, start, _SPLITTING_STEPS, solver)
+        steps = solution.iterations
         if solution.gap <= tolerance:
             return solution
 
     x, dual = np.zeros(size), np.zeros(size)
     x[-1] = 1 / math.sqrt(gram.dim)
+    # The certificate's own rounding must not turn a pass into a failure.
     steps += interior_point(gram.matrix, weight, b, 0.99 * tolerance, x, dual)
     solution = problem.solution(x, dual, steps, solver)
     if solution.converged or solution.gap <= _ROUNDING_MARGIN * problem.resolution:

@@ -1,7 +1,7 @@
 """The eigenproblem of a small Hermitian matrix, by Householder reflections and shifted QL.
 
-At these sizes LAPACK spends most of its time on overhead, and builds eigenvectors that a projection discards.
-All happens in one workspace, whose rows are padded with zeros to whole vectors.
+At these sizes LAPACK spends most of its time on overhead. All happens in one workspace, whose rows are padded
+with zeros to whole vectors.
 """
 
 from __future__ import annotations
@@ -16,8 +16,10 @@ from streamqt.estimation.lanes import DOUBLES, aligned_zeros, load, padded, spla
 
 # Single rows of the workspace. A row of ones before a row of zeros gives a mask of any length.
 ONES, ZEROS, VALUES, BESIDE, PHASE_RE, PHASE_IM, P_RE, P_IM, _SINGLE_ROWS = range(9)
-# Then come blocks of d rows: the matrix, later its reflections; the tridiagonal's eigenvectors; the kets.
-RE, IM, VECTORS, KET_RE, KET_IM, _BLOCKS = range(6)
+# Then come blocks of d rows: the matrix, later its reflections, and the tridiagonal's eigenvectors. A complex
+# block is its real part and then its imaginary part. The eigenvectors are the rows of KETS and the columns of
+# COLUMNS.
+RE, IM, VECTORS, KETS, _KETS_IM, COLUMNS, _COLUMNS_IM, SCRATCH, _SCRATCH_IM, _BLOCKS = range(10)
 
 
 @kernel
@@ -29,14 +31,19 @@ def workspace(dim: int) -> np.ndarray:
 
 
 @kernel
-def _first_row(block: int, dim: int) -> int:
+def dimension(work: np.ndarray) -> int:
+    return (len(work) - _SINGLE_ROWS) // _BLOCKS
+
+
+@kernel
+def first_row(block: int, dim: int) -> int:
     return _SINGLE_ROWS + block * dim
 
 
 @kernel
-def _unpack(coordinates: np.ndarray, dim: int, work: np.ndarray) -> None:
+def unpack_matrix(coordinates: np.ndarray, dim: int, work: np.ndarray) -> None:
     """As `dense.unpack`, into the workspace."""
-    re, im, at = _first_row(RE, dim), _first_row(IM, dim), 0
+    re, im, at = first_row(RE, dim), first_row(IM, dim), 0
     for j in range(dim):
         work[im + j, j] = 0.0
         for k in range(j + 1, dim):
@@ -53,29 +60,10 @@ def _unpack(coordinates: np.ndarray, dim: int, work: np.ndarray) -> None:
 
 
 @kernel
-def _pack(dim: int, work: np.ndarray, out: np.ndarray) -> None:
-    """The coordinates of the workspace's upper triangle, scaled to unit trace."""
-    re, im, at, trace = _first_row(RE, dim), _first_row(IM, dim), 0, 0.0
-    for j in range(dim):
-        trace += work[re + j, j]
-    scale = ROOT_TWO / trace
-    for j in range(dim):
-        for k in range(j + 1, dim):
-            out[at], out[at + 1] = work[re + j, k] * scale, work[im + j, k] * scale
-            at += 2
-    above = work[re, 0]
-    for level in range(1, dim):
-        element = work[re + level, level]
-        out[at + level - 1] = (above - level * element) / (trace * math.sqrt(level * (level + 1)))
-        above += element
-    out[at + dim - 1] = 1 / math.sqrt(dim)
-
-
-@kernel
 def _tridiagonalise(dim: int, work: np.ndarray) -> None:
     """Reduce to a real tridiagonal matrix. Row k is left holding the vector v of the reflection I − v v†."""
     width, zero = work.shape[1], splat(0.0)
-    re, im = _first_row(RE, dim), _first_row(IM, dim)
+    re, im = first_row(RE, dim), first_row(IM, dim)
     for k in range(dim - 1, 0, -1):
         v_re, v_im, mask = (re + k) * width, (im + k) * width, ZEROS * width - k
         work[VALUES, k] = work[re + k, k]
@@ -162,7 +150,7 @@ def _diagonalise(dim: int, work: np.ndarray, columns: int) -> None:
                 sine, cosine = off * inverse, pivot * inverse
                 pivot, last_pivot = pivot * value - beside * beside * last_pivot, pivot
                 work[VALUES, i + 1] = shift + corner + sine * (cosine * turned + sine * value)
-                row = (_first_row(VECTORS, dim) + i) * width
+                row = (first_row(VECTORS, dim) + i) * width
                 for at in range(row, row + columns, DOUBLES):
                     upper, lower = load(work, at), load(work, at + width)
                     store(work, at, splat(cosine) * upper - splat(sine) * lower)
@@ -175,8 +163,8 @@ def _diagonalise(dim: int, work: np.ndarray, columns: int) -> None:
 @kernel
 def lowest_eigenvalue(coordinates: np.ndarray, work: np.ndarray) -> float:
     """Of the matrix with these coordinates. All its eigenvalues are left, unordered, in work[VALUES, :d]."""
-    dim = (len(work) - _SINGLE_ROWS) // _BLOCKS
-    _unpack(coordinates, dim, work)
+    dim = dimension(work)
+    unpack_matrix(coordinates, dim, work)
     _tridiagonalise(dim, work)
     _diagonalise(dim, work, dim - dim)  # A literal 0 would be compiled apart.
     lowest = work[VALUES, 0]
@@ -195,72 +183,51 @@ def is_state(coordinates: np.ndarray) -> bool:
 
 
 @kernel
-def _kets(dim: int, work: np.ndarray, level: float) -> int:
-    """The eigenvectors above `level`, each scaled by the root of its height. Returns their number."""
+def _undo_reflections(dim: int, work: np.ndarray) -> None:
+    """Turn the tridiagonal's eigenvectors in COLUMNS into the matrix's, eight at a time."""
     width, zero = work.shape[1], splat(0.0)
-    ket_re, ket_im = _first_row(KET_RE, dim) * width, _first_row(KET_IM, dim) * width
-    work[PHASE_RE, 0], work[PHASE_IM, 0], phase = 1.0, 0.0, 1 + 0j
+    re, im, columns = first_row(RE, dim), first_row(IM, dim), first_row(COLUMNS, dim) * width
     for k in range(1, dim):
-        phase *= complex(work[PHASE_RE, k], work[PHASE_IM, k])
-        work[PHASE_RE, k], work[PHASE_IM, k] = phase.real, phase.imag
-    count = 0
-    for n in range(dim):
-        if work[VALUES, n] > level:
-            size = splat(math.sqrt(work[VALUES, n] - level))
-            for j in range(0, dim, DOUBLES):
-                vector = size * load(work, (_first_row(VECTORS, dim) + n) * width + j)
-                store(work, ket_re + count * width + j, vector * load(work, PHASE_RE * width + j))
-                store(work, ket_im + count * width + j, vector * load(work, PHASE_IM * width + j))
-            count += 1
-    for k in range(1, dim):
-        v_re, v_im = (_first_row(RE, dim) + k) * width, (_first_row(IM, dim) + k) * width
-        for row in range(0, count * width, width):
-            real = imaginary = zero
-            for j in range(0, k, DOUBLES):
-                vr, vi = load(work, v_re + j), load(work, v_im + j)
-                a, b = load(work, ket_re + row + j), load(work, ket_im + row + j)
-                real, imaginary = real + (vr * a + vi * b), imaginary + (vr * b - vi * a)
-            x, y = splat(total(real)), splat(total(imaginary))
-            for j in range(0, k, DOUBLES):
-                vr, vi = load(work, v_re + j), load(work, v_im + j)
-                store(work, ket_re + row + j, load(work, ket_re + row + j) - x * vr + y * vi)
-                store(work, ket_im + row + j, load(work, ket_im + row + j) - x * vi - y * vr)
-    return count
+        for at in range(columns, columns + dim, DOUBLES):
+            rr = ii = ri = ir = zero
+            for j in range(k):
+                x, y = splat(work[re + k, j]), splat(work[im + k, j])
+                a, b = load(work, at + j * width), load(work, at + (dim + j) * width)
+                rr, ii, ri, ir = rr + x * a, ii + y * b, ri + x * b, ir + y * a
+            a, b = rr + ii, ri - ir
+            for j in range(k):
+                x, y = splat(work[re + k, j]), splat(work[im + k, j])
+                real, imaginary = at + j * width, at + (dim + j) * width
+                store(work, real, load(work, real) - x * a + y * b)
+                store(work, imaginary, load(work, imaginary) - x * b - y * a)
 
 
 @kernel
-def project(coordinates: np.ndarray, out: np.ndarray, work: np.ndarray) -> int:
-    """The nearest state in the Hilbert–Schmidt norm. Returns its rank."""
-    dim, width, zero = (len(work) - _SINGLE_ROWS) // _BLOCKS, work.shape[1], splat(0.0)
-    _unpack(coordinates, dim, work)
+def decompose(coordinates: np.ndarray, work: np.ndarray) -> None:
+    """Fill VALUES, from the largest down, and KETS and COLUMNS in the same order."""
+    dim, width = dimension(work), work.shape[1]
+    vectors, kets, columns = first_row(VECTORS, dim), first_row(KETS, dim), first_row(COLUMNS, dim)
+    unpack_matrix(coordinates, dim, work)
     _tridiagonalise(dim, work)
     for i in range(dim):
         for j in range(0, dim, DOUBLES):
             unit = load(work, ZEROS * width - i - 1 + j) - load(work, ZEROS * width - i + j)
-            store(work, (_first_row(VECTORS, dim) + i) * width + j, unit)
+            store(work, (vectors + i) * width + j, unit)
     _diagonalise(dim, work, dim)
 
-    # The level that leaves unit trace above it rises as eigenvalues drop out (Michelot's method).
-    level, kept = -math.inf, dim + 1
-    while True:
-        above, count = 0.0, 0
+    work[PHASE_RE, 0], work[PHASE_IM, 0], phase = 1.0, 0.0, 1 + 0j
+    for k in range(dim):
+        phase *= complex(work[PHASE_RE, k], work[PHASE_IM, k])
+        work[PHASE_RE, k], work[PHASE_IM, k], work[P_RE, k] = phase.real, phase.imag, work[VALUES, k]
+    for n in range(dim):
+        value, place = work[P_RE, n], 0
         for i in range(dim):
-            if work[VALUES, i] > level:
-                above, count = above + work[VALUES, i], count + 1
-        if count == 0 or count >= kept:
-            break
-        level, kept = (above - 1) / count, count
-
-    rank = _kets(dim, work, level)
-    ket_re, ket_im = _first_row(KET_RE, dim), _first_row(KET_IM, dim)
-    for i in range(dim):
-        for j in range(i - i % DOUBLES, dim, DOUBLES):
-            real = imaginary = zero
-            for n in range(rank):
-                a, b = load(work, (ket_re + n) * width + j), load(work, (ket_im + n) * width + j)
-                x, y = splat(work[ket_re + n, i]), splat(work[ket_im + n, i])
-                real, imaginary = real + (x * a + y * b), imaginary + (y * a - x * b)
-            store(work, (_first_row(RE, dim) + i) * width + j, real)
-            store(work, (_first_row(IM, dim) + i) * width + j, imaginary)
-    _pack(dim, work, out)
-    return rank
+            place += (work[P_RE, i] > value) | ((work[P_RE, i] == value) & (i < n))
+        work[VALUES, place] = value
+        for j in range(dim):
+            work[columns + j, place] = work[PHASE_RE, j] * work[vectors + n, j]
+            work[columns + dim + j, place] = work[PHASE_IM, j] * work[vectors + n, j]
+    _undo_reflections(dim, work)
+    for n in range(dim):
+        for j in range(dim):
+            work[kets + n, j], work[kets + dim + n, j] = work[columns + j, n], work[columns + dim + j, n]

@@ -16,7 +16,7 @@ _CHI2_TOLERANCE = 0.05
 
 
 def _at_trace(problem: Problem, trace: float) -> Problem:
-    gram, weight, b, square_sum = problem
+    gram, weight, b, square_sum = problem.gram, problem.weight, problem.b, problem.square_sum
     shift = (trace - 1) / math.sqrt(gram.dim)
     column = weight * shift * gram.matrix[-1]
     return Problem(

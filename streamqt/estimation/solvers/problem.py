@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamqt.estimation.dense import largest_traceless
+from streamqt.estimation.dense import count_above, largest_traceless
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.solvers.certificate import evaluate
 
@@ -27,40 +27,51 @@ class Solution(NamedTuple):
     solver: str
 
     def rank(self, floor: float) -> int:
-        return sum([value > floor for value in self.eigenvalues.tolist()])
+        return count_above(self.eigenvalues, floor)
 
 
-class Problem(NamedTuple):
-    """Minimise χ²(r) = square_sum − 2 b·r + weight · rᵀ gram r over ρ = I/d + Σ r E ⪰ 0."""
+class Problem:
+    """Minimise χ²(r) = square_sum − 2 b·r + weight · rᵀ gram r over ρ = I/d + Σ r E ⪰ 0.
 
-    gram: Gram
-    weight: float
-    b: np.ndarray
-    square_sum: float
+    resolution: the rounding error of the gradient, below which no gap can be certified.
+    tolerance: the gap to aim for: 0.02, and less where the problem is small or the data say little.
+    """
 
-    @property
-    def resolution(self) -> float:
-        """The rounding error of the gradient, below which no gap can be certified."""
-        return 1e-16 * (self.weight * self.gram.size + largest_traceless(self.b))
-
-    @property
-    def tolerance(self) -> float:
-        """The gap to aim for: 0.02, and less where the problem is small or the data say little."""
-        directions = len(self.b) - 1
-        mean_eigenvalue = self.weight * self.gram.size / directions
+    def __init__(self, gram: Gram, weight: float, b: np.ndarray, square_sum: float) -> None:
+        self.gram, self.weight, self.b, self.square_sum = gram, weight, b, square_sum
+        self.resolution = 1e-16 * (weight * gram.size + largest_traceless(b))
+        directions = len(b) - 1
+        mean_eigenvalue = weight * gram.size / directions
         wanted = min(GAP_TOLERANCE * min(directions / 255, 1) ** 2, 1e-6 * mean_eigenvalue)
-        return max(wanted, self.resolution)
+        self.tolerance = max(wanted, self.resolution)
 
     def solution(self, x: np.ndarray, dual: np.ndarray, iterations: int, solver: str) -> Solution:
         """Certify a candidate, by a calculation that owes nothing to the solver that found it."""
         dim, factors = self.gram.dim, self.gram.factors
         rho, eigenvalues = np.empty((dim, dim), complex), np.empty(dim)
         known = self.gram.matrix, factors.root, factors.triangular, factors.null, self.weight, self.b
-        value, gap = evaluate(*known, x, dual, rho, eigenvalues)
-        # Where the aim was tighter than the promise, a result between the two still counts.
-        allowed = max(min(GAP_TOLERANCE, 100 * self.tolerance), 4 * self.resolution)
-        allowed = max(allowed, 1e-14 * (self.square_sum + value))  # Chi-squared itself has no more digits.
-        converged = gap <= allowed or not factors.rank
+        value, gap = evaluate(*known, 0.0, x, dual, rho, eigenvalues)
+        return self.judged(x, dual, rho, eigenvalues, value, gap, iterations, solver)
+
+    def judged(
+        self,
+        x: np.ndarray,
+        dual: np.ndarray,
+        rho: np.ndarray,
+        eigenvalues: np.ndarray,
+        value: float,
+        gap: float,
+        iterations: int,
+        solver: str,
+    ) -> Solution:
+        """A candidate that has been through `evaluate`."""
+        converged = (
+            gap <= self.tolerance
+            # Where the aim was tighter than the promise, a result between the two still counts.
+            or gap <= max(min(GAP_TOLERANCE, 100 * self.tolerance), 4 * self.resolution)
+            or gap <= 1e-14 * (self.square_sum + value)  # Chi-squared itself has no more digits.
+            or not self.gram.factors.rank
+        )
         return Solution(
             x, dual, rho, eigenvalues, self.square_sum + value, gap, converged, iterations, solver
         )

@@ -3,23 +3,26 @@
 A step projects s onto the states, giving u, and moves s by a − u + M(2u − s − a − ∇χ²(a)/p), where
 M = p (2J + p)⁻¹ and a is any point. With a near u the bracket is small, so M can be in single precision. The
 multiplier Z = p (u − s) is positive and complementary to u by construction, so the duality gap is quadratic
-in the remaining error.
+in the remaining error. Most steps project to first order only; one that is to be certified never does.
 """
 
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 
 from streamqt.estimation.cholesky import inverse_root, traceless_factor
-from streamqt.estimation.dense import add_row, dot, multiply, row_dot
+from streamqt.estimation.dense import add_row, dot, row_dot
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.jit import kernel
 from streamqt.estimation.lanes import aligned_zeros
-from streamqt.estimation.solvers.certificate import gradient, squared_norm
-from streamqt.estimation.solvers.eigen import project, workspace
-from streamqt.estimation.solvers.problem import Problem
+from streamqt.estimation.solvers.certificate import evaluate, gradient
+from streamqt.estimation.solvers.eigen import workspace
+from streamqt.estimation.solvers.problem import Problem, Solution
+from streamqt.estimation.solvers.projection import project, project_nearby
+from streamqt.estimation.solvers.tiles import multiply_tiles, padded_singles, to_tiles
 
 # The best penalty falls steeply as the rank of the solution rises. Each gear has the highest rank that it
 # serves, over d, and its penalty, over √(arithmetic mean · geometric mean) of the eigenvalues of J.
@@ -27,36 +30,50 @@ GEARS = ((0.33, 2.5), (0.7, 0.4), (1.0, 0.05))
 RELAXATION = 1.7
 MEMORY = 8
 # The rank of the iterate means little before this many steps.
-_SETTLING_STEPS = 4
+_SETTLING_STEPS = 5
+# First-order projections in a row, and how many eigenvalues they watch besides the positive ones.
+_NEARBY_STEPS, _SPARE_RANK = 3, 2
+# The share of the gap that is commonly left after a step.
+_CONTRACTION = 0.6
 
 
 def proximal_map(gram: Gram, gear: int) -> tuple[float, np.ndarray]:
-    """(p, M) at unit weight."""
+    """(p, the tiles of M) at unit weight."""
     if gear not in gram.proximal:
         size = len(gram.matrix)
         penalty = GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(gram.size / (size - 1))
         root = inverse_root(traceless_factor(gram.matrix, 2 / penalty, 1.0)[0], size - 1)
-        singles = aligned_zeros(1, (size * size + 1) // 2)[0].view(np.float32)
-        proximal = singles[: size * size].reshape(size, size)
-        proximal[:] = root.T @ root
-        gram.proximal[gear] = penalty, proximal
+        gram.proximal[gear] = penalty, to_tiles(root.T @ root)
     return gram.proximal[gear]
 
 
-def split(problem: Problem, tolerance: float, limit: int, x: np.ndarray, dual: np.ndarray, rank: int) -> int:
-    """Improve `x` and `dual` in place, starting in the gear for this rank. Returns the steps taken."""
-    gram, weight, b, _ = problem
-    known = gram.matrix, gram.factors.root, gram.factors.triangular, weight, b, tolerance
-    ranks = [0, *(max(int(share * gram.dim), 1) for share, _ in GEARS)]
-    steps, patience, rank = 0, _SETTLING_STEPS, max(rank, 1)
-    while rank and steps < limit:
+def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: int, solver: str) -> Solution:
+    """At most `limit` steps from `start`, or else from `centre`, the linear estimate."""
+    gram, weight, b = problem.gram, problem.weight, problem.b
+    factors, dim = gram.factors, gram.dim
+    if start is None:
+        x, dual, rank = centre.copy(), np.zeros(len(b)), 1
+    else:
+        x, dual, rank = start.x.copy(), start.dual.copy(), max(start.rank(1e-9), 1)
+    known = gram.matrix, factors.root, factors.triangular, factors.null, weight, b, centre, problem.tolerance
+    found = x, dual, np.empty((dim, dim), complex), np.empty(dim)
+    ranks, steps, patience = _gear_ranks(dim), 0, _SETTLING_STEPS
+    while True:
         gear = (rank > ranks[1]) + (rank > ranks[2])
         penalty, proximal = proximal_map(gram, gear)
-        suits = ranks[gear], ranks[gear + 1]
-        taken, rank = iterate(*known, proximal, penalty * weight, *suits, patience, limit - steps, x, dual)
+        # The gap is stepᵀ (J + p + p²J⁻¹/4) step, so about the mean eigenvalue of that times |step|².
+        ratio = weight * (penalty + (gram.size + penalty * (penalty * factors.trace) / 4) / (len(b) - 1))
+        settings = proximal, penalty * weight, ratio, ranks[gear], ranks[gear + 1], patience, limit - steps
+        taken, rank, value, gap = iterate(*known, *settings, *found)
         # A rank that hovers between two gears must not keep wiping the acceleration's memory.
         steps, patience = steps + taken, 3 * patience
-    return steps
+        if not rank:
+            return problem.judged(*found, value, gap, steps, solver)
+
+
+@cache
+def _gear_ranks(dim: int) -> tuple[int, ...]:
+    return 0, *(max(int(share * dim), 1) for share, _ in GEARS)
 
 
 @kernel
@@ -86,70 +103,84 @@ def iterate(
     matrix: np.ndarray,
     root: np.ndarray,
     triangular: bool,
+    null: np.ndarray,
     weight: float,
     b: np.ndarray,
+    linear: np.ndarray,
     tolerance: float,
     proximal: np.ndarray,
     penalty: float,
+    ratio: float,
     above: int,
     up_to: int,
     patience: int,
     limit: int,
     x: np.ndarray,
     dual: np.ndarray,
-) -> tuple[int, int]:
-    """Step until the gap is within `tolerance`, or `limit` is reached; then return (the steps, 0).
+    rho: np.ndarray,
+    eigenvalues: np.ndarray,
+) -> tuple[int, int, float, float]:
+    """Step until the gap is within `tolerance`, or to `limit`. Returns the steps, 0 and what `evaluate` does.
 
     After `patience` steps, stop as well if the rank is not `above` and `up_to` those given, and return that.
+    `ratio` is a guess at the gap over |step|², which says when the gap is worth working out.
     """
-    size = len(x)
-    eigen, vectors = workspace(round(math.sqrt(size))), aligned_zeros(8, size)
+    size, dim = len(x), len(rho)
+    eigen, vectors = workspace(dim), aligned_zeros(7, size)
     s, step, last_step, plain, slope = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    anchor, centre, singles = vectors[5], vectors[6], vectors[7].view(np.float32)
-    reflected, mapped = singles[:size], singles[size:]
+    anchor, centre, singles = vectors[5], vectors[6], aligned_zeros(2, padded_singles(size) // 2)
+    reflected, mapped = singles[0].view(np.float32), singles[1].view(np.float32)
     step_changes, point_changes = aligned_zeros(MEMORY, size), aligned_zeros(MEMORY, size)
     small = np.zeros((2 * MEMORY + 2, MEMORY))
     products, work, overlaps, mix = small[:MEMORY], small[MEMORY:-2], small[-2], small[-1]
-    for i in range(size - 1):
+    for i in range(size):
         s[i] = x[i] - dual[i] / penalty
+        anchor[i] = centre[i] = linear[i]  # The gradient vanishes there.
     s[-1] = x[-1]
 
-    # The gap is at least 2p |step|². It is worked out only when its last ratio to |step|² says it may pass.
-    ratio, last_norm, anchor_norm, stored = 2 * penalty, math.inf, math.inf, -1
-    for taken in range(1, limit + 1):
-        rank = project(s, x, eigen)
-        if taken == 1 or last_norm < 1e-7 * anchor_norm:
+    last_norm, bracket, stored, rank, nearby, taken = math.inf, 0.0, -1, 0, 0, 0
+    while True:
+        taken += 1
+        due = taken == limit or _CONTRACTION * ratio * last_norm <= tolerance
+        # A start that has a multiplier is a solution, and so the projection of s already.
+        exact = due or not (nearby or (taken == 1 and dot(dual, dual) > 0))
+        if exact:
+            rank, nearby = project(s, x, eigen), _NEARBY_STEPS
+        elif nearby:
+            project_nearby(s, x, eigen, min(rank + _SPARE_RANK, dim))
+            nearby -= 1
+        if last_norm < 1e-9 * bracket:  # Single precision would soon blur the step.
             gradient(matrix, weight, b, x, slope)
             for i in range(size):
                 anchor[i], centre[i] = x[i], x[i] + slope[i] / penalty
-            anchor_norm = 0.0
+        bracket = 0.0
         for i in range(size):
-            reflected[i] = 2 * x[i] - s[i] - centre[i]
-        multiply(proximal, reflected, mapped)
+            reflected[i] = part = 2 * x[i] - s[i] - centre[i]
+            bracket += part * part
+        multiply_tiles(proximal, reflected, mapped)
         for i in range(size):
             step[i] = anchor[i] + mapped[i] - x[i]
         step[-1] = 0.0
         norm = dot(step, step)
-        anchor_norm = anchor_norm or norm
 
-        unsuited = taken >= patience and not above < rank <= up_to
-        if ratio * norm <= tolerance or taken == limit or unsuited:
-            gradient(matrix, weight, b, x, slope)
+        if exact:
             for i in range(size - 1):
                 dual[i] = penalty * (x[i] - s[i])
-                slope[i] -= dual[i]
-            gap = squared_norm(root, triangular, slope) / (4 * weight)
-            if gap <= tolerance or not norm > 0:
-                return taken, 0
-            if unsuited:
-                return taken, rank
-            ratio = 0.7 * gap / norm
+            last = taken == limit or not norm > 0
+            if last or ratio * norm <= tolerance:
+                known = matrix, root, triangular, null, weight, b, tolerance
+                value, gap = evaluate(*known, x, dual, rho, eigenvalues)
+                if last or gap <= tolerance:
+                    return taken, 0, value, gap
+                ratio = gap / norm
+            if taken >= patience and not above < rank <= up_to:
+                return taken, rank, math.nan, math.inf
 
         if stored > 0 and not norm <= 2 * last_norm:
             # The extrapolation made things worse: go back to the plain step, which always makes progress.
             for i in range(size):
                 s[i] = plain[i]
-            stored, last_norm = -1, math.inf
+            stored, last_norm, nearby = -1, math.inf, 0
             continue
         slot = max(stored, 0) % MEMORY
         change, move = step_changes[slot], point_changes[slot]
@@ -166,4 +197,3 @@ def iterate(
         _mixing(products, overlaps, count, work, mix)
         for k in range(count):
             add_row(s, -mix[k], point_changes, k, size)
-    return limit, 0
