@@ -70,6 +70,8 @@ def test_the_measured_bell_state(service, shared):
     reference = reference.physical(solver="cvxpy")
     assert_allclose(physical["rho"], reference.rho, atol=3e-4)
     assert physical["chi2"] == pytest.approx(reference.chi2, abs=0.05)
+    # No state explains these 15 figures within their stated errors.
+    assert reference.chi2 > 60 and physical["misfit"]
 
 
 def test_plain_sockets_and_lists_get_every_field_and_all_are_on_the_page(service):
