@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -28,9 +28,11 @@ _PAUSE_S = 0.005
 _RECORD_S = 0.25
 _LAST_CALL_S = 2.0
 _CLOSING_S = 10.0
-# While input or solves are waiting, running linear estimates get this share of the time, after a burst.
-_LOOK_SHARE = 0.1
+# While input or solves are waiting, running linear estimates get this share of the time, after a burst. They
+# get the second while input has been waiting from one tick to the next.
+_LOOK_SHARE, _LAGGING_SHARE = 0.1, 0.02
 _BURST_S = 0.25
+_BATCH_S = 0.001
 
 
 class Server:
@@ -87,10 +89,17 @@ class Server:
             self.stop()
             control.join()
 
+    def _take_batch(self, now: float) -> None:
+        """Take what is waiting, up to the end of a shot, with nothing else between the messages."""
+        service = self.service
+        with suppress(zmq.Again):
+            while not service.engine.jobs and time.monotonic() < now + _BATCH_S:
+                service.take(self._input.recv(zmq.NOBLOCK), now)
+
     def _ingest(self) -> None:
         service, receive, clock = self.service, self._input.recv, time.monotonic
         engine, lock, solver = service.engine, service.lock, service.solver
-        credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
+        credit_s, ticked_at, last_call, was_behind = _BURST_S, -_TICK_S, None, False
         while True:
             frame = None
             if service.patient and solver.full:
@@ -107,16 +116,21 @@ class Server:
                         if now - service.input_at > _PAUSE_S:
                             service.admit()
                         service.take(frame, now)
-                    if engine.unseen and (credit_s > 0 or not (solver.behind or readable(self._input))):
+                    pressed = credit_s <= 0 and (solver.behind or readable(self._input))
+                    if pressed and frame is not None:
+                        self._take_batch(now)
+                    if engine.unseen and not pressed:
                         engine.look()
                         service.drain()
                         credit_s = max(credit_s - (clock() - now), -_BURST_S)
                     else:
                         service.drain()
                     if now - ticked_at >= _TICK_S:
-                        credit_s = min(credit_s + _LOOK_SHARE * (now - ticked_at), _BURST_S)
-                        ticked_at = now
-                        service.tick(clock(), readable(self._input))
+                        behind = readable(self._input)
+                        share = _LAGGING_SHARE if behind and was_behind else _LOOK_SHARE
+                        credit_s = min(credit_s + share * (now - ticked_at), _BURST_S)
+                        ticked_at, was_behind = now, behind
+                        service.tick(clock(), behind)
                 except Exception as error:
                     engine.fault(error)
             if frame is not None and not (solver.behind or readable(self._input)):
