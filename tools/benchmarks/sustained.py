@@ -18,7 +18,7 @@ _CLOCK_HZ = 1e6
 
 def _run(name: str, chunk: int, duration_s: float, *, headline: bool = False) -> Iterator[Row]:
     """Shots follow each other without a pause, each sent when the clock says that it has been taken."""
-    data = case(name)
+    data, psutil = case(name), require("psutil", "bench")
     period_s = len(data.plan) / _CLOCK_HZ
     shots = round(duration_s / period_s)
     solved, peak, delays = set(), 0, []
@@ -28,7 +28,7 @@ def _run(name: str, chunk: int, duration_s: float, *, headline: bool = False) ->
         Producer(running.endpoints["input"]) as producer,
         Client(running.endpoints["control"]) as client,
     ):
-        process = require("psutil", "bench").Process(running.pid)
+        process = psutil.Process(running.pid)
         results.receive(30)
 
         def collect(wait_s: float) -> None:
@@ -43,6 +43,7 @@ def _run(name: str, chunk: int, duration_s: float, *, headline: bool = False) ->
                     solved.add(fields["shot"])
                     delays.append(fields["time"] - start - (fields["shot"] + 1) * period_s)
 
+        psutil.cpu_times_percent()
         start = time.time()
         for shot in range(shots):
             time.sleep(max(start + (shot + 1) * period_s - time.time(), 0))
@@ -51,7 +52,7 @@ def _run(name: str, chunk: int, duration_s: float, *, headline: bool = False) ->
         while (status := client.status())["received"] < shots * len(data.plan):
             collect(0)
             time.sleep(0.01)
-        taken_s = time.time() - start
+        taken_s, stolen = time.time() - start, getattr(psutil.cpu_times_percent(), "steal", 0)
         collect(30)
         status = client.status()
     assert status["journal"] == "ok"
@@ -67,6 +68,7 @@ def _run(name: str, chunk: int, duration_s: float, *, headline: bool = False) ->
     if headline:
         yield Row("… from a shot's last sample to its final estimate", delays, "s")
         yield Row("… the same, 99th percentile", float(np.percentile(delays, 99)), "s")
+        yield Row("… processor time withheld by the virtual machine's host", stolen, "%")
     limit = 500 if data.plan.dim == 16 else None
     yield Row("… peak memory of the service", peak / 1e6, "MB", target=limit, at_most=True)
 
