@@ -19,6 +19,7 @@ from tools.benchmarks.rows import Row
 
 Trips = Callable[[list[bytes]], tuple[list[float], int]]
 _ROUNDS = 15
+_PAUSE_S = 0.3
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def _connected(running: Running) -> Iterator[Trips]:
         back.connect(running.endpoints["output"])
         out.connect(running.endpoints["input"])
         out.recv()
-        time.sleep(0.3)
+        time.sleep(_PAUSE_S)
 
         def trips(frames: list[bytes]) -> tuple[list[float], int]:
             """Each frame goes out when the last is answered. Returns the times and an answer's size."""
@@ -70,17 +71,21 @@ def _compare(name: str, chunk: int, *, headline: bool = False) -> Iterator[Row]:
                 ours.append(to_service(frames)[0])
                 time.sleep(0.05)
                 theirs.append(to_echo(frames)[0])
+        # The first shot finds the processor's caches cold from waiting, so the one beside it must too.
+        last = 1 + len(ours) * shots
+        time.sleep(_PAUSE_S)
+        later = to_service(_frames(data, range(last, last + 1), chunk))[0]
         with Client(running.endpoints["control"]) as client:
-            assert client.wait(len(ours) * shots, timeout_s=120)["converged"]
-            assert client.status()["solves"] == 1 + len(ours) * shots
+            assert client.wait(last, timeout_s=120)["converged"]
+            assert client.status()["solves"] == last + 1
     for statistic, percentile, target in (("median", 50, 2), ("99th percentile", 99, 5))[: 1 + headline]:
         mine, bare = (np.percentile(times, percentile, axis=1).tolist() for times in (ours, theirs))
         work = f"Chunk of {chunk:,} to its linear estimate, {name}, {statistic}"
         label = f"latency, {statistic}\nbare echo" * headline
         yield Row(work, mine, "s", "bare echo", bare, target if headline else None, at_most=True, label=label)
     if headline:
-        hundredth = np.reshape(ours, (-1, len(first)))[98].tolist()
-        yield Row("The chunks of the first shot", first, "s", "of the hundredth", hundredth, at_most=True)
+        peer = f"of shot {last}, after the same pause"
+        yield Row("The chunks of the first shot", first, "s", peer, later, at_most=True)
 
 
 def measure() -> Iterator[Row]:
