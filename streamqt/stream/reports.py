@@ -124,9 +124,10 @@ class Job:
         if suspect and (p_value := estimate.positivity_p_value) < MISFIT_P_VALUE:
             fields["misfit"], fields["fit_p"] = True, p_value
             fields["warnings"].insert(0, "misfit")
-            fields |= {
-                name: void for name, void in (("verdict", "misfit"), ("precise", False)) if name in fields
-            }
+            if "verdict" in fields:
+                fields["verdict"] = "misfit"
+            if "precise" in fields:
+                fields["precise"] = False
         if "fidelity_linear" in fields and settings.pure_target is not None:
             fields["fidelity"] = min(max(float(np.vdot(settings.pure_target, rho).real), 0.0), 1.0)
         elif "fidelity" in fields:

@@ -99,7 +99,7 @@ class Server:
     def _ingest(self) -> None:
         service, receive, clock = self.service, self._input.recv, time.monotonic
         engine, lock, solver = service.engine, service.lock, service.solver
-        credit_s, ticked_at, last_call, was_behind = _BURST_S, -_TICK_S, None, False
+        credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
         while True:
             frame = None
             if service.patient and solver.full:
@@ -127,9 +127,9 @@ class Server:
                         service.drain()
                     if now - ticked_at >= _TICK_S:
                         behind = readable(self._input)
-                        share = _LAGGING_SHARE if behind and was_behind else _LOOK_SHARE
+                        share = _LAGGING_SHARE if behind and service.was_behind else _LOOK_SHARE
                         credit_s = min(credit_s + share * (now - ticked_at), _BURST_S)
-                        ticked_at, was_behind = now, behind
+                        ticked_at = now
                         service.tick(clock(), behind)
                 except Exception as error:
                     engine.fault(error)

@@ -275,6 +275,11 @@ class Service:
         default = 600.0 if plan is None else max(10.0, 2 * len(plan) / plan.sample_rate_hz)
         return self.options.shot_timeout_s or default
 
+    @property
+    def was_behind(self) -> bool:
+        """Whether input was waiting at the last tick."""
+        return not math.isnan(self._behind_since)
+
     def _measure(self, now: float, behind: bool) -> None:
         self._behind_since = min(now, self._behind_since) if behind else math.nan
         lag_s = now - self._behind_since if behind else 0.0

@@ -139,19 +139,17 @@ class Shot:
 
     def add_samples(self, message: Samples) -> None:
         """Take in a chunk, or raise InputError and change nothing."""
-        assert self.estimator is not None
+        assert self.estimator is not None and self.epoch.plan is not None
         if self.weighted is not None or self.epoch.weighted is not None:
             self._check_weighting(message)
-        try:
-            self.estimator.update(message.values, None, message.sigma, message.start)
-        except InputError:
-            length, stop = len(self.epoch.plan or ()), message.start + len(message.values)
-            if stop <= length:
-                raise
+        # The estimator would refuse these too, but with advice that only a Python caller can follow.
+        length, stop = len(self.epoch.plan), message.start + len(message.values)
+        if stop > length:
             raise InputError(
                 f"samples {message.start} to {stop - 1} run past the plan's {length} samples; "
                 "each shot needs its own `shot` number, and `start` counts from 0 in it"
-            ) from None
+            )
+        self.estimator.update(message.values, None, message.sigma, message.start)
         self.received += len(message.values) - (duplicates := self.estimator.duplicates) + self.duplicates
         self.duplicates = duplicates
         self._note(message)

@@ -66,9 +66,8 @@ class Problem:
     ) -> Solution:
         """A candidate that has been through `evaluate`."""
         converged = (
-            gap <= self.tolerance
             # Where the aim was tighter than the promise, a result between the two still counts.
-            or gap <= max(min(GAP_TOLERANCE, 100 * self.tolerance), 4 * self.resolution)
+            gap <= max(min(GAP_TOLERANCE, 100 * self.tolerance), 4 * self.resolution)
             or gap <= 1e-14 * (self.square_sum + value)  # Chi-squared itself has no more digits.
             or not self.gram.factors.rank
         )

@@ -54,7 +54,7 @@ def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: i
     if start is None:
         x, dual, rank = centre.copy(), np.zeros(len(b)), 1
     else:
-        x, dual, rank = start.x.copy(), start.dual.copy(), max(start.rank(1e-9), 1)
+        x, dual, rank = start.x.copy(), start.dual.copy(), start.rank(1e-9)
     known = gram.matrix, factors.root, factors.triangular, factors.null, weight, b, centre, problem.tolerance
     found = x, dual, np.empty((dim, dim), complex), np.empty(dim)
     ranks, steps, patience = _gear_ranks(dim), 0, _SETTLING_STEPS
