@@ -13,10 +13,12 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from streamqt.archive import read_archive, write_archive
+from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import MAX_DIM, as_array, check_dim, check_finite, hermitian, real_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError
-from streamqt.estimation.basis import from_coordinates, to_coordinates
+from streamqt.formatting import Rows, rows_html, rows_text, with_prefix
+from streamqt.labels import basis_labels, printable
 from streamqt.states import density_matrix
 
 __all__ = ["MAX_DIM", "Evolution", "Plan", "check_plan_size"]
@@ -240,11 +242,31 @@ class Plan:
             raise InputError(f"{name} is a damaged plan: {error}") from None
 
     def __repr__(self) -> str:
-        from streamqt.views.text import plan_text
-
-        return plan_text(self)
+        return rows_text(f"Plan, d = {self.dim}", _plan_rows(self))
 
     def _repr_html_(self) -> str:
-        from streamqt.views.text import plan_html
+        return rows_html(f"Plan, d = {self.dim}", _plan_rows(self))
 
-        return plan_html(self)
+
+def _setting(value: Any) -> str:
+    if isinstance(value, list | tuple | np.ndarray):
+        flat = np.ravel(value)
+        return f"[{', '.join(f'{x:g}' for x in flat)}]" if len(flat) <= 2 else f"[{len(flat)} values]"
+    return f"{value:g}" if isinstance(value, float) else printable(value, 40)
+
+
+def _plan_rows(plan: Plan) -> Rows:
+    rate = plan.sample_rate_hz
+    rows = [("samples", f"{len(plan):,} at {with_prefix(rate, 'S/s')}, {with_prefix(len(plan) / rate, 's')}")]
+    if plan.time_origin_s:
+        rows.append(("time origin", with_prefix(plan.time_origin_s, "s")))
+    if plan.labels:
+        names = [name.replace("⟩", ">") for name in basis_labels(plan.labels, plan.dim)]
+        rows.append(("basis", " ".join(names if plan.dim <= 7 else [*names[:3], "...", *names[-2:]])))
+    if plan.experiment:
+        rows.append(("protocol", printable(plan.experiment.get("protocol", "not named"), 60)))
+    if settings := plan.detector.to_dict():
+        rows.append(("detector", ", ".join(f"{key} = {_setting(value)}" for key, value in settings.items())))
+    if plan.observables:
+        rows.append(("observables", printable(", ".join(plan.observables), 80)))
+    return [*rows, ("fingerprint", plan.fingerprint)]

@@ -24,7 +24,7 @@ from streamqt.cesium import LightShift, RfMicrowave, load_experiment
 from streamqt.errors import StreamqtWarning
 from streamqt.simulation import simulate_record
 from streamqt.states import random_mixed_state, random_pure_state
-from tests.cesium.unaveraged import distance, unaveraged_states
+from tests.atoms.unaveraged import distance, unaveraged_states
 
 REFERENCE = Path(__file__).resolve().parents[1] / "tests" / "data" / "rf_microwave.npz"
 AVERAGES = ("floquet", "second-order")

@@ -27,7 +27,7 @@ from streamqt.errors import require
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import coherent_state, random_mixed_state, random_pure_state, squeezed_cat_state
 from streamqt.views import palette
-from streamqt.views.state_plots import plot_density_matrix
+from streamqt.views.plots.state_plots import plot_density_matrix
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 BAND_PASSED = RfMicrowave(seed=1, detector=Detector(bandpass_hz=(6e3, 80e3)))

@@ -20,10 +20,10 @@ from streamqt import Detector, Plan
 from streamqt.cesium import RfMicrowave
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state
-from streamqt.stream.engine import Engine
-from streamqt.stream.messages import encode
-from streamqt.stream.reports import Fields
-from streamqt.stream.settings import Settings
+from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.reports import Fields
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.wire.messages import encode
 
 ONE_SIDED_95 = 1.6449
 

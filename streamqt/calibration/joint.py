@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamqt.basis import to_coordinates
 from streamqt.calibration.comparison import Comparison
 from streamqt.calibration.linear import covariance, solve, span
 from streamqt.calibration.results import RecordFit
-from streamqt.estimation.basis import to_coordinates
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.filtered import Reduction, filtered_columns
 from streamqt.estimation.gram import Gram
+from streamqt.estimation.updates.filtered import Reduction, filtered_columns
 from streamqt.plan import Plan
 
 _RCOND = 1e-10

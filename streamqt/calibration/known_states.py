@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from streamqt.atoms import RfMicrowave
 from streamqt.calibration.comparison import Comparison
 from streamqt.calibration.linear import covariance, solve
 from streamqt.calibration.results import RecordFit
 from streamqt.calibration.surrogate import ORIGIN, Resolution, Surrogate, changed, sample
-from streamqt.cesium import RfMicrowave
 from streamqt.detector import Detector
 
 # Fitted as its square, since the signal's slope against the spread itself vanishes at zero.

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from streamqt.atoms import LightShift, RfMicrowave
+from streamqt.atoms.experiment import Experiment
 from streamqt.calibration.comparison import Comparison, Run, as_run
 from streamqt.calibration.joint import Linearised
 from streamqt.calibration.results import Parameter, RecordFit, parameter_table
 from streamqt.calibration.surrogate import FIELDS, ORIGIN, changed
 from streamqt.calibration.unknown_state import REACH, UnknownStateFit
 from streamqt.calibration.verdicts import MAX_MISFIT
-from streamqt.cesium import LightShift, RfMicrowave
-from streamqt.cesium.experiment import Experiment
 from streamqt.checks import real_number, whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import PhysicalEstimate
+from streamqt.estimation.methods.physical import METHODS
 from streamqt.estimation.misfit import MISFIT_P_VALUE
-from streamqt.estimation.physical import METHODS
 
 # The settings whose calibrated errors reach the state's error bars, unless they are fitted.
 _HELD = (*FIELDS, ORIGIN, "scattering_rate_hz", "intensity_spread", "birefringence", "faraday")

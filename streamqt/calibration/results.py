@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamqt.errors import SolverError
-from streamqt.views.labels import printable
+from streamqt.labels import printable
 
 if TYPE_CHECKING:
-    from streamqt.cesium import LightShift, RfMicrowave
+    from streamqt.atoms import LightShift, RfMicrowave
 
 
 class CalibrationError(SolverError):
@@ -26,7 +26,7 @@ class CalibrationError(SolverError):
 
     def save_report(self, path: str | Path) -> None:
         """Plot the attempts to a .png, .pdf or .svg file."""
-        from streamqt.calibration.plots import report_figure, save_figure
+        from streamqt.views.plots.calibration import report_figure, save_figure
 
         save_figure(report_figure("The calibration failed", [], [str(self)], self.fits), path)
 
@@ -102,7 +102,7 @@ class Calibration:
 
     def figure(self) -> Any:
         """A Matplotlib figure of data against fit, residuals and the intensity distribution."""
-        from streamqt.calibration.plots import report_figure
+        from streamqt.views.plots.calibration import report_figure
 
         title = f"Calibration of the {self.experiment.protocol} protocol"
         notices = [f"Warning: {text}" for text in self.warnings]
@@ -110,7 +110,7 @@ class Calibration:
 
     def save_report(self, path: str | Path) -> None:
         """Save `figure` as a .png, .pdf or .svg file."""
-        from streamqt.calibration.plots import save_figure
+        from streamqt.views.plots.calibration import save_figure
 
         save_figure(self.figure(), path)
 

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from streamqt.cesium import LightShift, RfMicrowave, probe, rotating_frame
-from streamqt.cesium.propagation.driven import GAUSS_POINTS
-from streamqt.cesium.propagation.superoperators import commutator
-from streamqt.estimation.basis import basis_matrices
-from streamqt.estimation.jit import kernel
+from streamqt.atoms import LightShift, RfMicrowave, probe, rotating_frame
+from streamqt.basis import basis_matrices
+from streamqt.dynamics.driven import GAUSS_POINTS
+from streamqt.dynamics.superoperators import commutator
+from streamqt.kernels.jit import kernel
 from streamqt.states import spin_matrices
 
 Model = TypeVar("Model", bound=LightShift | RfMicrowave)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamqt.atoms import LightShift, RfMicrowave
+from streamqt.basis import basis_matrices, from_coordinates
 from streamqt.calibration.comparison import Comparison
 from streamqt.calibration.linear import covariance, span
 from streamqt.calibration.results import RecordFit
 from streamqt.calibration.surrogate import ORIGIN, Surrogate, sample
-from streamqt.cesium import LightShift, RfMicrowave
-from streamqt.estimation.basis import basis_matrices, from_coordinates
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.solvers.convex import solve_convex
+from streamqt.estimation.methods.least_squares import solve_convex
 from streamqt.estimation.solvers.problem import Problem
 
 # The search believes a setting to be within this many times its drift, and stops at REACH times.

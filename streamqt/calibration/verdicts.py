@@ -13,7 +13,7 @@ from streamqt.calibration.results import CalibrationError, Parameter, RecordFit
 from streamqt.checks import real_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError
-from streamqt.views.labels import printable
+from streamqt.labels import printable
 
 MAX_MISFIT = 0.1
 # A search over many fringes finds a "signal" worth up to about 50 σ² in pure noise.

@@ -1,9 +1,9 @@
-"""Models of the paper's caesium experiments, which build Plans."""
+"""The released paths of the atomic models, which live in `streamqt.atoms`."""
 
-from streamqt.cesium.experiment_file import experiment_from_dict, load_experiment
-from streamqt.cesium.light_shift import LightShift
-from streamqt.cesium.probe import beta_coefficients, magic_detuning_hz
-from streamqt.cesium.rf_microwave import RfMicrowave
+from streamqt.atoms.light_shift import LightShift
+from streamqt.atoms.probe import beta_coefficients, magic_detuning_hz
+from streamqt.atoms.rf_microwave import RfMicrowave
+from streamqt.models.experiment_file import experiment_from_dict, load_experiment
 
 __all__ = [
     "LightShift",

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import positive
 from streamqt.cli.plan import check_output
-from streamqt.cli.records import RecordOptions, add_record_options, load_and_report, record_options
+from streamqt.cli.record_options import add_record_options, load_and_report, record_options
 from streamqt.errors import InputError, MissingExtraError
+from streamqt.records.traces import RecordOptions
 
 if TYPE_CHECKING:
+    from streamqt.atoms import LightShift, RfMicrowave
     from streamqt.calibration import Calibration, Run
-    from streamqt.cesium import LightShift, RfMicrowave
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -56,8 +57,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _runs(path: Path, experiment: LightShift | RfMicrowave, options: RecordOptions) -> list[Run]:
     """Each chosen trace of a file, timed as `reconstruct` times it."""
     from streamqt.calibration import Run
-    from streamqt.cli.alignment import Grid, place
-    from streamqt.views.labels import printable
+    from streamqt.labels import printable
+    from streamqt.records.alignment import place
+    from streamqt.sampling import Grid
 
     grid = Grid(experiment.samples, experiment.sample_rate_hz, experiment.time_origin_s)
     traces, runs = load_and_report(path, options, grid), []
@@ -77,8 +79,9 @@ def _runs(path: Path, experiment: LightShift | RfMicrowave, options: RecordOptio
 
 def _prepared(args: argparse.Namespace) -> Callable[..., Calibration]:
     """Read the files, and return the fit that the experiment's protocol calls for."""
+    from streamqt.atoms import RfMicrowave
     from streamqt.calibration import calibrate_light_shift, calibrate_rf_microwave
-    from streamqt.cesium import RfMicrowave, load_experiment
+    from streamqt.models.experiment_file import load_experiment
     from streamqt.states import load_state
 
     experiment, options = load_experiment(args.experiment), record_options(args)
@@ -107,7 +110,7 @@ def _prepared(args: argparse.Namespace) -> Callable[..., Calibration]:
 
 def _checked_outputs(args: argparse.Namespace) -> Path | None:
     """Refuse outputs that cannot be written before any work is done, and return the plot's path."""
-    from streamqt.views.report import check_plot_path
+    from streamqt.views.plots.report import check_plot_path
 
     known = [Path(name) for pair in args.known for name in pair]
     inputs = [args.experiment, args.faraday, args.birefringence, *known]
@@ -130,7 +133,7 @@ def _checked_outputs(args: argparse.Namespace) -> Path | None:
 
 def run(args: argparse.Namespace) -> int:
     from streamqt.calibration import CalibrationError
-    from streamqt.views.labels import printable
+    from streamqt.labels import printable
 
     plot, calibrate = _checked_outputs(args), _prepared(args)
     limit = {"max_misfit": args.max_misfit} if args.max_misfit else {}

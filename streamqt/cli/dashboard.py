@@ -13,7 +13,7 @@ from streamqt.cli.inputs import load_plan
 from streamqt.cli.watch import add_view_options
 
 if TYPE_CHECKING:
-    from streamqt.views.dashboard.board import Board
+    from streamqt.views.live.dashboard.board import Board
 
 
 def _port(text: str) -> int:
@@ -52,9 +52,9 @@ def run(args: argparse.Namespace) -> int:
     import webbrowser
 
     from streamqt.stream import Subscriber
-    from streamqt.views.dashboard.board import TOPICS, Board
-    from streamqt.views.dashboard.server import PageServer
-    from streamqt.views.follow import follow
+    from streamqt.views.live.dashboard.board import TOPICS, Board
+    from streamqt.views.live.dashboard.server import PageServer
+    from streamqt.views.live.follow import follow
 
     plan = load_plan(args.plan) if args.plan else None
     stop = threading.Event()

@@ -78,7 +78,7 @@ class _Child:
 
 def _prepare(args: argparse.Namespace, folder: Path) -> tuple[list[object], list[object]]:
     """Write the plan, and return the arguments of `serve` and of `simulate`."""
-    from streamqt.cesium import LightShift, RfMicrowave
+    from streamqt.atoms import LightShift, RfMicrowave
     from streamqt.simulation import noise_sigma
     from streamqt.states import is_pure, load_state
 
@@ -121,7 +121,7 @@ def _show(messages: Iterator[tuple[str, dict[str, Any]] | None], endpoint: str, 
         for topic, fields in filter(None, messages):
             print_json({"topic": topic, **{k: v for k, v in fields.items() if not hasattr(v, "shape")}})
         return
-    from streamqt.views.terminal import Monitor
+    from streamqt.views.live.terminal import Monitor
 
     with Monitor(endpoint) as monitor:
         for message in messages:

@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from streamqt.archive import replacing
-    from streamqt.cesium import experiment_from_dict, load_experiment
-    from streamqt.cesium.design import design_waveform, phase_table
+    from streamqt.design import design_waveform, phase_table
+    from streamqt.models.experiment_file import experiment_from_dict, load_experiment
 
     source = Path(args.experiment)
     check_output(args.out, "--out", source)

@@ -9,9 +9,9 @@ from pathlib import Path
 from streamqt.cli.console import log
 from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, load_plan, positive
-from streamqt.cli.record_paths import is_plan, record_paths
-from streamqt.cli.records import add_record_options, record_options
+from streamqt.cli.record_options import add_record_options, record_options
 from streamqt.errors import InputError
+from streamqt.records.paths import is_plan, record_paths
 
 _DEVICES = ("ni", "scope", "red_pitaya", "source")
 # The sources that each option means something to. Given to any other, it is an error and not ignored.

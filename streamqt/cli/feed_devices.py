@@ -15,11 +15,11 @@ import numpy as np
 
 from daq_adapters.devices import NiDaq, RedPitaya, Source, open_scope
 from daq_adapters.trace import Trace
-from streamqt.cli.alignment import FASTEST_HZ, TOLERANCE
 from streamqt.cli.console import log
 from streamqt.cli.feeder import Feeder, ShotGrid
-from streamqt.cli.records import Aligner, Record, RecordOptions
 from streamqt.errors import InputError
+from streamqt.records.alignment import FASTEST_HZ, TOLERANCE
+from streamqt.records.traces import Aligner, Record, RecordOptions
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan

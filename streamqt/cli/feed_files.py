@@ -13,10 +13,11 @@ from daq_adapters.errors import AdapterError, MissingExtraError
 from daq_adapters.trace import Trace
 from streamqt.cli.console import log
 from streamqt.cli.feeder import Feeder, ShotGrid
-from streamqt.cli.record_paths import is_wanted
-from streamqt.cli.records import Record, RecordOptions, load_and_report
+from streamqt.cli.record_options import load_and_report
 from streamqt.errors import InputError
-from streamqt.views.labels import printable
+from streamqt.labels import printable
+from streamqt.records.paths import is_wanted
+from streamqt.records.traces import Record, RecordOptions
 
 _BLANK_TAIL = 64
 

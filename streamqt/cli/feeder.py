@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 from streamqt.cli.console import log, print_json
-from streamqt.cli.records import Aligner, Record, RecordOptions
 from streamqt.errors import InputError
+from streamqt.labels import printable
+from streamqt.records.traces import Aligner, Record, RecordOptions
 from streamqt.stream import Client, Producer, ServiceTimeout
-from streamqt.views.labels import printable
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan

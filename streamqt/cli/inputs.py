@@ -39,7 +39,7 @@ def load_plan(path: str | Path) -> Plan:
         from streamqt.plan import Plan
 
         return Plan.load(path)
-    from streamqt.cesium import load_experiment
+    from streamqt.models.experiment_file import load_experiment
 
     experiment = load_experiment(path)
     with progress("Building the plan") as report:

@@ -10,7 +10,7 @@ from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count
 
 if TYPE_CHECKING:
-    from streamqt.stream.replay import JournalReader
+    from streamqt.stream.journal.replay import JournalReader
 
 # The same machine gives the same bits; another BLAS may move a solve within the solver's tolerance.
 _SAME = 1e-6
@@ -33,26 +33,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
-    from streamqt.stream import journal
+    from streamqt.stream.journal import segments
 
     kinds: Counter[int] = Counter()
     physical = 0
     with progress("Checking") as report:
         for kind, payload in reader.records(report):
             kinds[kind] += 1
-            physical += kind == journal.RESULT and payload.startswith(b"physical ")
+            physical += kind == segments.RESULT and payload.startswith(b"physical ")
     return {
         "segments": len(reader.paths),
         "bytes": sum(path.stat().st_size for path in reader.paths),
-        "messages": kinds[journal.INPUT],
-        "settings_records": kinds[journal.SETTINGS],
-        "shots": kinds[journal.RESULT] - physical,
+        "messages": kinds[segments.INPUT],
+        "settings_records": kinds[segments.SETTINGS],
+        "shots": kinds[segments.RESULT] - physical,
         "physical_estimates": physical,
     }
 
 
 def _export(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
-    from streamqt.stream.export import Export
+    from streamqt.stream.journal.export import Export
 
     with Export(args.out, dim=args.dim, overwrite=args.overwrite) as export, progress("Exporting") as report:
         for topic, fields in reader.results(report):
@@ -63,7 +63,7 @@ def _export(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
 def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
     from contextlib import nullcontext
 
-    from streamqt.stream.export import Export
+    from streamqt.stream.journal.export import Export
 
     tally = dict.fromkeys(("shots", "compared", "different", "unrecorded", "failed"), 0)
     largest = 0.0
@@ -91,7 +91,7 @@ def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from streamqt.stream.replay import JournalReader
+    from streamqt.stream.journal.replay import JournalReader
 
     reader = JournalReader(args.folder)
     summary = {"check": _check, "replay": _replay, "export": _export}[args.action](reader, args)

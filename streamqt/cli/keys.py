@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from streamqt.stream.keys import generate_keys
+    from streamqt.stream.wire.keys import generate_keys
 
     files = generate_keys(args.folder, args.client or ["client"])
     if args.json:

@@ -27,7 +27,7 @@ def check_output(path: Path, option: str, *others: Path | None) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from streamqt.cesium import load_experiment
+    from streamqt.models.experiment_file import load_experiment
 
     check_output(args.out, "--out", args.experiment)
     if args.out.suffix.lower() == ".toml":

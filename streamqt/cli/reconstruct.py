@@ -17,14 +17,15 @@ from typing import TYPE_CHECKING, Any
 from streamqt import __version__
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, load_plan, positive
-from streamqt.cli.record_paths import record_paths
-from streamqt.cli.records import add_record_options, experiment_of, record_options
+from streamqt.cli.record_options import add_record_options, record_options
 from streamqt.errors import InputError
+from streamqt.records.paths import record_paths
+from streamqt.records.traces import experiment_of
 
 if TYPE_CHECKING:
-    from streamqt.cesium.experiment import Experiment
-    from streamqt.cli.shots import Outcome, Settings
+    from streamqt.atoms.experiment import Experiment
     from streamqt.plan import Plan
+    from streamqt.records.shots import Outcome, Settings
 
 _KINDS = ("misfit", "incomplete", "clipped", "not converged", "pinned")
 _REPEATS_SHOWN = 10  # of one kind of warning; the summary counts the rest
@@ -49,7 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _experiment(path: Path) -> Experiment:
     """The model to refit. An experiment file's own plan is never needed, so it is not built."""
-    from streamqt.cesium import load_experiment
+    from streamqt.models.experiment_file import load_experiment
 
     with path.open("rb") as file:
         if file.read(2) != b"PK" and path.suffix.lower() != ".npz":
@@ -70,8 +71,8 @@ def _outcomes(
     workers: int,
     report: Callable[[float], None],
 ) -> Generator[Outcome, None, None]:
-    from streamqt.cli.shots import Reconstructor
-    from streamqt.cli.workers import in_parallel
+    from streamqt.records.shots import Reconstructor
+    from streamqt.records.workers import in_parallel
 
     if min(workers, len(paths)) > 1:
         yield from in_parallel(model, settings, paths, workers)
@@ -86,7 +87,7 @@ def _outcomes(
 
 
 def _fidelity_text(shot: dict[str, Any]) -> str:
-    from streamqt.views.numbers import with_error
+    from streamqt.formatting import with_error
 
     text = f"{shot['fidelity']:.4f}"
     if math.isnan(shot["fidelity_linear"]):
@@ -134,7 +135,7 @@ class _Tally:
         self._repeats: Counter[str] = Counter()
 
     def add(self, path: Path, outcome: Outcome) -> None:
-        from streamqt.views.labels import printable
+        from streamqt.labels import printable
 
         for reason in outcome.errors:
             self.failures.append((str(path), reason))
@@ -182,8 +183,8 @@ class _Tally:
 
 def run(args: argparse.Namespace) -> int:
     from streamqt.cli.plan import check_output
-    from streamqt.cli.result_file import check_replaceable, write_results
-    from streamqt.cli.shots import Settings
+    from streamqt.records.result_file import check_replaceable, write_results
+    from streamqt.records.shots import Settings
     from streamqt.states import load_state
 
     options, paths = record_options(args), record_paths(args.records, skip=(args.plan, args.target))
@@ -191,7 +192,7 @@ def run(args: argparse.Namespace) -> int:
         check_output(args.out, "--out", args.plan, *paths)
         check_replaceable(args.out)
     if args.plot:
-        from streamqt.views.report import check_plot_path
+        from streamqt.views.plots.report import check_plot_path
 
         check_plot_path(args.plot)
         check_output(args.plot, "--plot", args.plan, *paths)

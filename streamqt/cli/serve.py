@@ -22,7 +22,7 @@ from streamqt.errors import InputError, StreamqtWarning
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan
-    from streamqt.stream.settings import Settings
+    from streamqt.stream.engine.settings import Settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -128,7 +128,7 @@ def _plan(args: argparse.Namespace) -> Plan | None:
 
 def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
     from streamqt.states import load_state
-    from streamqt.stream.settings import Settings, plan_observable
+    from streamqt.stream.engine.settings import Settings, plan_observable
 
     if plan is not None and args.dim not in (None, plan.dim):
         raise InputError(f"--dim is {args.dim}, but the plan has dimension {plan.dim}")
@@ -153,10 +153,10 @@ def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
 def run(args: argparse.Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
-    from streamqt.stream.binding import check_exposure
-    from streamqt.stream.judging import UNTESTED
-    from streamqt.stream.server import Server
-    from streamqt.stream.service import Options
+    from streamqt.stream.engine.judging import UNTESTED
+    from streamqt.stream.service.binding import check_exposure
+    from streamqt.stream.service.server import Server
+    from streamqt.stream.service.service import Options
 
     endpoints = {name: getattr(args, name) for name in ("input", "output", "control")}
     check_exposure(endpoints.values(), args.keys, args.insecure)

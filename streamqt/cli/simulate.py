@@ -62,7 +62,7 @@ def _plan(args: argparse.Namespace) -> Plan:
         return load_plan(args.plan)
     from dataclasses import replace
 
-    from streamqt.cesium import experiment_from_dict, load_experiment
+    from streamqt.models.experiment_file import experiment_from_dict, load_experiment
 
     if args.plan.lower().endswith(".npz"):
         if (table := load_plan(args.plan).experiment) is None:

@@ -43,8 +43,8 @@ def _print_lines(messages: Iterator[Message | None], matrices: bool) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from streamqt.stream import Subscriber
-    from streamqt.views.follow import follow
-    from streamqt.views.terminal import Monitor
+    from streamqt.views.live.follow import follow
+    from streamqt.views.live.terminal import Monitor
 
     deadline = time.monotonic() + (args.duration or math.inf)
     heard = finished = 0

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from streamqt.basis import to_coordinates
 from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
-from streamqt.estimation.basis import to_coordinates
-from streamqt.estimation.dense import least_squares
 from streamqt.estimation.misfit import serial_p_value
+from streamqt.kernels.dense import least_squares
 
 if TYPE_CHECKING:
     from streamqt.estimation.evidence import Evidence
@@ -67,12 +67,12 @@ class _Printable:
     __slots__ = ()
 
     def __repr__(self) -> str:
-        from streamqt.views.text import estimate_text
+        from streamqt.estimation.summary import estimate_text
 
         return estimate_text(self)  # type: ignore[arg-type]
 
     def _repr_html_(self) -> str:
-        from streamqt.views.text import estimate_html
+        from streamqt.estimation.summary import estimate_html
 
         return estimate_html(self)  # type: ignore[arg-type]
 

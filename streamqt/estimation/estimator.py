@@ -10,11 +10,11 @@ import numpy as np
 from streamqt.checks import as_array, check_dim, check_finite, hermitian, real_number, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError
-from streamqt.estimation import planned
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.live import LiveShot, acceptable
-from streamqt.estimation.planned import PlannedShot
+from streamqt.estimation.updates import planned
+from streamqt.estimation.updates.live import LiveShot, acceptable
+from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.estimation.warmup import compile_kernels, factorise_prefixes
 from streamqt.plan import Plan
 

@@ -12,8 +12,8 @@ from streamqt.checks import check_dim, real_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.gram import NEGLIGIBLE, Gram
+from streamqt.estimation.methods.physical import estimate_physical
 from streamqt.estimation.misfit import Record
-from streamqt.estimation.physical import estimate_physical
 
 __all__ = ["Evidence"]
 

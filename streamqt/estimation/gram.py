@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.basis import diagonal_basis, upper_triangle
-from streamqt.estimation.cholesky import inverse_root, traceless_factor
+from streamqt.basis import diagonal_basis, upper_triangle
+from streamqt.kernels.cholesky import inverse_root, traceless_factor
 
 # Below this, what forgetting has left of the information would overflow when inverted.
 NEGLIGIBLE = 1e-200

@@ -6,12 +6,12 @@ from functools import cache
 
 import numpy as np
 
-from streamqt.estimation.basis import basis_matrices
-from streamqt.estimation.dense import separation
-from streamqt.estimation.live import LiveShot, acceptable
-from streamqt.estimation.planned import PlannedShot
-from streamqt.estimation.prefixes import Prefixes
+from streamqt.basis import basis_matrices
 from streamqt.estimation.solvers.splitting import GEARS, proximal_map
+from streamqt.estimation.updates.live import LiveShot, acceptable
+from streamqt.estimation.updates.planned import PlannedShot
+from streamqt.estimation.updates.prefixes import Prefixes
+from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
 
 

@@ -6,11 +6,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamqt.views.curves import convergence
-    from streamqt.views.record_plots import plot_convergence, plot_record, plot_residuals
-    from streamqt.views.report import report_figure, save_report
-    from streamqt.views.state_plots import plot_density_bars, plot_density_matrix, plot_wigner
-    from streamqt.views.wigner import spin_wigner
+    from streamqt.views.plots.curves import convergence
+    from streamqt.views.plots.record_plots import plot_convergence, plot_record, plot_residuals
+    from streamqt.views.plots.report import report_figure, save_report
+    from streamqt.views.plots.state_plots import plot_density_bars, plot_density_matrix, plot_wigner
+    from streamqt.views.plots.wigner import spin_wigner
 
 __all__ = [
     "convergence",
@@ -43,7 +43,7 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'streamqt.views' has no attribute {name!r}")
-    return getattr(import_module(f"streamqt.views.{_MODULES[name]}"), name)
+    return getattr(import_module(f"streamqt.views.plots.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

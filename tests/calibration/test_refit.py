@@ -5,9 +5,9 @@ import pytest
 from scipy.linalg import eigh
 
 from streamqt import Detector, InputError, fidelity
+from streamqt.basis import basis_matrices
 from streamqt.calibration import Run, refit
 from streamqt.cesium import LightShift
-from streamqt.estimation.basis import basis_matrices
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_mixed_state, random_pure_state, spin_matrices
 from tests.calibration.apparatus import noisy, pull

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import unitary_group
 
 from streamqt import Plan
+from streamqt.basis import basis_matrices
 from streamqt.cli.main import main
-from streamqt.estimation.basis import basis_matrices
 from streamqt.states import spin_matrices
 
 

@@ -12,9 +12,9 @@ import pytest
 
 from streamqt import Plan, fidelity
 from streamqt.cesium import LightShift
-from streamqt.cli import shots
 from streamqt.cli.main import main
 from streamqt.detector import Detector
+from streamqt.records import shots
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
 from tests.stream.rig import random_plan

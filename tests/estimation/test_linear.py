@@ -5,7 +5,7 @@ import pytest
 import qutip
 
 from streamqt import Estimator, InputError, Plan
-from streamqt.estimation.basis import basis_matrices, from_coordinates, to_coordinates
+from streamqt.basis import basis_matrices, from_coordinates, to_coordinates
 from streamqt.states import random_mixed_state, random_pure_state
 from tests.estimation import naive
 

@@ -5,9 +5,10 @@ import pytest
 from scipy.stats import chi2 as chi_squared
 
 from streamqt import Estimator, InputError, Plan, fidelity
+from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.errors import SolverError, StreamqtWarning
-from streamqt.estimation.basis import from_coordinates, to_coordinates
-from streamqt.estimation.solvers import convex, interior, splitting
+from streamqt.estimation.methods import least_squares as convex
+from streamqt.estimation.solvers import interior, splitting
 from streamqt.estimation.solvers.problem import Problem
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_mixed_state, random_pure_state

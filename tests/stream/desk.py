@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamqt.stream.engine import Engine
-from streamqt.stream.messages import encode
-from streamqt.stream.settings import Settings
+from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.wire.messages import encode
 from tests.stream.rig import unaccounted
 
 

@@ -19,10 +19,10 @@ import numpy as np
 import zmq
 
 from streamqt import Plan
+from streamqt.basis import from_coordinates
 from streamqt.cli.main import main
-from streamqt.estimation.basis import from_coordinates
 from streamqt.stream import Client, Producer, Subscriber
-from streamqt.stream.client import TOPICS
+from streamqt.stream.wire.client import TOPICS
 
 # Only a failing test waits this long.
 PATIENCE_S = 90

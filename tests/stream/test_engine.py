@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from streamqt import Detector, Plan, fidelity
 from streamqt.simulation import simulate_record
 from streamqt.states import random_mixed_state, random_pure_state
-from streamqt.stream import limits
-from streamqt.stream.messages import encode
+from streamqt.stream.wire import limits
+from streamqt.stream.wire.messages import encode
 from tests.stream.desk import Desk, batch, random_operators
 from tests.stream.rig import random_plan
 

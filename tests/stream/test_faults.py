@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
 from streamqt.stream import Client, Producer, ServiceError, ServiceTimeout, Subscriber
-from streamqt.stream.messages import decode
+from streamqt.stream.wire.messages import decode
 from tests.stream.desk import batch
 from tests.stream.rig import PATIENCE_S, Service, random_plan, receive, run, unaccounted
 
@@ -193,7 +193,8 @@ def test_a_failing_and_overloaded_solver(tmp_path, monkeypatch, overload):
 
 
 def test_stopping_finishes_a_shot_that_has_ended_with_a_gap(tmp_path, capsys):
-    patient = "import sys, streamqt.stream.engine as e, streamqt.cli.main as m; e.END_GRACE_S = 1e9; m.main()"
+    patient = "import streamqt.stream.engine.engine as e; e.END_GRACE_S = 1e9\n"
+    patient += "from streamqt.cli.main import main; main()"
     options = "--sigma", 0.02, "--shot-timeout", 1e9, "--journal", tmp_path
     with Service(PLAN, *options, command=(sys.executable, "-c", patient)) as service:
         subscriber, producer = service.subscriber(), service.producer()

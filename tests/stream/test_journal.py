@@ -19,12 +19,13 @@ from numpy.testing import assert_allclose
 from streamqt import InputError
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
-from streamqt.stream import journal, limits
-from streamqt.stream.messages import encode
-from streamqt.stream.publisher import Publisher
-from streamqt.stream.replay import JournalReader
-from streamqt.stream.service import Options, Service
-from streamqt.stream.settings import Settings
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.journal import segments
+from streamqt.stream.journal.replay import JournalReader
+from streamqt.stream.service.publisher import Publisher
+from streamqt.stream.service.service import Options, Service
+from streamqt.stream.wire import limits
+from streamqt.stream.wire.messages import encode
 from tests.stream.desk import batch
 from tests.stream.rig import random_plan, run, unaccounted
 
@@ -74,7 +75,7 @@ def finals(folder, topic="physical"):
 
 @pytest.mark.parametrize("records", [4, 1000], ids=["many segments", "one segment"])
 def test_a_replay_gives_the_same_bits_through_every_kind_of_change(tmp_path, monkeypatch, capsys, records):
-    monkeypatch.setattr(journal, "SEGMENT_RECORDS", records)
+    monkeypatch.setattr(segments, "SEGMENT_RECORDS", records)
     with serving(tmp_path) as service:
         shot(service, 0, (20, 0, 0, 10))
         send(service, "samples", shot=1, start=0, values=[np.nan])
@@ -95,13 +96,13 @@ def test_a_replay_gives_the_same_bits_through_every_kind_of_change(tmp_path, mon
     summary = lines.pop()
     assert (code, summary["compared"], summary["largest_difference"], summary["unfinished"]) == (0, 8, 0, 1)
     assert [line["fidelity"] for line in lines] == [fields["fidelity"] for fields in finals(tmp_path)]
-    assert (len(journal.segments(tmp_path)) > 3) == (records == 4)
+    assert (len(segments.segment_paths(tmp_path)) > 3) == (records == 4)
 
 
 @pytest.mark.parametrize("plan", [PLAN, None], ids=["plan", "live operators"])
 @pytest.mark.parametrize("records", [3, 1000])
 def test_a_crash_after_any_message_loses_nothing(tmp_path, monkeypatch, plan, records):
-    monkeypatch.setattr(journal, "SEGMENT_RECORDS", records)
+    monkeypatch.setattr(segments, "SEGMENT_RECORDS", records)
     messages = [
         ("samples", {"shot": number, "start": start, "values": RECORDS[number][start : start + 15]})
         for number, start in ((0, 0), (1, 15), (0, 15), (2, 0), (1, 0), (2, 15))
@@ -127,7 +128,7 @@ def test_a_segment_cut_anywhere_resumes_with_each_shot_once(tmp_path):
     with serving(folder := tmp_path / "whole") as service:
         for number in range(2):
             shot(service, number)
-    (path,) = journal.segments(folder)
+    (path,) = segments.segment_paths(folder)
     for size in [0, 3, *range(6, path.stat().st_size, 97)]:
         copy = crashed(folder, str(size))
         (copy / path.name).write_bytes(path.read_bytes()[:size])
@@ -176,7 +177,7 @@ def test_memory_stops_growing_once_the_bounded_stores_are_full(tmp_path, monkeyp
 def test_damage_is_reported_and_a_newer_format_is_refused(tmp_path, capsys):
     with serving(tmp_path) as service:
         shot(service, 0)
-    (path,) = journal.segments(tmp_path)
+    (path,) = segments.segment_paths(tmp_path)
     data = bytearray(path.read_bytes())
     data[-20] ^= 1
     path.write_bytes(data)

@@ -7,10 +7,10 @@ import pytest
 
 from streamqt import Detector
 from streamqt.cesium import RfMicrowave
+from streamqt.estimation.sequential import sequential_margin
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_pure_state
-from streamqt.stream.settings import Settings
-from streamqt.stream.verdicts import sequential_margin
+from streamqt.stream.engine.settings import Settings
 from tests.stream.desk import Desk
 from tests.stream.rig import random_plan
 from tools.verdict_rates import misfit_rate, simulated, verdict_rates

@@ -5,8 +5,8 @@ import zmq.auth
 
 from streamqt import InputError
 from streamqt.stream import Client, Producer, ServiceTimeout, Subscriber
-from streamqt.stream.binding import check_exposure
-from streamqt.stream.keys import generate_keys, read_keys
+from streamqt.stream.service.binding import check_exposure
+from streamqt.stream.wire.keys import generate_keys, read_keys
 from tests.stream.rig import Service, random_plan, receive, run
 
 

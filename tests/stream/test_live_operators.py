@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamqt.states import random_mixed_state
-from streamqt.stream import limits
+from streamqt.stream.wire import limits
 from tests.stream.desk import Desk, batch, random_operators
 
 OPERATORS, RHO = random_operators(60, 3), random_mixed_state(3, 0)

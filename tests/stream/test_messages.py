@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from streamqt import InputError
-from streamqt.stream import limits
-from streamqt.stream.messages import decode, encode, parse_input
+from streamqt.stream.wire import limits
+from streamqt.stream.wire.messages import decode, encode, parse_input
 from tests.stream.desk import Desk
 from tests.stream.rig import random_plan
 

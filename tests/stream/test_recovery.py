@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
-from streamqt.stream.replay import JournalReader
+from streamqt.stream.journal.replay import JournalReader
 from tests.stream.desk import batch
 from tests.stream.rig import Service, random_plan, receive, run
 

@@ -1,6 +1,7 @@
 import numpy as np
 
-from streamqt.stream.spans import Spans, Table, Usage
+from streamqt.sampling import Spans
+from streamqt.stream.engine.tables import Table, Usage
 
 
 def stretches(seed):

@@ -14,7 +14,7 @@ import zmq
 from numpy.testing import assert_allclose
 
 from streamqt import Estimator
-from streamqt.stream import limits
+from streamqt.stream.wire import limits
 from tests.stream.desk import batch, random_operators
 from tests.stream.rig import PATIENCE_S, Service, receive, unaccounted
 

@@ -5,11 +5,11 @@ import io
 import numpy as np
 from rich.console import Console
 
-from streamqt.stream.engine import Engine
-from streamqt.stream.messages import decode, encode
-from streamqt.stream.settings import Settings
-from streamqt.views.dashboard.board import Board
-from streamqt.views.terminal import Monitor
+from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.wire.messages import decode, encode
+from streamqt.views.live.dashboard.board import Board
+from streamqt.views.live.terminal import Monitor
 from tests.views.systems import SIGMA, STATE, record, small_plan
 
 PLAN = small_plan()

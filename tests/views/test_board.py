@@ -6,7 +6,7 @@ import pytest
 
 from streamqt import Plan, fidelity
 from streamqt.states import random_mixed_state
-from streamqt.views.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Point, RunHistory
+from streamqt.views.live.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Point, RunHistory
 from tests.views.bench import PLAN, Bench
 from tests.views.systems import LABELS, SIGMA, STATE, estimator, record, small_plan
 

@@ -10,10 +10,10 @@ import zmq
 
 from streamqt.cli.main import main
 from streamqt.stream import Subscriber
-from streamqt.stream.messages import encode
-from streamqt.views.dashboard.board import Board
-from streamqt.views.dashboard.server import PageServer
-from streamqt.views.follow import follow
+from streamqt.stream.wire.messages import encode
+from streamqt.views.live.dashboard.board import Board
+from streamqt.views.live.dashboard.server import PageServer
+from streamqt.views.live.follow import follow
 from tests.stream.rig import PATIENCE_S, STREAMQT, Service
 from tests.views.systems import SIGMA, STATE, record, small_plan
 

@@ -14,7 +14,7 @@ from streamqt.views import (
     report_figure,
     save_report,
 )
-from streamqt.views.curves import record_and_fit
+from streamqt.views.plots.curves import record_and_fit
 from tests.views.systems import LABELS, SIGMA, STATE, estimator, record, small_plan
 
 Figure = pytest.importorskip("matplotlib.figure").Figure

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from streamqt.views.terminal import sparkline
+from streamqt.views.live.terminal import sparkline
 from tests.views.bench import PLAN, Bench, Screen
 from tests.views.systems import SIGMA, record
 

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from streamqt import Detector, Estimator
-from streamqt.views.numbers import with_error, with_prefix
+from streamqt.formatting import with_error, with_prefix
 from tests.views.systems import LABELS, SIGMA, estimator, record, small_plan
 
 PLAN = small_plan()
@@ -59,7 +59,7 @@ def test_labels_stay_text():
 
 def test_printing_loads_no_plotting_library():
     code = (
-        "import sys, streamqt.views.text; sys.exit(bool({'matplotlib', 'bokeh', 'numba'} & set(sys.modules)))"
+        "import sys, streamqt.formatting; sys.exit(bool({'matplotlib', 'bokeh', 'numba'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from streamqt import InputError
+from streamqt.labels import manifolds
 from streamqt.states import coherent_state, random_mixed_state, spin_matrices
 from streamqt.views import spin_wigner
-from streamqt.views.labels import manifolds
 
 THETA = np.linspace(0, np.pi, 9)
 PHI = np.linspace(-3, 3, 11)

@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from streamqt.estimation.basis import basis_matrices, from_coordinates, to_coordinates
+from streamqt.basis import basis_matrices, from_coordinates, to_coordinates
 from streamqt.estimation.evidence import Evidence
 from tools.benchmarks.rows import seconds
 

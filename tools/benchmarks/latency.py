@@ -12,7 +12,7 @@ import numpy as np
 import zmq
 
 from streamqt.stream import Client
-from streamqt.stream.messages import encode
+from streamqt.stream.wire.messages import encode
 from tools.benchmarks.cases import Case, case
 from tools.benchmarks.processes import Running, service, started
 from tools.benchmarks.rows import Row

@@ -15,7 +15,8 @@ import numpy as np
 import qutip
 from scipy.linalg import block_diag, schur
 
-from streamqt.cesium import RfMicrowave, atom, probe
+from streamqt.atoms import atom, probe
+from streamqt.cesium import RfMicrowave
 
 TWO_PI = 2 * np.pi
 TURNS = np.concatenate([np.arange(4, -5, -1), -np.arange(3, -4, -1)])

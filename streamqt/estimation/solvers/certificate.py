@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.dense import dot, multiply, row_dot, row_length, unpack
-from streamqt.estimation.jit import brief_kernel, kernel
-from streamqt.estimation.solvers.eigen import VALUES, lowest_eigenvalue, workspace
+from streamqt.kernels.dense import dot, multiply, row_dot, row_length, unpack
+from streamqt.kernels.eigen import VALUES, lowest_eigenvalue, workspace
+from streamqt.kernels.jit import brief_kernel, kernel
 
 
 @kernel

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.cholesky import factorise, solve
-from streamqt.estimation.dense import add_row, add_scaled, dot, pack, unpack
-from streamqt.estimation.jit import kernel
-from streamqt.estimation.lanes import DOUBLES, aligned_zeros, load, padded, splat, store
 from streamqt.estimation.solvers.certificate import gradient
-from streamqt.estimation.solvers.eigen import lowest_eigenvalue, workspace
+from streamqt.kernels.cholesky import factorise, solve
+from streamqt.kernels.dense import add_row, add_scaled, dot, pack, unpack
+from streamqt.kernels.eigen import lowest_eigenvalue, workspace
+from streamqt.kernels.jit import kernel
+from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, padded, splat, store
 
 _MAX_STEPS = 80
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamqt.estimation.dense import count_above, largest_traceless
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.solvers.certificate import evaluate
+from streamqt.kernels.dense import count_above, largest_traceless
 
 GAP_TOLERANCE = 0.02
 

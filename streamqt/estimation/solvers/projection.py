@@ -6,10 +6,8 @@ import math
 
 import numpy as np
 
-from streamqt.estimation.dense import ROOT_TWO
-from streamqt.estimation.jit import kernel
-from streamqt.estimation.lanes import DOUBLES, load, splat, store
-from streamqt.estimation.solvers.eigen import (
+from streamqt.kernels.dense import ROOT_TWO
+from streamqt.kernels.eigen import (
     COLUMNS,
     KETS,
     RE,
@@ -20,6 +18,8 @@ from streamqt.estimation.solvers.eigen import (
     first_row,
     unpack_matrix,
 )
+from streamqt.kernels.jit import kernel
+from streamqt.kernels.lanes import DOUBLES, load, splat, store
 
 
 @kernel

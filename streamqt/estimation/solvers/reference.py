@@ -8,11 +8,11 @@ import warnings
 import numpy as np
 from scipy import sparse
 
+from streamqt.basis import basis_matrices, to_coordinates
 from streamqt.errors import SolverError
-from streamqt.estimation.basis import basis_matrices, to_coordinates
-from streamqt.estimation.solvers.eigen import workspace
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.projection import project
+from streamqt.kernels.eigen import workspace
 
 _ATTEMPTS = (
     ("CLARABEL", {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}),

@@ -13,16 +13,16 @@ from functools import cache
 
 import numpy as np
 
-from streamqt.estimation.cholesky import inverse_root, traceless_factor
-from streamqt.estimation.dense import add_row, dot, row_dot
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.jit import kernel
-from streamqt.estimation.lanes import aligned_zeros
 from streamqt.estimation.solvers.certificate import evaluate, gradient
-from streamqt.estimation.solvers.eigen import workspace
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.projection import project, project_nearby
-from streamqt.estimation.solvers.tiles import multiply_tiles, padded_singles, to_tiles
+from streamqt.kernels.cholesky import inverse_root, traceless_factor
+from streamqt.kernels.dense import add_row, dot, row_dot
+from streamqt.kernels.eigen import workspace
+from streamqt.kernels.jit import kernel
+from streamqt.kernels.lanes import aligned_zeros
+from streamqt.kernels.tiles import multiply_tiles, padded_singles, to_tiles
 
 # The best penalty falls steeply as the rank of the solution rises. Each gear has the highest rank that it
 # serves, over d, and its penalty, over √(arithmetic mean · geometric mean) of the eigenvalues of J.

@@ -1,0 +1,280 @@
+"""Calibration of the light-shift protocol from two Larmor runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamqt.atoms import LightShift
+from streamqt.calibration.comparison import Comparison, as_run
+from streamqt.calibration.linear import covariance
+from streamqt.calibration.recipes import intensity
+from streamqt.calibration.recipes.intensity import Mixture
+from streamqt.calibration.recipes.larmor import (
+    FREQUENCY_REACH,
+    RATE_REACH,
+    LarmorFit,
+    Modes,
+    Precession,
+    search,
+)
+from streamqt.calibration.results import Calibration, CalibrationError, Parameter, RecordFit
+from streamqt.calibration.verdicts import MAX_MISFIT, check_options, record_warnings, require_fit, with_offset
+from streamqt.errors import InputError
+
+_FITTED_PER_RUN = 15
+_FRINGE_CHI2 = 25
+# Nodes, and the χ² that dropping each tail may cost, by preference. Noise can fake a thin, distant tail.
+_NODE_CHOICES = ((17, 9), (17, 20), (33, 9), (65, 9))
+# Nodes are not spent on a closer fit than this share of the signal, however little noise there is.
+_FINEST_MISFIT = 1e-3
+# The birefringence weight, over the Faraday weight, past which a run is not in Faraday analysis.
+_FARADAY_PURITY = 0.2
+
+
+def calibrate_light_shift(
+    experiment: LightShift,
+    faraday: Any,
+    birefringence: Any,
+    *,
+    sigma: float | None = None,
+    max_misfit: float = MAX_MISFIT,
+    progress: Callable[[float], None] | None = None,
+) -> Calibration:
+    """Fit the field, time origin, scattering rate, intensity distribution and observable to two Larmor runs.
+
+    Both runs start from the coherent state along +y, with the field along x. `faraday` is taken in Faraday
+    analysis at any gain, and `birefringence` with the polarimeter as it is for tomography. Each is volts on
+    the experiment's sample grid, a Run or a Trace. `sigma` is the noise per sample in volts, measured if not
+    given. Raises CalibrationError if a fit misses by more than `max_misfit` of the signal, beyond noise.
+    """
+    check_options(experiment, LightShift, sigma, max_misfit)
+    if not (experiment.larmor_x_hz and experiment.scattering_rate_hz):
+        raise InputError(
+            "a calibration needs starting values of larmor_x_hz and scattering_rate_hz, not zero"
+        )
+    report = progress or (lambda done: None)
+    records = [
+        _record(experiment, faraday, "Faraday run"),
+        _record(experiment, birefringence, "birefringence run"),
+    ]
+    modes = Modes(experiment)
+    alone: list[LarmorFit] = []
+    for record in records:
+        report(0.35 * len(alone))
+        alone.append(_fit_alone(modes, record, experiment))
+    fits = [fit.records[0].assess(fit.signal(0), sigma, _FITTED_PER_RUN) for fit in alone]
+    require_fit(
+        fits,
+        max_misfit,
+        f"It must be a Larmor run from the coherent state along +y, with larmor_x_hz right to "
+        f"{FREQUENCY_REACH:.0%}, scattering_rate_hz to a factor of {RATE_REACH} and time_origin_s to one "
+        "Larmor period. A hardware filter must be declared in [detector]",
+    )
+    _check_analyses([fit.runs[0] for fit in alone], fits)
+    report(0.7)
+
+    scales = [record.variance(fit) ** -0.5 for record, fit in zip(records, fits, strict=True)]
+    medians = [np.interp(0.5, fit.weights.cumsum() - fit.weights / 2, fit.rates) for fit in alone]
+    runs, power = [fit.runs[0] for fit in alone], float(medians[0] / medians[1])
+    joint = replace(alone[1], records=records, runs=runs, scales=scales, power=power)
+    mixture, smoothing, variance = _settle_nodes(joint)
+    fits = [record.assess(joint.signal(k), sigma, _FITTED_PER_RUN) for k, record in enumerate(records)]
+    require_fit(
+        fits, max_misfit, "Each run fits alone, but not both with one intensity distribution: take them again"
+    )
+    result = _result(experiment, joint, fits, mixture.peak_error(joint.rates, smoothing, variance))
+    report(1.0)
+    return result
+
+
+def _record(experiment: LightShift, values: Any, name: str) -> Comparison:
+    period = 1 / abs(experiment.larmor_x_hz)
+    run = as_run(values, name, experiment.sample_rate_hz)
+    record = Comparison(
+        run, experiment.detector, (-experiment.time_origin_s - 1.5 * period, experiment.duration_s)
+    )
+    if record.rate_hz * period < 4:
+        raise InputError(
+            f"{run.name} has fewer than 4 samples per Larmor period: check its time unit and larmor_x_hz"
+        )
+    if record.times_s[-1] - max(record.times_s[0], -experiment.time_origin_s) < 10 * period:
+        raise InputError(f"{run.name} lasts less than 10 Larmor periods: check its time unit and larmor_x_hz")
+    return record
+
+
+def _fit_alone(modes: Modes, record: Comparison, nominal: LightShift) -> LarmorFit:
+    """One run with a distribution of its own, from a grid wide enough for any."""
+    rates = nominal.scattering_rate_hz * np.linspace(0.1, 2.2, 71)
+    starts, weights = search(modes, record, nominal, rates)
+    tried = [LarmorFit(modes, [record], [start], rates, weights, [1.0]) for start in starts]
+    fit = min(tried, key=LarmorFit.step)
+    fit.converge()
+    rates, mixture = _finer(fit)
+    fit.rates, fit.weights = rates, mixture.solve()
+    # Half a period later, with the gain negated and a little birefringence added, a Faraday signal is the
+    # same to 2 %. Only converged fits on good nodes tell such fringes apart; where noise hides that, the
+    # nearest stands.
+    tried = [replace(each, rates=fit.rates, weights=fit.weights) for each in tried]
+    costs = [each.converge() for each in tried]
+    limit = min(costs) * (1 + _FRINGE_CHI2 / record.independent)
+    good = [each for each, cost in zip(tried, costs, strict=True) if cost <= limit]
+    fit = min(good, key=lambda each: abs(each.runs[0].time_origin_s - nominal.time_origin_s))
+    # A sample just after model time 0 by this estimate might be just before it in truth.
+    record.use(0.01 / abs(nominal.larmor_x_hz) - fit.runs[0].time_origin_s)
+    fit.converge()
+    return fit
+
+
+def _check_analyses(runs: list[Precession], fits: list[RecordFit]) -> None:
+    """The two runs differ only in the observable, so its fitted weights say which run is which."""
+    first, second = (math.atan2(abs(run.birefringence), abs(run.faraday)) for run in runs)
+    limit = math.atan(_FARADAY_PURITY)
+    if second < first - limit / 4:
+        problem = (
+            "the records look swapped: the Faraday run holds birefringence, and the birefringence run less"
+        )
+    elif first > limit:
+        problem = "the Faraday run is not in Faraday analysis: it holds birefringence"
+    elif second < 0.02:
+        problem = "the birefringence run holds no birefringence: it looks like a second Faraday run"
+    else:
+        return
+    ratios = ", ".join(
+        f"{run.birefringence:.3f} and {run.faraday:.3f} in {fit.name}"
+        for run, fit in zip(runs, fits, strict=True)
+    )
+    raise CalibrationError(f"{problem} (the birefringence and Faraday weights are {ratios})", tuple(fits))
+
+
+def _finer(fit: LarmorFit) -> tuple[np.ndarray, Mixture]:
+    """A fine grid over the present distribution, with or without its tails, whichever fits better.
+
+    A grid that is too coarse for a narrow distribution makes up for it with false tails.
+    """
+    shares, margin = fit.weights.cumsum(), 2 * (fit.rates[1] - fit.rates[0])
+    tried = []
+    for tail in (1e-4, 0.1):
+        low, high = fit.rates[np.searchsorted(shares, [tail, 1 - tail])]
+        rates = np.linspace(max(low - margin, low / 2), high + margin, 65)
+        tried.append((rates, Mixture(*fit.system(rates))))
+    return min(tried, key=lambda each: each[1].cost(each[1].solve()))
+
+
+def _settle_nodes(fit: LarmorFit) -> tuple[Mixture, float, float]:
+    """Move the fit onto 17 nodes that span just the rates the data need, or onto more if 17 fit worse."""
+    samples = sum(record.independent for record in fit.records)
+    power = sum(
+        scale**2 * record.data @ record.data for scale, record in zip(fit.scales, fit.records, strict=True)
+    )
+    fit.converge()
+    for _ in range(2):
+        fine, finest = _finer(fit)
+        best = finest.cost(finest.solve())
+        variance = max(best, _FINEST_MISFIT**2 * power) / samples
+        for count, tail_chi2 in _NODE_CHOICES:
+            low, high = fine[list(finest.support(variance, tail_chi2))]
+            margin = max(fine[1] - fine[0], (high - low) / 12, 0.002 * high)
+            rates = np.linspace(max(low - margin, 0), high + margin, count)[1:-1]
+            mixture = Mixture(*fit.system(rates))
+            if mixture.cost(mixture.solve()) < best + 40 * variance:
+                break
+        smoothing = mixture.smoothing(variance)
+        fit.rates, fit.weights = rates, mixture.solve(smoothing)
+        fit.converge(smoothing)
+    return mixture, smoothing, variance
+
+
+def _combined(values: list[float], errors: np.ndarray, start: float) -> tuple[Parameter, bool]:
+    """The mean of two runs if they agree. Otherwise the second, which has the polarimeter of tomography."""
+    difference = abs(values[0] - values[1])
+    if difference > 4 * math.sqrt(errors[0, 0] + errors[1, 1] - 2 * errors[0, 1]):
+        return Parameter(
+            values[1], difference, start, "birefringence run; the error is the runs' difference"
+        ), False
+    shares = 1 / errors.diagonal() / np.sum(1 / errors.diagonal())
+    return Parameter(float(shares @ values), math.sqrt(shares @ errors @ shares), start, "both runs"), True
+
+
+def _result(nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], peak_error: float) -> Calibration:
+    fit.scales = [record.variance(each) ** -0.5 for record, each in zip(fit.records, fits, strict=True)]
+    columns, free, data = fit.system()
+    top = int(fit.weights.argmax())
+    others = np.arange(len(fit.weights)) != top
+    jacobian = np.hstack([free, columns[:, others] - columns[:, [top]]])
+    # A share of the atoms cannot be out by more than about the largest share, whatever the data leave open.
+    errors = covariance(np.vstack([jacobian, np.eye(jacobian.shape[1])[free.shape[1] :] / fit.weights[top]]))
+    stderr, own = np.sqrt(errors.diagonal()), free.shape[1] // 2
+    leverage = fit.rates[others] - fit.rates[top]
+    mean, mean_error = (
+        fit.rates @ fit.weights,
+        math.sqrt(leverage @ errors[-len(leverage) :, -len(leverage) :] @ leverage),
+    )
+    rate = intensity.peak(fit.rates, fit.weights)
+
+    warnings = [text for pair in zip(fit.records, fits, strict=True) for text in record_warnings(*pair)]
+    shared = {}
+    for k, (key, field) in enumerate((("larmor_x_hz", "larmor_hz"), ("time_origin_s", "time_origin_s"))):
+        values = [getattr(run, field) for run in fit.runs]
+        shared[key], agree = _combined(
+            values, errors[np.ix_([k, own + k], [k, own + k])], getattr(nominal, key)
+        )
+        if not agree:
+            warnings.append(
+                f"{key} is {values[0]:.7g} in the Faraday run and {values[1]:.7g} in the birefringence run: "
+                "it drifts between runs, so reconstruct with a refit"
+            )
+    if abs(fit.power - 1) > max(5 * stderr[2 * own], 0.002):
+        warnings.append(
+            f"the probe's power in the Faraday run is {fit.power:.4g} times that in the birefringence run, "
+            "whose scattering rate is kept: it drifts between runs, so reconstruct with a refit"
+        )
+    if (
+        max(fit.weights[0], fit.weights[-1]) > 0.5 * fit.weights[top]
+        or fit.rates[-1] > 2.2 * nominal.scattering_rate_hz
+    ):
+        warnings.append(
+            "the intensity distribution reaches the edge of the range fitted: check scattering_rate_hz"
+        )
+
+    gain, run = nominal.detector.gain, fit.runs[1]
+    larmor_y_hz = nominal.larmor_y_hz * shared["larmor_x_hz"].value / nominal.larmor_x_hz
+    written = {
+        **shared,
+        "larmor_y_hz": Parameter(larmor_y_hz, math.nan, nominal.larmor_y_hz, "not measured: scaled with x"),
+        "scattering_rate_hz": Parameter(
+            rate, peak_error, nominal.scattering_rate_hz, "at the distribution's peak"
+        ),
+        "birefringence": Parameter(
+            run.birefringence / gain, stderr[own + 2] / abs(gain), nominal.birefringence
+        ),
+        "faraday": Parameter(run.faraday / gain, stderr[own + 3] / abs(gain), nominal.faraday),
+    }
+    change = np.linalg.lstsq(free[:, own + 4 : -1], data - columns @ fit.weights)[0][0]
+    detector, offset = with_offset(nominal.detector, float(change), stderr[own + 4])
+    spacing = fit.rates[1] - fit.rates[0]
+    nodes = (fit.rates[0] + spacing * np.arange(-1, len(fit.rates) + 1)).clip(0) / rate
+    uncertainty = {key: entry.stderr for key, entry in written.items() if math.isfinite(entry.stderr)}
+    # With the nodes held, changing the rate moves the whole distribution, and that is known far better.
+    uncertainty["scattering_rate_hz"] = rate * mean_error / mean
+    settings: dict[str, Any] = {key: entry.value for key, entry in written.items()}
+    experiment = replace(
+        nominal,
+        **settings,
+        intensity_spread=0.0,
+        intensity_nodes=nodes,
+        intensity_weights=np.pad(fit.weights, 1) * rate / spacing,
+        detector=detector,
+        uncertainty=uncertainty,
+    )
+    derived = {
+        "mean_scattering_rate_hz": Parameter(float(mean), mean_error, note=f"over the {len(nodes)} nodes"),
+        "faraday_run_gain": Parameter(fit.runs[0].faraday, stderr[3], note="volts per unit of Fz"),
+        "faraday_run_power": Parameter(fit.power, fit.power * stderr[2 * own], note="over the other run's"),
+        "faraday_run_birefringence": Parameter(fit.runs[0].birefringence, stderr[2], note="0 if aligned"),
+    }
+    return Calibration(experiment, {**written, **offset, **derived}, tuple(fits), tuple(warnings))

@@ -1,5 +1,0 @@
-"""Master equations of any system, solved for the Heisenberg operators of a record."""
-
-from streamqt.cesium.propagation.master_equation import plan_from_master_equation
-
-__all__ = ["plan_from_master_equation"]

@@ -1,0 +1,1 @@
+"""The physical estimates, one to a file."""

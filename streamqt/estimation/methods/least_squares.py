@@ -1,0 +1,64 @@
+"""The least-squares state: the quickest solver that certifies its answer."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamqt.errors import SolverError
+from streamqt.estimation.solvers import splitting
+from streamqt.estimation.solvers.interior import interior_point
+from streamqt.estimation.solvers.problem import Problem, Solution
+from streamqt.estimation.solvers.reference import solve_with_cvxpy
+from streamqt.kernels.dense import least_squares
+from streamqt.kernels.eigen import is_state
+
+# About what one interior-point solve costs at d = 16.
+_SPLITTING_STEPS = 250
+# The geometric over the harmonic mean of the eigenvalues of J, past which splitting is not worth trying.
+_SPLITTING_SPREAD = 1e4
+# A gap within this factor of the gradient's rounding error is owed to double precision, which cvxpy shares.
+# It would do no better, and at large d it would take minutes to say so.
+_ROUNDING_MARGIN = 1e3
+
+
+def solve_convex(
+    problem: Problem,
+    solver: str,
+    start: Solution | None = None,
+    centre: np.ndarray | None = None,
+) -> Solution:
+    """`start` is an earlier solution, and `centre` the coordinates of the linear estimate, if at hand."""
+    gram, weight, b = problem.gram, problem.weight, problem.b
+    factors, size = gram.factors, len(b)
+    if centre is None:
+        centre, work = np.empty(size), np.empty((gram.dim, gram.dim), complex)
+        least_squares(factors.root, factors.triangular, b, weight, centre, work)
+    if solver == "cvxpy" and factors.rank:
+        return solve_with_cvxpy(problem)
+    if is_state(centre):
+        solution = problem.solution(centre.copy(), np.zeros(size), 0, solver)
+        if solution.converged:
+            return solution
+
+    tolerance, steps = problem.tolerance, 0
+    # Without full rank the minimiser may not be unique, and a warm start would make it depend on history.
+    if factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
+        solution = splitting.split(problem, centre, start, _SPLITTING_STEPS, solver)
+        steps = solution.iterations
+        if solution.gap <= tolerance:
+            return solution
+
+    x, dual = np.zeros(size), np.zeros(size)
+    x[-1] = 1 / math.sqrt(gram.dim)
+    # The certificate's own rounding must not turn a pass into a failure.
+    steps += interior_point(gram.matrix, weight, b, 0.99 * tolerance, x, dual)
+    solution = problem.solution(x, dual, steps, solver)
+    if solution.converged or solution.gap <= _ROUNDING_MARGIN * problem.resolution:
+        return solution
+    try:
+        fallback = solve_with_cvxpy(problem)
+    except SolverError:
+        return solution
+    return fallback if fallback.converged or fallback.chi2 < solution.chi2 else solution

@@ -1,0 +1,97 @@
+"""Estimates as text and as HTML. The text is ASCII, so any console or log file can hold it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamqt.estimation.misfit import MISFIT_P_VALUE
+from streamqt.formatting import Rows, matrix_svg, p_text, rows_html, rows_text, with_error
+from streamqt.labels import basis_labels
+
+_SHOWN_POPULATIONS = 4
+_LARGEST_HTML_MATRIX = 32
+
+
+class Caution(NamedTuple):
+    """A reason not to take an estimate at face value."""
+
+    brief: str
+    detail: str
+
+
+def cautions(estimate: Any, fit_p: float = math.nan) -> list[Caution]:
+    """What a reader must know before quoting an estimate. `fit_p` is a further test of its residuals."""
+    directions = len(estimate.rho) ** 2 - 1
+    found = []
+    if (p_value := np.fmin(getattr(estimate, "linear", estimate).p_value, fit_p)) < MISFIT_P_VALUE:
+        detail = f"the model does not explain the data ({p_text(p_value)}), so state and errors may be wrong"
+        found.append(Caution("misfit", detail))
+    elif (p_value := getattr(estimate, "positivity_p_value", math.nan)) < MISFIT_P_VALUE:
+        detail = f"no physical state fits the data ({p_text(p_value)}): check gain, offset and units"
+        found.append(Caution("misfit", detail))
+    if not getattr(estimate, "converged", True):
+        found.append(Caution("not converged", "the solver stopped before it reached the optimum"))
+    if estimate.rank < directions:
+        detail = f"{directions - estimate.rank} of {directions} directions are not measured"
+        found.append(Caution(f"rank {estimate.rank} of {directions}", detail))
+    return found
+
+
+def fit_text(linear: Any) -> str:
+    """How well a linear estimate fits its data, or why that is not known."""
+    if linear.sigma is not None:
+        return f"noise estimated from the residuals, sigma = {linear.sigma:.3g}"
+    if not (math.isfinite(linear.chi2) and linear.dof > 0):
+        return "too few samples to test"
+    tested = f", {p_text(linear.p_value)}" if math.isfinite(linear.p_value) else ""
+    return f"chi2/dof = {linear.chi2:.1f}/{linear.dof:.0f} = {linear.chi2 / linear.dof:.3f}{tested}"
+
+
+def _estimate_rows(estimate: Any) -> Rows:
+    linear = getattr(estimate, "linear", estimate)
+    rho, dim = estimate.rho, len(estimate.rho)
+    names = [name.replace("⟩", ">") for name in basis_labels(getattr(estimate, "labels", None), dim)]
+    rows = [
+        ("data", f"{estimate.samples:,} samples, rank {estimate.rank} of {dim**2 - 1}"),
+        ("fit", fit_text(linear)),
+    ]
+    if math.isfinite(linear.expected_error):
+        rows.append(("expected error", f"{linear.expected_error:.3g} (linear estimate, rms Hilbert-Schmidt)"))
+    populations = rho.diagonal().real
+    largest = np.sort(np.argsort(-populations, kind="stable")[:_SHOWN_POPULATIONS])
+    eigenvalues = np.linalg.eigvalsh(rho)[::-1].round(4) + 0.0
+    shown = [f"{value:.4f}" for value in eigenvalues]
+    rows.append(("eigenvalues", ", ".join(shown if dim <= 5 else [*shown[:3], "...", shown[-1]])))
+    if linear is estimate:
+        errors = linear.stderr.diagonal().real
+        entries = [f"{names[i]} {with_error(populations[i], errors[i])}" for i in largest]
+    else:
+        rows.append(("purity", f"{np.vdot(rho, rho).real:.4f}"))
+        entries = [f"{names[i]} {abs(populations[i]):.4f}" for i in largest]
+    title = "populations" if dim <= _SHOWN_POPULATIONS else "top populations"
+    rows += [("" if index else title, entry) for index, entry in enumerate(entries)]
+    if linear is not estimate:
+        outcome = "converged" if estimate.converged else "stopped"
+        rows.append(("solver", f"{estimate.solver}, {outcome} after {estimate.iterations} iterations"))
+    return rows + [("WARNING", f"{brief}: {detail}") for brief, detail in cautions(estimate)]
+
+
+def _estimate_title(estimate: Any) -> str:
+    method = f", {estimate.method}" if hasattr(estimate, "method") else ""
+    return f"{type(estimate).__name__}, d = {len(estimate.rho)}{method}"
+
+
+def estimate_text(estimate: Any) -> str:
+    """A few lines on a linear or physical estimate, ending with any warnings."""
+    return rows_text(_estimate_title(estimate), _estimate_rows(estimate))
+
+
+def estimate_html(estimate: Any) -> str:
+    """`estimate_text` as a table, beside a picture of |ρ|."""
+    dim = len(estimate.rho)
+    names = basis_labels(getattr(estimate, "labels", None), dim)
+    picture = matrix_svg(estimate.rho, names) if dim <= _LARGEST_HTML_MATRIX else ""
+    return rows_html(_estimate_title(estimate), _estimate_rows(estimate), picture)

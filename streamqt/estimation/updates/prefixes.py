@@ -1,0 +1,151 @@
+"""What all estimators of one plan share: J and its factorisation for the first n samples."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from streamqt.estimation.evidence import empty_gram
+from streamqt.estimation.gram import Gram
+from streamqt.estimation.updates.filtered import Reduction, filtered_columns
+from streamqt.kernels.dense import mirror, touch
+from streamqt.kernels.jit import add_outer_products
+from streamqt.plan import Plan
+
+_BLOCK = 2048
+_CACHE_BYTES = 2**20
+
+
+class Prefixes:
+    """Checkpoints at regular sample counts, kept for good, and the other counts most recently asked for.
+
+    An entry is always built from the checkpoint before it, so a result never depends on what was cached.
+    """
+
+    def __init__(self, plan: Plan, rcond: float) -> None:
+        # No reference to the plan itself, which would keep it alive.
+        self.rows, self.first, self.rcond = plan.coordinates, plan.first_sample, rcond
+        self.detector, self.sample_rate_hz = plan.detector, plan.sample_rate_hz
+        self.lead = max(math.floor(plan.time_origin_s * plan.sample_rate_hz + 1e-6), 0)
+        self.plain = not self.detector.filtered and self.detector.baseline_order is None
+        self.traces = self.rows[:, -1] / math.sqrt(plan.dim)
+        entry_bytes = (28 if self.plain else 44) * plan.dim**4
+        self.capacity = min(max(200_000_000 // entry_bytes, min(24, 800_000_000 // entry_bytes), 2), 4000)
+        self.spacing = 100 * math.ceil(len(plan) / 100 / max(self.capacity * 5 // 6, 1))
+        self.capacity = max(self.capacity - len(plan) // self.spacing, 2)
+        self._checkpoints = {0: empty_gram(plan.dim, rcond)}
+        self._recent: OrderedDict[int, Gram | Reduction] = OrderedDict()
+        self._reductions: dict[int, Reduction] = {}
+        self._columns: np.ndarray | None = None
+        self._lock = threading.Lock()
+        self._evictions = 0
+
+    def is_checkpoint(self, stop: int) -> bool:
+        return stop % self.spacing == 0 or stop == len(self.rows)
+
+    def extended(self, gram: Gram, rows: np.ndarray) -> Gram:
+        matrix = gram.matrix.copy()
+        add_outer_products(matrix, rows)
+        mirror(matrix)
+        return Gram(matrix, self.rcond)
+
+    def _recall(self, stop: int) -> Gram | Reduction | None:
+        with self._lock:
+            if (entry := self._recent.get(stop)) is not None:
+                self._recent.move_to_end(stop)
+            return entry
+
+    def _remember(self, stop: int, entry: Gram | Reduction) -> None:
+        with self._lock:
+            self._recent[stop] = entry
+            if len(self._recent) > self.capacity:
+                # Shots cycle through their counts, so the oldest entry is the one wanted next. Dropping the
+                # highest count keeps the early ones, whose factors cost the most. The oldest still goes now
+                # and then, so that the cache follows a change of chunk length.
+                self._evictions += 1
+                later = max(count for count in self._recent if count != stop)
+                del self._recent[later if self._evictions % 16 else next(iter(self._recent))]
+
+    def gram(self, stop: int) -> Gram:
+        """Σ o oᵀ over the samples before `stop`."""
+        found = self._checkpoints.get(stop) or self._recall(stop)
+        if isinstance(found, Gram):
+            return found
+        gram = self._checkpoints[0]
+        for start in range(0, stop, self.spacing):
+            end = min(start + self.spacing, stop)
+            gram = self._checkpoints.get(end) or self.extended(gram, self.rows[max(start, self.first) : end])
+            if self.is_checkpoint(end):
+                gram = self._checkpoints.setdefault(end, gram)
+        if not self.is_checkpoint(stop):
+            self._remember(stop, gram)
+        return gram
+
+    def anticipate(self, start: int, count: int) -> None:
+        """Fetch the operators of a chunk and the factors after it, if the processor's cache can hold them."""
+        size = self.rows.shape[1]
+        if self.plain and 8 * size * (size + count) <= _CACHE_BYTES:
+            stop = min(start + count, len(self.rows))
+            gram = self._checkpoints.get(stop) or self._recent.get(stop)
+            if isinstance(gram, Gram) and (factors := gram.known_factors):
+                touch(factors.root, 0, size, factors.triangular)
+            touch(self.rows, start, stop, False)
+
+    def _weighted_sum(self, weights: np.ndarray, start: int) -> np.ndarray:
+        matrix = np.zeros((self.rows.shape[1],) * 2)
+        used = start + np.flatnonzero(weights[start:])
+        for at in range(0, len(used), _BLOCK):
+            block = used[at : at + _BLOCK]
+            rows = self.rows[block]
+            rows *= np.sqrt(weights[block, None])
+            add_outer_products(matrix, rows)
+        mirror(matrix)
+        return matrix
+
+    def weighted_gram(self, weights: np.ndarray) -> Gram:
+        """Σ w o oᵀ for weights from 0 to 1, by the shorter way from a sum that is known."""
+        other = self.first + np.flatnonzero(weights[self.first :] != 1)
+        start = (int(other[0]) if len(other) else len(weights)) // self.spacing * self.spacing
+        if len(other) < np.count_nonzero(weights[start:]):
+            whole, lost = self.gram(len(weights)), self._weighted_sum(1 - weights, self.first)
+            # Subtracting most of J would leave rounding errors that pass for information.
+            if lost.diagonal()[:-1].sum() <= whole.size / 2:
+                return Gram(np.subtract(whole.matrix, lost, out=lost), self.rcond)
+        return Gram(self.gram(start).matrix + self._weighted_sum(weights, start), self.rcond)
+
+    def _filtered(self, weights: np.ndarray) -> np.ndarray:
+        return filtered_columns(self.rows, self.first, weights, self.detector, self.sample_rate_hz, self.lead)
+
+    def _reduction(self, columns: np.ndarray, weights: np.ndarray) -> Reduction:
+        return Reduction(columns, self.rows.shape[1], weights, self.detector, self.sample_rate_hz, self.rcond)
+
+    def weighted_reduction(self, weights: np.ndarray) -> Reduction:
+        """How to reduce a filtered record that has these weights."""
+        return self._reduction(self._filtered(weights), weights)
+
+    def reduction(self, stop: int) -> Reduction:
+        """How to reduce a filtered record that has every sample before `stop`, equally weighted."""
+        found = self._reductions.get(stop) or self._recall(stop)
+        if isinstance(found, Reduction):
+            return found
+        weights = (np.arange(len(self.rows)) >= self.first).astype(float)
+        if self._columns is None:
+            self._columns = self._filtered(weights)
+        # The filter is causal, so the start of the filtered operators is the filtered start.
+        made = self._reduction(self._columns[:stop], weights[:stop])
+        if self.is_checkpoint(stop):
+            return self._reductions.setdefault(stop, made)
+        self._remember(stop, made)
+        return made
+
+
+_SHARED: WeakKeyDictionary[Plan, dict[float, Prefixes]] = WeakKeyDictionary()
+
+
+def prefixes_of(plan: Plan, rcond: float) -> Prefixes:
+    known = _SHARED.setdefault(plan, {})
+    return known.get(rcond) or known.setdefault(rcond, Prefixes(plan, rcond))

@@ -1,0 +1,1 @@
+"""Compiled pieces that take plain arrays and know nothing of plans or estimates."""

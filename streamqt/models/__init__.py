@@ -1,0 +1,1 @@
+"""Models, which turn settings into a Plan, and the files that describe them."""

@@ -1,0 +1,116 @@
+"""Experiment files: TOML with a `protocol` key, then the model's fields by name."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import tomllib
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from streamqt.atoms.experiment import FORMAT_VERSION, nearest_key
+from streamqt.atoms.light_shift import LightShift
+from streamqt.atoms.rf_microwave import PHASE_HOLDS, RfMicrowave
+from streamqt.checks import whole_number
+from streamqt.detector import Detector
+from streamqt.errors import InputError, StreamqtWarning
+
+_MODELS: dict[str, type[RfMicrowave | LightShift]] = {
+    model.protocol: model for model in (RfMicrowave, LightShift)
+}
+_MAX_BYTES = 16 * 2**20
+
+
+def _keys(model: Any) -> list[str]:
+    return [each.name for each in fields(model)]
+
+
+def _unknown_key(key: str, model: type[RfMicrowave | LightShift]) -> InputError:
+    advice = f"did you mean {nearest_key(key, [*_keys(model), 'protocol', 'format_version'])!r}?"
+    if key in _keys(Detector):
+        advice = "it belongs in the [detector] table"
+    elif owners := [name for name, other in _MODELS.items() if key in _keys(other)]:
+        advice += f" ({key} is a setting of protocol {owners[0]!r})"
+    return InputError(f"unknown key {key!r:.80} for protocol {model.protocol!r}; {advice}")
+
+
+def experiment_from_dict(settings: Mapping[str, Any]) -> RfMicrowave | LightShift:
+    """The model that `to_dict`, or a plan's `experiment`, describes."""
+    if not isinstance(settings, Mapping):
+        raise InputError(f"an experiment must be a table of settings, got {settings!r:.60}")
+    values = dict(settings)
+    version = whole_number(values.pop("format_version", FORMAT_VERSION), "format_version")
+    if not 1 <= version <= FORMAT_VERSION:
+        raise InputError(
+            f"format_version is {version}, but this streamqt reads 1 to {FORMAT_VERSION}: upgrade it"
+        )
+    choices = " or ".join(f'"{name}"' for name in _MODELS)
+    if "protocol" not in values:
+        typos = [key for key in values if nearest_key(key, ["protocol", *_keys(RfMicrowave)]) == "protocol"]
+        hint = f" (is {typos[0]!r:.80} a misspelling?)" if typos else ""
+        raise InputError(f"the key 'protocol' is missing{hint}: begin with protocol = {choices}")
+    protocol = values.pop("protocol")
+    if not isinstance(protocol, str) or protocol not in _MODELS:
+        raise InputError(f"protocol must be {choices}, got {protocol!r:.60}")
+    model = _MODELS[protocol]
+    known = _keys(model)
+    for key in values:
+        if key not in known:
+            raise _unknown_key(key, model)
+    # In TOML a key added at the end of a file lands in the last table.
+    if isinstance(table := values.get("detector"), Mapping) and (
+        misplaced := [k for k in table if k in known]
+    ):
+        raise InputError(f"unknown key {misplaced[0]!r} in detector; move it above the [detector] line")
+    experiment = model(**values)
+    missing = [key for key in PHASE_HOLDS if key not in values]
+    if 0 < len(missing) < len(PHASE_HOLDS) and "seed" not in values:
+        warnings.warn(
+            f"some phases are listed, but not {' or '.join(missing)}, so random ones stand in: list those "
+            "that the apparatus plays, or set seed to say that random ones are meant",
+            StreamqtWarning,
+            stacklevel=2,
+        )
+    return experiment
+
+
+def _decode(data: bytes) -> str:
+    """Text as editors and shells save it: UTF-8 or UTF-16, with or without a mark, with any line ending."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    # Every key and value is ASCII, so a legacy code page can only spoil a comment.
+    return re.sub("\r\n?", "\n", data.decode(encoding, errors="replace")).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    if "\0" in text:
+        raise InputError("this is a binary file, not an experiment file in TOML")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place, lines = re.search(r"at line (\d+)", str(error)), text.split("\n")
+        quoted = f": {lines[int(place[1]) - 1].strip()!r:.80}" if place else ""
+        raise InputError(f"not valid TOML: {error}{quoted}") from None
+
+
+def load_experiment(path: str | Path) -> RfMicrowave | LightShift:
+    """Read an experiment file. One that cannot work is refused here, with the key that is at fault."""
+    with open(path, "rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    try:
+        if data.startswith(b"PK\x03\x04"):
+            raise InputError("this is an .npz or .zip archive, but an experiment file in TOML is needed")
+        if len(data) > _MAX_BYTES:
+            raise InputError(f"an experiment file can be at most {_MAX_BYTES >> 20} MiB")
+        return experiment_from_dict(_parse(_decode(data)))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

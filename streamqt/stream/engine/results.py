@@ -1,0 +1,72 @@
+"""The recent output, kept for late joiners and for the control socket."""
+
+from __future__ import annotations
+
+from collections import OrderedDict, deque
+
+from streamqt.stream.engine.engine import Key
+from streamqt.stream.engine.reports import Fields
+from streamqt.stream.wire import limits
+
+_ABOUT_TARGET = {"fidelity", "fidelity_linear", "fidelity_stderr", "fidelity_interval", "verdict", "precise"}
+_HISTORY = (
+    *("source", "shot", "number", "time", "rank", "chi2", "dof", "expected_error", "purity", "misfit"),
+    *("warnings", "observables", *sorted(_ABOUT_TARGET)),
+)
+
+
+def _without(fields: Fields, names: set[str]) -> Fields:
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+def outdated_fields(changed: list[str]) -> set[str]:
+    """The fields of earlier estimates that would mislead beside these changed settings."""
+    if "target" in changed:
+        return _ABOUT_TARGET
+    if "confidence" in changed:
+        return {"verdict", "precise", "fidelity_interval"}
+    return {"verdict", "precise"} if {"threshold", "precision"} & set(changed) else set()
+
+
+class Results:
+    """`outcomes` holds, for recent shots, the final physical estimate or the reason that there is none."""
+
+    def __init__(self) -> None:
+        self.newest: dict[str, Fields] = {}
+        self.newest_final: dict[str, Fields] = {}
+        self.outcomes: OrderedDict[Key, Fields | str] = OrderedDict()
+        self.history: deque[Fields] = deque(maxlen=limits.HISTORY_SHOTS)
+
+    def _settle(self, fields: Fields, outcome: Fields | str) -> None:
+        self.outcomes[fields["source"], fields["shot"]] = outcome
+        if len(self.outcomes) > limits.KEPT_RESULTS:
+            self.outcomes.popitem(last=False)
+
+    def add(self, topic: str, fields: Fields, outdated: set[str] | None = None) -> None:
+        if topic == "event":
+            if fields.get("no_estimate"):
+                self._settle(fields, fields["message"])
+            elif fields["kind"] == "journal":
+                self.newest[topic] = fields
+        elif topic != "status":
+            self.newest[topic] = shown = _without(fields, outdated) if outdated else fields
+            if fields["final"] and topic != "record":
+                self.newest_final[topic] = shown
+                if topic == "physical":
+                    self._settle(fields, fields)
+                    self.history.append({name: shown[name] for name in _HISTORY if name in shown})
+
+    def forget(self, names: set[str]) -> None:
+        for table in (self.newest, self.newest_final):
+            for topic in {"linear", "physical"} & set(table):
+                table[topic] = _without(table[topic], names)
+        self.history = deque((_without(entry, names) for entry in self.history), limits.HISTORY_SHOTS)
+
+    def catch_up(self, topic: str) -> list[Fields]:
+        """What a new subscriber to this topic gets first."""
+        if topic == "history":
+            return [{"shots": list(self.history)}]
+        newest, final = self.newest.get(topic), self.newest_final.get(topic)
+        if newest is None:
+            return []
+        return [final, newest] if topic == "physical" and final and not newest["final"] else [newest]

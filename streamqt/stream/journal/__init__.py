@@ -1,0 +1,1 @@
+"""A record of an engine's input, from which it can be resumed or replayed."""

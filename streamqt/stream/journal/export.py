@@ -1,0 +1,151 @@
+"""Final estimates as a table with one row for each shot, in a .npz, HDF5 or CSV file."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+
+from streamqt.archive import replacing, write_archive
+from streamqt.errors import InputError, require
+from streamqt.stream.engine.reports import Fields
+
+FORMAT_VERSION = 1
+_MATRICES = ("rho", "rho_linear", "stderr")
+_WHOLE = ("number", "shot", "epoch", "shots", "samples", "missing", "clipped", "rank")
+_REAL = ("time", "sigma", "expected_error", "fit_p", "fidelity_linear", "fidelity_stderr", "confidence")
+_PHYSICAL = ("fidelity", "chi2", "dof", "purity", "state_rank", "gap")
+_TEXT = ("source", "mode", "ended", "verdict", "method")
+
+
+def _real(value: float | None) -> float:
+    return math.nan if value is None else float(value)
+
+
+def _row(fields: Fields, physical: bool) -> dict[str, Any]:
+    low, high = fields.get("fidelity_interval", (None, None))
+    row = {name: fields[name] for name in _WHOLE}
+    row |= {name: str(fields.get(name, "")) for name in _TEXT}
+    row |= {name: _real(fields.get(name)) for name in _REAL}
+    row |= {"fidelity_low": _real(low), "fidelity_high": _real(high)}
+    row |= {name: _real(fields.get(name) if physical else None) for name in _PHYSICAL}
+    row |= {"misfit": bool(fields["misfit"]), "converged": bool(fields.get("converged"))}
+    row["warnings"] = " ".join(fields["warnings"] + ([] if physical else ["unsolved"]))
+    for name, figures in fields.get("observables", {}).items():
+        # HDF5 would take a slash for a group.
+        row |= {f"watch_{name.replace('/', '_')}_{part}": _real(value) for part, value in figures.items()}
+    return row
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )
+
+
+class Export:
+    """Takes final estimates, and writes the file, whole or not at all, when its `with` block ends.
+
+    The matrices wait in temporary files beside it, so that a long run need not fit in memory.
+    """
+
+    def __init__(self, path: str | Path, *, dim: int | None = None, overwrite: bool = False) -> None:
+        self._path = Path(path)
+        writers = {".npz": self._npz, ".h5": self._hdf5, ".hdf5": self._hdf5, ".csv": self._csv}
+        if (suffix := self._path.suffix.lower()) not in writers:
+            raise InputError(f"{path}: the name must end in .npz, .h5 or .csv, which chooses the format")
+        if self._path.exists() and not overwrite:
+            raise InputError(f"{path} exists: give another name, or --overwrite")
+        if not self._path.parent.is_dir():
+            raise InputError(f"{path}: there is no folder {self._path.parent}")
+        if suffix.startswith(".h"):
+            require("h5py", "files")
+        self._write, self._dim, self._chosen = writers[suffix], dim, dim is not None
+        self._rows: list[dict[str, Any]] = []
+        self._places: dict[tuple[Any, ...], int] = {}
+        self._spools = {name: tempfile.TemporaryFile(dir=self._path.parent) for name in _MATRICES}  # noqa: SIM115
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, topic: str, fields: Fields) -> None:
+        """A shot's linear estimate makes its row, and its physical one, if it comes, completes it."""
+        rho, physical = fields["rho"], topic == "physical"
+        self._dim = self._dim or len(rho)
+        if len(rho) != self._dim:
+            if self._chosen:
+                return
+            raise InputError(f"there are shots of dimension {self._dim} and {len(rho)}: choose with --dim")
+        key = fields["number"], fields["source"], fields["shot"]
+        matrices = {"rho": rho, "stderr": fields["stderr"]}
+        if key not in self._places:
+            self._places[key] = len(self._rows)
+            self._rows.append({})
+            matrices["rho_linear"] = np.full_like(rho, math.nan)
+        if not physical:
+            matrices |= {"rho_linear": rho, "rho": np.full_like(rho, math.nan)}
+        self._rows[place := self._places[key]] = _row(fields, physical)
+        for name, matrix in matrices.items():
+            self._spools[name].seek(place * 16 * rho.size)
+            self._spools[name].write(np.asarray(matrix, complex).tobytes())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = dict.fromkeys(name for row in self._rows for name in row)
+        return {name: np.array([row.get(name, math.nan) for row in self._rows]) for name in names}
+
+    def _matrices(self) -> dict[str, np.ndarray]:
+        shape = (len(self), self._dim or 0, self._dim or 0)
+        for spool in self._spools.values():
+            spool.flush()
+        return {name: np.memmap(spool, complex, "r", shape=shape) for name, spool in self._spools.items()}
+
+    def _npz(self, file: BinaryIO) -> None:
+        write_archive(file, "export", FORMAT_VERSION, {}, self._columns() | self._matrices())
+
+    def _hdf5(self, file: BinaryIO) -> None:
+        h5py = require("h5py", "files")
+        # HDF5 reads back what it writes, which this handle cannot.
+        with h5py.File(file.name, "w") as root:
+            root.attrs.update(format="streamqt-export", format_version=FORMAT_VERSION)
+            for name, array in (self._columns() | self._matrices()).items():
+                if array.dtype.kind == "U":
+                    array = np.array([text.replace("\0", "") for text in array], dtype=h5py.string_dtype())
+                root[name] = array
+
+    def _lines(self) -> Iterator[list[Any]]:
+        columns, rho = self._columns(), self._matrices()["rho"]
+        yield [
+            *columns,
+            *(f"rho_{j}_{k}_{part}" for j, k in np.ndindex(rho.shape[1:]) for part in ("re", "im")),
+        ]
+        for row, matrix in zip(self._rows, rho, strict=True):
+            yield [
+                *(_cell(row.get(name, math.nan)) for name in columns),
+                *matrix.view(float).ravel().tolist(),
+            ]
+
+    def _csv(self, file: BinaryIO) -> None:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        csv.writer(text).writerows(self._lines())
+        text.detach()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: Any) -> None:
+        try:
+            if error is None and not self._rows:
+                raise InputError("there is no finished shot to write" + " of that dimension" * self._chosen)
+            if error is None:
+                with replacing(self._path) as file:
+                    self._write(file)
+        finally:
+            for spool in self._spools.values():
+                spool.close()

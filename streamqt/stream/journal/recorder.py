@@ -1,0 +1,130 @@
+"""Keeps a service's journal, and keeps the service going when the disk does not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from streamqt.errors import InputError
+from streamqt.plan import Plan
+from streamqt.stream.engine.engine import Engine, Key
+from streamqt.stream.engine.reports import Job
+from streamqt.stream.engine.results import Results, outdated_fields
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.journal import segments
+from streamqt.stream.journal.checkpoints import can_checkpoint, checkpoint
+from streamqt.stream.journal.replay import recover, resumed_setup
+from streamqt.stream.journal.segments import JournalWriter
+from streamqt.stream.wire.messages import pack
+
+_RETRY_S = 2.0
+
+
+class Recorder:
+    """Opens a journal and resumes from it: `engine` and `results` are as the last service left them.
+
+    unsolved: shots that it had ended but not yet solved.
+    """
+
+    def __init__(self, folder: str | Path, plan: Plan | None, settings: Settings, results: Results) -> None:
+        self._writer = writer = JournalWriter(folder)
+        self.append = writer.append
+        self._results = results
+        self._retry_at = -math.inf
+        self._failing = False
+        try:
+            self._startup = {"plan": writer.plans.name(plan), "settings": settings.to_dict()}
+            self.engine, self.unsolved = self._resume(plan, settings)
+        except BaseException:
+            writer.close()
+            raise
+
+    def _resume(self, plan: Plan | None, settings: Settings) -> tuple[Engine, list[Job]]:
+        writer = self._writer
+        try:
+            found = recover(writer.plans)
+        except (KeyError, TypeError) as error:
+            raise InputError(f"the journal in {writer.folder} is damaged: it lacks {error}") from None
+        engine = self.engine = found.engine or Engine(plan, settings, keep_frames=True)
+        engine.outbox.clear()
+        engine.unseen.clear()
+        engine.restart_counters()
+        for topic, fields, outdated in found.results:
+            self._results.add(topic, fields, outdated)
+        for damage in found.damage:
+            engine.announce("journal", f"the journal's segment {damage}", ok=False)
+        if found.engine is None:
+            self._begin()
+            return engine, []
+        resumed_plan, resumed = resumed_setup(found, plan, settings, writer.plans)
+        if can_checkpoint(engine):
+            self._begin(found.startup)
+        else:
+            self._guarded(lambda: writer.begin(None))
+        before, changed = engine.epoch, resumed.differences(engine.epoch.settings)
+        self.settings(resumed_plan, resumed, reset=False)
+        engine.configure(resumed_plan, resumed)
+        self._results.forget(outdated_fields(changed))
+        kept = resumed.differences(settings) + ["plan"] * (resumed_plan is not plan)
+        text = f"resumed from the journal after {engine.finished:,} shots"
+        if engine.epoch is not before and before.shots:
+            text += "; the plan, mode or sigma is new, so accumulation starts afresh"
+        if kept:
+            text += f"; these stay as commands had set them: {', '.join(kept)}"
+        engine.announce("settings", text, changed=changed)
+        engine.outbox += [("linear", fields) for fields in found.unpublished]
+        return engine, found.unsolved
+
+    @property
+    def state(self) -> str:
+        return "failing" if self._failing else "ok"
+
+    def _guarded(self, write: Callable[[], object]) -> bool:
+        try:
+            write()
+        except OSError as error:
+            self._writer.abandon()
+            if not self._failing:
+                text = f"the journal cannot be written ({error.strerror}): estimation goes on, unrecorded"
+                self.engine.announce("journal", text, ok=False)
+            self._failing = True
+            return False
+        return True
+
+    def _begin(self, startup: dict[str, Any] | None = None) -> None:
+        def write() -> None:
+            state = checkpoint(self.engine, self._writer.plans)
+            latest = list(self._results.newest_final.items())
+            self._writer.begin(pack({**state, "startup": startup or self._startup, "latest": latest}))
+
+        if self._guarded(write) and self._failing:
+            self._failing = False
+            self.append(segments.HOLE, pack({}))
+            self.engine.announce("journal", "the journal is being written again, after a hole", ok=True)
+
+    def flush(self) -> None:
+        self._guarded(self._writer.flush)
+
+    def settings(self, plan: Plan | None, settings: Settings, *, reset: bool) -> None:
+        def write() -> None:
+            fields = {"plan": self._writer.plans.save(plan), "settings": settings.to_dict(), "reset": reset}
+            self.append(segments.SETTINGS, pack({**fields, "startup": self._startup}))
+            self._writer.flush()
+
+        self._guarded(write)
+
+    def finish(self, key: Key, ended: str) -> None:
+        self.append(segments.FINISH, pack({"source": key[0], "shot": key[1], "ended": ended}))
+
+    def tick(self, now: float) -> None:
+        """Write out what is waiting, and begin a new segment if one is due."""
+        self.flush()
+        due = now >= self._retry_at if self._failing else self._writer.full
+        if due and can_checkpoint(self.engine):
+            self._retry_at = now + _RETRY_S
+            self._begin()
+
+    def close(self) -> None:
+        self._guarded(self._writer.close)

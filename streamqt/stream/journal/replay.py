@@ -1,0 +1,243 @@
+"""Reading a journal: to resume from it, to check it, or to work its estimates out again."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from streamqt.errors import InputError, SolverError
+from streamqt.plan import Plan
+from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.reports import Fields, Job, distance
+from streamqt.stream.engine.results import outdated_fields
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.journal import segments
+from streamqt.stream.journal.checkpoints import restore
+from streamqt.stream.journal.segments import Damage, PlanStore, read_segment, segment_paths
+from streamqt.stream.wire import limits
+from streamqt.stream.wire.messages import decode, unpack_arrays
+
+Progress = Callable[[float], None]
+_LONGEST_BACKLOG = 20_000
+# Segments before the last checkpoint that a restart searches for shots that were left unsolved.
+_LOOK_BACK = 3
+
+
+class Replayed(NamedTuple):
+    """`difference` is the distance from the recorded physical estimate, or None if there is no record."""
+
+    linear: Fields
+    physical: Fields | Exception
+    difference: float | None
+
+
+def _up_to(recorded: Fields, waiting: deque[Replayed]) -> Iterator[Replayed]:
+    """Solves are recorded in order, so those that wait before this one were skipped."""
+    names = ("number", "source", "shot")
+    place = next(
+        (i for i, shot in enumerate(waiting) if all(shot.linear[n] == recorded[n] for n in names)), None
+    )
+    if place is None:
+        return
+    for _ in range(place):
+        yield waiting.popleft()
+    linear, physical, _ = waiting.popleft()
+    linear["time"] = recorded["time"]
+    if isinstance(physical, Exception):
+        yield Replayed(linear, physical, None)
+    else:
+        physical["time"], difference = recorded["time"], distance(physical["rho"], recorded["rho"])
+        yield Replayed(linear, physical, math.inf if difference is None else difference)
+
+
+class JournalReader:
+    """The records of a journal, which is never written to.
+
+    After a pass, `damage` lists what could not be read, and `holes` counts the times that writing had failed.
+    """
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        self.paths = segment_paths(self.folder)
+        self.plans = PlanStore(self.folder)
+        self.damage: list[Damage] = []
+        self.holes = 0
+        self.engine: Engine | None = None
+        self.last_checkpoint: dict[str, Any] = {}
+
+    def records(self, progress: Progress | None = None) -> Iterator[tuple[int, bytes]]:
+        if not self.paths:
+            raise InputError(f"{self.folder} holds no journal: give the folder that `serve --journal` wrote")
+        self.damage, self.holes = [], 0
+        for done, path in enumerate(self.paths, 1):
+            for kind, payload in read_segment(path, self.damage.append):
+                self.holes += kind == segments.HOLE
+                yield kind, payload
+            if progress:
+                progress(done / len(self.paths))
+
+    def absent_segments(self) -> int:
+        """How many segments were deleted from between those that are there."""
+        return int(self.paths[-1].stem) - int(self.paths[0].stem) + 1 - len(self.paths)
+
+    def results(self, progress: Progress | None = None) -> Iterator[tuple[str, Fields]]:
+        """The final estimates as they were published, as (topic, fields)."""
+        return (decode(payload) for kind, payload in self.records(progress) if kind == segments.RESULT)
+
+    def replay(self, progress: Progress | None = None) -> Iterator[Replayed]:
+        """Work out each shot's final estimates again, in order."""
+        waiting: deque[Replayed] = deque()
+        for item in self.rerun(progress):
+            if isinstance(item, Job):
+                try:
+                    waiting.append(Replayed(item.linear, item.solve()[1], None))
+                except SolverError as error:
+                    waiting.append(Replayed(item.linear, error, None))
+                if len(waiting) > _LONGEST_BACKLOG:
+                    yield waiting.popleft()
+            elif item[0] == "physical":
+                yield from _up_to(item[1], waiting)
+        yield from waiting
+
+    def rerun(self, progress: Progress | None = None) -> Iterator[Job | tuple[str, Fields]]:
+        """Drive `engine` again. Yields its final solves, and the recorded (topic, fields), in their order."""
+        for kind, payload in self.records(progress):
+            engine = self.engine
+            if kind == segments.RESULT:
+                yield decode(payload)
+            elif kind == segments.CHECKPOINT:
+                self.last_checkpoint = unpack_arrays(payload)
+                self.engine = restore(self.last_checkpoint, self.plans)
+            elif engine is not None:
+                self._apply(engine, kind, payload)
+                jobs, engine.jobs = engine.jobs, []
+                engine.outbox.clear()
+                yield from jobs
+
+    def _apply(self, engine: Engine, kind: int, payload: bytes) -> None:
+        if kind == segments.INPUT:
+            return engine.receive(payload)
+        fields = unpack_arrays(payload)
+        if kind == segments.SETTINGS:
+            plan = self.plans.load(fields["plan"])
+            engine.configure(plan, Settings(**fields["settings"]), reset=fields["reset"])
+            self.last_checkpoint["startup"] = fields["startup"]
+        elif kind == segments.FINISH and (key := (fields["source"], fields["shot"])) in engine.open:
+            engine.finish(key, fields["ended"])
+
+
+@dataclass
+class Recovery:
+    """Where an earlier service left off.
+
+    startup: the plan and settings that it was started with.
+    results: its last final estimates, as (topic, fields, the fields that later settings have outdated).
+    unpublished: final linear estimates that it had not got to record.
+    unsolved: shots that had ended but had no physical estimate yet.
+    """
+
+    engine: Engine | None = None
+    startup: dict[str, Any] = field(default_factory=dict)
+    results: list[tuple[str, Fields, set[str]]] = field(default_factory=list)
+    unpublished: list[Fields] = field(default_factory=list)
+    unsolved: list[Job] = field(default_factory=list)
+    damage: list[Damage] = field(default_factory=list)
+
+
+def _last_checkpoint(paths: list[Path]) -> int:
+    """The place of the last segment that begins with a checkpoint."""
+    for place in reversed(range(len(paths))):
+        first = next(read_segment(paths[place], lambda _: None), None)
+        if first is not None and first[0] == segments.CHECKPOINT:
+            return place
+    return 0
+
+
+def _reader(plans: PlanStore, paths: list[Path]) -> JournalReader:
+    reader = JournalReader(plans.folder)
+    reader.paths, reader.plans = paths, plans
+    return reader
+
+
+def _newest(jobs: Iterable[Job]) -> deque[Job]:
+    """As many of the last jobs as the solver's queue has room for."""
+    kept: deque[Job] = deque()
+    nbytes = 0
+    for job in jobs:
+        kept.append(job)
+        nbytes += job.nbytes
+        while nbytes > limits.SOLVE_QUEUE_BYTES and len(kept) > 1:
+            nbytes -= kept.popleft().nbytes
+    return kept
+
+
+def _ended_earlier(plans: PlanStore, paths: list[Path], solved: int) -> Iterator[Job]:
+    """The solves after number `solved`, of shots that ended in the last few of these segments."""
+    if paths:
+        start = _last_checkpoint(paths[: max(len(paths) - _LOOK_BACK + 1, 1)])
+        for item in _reader(plans, paths[start:]).rerun():
+            if isinstance(item, Job) and item.linear["number"] > solved:
+                yield item
+
+
+def recover(plans: PlanStore) -> Recovery:
+    """Rebuild the engine from the last checkpoint on."""
+    paths = segment_paths(plans.folder)
+    if not paths:
+        return Recovery()
+    last = _last_checkpoint(paths)
+    reader = _reader(plans, paths[last:])
+    results: deque[tuple[str, Fields, Settings | None]] = deque(maxlen=2 * limits.KEPT_RESULTS)
+    settings_of: dict[int, Settings] = {}
+
+    def jobs() -> Iterator[Job]:
+        for item in reader.rerun():
+            if isinstance(item, Job):
+                settings_of[item.linear["number"]] = item.settings
+                yield item
+            else:
+                results.append((*item, settings_of.get(item[1]["number"])))
+
+    ended = _newest(jobs())
+    if reader.engine is None:
+        return Recovery(damage=reader.damage)
+    saved, current = reader.last_checkpoint, reader.engine.epoch.settings
+    first = Settings(**saved["settings"])
+    outdated = cache(lambda settings: outdated_fields(current.differences(settings or first)))
+    recorded = [*((topic, fields, None) for topic, fields in saved["latest"]), *results]
+    newest = {"linear": -1, "physical": -1} | {topic: fields["number"] for topic, fields, _ in recorded}
+    if saved["finished"] > newest["physical"] + 1:
+        ended = _newest(chain(_ended_earlier(plans, paths[:last], newest["physical"]), ended))
+    return Recovery(
+        reader.engine,
+        saved["startup"],
+        [(topic, fields, outdated(settings)) for topic, fields, settings in recorded],
+        [dict(job.linear) for job in ended if job.linear["number"] > newest["linear"]],
+        [job for job in ended if job.linear["number"] > newest["physical"]],
+        reader.damage,
+    )
+
+
+def resumed_setup(
+    found: Recovery, plan: Plan | None, settings: Settings, plans: PlanStore
+) -> tuple[Plan | None, Settings]:
+    """What a restart runs with: the journal's settings, except where the command line has changed since."""
+    assert found.engine is not None
+    epoch = found.engine.epoch
+    changed = settings.differences(Settings(**found.startup["settings"]))
+    if plans.name(plan) == found.startup["plan"] or plans.name(plan) == plans.name(epoch.plan):
+        resumed_plan = epoch.plan
+    else:
+        resumed_plan = plan
+    try:
+        merged = replace(epoch.settings, **{name: getattr(settings, name) for name in changed})
+    except InputError:
+        return plan, settings
+    fits = resumed_plan is None or merged.dim == resumed_plan.dim
+    return (resumed_plan, merged) if fits else (plan, settings)

@@ -1,0 +1,1 @@
+"""The sockets, threads and clock around an engine."""

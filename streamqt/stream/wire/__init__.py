@@ -1,0 +1,1 @@
+"""The messages, and the clients that exchange them with a service."""

@@ -1,0 +1,1 @@
+"""The terminal monitor and the browser dashboard, which follow a running service."""

@@ -1,0 +1,103 @@
+"""The one-page report of a calibration: its table, each record against its fit, and the intensities."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamqt.archive import replacing
+from streamqt.errors import require
+from streamqt.labels import printable
+from streamqt.views.palette import BLUE, GREY, ORANGE, VERMILION
+from streamqt.views.plots.report import check_plot_path
+
+if TYPE_CHECKING:
+    from streamqt.atoms.experiment import Experiment
+    from streamqt.calibration.results import RecordFit
+
+_LINE_INCHES = 0.19
+_CLOSE_UP_S = 200e-6
+_LEGEND = {"ncols": 2, "markerscale": 3, "frameon": False, "handlelength": 1, "columnspacing": 1}
+
+
+def _plot_fit(panel: Any, fit: RecordFit) -> None:
+    axes = panel.subplot_mosaic("dz;rh", width_ratios=(3.2, 1), height_ratios=(2, 1))
+    times = 1e3 * fit.times_s
+    early = fit.times_s < fit.times_s[np.isfinite(fit.data)].min(initial=math.inf) + _CLOSE_UP_S
+    for ax, shown in ((axes["d"], slice(None)), (axes["z"], early)):
+        ax.plot(times[shown], fit.data[shown], ".", color=BLUE, markersize=2.5, label="data", rasterized=True)
+        ax.plot(times[shown], fit.fit[shown], color=ORANGE, linewidth=0.8, label="fit")
+    axes["d"].set_title(fit.summary(), loc="left", fontsize="medium", parse_math=False)
+    axes["d"].set_ylabel("Signal (V)")
+    axes["d"].tick_params(labelbottom=False)
+    axes["z"].legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, **_LEGEND)
+    axes["z"].set_title("The start", loc="left", fontsize="medium")
+    axes["z"].set_xlabel("Time (ms)")
+
+    residuals = (fit.data - fit.fit) / fit.sigma
+    axes["r"].sharex(axes["d"])
+    axes["r"].plot(times, residuals, color=GREY, linewidth=0.5, rasterized=True)
+    axes["r"].axhline(0, color="black", linewidth=0.6)
+    axes["r"].set(xlabel="Time after the trigger (ms)", ylabel="Residual / σ")
+    axes["r"].margins(x=0.005)
+    axes["h"].hist(residuals[np.isfinite(residuals)], 41, density=True, color=GREY)
+    axes["h"].set(xlabel="Residual / σ", yticks=[])
+
+
+def _plot_intensity(ax: Any, experiment: Experiment) -> None:
+    spread = experiment.intensity_spread
+    if experiment.intensity_nodes is not None:
+        nodes, density = np.array(experiment.intensity_nodes), np.array(experiment.intensity_weights)
+        ax.plot(nodes, density, "o", color=BLUE, markersize=4)
+        title = f"Intensity distribution, {len(nodes)} nodes"
+    elif spread:
+        nodes = np.linspace(max(1 - 4 * spread, 0), 1 + 4 * spread, 101)
+        density = np.exp(-0.5 * ((nodes - 1) / spread) ** 2) / (spread * math.sqrt(2 * math.pi))
+        title = f"Intensity distribution, Gaussian, {spread:.2%} rms"
+    else:
+        nodes, density, title = np.array([0.9, 1, 1, 1, 1.1]), np.eye(5)[2], "One intensity for all atoms"
+    ax.plot(nodes, density, color=BLUE)
+    ax.fill_between(nodes, density, color=BLUE, alpha=0.15, linewidth=0)
+    ax.set(xlabel="Probe intensity over that at the peak", ylabel="Density", ylim=(0, None))
+    ax.set_title(title, loc="left", fontsize="medium")
+
+
+def report_figure(
+    title: str,
+    table: Sequence[str],
+    notices: Sequence[str],
+    fits: Sequence[RecordFit],
+    experiment: Experiment | None = None,
+) -> Any:
+    """A Matplotlib figure that belongs to no pyplot window. `notices` are set in red under the table."""
+    lines: list[tuple[str, dict[str, Any]]] = [
+        (title, {"fontsize": "x-large", "fontweight": "bold"}),
+        ("", {}),
+    ]
+    lines += [(line, {"family": "monospace", "fontsize": 8.5}) for line in table]
+    for notice in notices:
+        wrapped = textwrap.wrap(printable(notice, 1000), 105)
+        lines += [(line, {"color": VERMILION, "fontsize": 9.5}) for line in wrapped]
+    heights = [max(_LINE_INCHES * (len(lines) + 2), 2.8 if experiment else 0), *[3.3] * len(fits)]
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
+    top, *panels = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+    words, picture = top.subfigures(1, 2, width_ratios=(2.2, 1))
+    for index, (line, style) in enumerate(lines):
+        words.text(0.015, 1 - _LINE_INCHES * (index + 1.6) / heights[0], line, parse_math=False, **style)
+    if experiment is not None:
+        _plot_intensity(picture.subplots(), experiment)
+    for panel, fit in zip(panels, fits, strict=True):
+        _plot_fit(panel, fit)
+    return figure
+
+
+def save_figure(figure: Any, path: str | Path) -> None:
+    """Save as PNG, PDF or SVG. A failure leaves an earlier file of that name as it was."""
+    check_plot_path(path)
+    with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}), replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)

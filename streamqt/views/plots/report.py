@@ -1,0 +1,138 @@
+"""One page on one reconstruction: the figure that `streamqt reconstruct --plot` saves."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamqt.archive import replacing
+from streamqt.errors import InputError, require
+from streamqt.estimation.summary import cautions, fit_text
+from streamqt.formatting import bias_text, with_error
+from streamqt.labels import basis_labels, manifolds, printable
+from streamqt.states import density_matrix, fidelity, is_pure
+from streamqt.views.palette import VERMILION
+from streamqt.views.plots.curves import convergence
+from streamqt.views.plots.record_plots import plot_convergence, plot_record, plot_residuals
+from streamqt.views.plots.state_plots import plot_density_bars, plot_density_matrix, plot_wigner
+from streamqt.views.plots.wigner import spin_wigner
+
+if TYPE_CHECKING:
+    from streamqt.estimation.estimates import PhysicalEstimate
+    from streamqt.plan import Plan
+
+_SUFFIXES = (".png", ".pdf", ".svg")
+_MOST_MANIFOLDS = 3
+
+
+def check_plot_path(path: str | Path) -> None:
+    """Refuse, before any work is done, a plot that could not be saved."""
+    file = Path(path)
+    if file.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{file}: a plot's name must end in .png, .pdf or .svg")
+    if not file.parent.is_dir():
+        raise InputError(f"{file}: the folder {file.parent} does not exist")
+    if file.is_dir():
+        raise InputError(f"{file}: is a folder")
+    require("matplotlib", "plot")
+
+
+def _summary(estimate: PhysicalEstimate, target: Any) -> str:
+    parts = []
+    if target is not None:
+        overlap = fidelity(estimate.rho, target)
+        parts.append(f"Fidelity {overlap:.4f} (positive, {bias_text(estimate.method, overlap)})")
+        if is_pure(target):
+            linear = estimate.linear.expectation(target)
+            parts.append(f"linear fidelity {with_error(linear.value, linear.stderr, '±')}")
+    parts.append(f"{'purity' if parts else 'Purity'} {np.vdot(estimate.rho, estimate.rho).real:.4f}")
+    parts.append(f"{estimate.samples:,} samples")
+    parts.append(fit_text(estimate.linear).replace("chi2", "χ²").replace("sigma", "σ"))
+    return "  ·  ".join(parts)
+
+
+def report_figure(
+    plan: Plan,
+    values: ArrayLike,
+    estimate: PhysicalEstimate,
+    *,
+    sigma: float | None = None,
+    target: Any = None,
+    title: str = "",
+    warnings: Sequence[str] | None = None,
+) -> Any:
+    """A Matplotlib figure of a record (volts, NaN where missing) and the physical estimate made from it.
+
+    `warnings` head the page; by default they are those that the estimate and its residuals give.
+    """
+    goal = None if target is None else density_matrix(target, plan.dim)
+    labels = basis_labels(plan.labels, plan.dim)
+    blocks = [block for block in manifolds(labels) if block.spin > 0]
+    if len(blocks) > _MOST_MANIFOLDS or len({block.spin for block in blocks}) < len(blocks):
+        blocks = []
+    curves = convergence(plan, values, sigma=sigma, target=goal, method=estimate.method, points=30)
+    if warnings is None:
+        warnings = [f"{brief}: {detail}" for brief, detail in cautions(estimate, curves.fit_p)]
+    notices = [line for text in warnings for line in textwrap.wrap(f"Warning, {printable(text)}", 150)]
+    heights = [0.65 + 0.26 * len(notices), 3.7, *([2.5] if blocks else []), 3.4]
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
+    header, matrices, *spheres, records = figure.subfigures(len(heights), 1, height_ratios=heights)
+
+    lines = [(printable(title, 110) or "State estimate", {"fontsize": "x-large", "fontweight": "bold"})]
+    summary = _summary(estimate, goal)
+    lines.append((summary, {"fontsize": "medium" if len(summary) < 160 else "small"}))
+    lines += [(notice, {"color": VERMILION}) for notice in notices]
+    for index, (line, style) in enumerate(lines):
+        y = 1 - (0.28 + 0.26 * index) / heights[0]
+        header.text(0.012, y, line, parse_math=False, **style)
+
+    # The header carries the warnings once, so the panels take the bare matrix.
+    rho = estimate.rho
+    top = float(np.abs(rho if goal is None else [rho, goal]).max())
+    grid = matrices.add_gridspec(1, 3, width_ratios=(1.15, 1, 1))
+    bars = matrices.add_subplot(grid[0], projection="3d")
+    plot_density_bars(rho, bars, labels=labels, limit=top).set_title("Estimate", y=0.94)
+    panels = [(rho, "real", "Estimate, real part"), (rho, "imag", "Estimate, imaginary part")]
+    if goal is not None:
+        panels = [(rho, "abs", "Estimate"), (goal, "abs", "Target")]
+    for column, (matrix, part, name) in enumerate(panels, 1):
+        ax = matrices.add_subplot(grid[column])
+        plot_density_matrix(matrix, ax, labels=labels, part=part, limit=top).set_title(name)
+
+    if blocks:
+        angles = np.linspace(0, np.pi, 91), np.linspace(-np.pi, np.pi, 181)
+        peak = max(np.abs(spin_wigner(rho[block.rows, block.rows], *angles)).max() for block in blocks)
+        for block, ax in zip(blocks, spheres[0].subplots(1, len(blocks), squeeze=False)[0], strict=True):
+            plot_wigner(rho, ax, labels=labels, spin=float(block.spin), limit=peak or None)
+            ax.set_title(f"Wigner function, {ax.get_title()}")
+
+    axes = records.subplot_mosaic("cr;ce", width_ratios=(1, 1.9), height_ratios=(2, 1))
+    plot_convergence(curves, axes["c"]).set_title("Convergence")
+    plot_record(plan, values, rho, axes["r"]).set(title="Record and fit", xlabel="")
+    axes["r"].tick_params(labelbottom=False)
+    plot_residuals(plan, values, rho, axes["e"])
+    return figure
+
+
+def save_report(
+    path: str | Path,
+    plan: Plan,
+    values: ArrayLike,
+    estimate: PhysicalEstimate,
+    *,
+    sigma: float | None = None,
+    target: Any = None,
+    title: str = "",
+    warnings: Sequence[str] | None = None,
+) -> None:
+    """Save `report_figure` as PNG, PDF or SVG. A failure leaves an earlier file of that name as it was."""
+    check_plot_path(path)
+    figure = report_figure(plan, values, estimate, sigma=sigma, target=target, title=title, warnings=warnings)
+    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+    with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}), replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
