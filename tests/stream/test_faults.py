@@ -23,7 +23,7 @@ VALUES = simulate_record(PLAN, RHO, 0.02, seed=0)
 FAULTY_SOLVER = """
 import os, sys, time
 from streamqt.cli.main import main
-from streamqt.stream.reports import Job
+from streamqt.stream.engine.reports import Job
 def solve(job, warm=None, real=Job.solve):
     while os.path.exists(os.environ["HOLD"]):
         time.sleep(0.01)
