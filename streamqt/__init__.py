@@ -9,17 +9,19 @@ if TYPE_CHECKING:
     from streamqt.detector import Detector
     from streamqt.errors import InputError, StreamqtError
     from streamqt.estimation.estimator import Estimator
+    from streamqt.models.model import Model
     from streamqt.plan import Plan
     from streamqt.states import fidelity, purity
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "Estimator", "InputError", "Plan", "StreamqtError", "fidelity", "purity"]
+__all__ = ["Detector", "Estimator", "InputError", "Model", "Plan", "StreamqtError", "fidelity", "purity"]
 
 # Names resolve on first use, so that `streamqt --help` loads neither NumPy nor numba.
 _MODULES = {
     "Detector": "detector",
     "Estimator": "estimation.estimator",
     "InputError": "errors",
+    "Model": "models.model",
     "Plan": "plan",
     "StreamqtError": "errors",
     "fidelity": "states",
