@@ -6,13 +6,29 @@ from typing import TYPE_CHECKING, Any
 from daq_adapters.errors import AdapterError, AdapterWarning, FileFormatError
 
 if TYPE_CHECKING:
+    from daq_adapters.files.arrays import read_array, read_arrays
     from daq_adapters.files.read import read_traces
-    from daq_adapters.trace import Trace
+    from daq_adapters.trace import Trace, iq_trace
 
-__all__ = ["AdapterError", "AdapterWarning", "FileFormatError", "Trace", "read_traces"]
+__all__ = [
+    "AdapterError",
+    "AdapterWarning",
+    "FileFormatError",
+    "Trace",
+    "iq_trace",
+    "read_array",
+    "read_arrays",
+    "read_traces",
+]
 
 # These need NumPy, which a command that only prints its help should not wait for.
-_LAZY = {"Trace": "daq_adapters.trace", "read_traces": "daq_adapters.files.read"}
+_LAZY = {
+    "Trace": "daq_adapters.trace",
+    "iq_trace": "daq_adapters.trace",
+    "read_array": "daq_adapters.files.arrays",
+    "read_arrays": "daq_adapters.files.arrays",
+    "read_traces": "daq_adapters.files.read",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +16,13 @@ from daq_adapters.errors import AdapterError
 class Trace:
     """Evenly spaced samples: `values[k]` was taken at `start_time_s + k * sample_interval_s`.
 
-    values: (n,) float64 in `unit`; NaN marks a sample that is missing or over range.
+    values: (n,) float64 in `unit`, or complex128 for I + iQ; NaN marks a missing or over-range sample.
     sample_interval_s, start_time_s: None where the source has no time base.
     unit: "V" for every multiple of the volt, "" where none is stated, otherwise as the source has it.
     segment: which of the source's triggered acquisitions this is, from 0.
     """
 
-    values: NDArray[np.float64]
+    values: NDArray[Any]
     sample_interval_s: float | None = None
     start_time_s: float | None = None
     channel: str = ""
@@ -30,9 +31,10 @@ class Trace:
 
     def __post_init__(self) -> None:
         values = np.asarray(self.values)
-        if values.ndim != 1 or values.dtype.kind not in "biuf":
-            raise AdapterError(f"values must be real with shape (n,), got {values.dtype} {values.shape}")
-        object.__setattr__(self, "values", np.ascontiguousarray(values, dtype=np.float64))
+        if values.ndim != 1 or values.dtype.kind not in "biufc":
+            raise AdapterError(f"values must be numbers with shape (n,), got {values.dtype} {values.shape}")
+        dtype = np.complex128 if values.dtype.kind == "c" else np.float64
+        object.__setattr__(self, "values", np.ascontiguousarray(values, dtype=dtype))
         if self.sample_interval_s is not None and not 0 < self.sample_interval_s < math.inf:
             raise AdapterError(f"sample_interval_s must be above zero, got {self.sample_interval_s}")
         if self.start_time_s is not None and not math.isfinite(self.start_time_s):
@@ -51,3 +53,21 @@ class Trace:
             clock = f"every {self.sample_interval_s:.9g} s from {self.start_time_s or 0:.9g} s"
         size = f"{len(self.values)} samples" + (f" in {self.unit!r}" if self.unit else "")
         return f"<Trace {self.channel!r}, segment {self.segment}: {size}, {clock}>"
+
+
+def iq_trace(i: Trace, q: Trace) -> Trace:
+    """The complex trace I + iQ of two real channels that were sampled together.
+
+    A sample that is missing from either is missing from the result.
+    """
+    pair = f"I ({i.channel!r}) and Q ({q.channel!r})"
+    if i.channel == q.channel or np.iscomplexobj(i.values) or np.iscomplexobj(q.values):
+        raise AdapterError(f"{pair} must be two different, real channels")
+    if i.unit != q.unit:
+        raise AdapterError(f"{pair} are in different units, {i.unit!r} and {q.unit!r}")
+    together = len(i.values) == len(q.values) and bool(i.sample_interval_s) == bool(q.sample_interval_s)
+    if together and i.sample_interval_s:
+        together = np.allclose(i.times_s, q.times_s, rtol=0, atol=0.01 * i.sample_interval_s)
+    if not together:
+        raise AdapterError(f"{pair} were not sampled at the same times: {i!r} and {q!r}")
+    return replace(i, values=i.values + 1j * q.values, channel=f"{i.channel},{q.channel}")

@@ -1,7 +1,8 @@
 """The errors and warnings that streamqt raises on purpose."""
 
-from importlib import import_module
 from types import ModuleType
+
+from daq_adapters import errors as adapter_errors
 
 
 class StreamqtError(Exception):
@@ -25,11 +26,5 @@ class StreamqtWarning(UserWarning):
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import an optional module, or say which extra provides it."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise MissingExtraError(
-            f"this needs {module.partition('.')[0]}, which the '{extra}' extra provides: "
-            f'run pip install ".[{extra}]" in the streamqt checkout ({error})'
-        ) from error
+    """Import an optional module, or give the command that installs its extra."""
+    return adapter_errors.require(module, extra, MissingExtraError)

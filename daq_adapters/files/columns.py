@@ -22,7 +22,6 @@ from daq_adapters.files.units import (
 from daq_adapters.trace import Trace
 
 OVER_RANGE = 9e37  # SCPI instruments write 9.9e37 for infinity and 9.91e37 for no reading
-MAX_VALUES = 100_000_000  # in one file
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ def _named(column: Column, vocabulary: frozenset[str]) -> bool:
 def _role(column: Column, first: bool) -> str:
     """What a column is by its heading and its numbers: time, index, segment or channel."""
     values = column.values
-    if volts_per(column.unit):
+    if volts_per(column.unit) or np.iscomplexobj(values):
         return "channel"
     if column.unit.lower() in INDEX_WORDS and _whole(values):
         return "index"

@@ -25,6 +25,7 @@ class ReadOptions:
     delimiter: str | None = None
     encoding: str | None = None
     array_rows: str | None = None
+    iq: bool = False
 
     def __post_init__(self) -> None:
         if self.delimiter in _DELIMITER_NAMES:

@@ -15,23 +15,29 @@ from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
 from daq_adapters.files.dialect import Dialect, decode, sniff
 from daq_adapters.files.header import Pairs, is_axis, read_headings, read_settings
 from daq_adapters.files.header_units import with_header_units
+from daq_adapters.files.limits import MAX_TEXT_BYTES
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.numbers import parse_cell
 from daq_adapters.files.options import ReadOptions, option, warn
+from daq_adapters.files.printed import COMPLEX_CELL, read_table
+from daq_adapters.files.tree import real_if_exact
 from daq_adapters.files.units import is_unit, split_heading
-from daq_adapters.files.variables import matrix_traces
+from daq_adapters.files.variables import COMPLEX, matrix_traces
 from daq_adapters.trace import Trace
 
-MAX_TEXT_BYTES = 256 * 2**20
 _WIDE = 32  # columns from which a table with few rows holds one record a row
 
 
-def _lines(path: Path, options: ReadOptions) -> tuple[list[str], bool]:
-    """The file's lines, and whether the last has its line end."""
+def load_text(path: Path, options: ReadOptions) -> str:
+    """A file's text, with plain line ends."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise FileFormatError(f"text files are read up to {MAX_TEXT_BYTES >> 20} MB; use .npy, TDMS or HDF5")
     text = decode(path.read_bytes(), options.encoding)
-    text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+
+
+def _lines(text: str) -> tuple[list[str], bool]:
+    """The lines of a table, and whether the last has its line end."""
     if text.startswith("LabVIEW Measurement"):
         special = r"\*\*\*Start_Special\*\*\*.*?\*\*\*End_Special\*\*\*"
         text = re.sub(special, lambda match: "\n" * match[0].count("\n"), text, flags=re.S)
@@ -170,8 +176,20 @@ def _wide_traces(block: Block, dialect: Dialect, layout: Layout, options: ReadOp
     return to_traces(with_header_units(block.header, columns, options), options)
 
 
-def read_text(path: Path, options: ReadOptions) -> list[Trace]:
-    lines, ended = _lines(path, options)
+def _complex_traces(lines: list[str], options: ReadOptions) -> list[Trace]:
+    if not options.iq:
+        raise FileFormatError(f"it {COMPLEX}")
+    headings, table = read_table(lines, options)
+    if not headings:
+        return matrix_traces(Column(table), options)
+    named = zip(table.T, headings, strict=True)
+    return to_traces([Column(real_if_exact(values), *split_heading(name)) for values, name in named], options)
+
+
+def text_traces(text: str, options: ReadOptions) -> list[Trace]:
+    lines, ended = _lines(text)
+    if all(COMPLEX_CELL.search(line) and not re.search("[A-DF-HK-Za-df-hk-z]", line) for line in lines[-2:]):
+        return _complex_traces(lines, options)
     dialect = sniff(lines, options)
     if not ended:
         drop_cut_line(lines, dialect)

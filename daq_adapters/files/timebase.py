@@ -26,7 +26,7 @@ class Segment:
     step: float | None
 
     def take(self, column: Floats) -> Floats:
-        values = np.full(self.slots[-1] + 1, np.nan)
+        values = np.full(self.slots[-1] + 1, np.nan, column.dtype)
         values[self.slots] = column[self.rows]
         return values
 
@@ -125,6 +125,8 @@ def _runs(times: Floats) -> list[NDArray[np.intp]]:
 
 def looks_like_clock(column: Floats) -> bool:
     """Whether an unlabelled column rises as only a time or an index does."""
+    if np.iscomplexobj(column):
+        return False
     known = column[np.isfinite(column)]
     steps = np.diff(known)
     if len(steps) == 0 or np.mean(steps < 0) > 0.25 or not np.any(steps > 0):

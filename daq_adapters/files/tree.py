@@ -26,6 +26,15 @@ class Node:
         return {key: _scalar(value) for key, value in pairs}
 
 
+def as_numbers(array: np.ndarray) -> np.ndarray:
+    """An array as float64, or as complex128 if it is complex."""
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def real_if_exact(array: np.ndarray) -> np.ndarray:
+    return array.real if array.dtype.kind == "c" and not array.imag.any() else array
+
+
 def _scalar(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.names is None:
         value = value.item()
@@ -48,7 +57,7 @@ def _texts(group: Node, node: Node, keys: tuple[str, ...]) -> list[str]:
 def _unpack(group: Node, node: Node) -> None:
     """Turn an array with named fields, or with a list of its columns' names or units, into a group."""
     array = node.value
-    if array.dtype.names and set(array.dtype.names) != {"real", "imag"}:
+    if array.dtype.names:
         node.children, node.value = [Node(key, array[key]) for key in array.dtype.names], None
     elif array.ndim == 2 and min(array.shape) > 1 and array.dtype.kind in "iuf":
         names, units = _texts(group, node, _NAME_LISTS), _texts(group, node, ("unit", "units"))

@@ -11,13 +11,15 @@ import numpy as np
 
 from daq_adapters.errors import FileFormatError
 from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
+from daq_adapters.files.limits import check_count
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.options import ReadOptions, option, warn
 from daq_adapters.files.timebase import looks_like_clock
-from daq_adapters.files.tree import Node, normalise
+from daq_adapters.files.tree import Node, as_numbers, normalise, real_if_exact
 from daq_adapters.files.units import INDEX_WORDS, is_time_name, seconds_per, split_heading
 from daq_adapters.trace import Trace
 
+COMPLEX = "is complex (IQ data), not a real voltage trace; it needs a plan with iq=True (read_traces: iq=)"
 _GENERIC = re.compile(r"(?i)data|values?|y|ydata|samples")
 _MAYBE_CLOCKS = ("x", "xdata", "xs", "ts", "tt", "tlist", "taxis", "tsec", "s", "seconds", "arr_0")
 _SEGMENT = re.compile(r"(.+?) ?(?:Seg\d+)?Data")  # Keysight: "Channel 1 Seg7Data" in the group "Channel 1"
@@ -31,7 +33,9 @@ def matrix_traces(matrix: Column, options: ReadOptions) -> list[Trace]:
     """A 2-D array with no time vector beside it. Columns are channels, and rows are shots of one channel."""
     by_row = rows_are_shots(matrix.values, options)
     lines = matrix.values if by_row else matrix.values.T
-    columns = [Column(line, "", "", matrix.metadata) for line in lines]
+    check_count(len(lines), "traces")
+    # In a complex array, a line with no imaginary part may be the time.
+    columns = [Column(real_if_exact(line), "", "", matrix.metadata) for line in lines]
     found = roles(columns, options)
     if by_row and set(found) == {"channel"}:
         return [
@@ -46,26 +50,25 @@ def matrix_traces(matrix: Column, options: ReadOptions) -> list[Trace]:
     return to_traces(columns, options, found)
 
 
-def _arrays(group: Node, stated: Metadata, skipped: list[str]) -> Iterator[Column]:
-    """The real arrays directly in a group."""
+def _arrays(group: Node, stated: Metadata, skipped: list[str], options: ReadOptions) -> Iterator[Column]:
+    """The numeric arrays directly in a group."""
     for node in group.children:
         if not isinstance(node.value, np.ndarray) or node.value.size < 2:
             continue
         array, own = node.value.squeeze(), _metadata(node)
-        fields = array.dtype.names or ()
         name, unit = split_heading(node.name)
-        if array.dtype.kind == "c" or set(fields) == {"real", "imag"}:
-            skipped.append(f"{node.name!r} is complex (IQ data), not a real voltage trace")
+        if array.dtype.kind == "c" and not options.iq:
+            skipped.append(f"{node.name!r} {COMPLEX}")
         elif array.ndim > 2:
             skipped.append(f"{node.name!r} has shape {array.shape}; a trace has one axis, or two for several")
-        elif array.dtype.kind in "biuf":
+        elif array.dtype.kind in "biufc":
             # A unit stated for the whole group is that of the signal, never of its clock.
             keep = node.name if unit == node.name or not name else name
             # Calling an array "v" says less about its unit than a stated unit or scale does.
             unit = "" if node.name.lower() == "v" else unit
             if is_time_name(name) or not own.number("scale"):
                 unit = own.text("unit") or unit
-            yield Column(array.astype(float), keep, unit, own.over(stated))
+            yield Column(as_numbers(array), keep, unit, own.over(stated))
 
 
 def _is_clock(column: Column, options: ReadOptions) -> bool:
@@ -87,6 +90,7 @@ def _against(clock: Column, column: Column, options: ReadOptions) -> list[Trace]
         values.shape[0] == len(times) and not rows_are_shots(values, options)
     ):
         values = values.T
+    check_count(len(values), "traces")
     traces = []
     for time, line in zip(np.broadcast_to(times, values.shape), values, strict=True):
         pair = [replace(clock, values=time), replace(column, values=line)]
@@ -116,7 +120,7 @@ def _walk(
     for child in group.children:
         if child.name.lower() in ("meta", "metadata", "settings", "header", "info", "config"):
             stated = stated.over(_metadata(child))
-    plain = list(_arrays(group, stated, skipped))
+    plain = list(_arrays(group, stated, skipped, options))
     own = [column for column in plain if _is_clock(column, options)]
     clocks = own or clocks
     used = False

@@ -1,0 +1,101 @@
+import h5py
+import numpy as np
+import pytest
+from scipy.io import savemat
+from scipy.sparse import csc_array
+
+from daq_adapters import FileFormatError, read_array, read_arrays
+
+KET = np.array([0.8, -0.6j])
+MATRIX = np.array([[0.5, 0.25 - 0.125j], [-1.5 + 2j, 3e-3j]])
+STACK = np.arange(12).reshape(3, 2, 2) * (1 - 0.5j)
+LONG = np.arange(37) / 8 - 2
+
+
+def written(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "a.txt").write_text(text, encoding=encoding)
+    return tmp_path / "a.txt"
+
+
+@pytest.mark.parametrize("show", [str, repr, lambda array: str(array.tolist())])
+@pytest.mark.parametrize("array", [KET, MATRIX, MATRIX.real, STACK, LONG, LONG * (1 + 1j), KET[:, None]])
+def test_what_numpy_prints(tmp_path, show, array):
+    np.testing.assert_array_equal(read_array(written(tmp_path, show(array))), array.squeeze())
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t", ";"])
+@pytest.mark.parametrize("array", [KET, MATRIX, MATRIX.real, LONG, LONG[None]])
+def test_what_numpy_saves(tmp_path, delimiter, array):
+    np.savetxt(tmp_path / "a.txt", array, delimiter=delimiter, header="made on day 3, by us")
+    np.testing.assert_array_equal(read_array(tmp_path / "a.txt"), array.squeeze())
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("psi =\n\n   0.8000 + 0.0000i\n   0.0000 - 0.6000i\n", KET),
+        ("0.8+0i,0-0.6i\n", KET),
+        ("0.8 -0.6i", KET),
+        ("0,8;-0,6i\n", KET),
+        ("psi = [0.8; -0.6i];", KET),
+        ("[0 -1i; 1i 0]", [[0, -1j], [1j, 0]]),
+        ("0 -1j\n1j 0\n", [[0, -1j], [1j, 0]]),
+        ("0,1\n1,0\n", [[0, 1], [1, 0]]),
+        (
+            "A =\n\n   1.0e-03 *\n\n  Columns 1 through 2\n\n 1 2\n 4 5\n\n  Column 3\n\n 3\n 6\n",
+            [[1e-3, 2e-3, 3e-3], [4e-3, 5e-3, 6e-3]],
+        ),
+        (",0,1\n0,0.5,0.25\n1,0.25,0.5\n", [[0.5, 0.25], [0.25, 0.5]]),
+    ],
+)
+def test_what_matlab_and_people_write(tmp_path, text, expected):
+    np.testing.assert_allclose(read_array(written(tmp_path, text, "utf-16")), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("1 2\n3\n", "from 1 to 2 entries"),
+        ("0.5\npi/2\n0.25\n", "line 2: 'pi/2'"),
+        ("1/2\n0.5\n0.25\n", "line 1: '1/2'"),
+        (str(np.arange(2000.0)), "shortened"),
+        ("[1 1i]/sqrt(2)", "expression"),
+        ("[1 1i]'", "expression"),
+        ("# nothing\n", "no numbers"),
+    ],
+)
+def test_text_that_is_not_an_array(tmp_path, text, reason):
+    with pytest.raises(FileFormatError, match=rf"a\.txt: .*{reason}"):
+        read_array(written(tmp_path, text))
+
+
+def test_columns_by_heading_or_number(tmp_path):
+    path = written(tmp_path, "phases\nphi_x (rad);phi_mw\n0,5;1,5\n-0,25;2,5\n;3,5\n")
+    assert read_array(path, "phi_x").tolist() == read_array(path, 1).tolist() == [0.5, -0.25]
+    assert read_arrays(path)["phi_mw"].tolist() == [1.5, 2.5, 3.5]
+    for name in ("phi_y", 0, 3):
+        with pytest.raises(FileFormatError, match=r"no variable or column .* phi_mw"):
+            read_array(path, name)
+
+
+def test_variables(tmp_path):
+    np.savez(tmp_path / "a.npz", psi=KET, dim=2)
+    np.testing.assert_array_equal(read_array(tmp_path / "a.npz"), KET)
+    cell = np.empty(3, object)
+    cell[:] = list(STACK)
+    savemat(tmp_path / "a.mat", {"run": {"psi": KET}, "O": STACK.T, "cell": cell, "thin": csc_array(MATRIX)})
+    for name, expected in {"run.psi": KET, "psi": KET, "O": STACK.T, "cell": STACK, "thin": MATRIX}.items():
+        np.testing.assert_array_equal(read_array(tmp_path / "a.mat", name), expected)
+    with pytest.raises(FileFormatError, match=r"O \(2, 2, 3\).*name one"):
+        read_array(tmp_path / "a.mat")
+
+
+def test_matlab_v73_is_neither_transposed_nor_conjugated(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file["rho"] = np.rec.fromarrays([MATRIX.T.real, MATRIX.T.imag], names="real,imag")
+        file["rho"].attrs["MATLAB_class"] = np.bytes_("double")
+        sparse = csc_array(MATRIX.real)
+        file.create_group("thin").update(data=sparse.data, ir=sparse.indices, jc=sparse.indptr)
+        file["thin"].attrs["MATLAB_sparse"] = 2
+    np.testing.assert_array_equal(read_array(tmp_path / "a.mat", "rho"), MATRIX)
+    np.testing.assert_array_equal(read_array(tmp_path / "a.mat", "thin"), MATRIX.real)
