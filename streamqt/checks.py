@@ -45,15 +45,33 @@ def check_finite(array: np.ndarray, name: str) -> None:
         )
 
 
-def hermitian(value: Any, name: str, dim: int | None = None, *, stack: bool = False) -> np.ndarray:
-    """A checked complex (d, d) Hermitian matrix, or with `stack` an (n, d, d) array of them."""
+def samples(value: Any, name: str, iq: bool = False) -> np.ndarray:
+    """A fresh flat array of samples, complex if `iq` and otherwise real. It may hold NaN."""
+    array = as_array(value, name)
+    if array.ndim > 1:
+        raise InputError(f"{name} must be one number or a flat list of them, got shape {array.shape}")
+    if array.dtype.kind == "c" and not iq:
+        known = array[np.isfinite(array)]
+        if np.abs(known.imag).max(initial=0) > 1e-9 * np.abs(known.real).max(initial=0):
+            raise InputError(f"{name} must be real, got complex numbers: those need a plan with iq=True")
+        array = np.where(np.isfinite(array), array.real, math.nan)
+    return np.array(array, dtype=complex if iq else float, ndmin=1)
+
+
+def square(value: Any, name: str, dim: int | None = None, *, stack: bool = False) -> np.ndarray:
+    """A checked complex (d, d) matrix, or with `stack` an (n, d, d) array of them."""
     array = as_array(value, name)
     side = "d" if dim is None else dim
     if array.ndim != 2 + stack or array.shape[-1] != array.shape[-2] or dim not in (None, array.shape[-1]):
         raise InputError(f"{name} must have shape ({'n, ' * stack}{side}, {side}), got {array.shape}")
     check_dim(array.shape[-1])
     check_finite(array, name)
-    array = array.astype(complex, copy=False)
+    return array.astype(complex, copy=False)
+
+
+def hermitian(value: Any, name: str, dim: int | None = None, *, stack: bool = False) -> np.ndarray:
+    """A checked complex (d, d) Hermitian matrix, or with `stack` an (n, d, d) array of them."""
+    array = square(value, name, dim, stack=stack)
     skew = np.abs(array - array.conj().swapaxes(-1, -2)).max(axis=(-1, -2))
     bad = skew > HERMITIAN_TOLERANCE * np.abs(array).max(initial=0)
     if bad.any():

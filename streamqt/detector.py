@@ -12,9 +12,14 @@ import numpy as np
 
 from streamqt.checks import as_array, check_finite, real_number, whole_number
 from streamqt.errors import InputError
+from streamqt.sampling import Grid
 
 MAX_TAPS = 4096
 MAX_BASELINE_ORDER = 8
+MAX_LINES = 64
+MAX_NOISE_ORDER = 32
+# Beyond this a gain near zero is no longer rare, and such a shot says nothing of its state.
+MAX_GAIN_SPREAD = 0.5
 
 
 def _numbers(value: Any, key: str) -> np.ndarray:
@@ -49,11 +54,44 @@ def _taps(value: Any) -> tuple[float, ...]:
     return tuple(taps.tolist())
 
 
+def _list(value: Any, key: str, most: int) -> np.ndarray:
+    numbers = np.atleast_1d(_numbers(value, key))
+    if numbers.ndim != 1 or len(numbers) > most:
+        raise InputError(
+            f"detector.{key} must be a list of at most {most} numbers, got shape {numbers.shape}"
+        )
+    return numbers
+
+
+def _lines(value: Any) -> tuple[float, ...] | None:
+    lines = _list(value, "interference_hz", MAX_LINES)
+    if not lines.all():
+        raise InputError(
+            "detector.interference_hz cannot hold 0: for an unknown offset set baseline_order = 0"
+        )
+    return tuple(lines.tolist()) or None
+
+
+def _autoregression(value: Any) -> tuple[float, ...] | None:
+    terms = np.trim_zeros(_list(value, "noise_ar", MAX_NOISE_ORDER), "b")
+    if (pole := np.abs(np.roots([1, *-terms])).max(initial=0)) > 1 - 1e-6:
+        raise InputError(
+            f"detector.noise_ar describes noise that never settles: it has a pole of size {pole:.7g}, "
+            "and all must be below 1"
+        )
+    return tuple(terms.tolist()) or None
+
+
 @lru_cache(maxsize=16)
 def _bessel(order: int, edges_hz: tuple[float, float], sample_rate_hz: float) -> np.ndarray:
     from scipy.signal import bessel
 
     return bessel(order, edges_hz, "bandpass", norm="mag", fs=sample_rate_hz, output="sos")
+
+
+def _cut(response: np.ndarray) -> np.ndarray:
+    remaining = np.cumsum(response[::-1] ** 2)[::-1]
+    return response[remaining > 1e-8 * remaining[0]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +106,9 @@ class Detector:
         filtered, so that only the operators are.
     noise_filtered: for a hardware filter, whether the noise arises before it (shot noise) or after it.
     baseline_order: fit an unknown offset (0), drift (1) or higher polynomial along with each shot's state.
+    interference_hz: lines, such as mains hum, whose amplitude and phase are fitted in each shot.
+    gain_spread: the rms of the gain (the atom number) from shot to shot, as a fraction of `gain`.
+    noise_ar: the a_k of coloured noise n_i = Σ a_k n_(i−k) + white. σ stays the rms of a sample.
     """
 
     gain: float = 1.0
@@ -80,6 +121,9 @@ class Detector:
     filter_in: str = "software"
     noise_filtered: bool = True
     baseline_order: int | None = None
+    interference_hz: tuple[float, ...] | None = None
+    gain_spread: float = 0.0
+    noise_ar: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         converters = {
@@ -91,6 +135,9 @@ class Detector:
             "filter_sos": _sections,
             "filter_taps": _taps,
             "baseline_order": lambda value: whole_number(value, "detector.baseline_order"),
+            "interference_hz": _lines,
+            "gain_spread": lambda value: real_number(value, "detector.gain_spread"),
+            "noise_ar": _autoregression,
         }
         for field in fields(self):
             value = getattr(self, field.name)
@@ -116,10 +163,20 @@ class Detector:
             raise InputError(
                 f"detector.baseline_order must be at most {MAX_BASELINE_ORDER}, got {self.baseline_order}"
             )
+        if not 0 <= self.gain_spread <= MAX_GAIN_SPREAD:
+            raise InputError(
+                f"detector.gain_spread is a fraction of the gain, from 0 to {MAX_GAIN_SPREAD} "
+                f"(0.05 for 5 %), got {self.gain_spread:g}"
+            )
 
     @property
     def filtered(self) -> bool:
         return bool(self.bandpass_hz or self.filter_sos or self.filter_taps)
+
+    @property
+    def noise_behind_filter(self) -> bool:
+        """Whether the noise has been through a hardware filter by the time it is recorded."""
+        return self.filter_in == "hardware" and self.noise_filtered
 
     def check(self, sample_rate_hz: float) -> None:
         """Refuse a filter that cannot work on this sample grid."""
@@ -143,11 +200,43 @@ class Detector:
 
     def impulse_response(self, sample_rate_hz: float) -> np.ndarray:
         """The response to one unit sample, cut where less than 1e-8 of its energy remains."""
-        impulse = np.zeros(4 * MAX_TAPS)
-        impulse[0] = 1
-        response = self.filter(impulse, sample_rate_hz)
-        remaining = np.cumsum(response[::-1] ** 2)[::-1]
-        return response[remaining > 1e-8 * remaining[0]]
+        return _cut(self.filter(np.eye(1, 4 * MAX_TAPS)[0], sample_rate_hz))
+
+    def colour(self, white: np.ndarray, sample_rate_hz: float) -> np.ndarray:
+        """White noise along axis 0 as it would be recorded, starting from rest and not scaled to any rms."""
+        if self.noise_ar:
+            from scipy.signal import lfilter
+
+            white = lfilter([1.0], [1.0, *(-a for a in self.noise_ar)], white, axis=0)
+        return self.filter(white, sample_rate_hz) if self.noise_behind_filter else white
+
+    def noise_response(self, sample_rate_hz: float) -> np.ndarray:
+        """The impulse response of `colour`. Its length is the noise's memory, and its norm the rms."""
+        pole = np.abs(np.roots([1, *(-a for a in self.noise_ar or ())])).max(initial=0)
+        return _cut(self.colour(np.eye(1, max(4 * MAX_TAPS, int(12 / (1 - pole))))[0], sample_rate_hz))
+
+    def baseline_shapes(self, samples: int) -> np.ndarray:
+        """(samples, baseline_order + 1) Legendre polynomials over a record; no columns without a baseline."""
+        if self.baseline_order is None:
+            return np.empty((samples, 0))
+        return np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), self.baseline_order)
+
+    def unknown_shapes(self, grid: Grid) -> np.ndarray:
+        """(samples, k): all that this detector adds to a record with an amplitude that is not known.
+
+        Besides the baseline and the lines, a hardware filter still rings with the signal between model time 0
+        and the start of a late record, which the plan does not know.
+        """
+        phases = 2 * np.pi * np.outer(grid.times_s, self.interference_hz or ())
+        # A line at a multiple of the Nyquist frequency has one quadrature; the other is rounding.
+        waves = np.hstack([np.cos(phases), np.sin(phases)])
+        shapes = [self.baseline_shapes(grid.samples), waves[:, np.abs(waves).max(axis=0) > 1e-9]]
+        if self.filter_in == "hardware":
+            # The ringing of a recursive filter has no more shapes than the filter has poles.
+            lead = min(grid.lead, len(self.filter_taps) - 1 if self.filter_taps else 64)
+            response = self.filter(np.eye(1, grid.samples + lead)[0], grid.sample_rate_hz)
+            shapes += [response[age : age + grid.samples, None] for age in range(1, lead + 1)]
+        return np.hstack(shapes)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that differ from their defaults, as numbers, text and lists."""

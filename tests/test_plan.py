@@ -57,7 +57,7 @@ def test_saved_and_released_plans_open_whole(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "version 2.*upgrade"),
+        ({"format_version": 3}, "version 3.*upgrade"),
         ({"format": "streamqt-result"}, "not a streamqt plan"),
         ({"coordinates": np.array([{}])}, "not a readable"),
         ({"coordinates": np.full((3, 4), np.nan)}, "damaged.*finite"),
