@@ -14,13 +14,13 @@ import numpy as np
 
 from streamqt import Detector, Estimator, Plan, fidelity
 from streamqt.cesium import RfMicrowave
+from streamqt.estimation.methods import METHODS
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_mixed_state
 from tools.pages import fill, table
 
 MODEL = RfMicrowave(seed=1)
 BAND = (6e3, 80e3)
-METHODS = ("least-squares", "compressed-sensing", "low-rank")
 STATES, SHOTS = 50, 4000
 Draw = Callable[[np.random.Generator], np.ndarray]
 

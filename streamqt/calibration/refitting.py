@@ -20,7 +20,7 @@ from streamqt.calibration.verdicts import MAX_MISFIT
 from streamqt.checks import real_number, whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import PhysicalEstimate
-from streamqt.estimation.methods.physical import METHODS
+from streamqt.estimation.methods import check_method
 from streamqt.estimation.misfit import MISFIT_P_VALUE
 
 # The settings whose calibrated errors reach the state's error bars, unless they are fitted.
@@ -127,8 +127,7 @@ def refit(
         raise InputError(
             f"refit needs a LightShift or RfMicrowave experiment, got {type(experiment).__name__}"
         )
-    if method not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
+    check_method(method)
     sigma = None if sigma is None else real_number(sigma, "sigma", positive=True)
     drifts, report = _chosen(_drifts(experiment), free), progress or (lambda done: None)
     rate, detector, end_s = experiment.sample_rate_hz, experiment.detector, experiment.duration_s

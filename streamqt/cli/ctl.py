@@ -10,6 +10,7 @@ from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import load_plan, positive
 from streamqt.cli.observables import WATCH_HELP, read_watch
 from streamqt.errors import InputError
+from streamqt.estimation.methods import METHODS
 
 if TYPE_CHECKING:
     from streamqt.stream import Client
@@ -61,7 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = command("set-precision", "ask for a verdict when the error is small enough")
     add("value", type=_positive_or_none, help="a half-interval, or none")
     add = command("set-method", "choose the physical estimate")
-    add("value", choices=("least-squares", "compressed-sensing", "low-rank"))
+    add("value", choices=METHODS)
     command("set-sigma", "set the noise")(
         "value", type=_positive_or_none, help="a number, or none to estimate it"
     )

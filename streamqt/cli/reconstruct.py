@@ -19,6 +19,7 @@ from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, load_plan, positive
 from streamqt.cli.record_options import add_record_options, record_options
 from streamqt.errors import InputError
+from streamqt.estimation.methods import DEFAULT_METHOD, METHODS
 from streamqt.records.paths import record_paths
 from streamqt.records.traces import experiment_of
 
@@ -37,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("records", nargs="+", metavar="RECORD", help='files, folders, or patterns such as "run/*.csv"')
     add("--sigma", type=positive, metavar="VOLTS", help="rms noise of a sample (default: from the residuals)")
     add("--target", metavar="STATE", help="a named state or a .npy file, to quote the fidelity to")
-    add("--method", choices=("least-squares", "compressed-sensing", "low-rank"), default="least-squares")
+    add("--method", choices=METHODS, default=DEFAULT_METHOD)
     add("--refit", action="store_true", help="fit each run's fields and time origin along with its state")
     add("--out", type=Path, metavar="RESULT.npz", help="save the states with their error bars")
     add(

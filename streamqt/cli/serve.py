@@ -19,6 +19,7 @@ from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, load_plan, positive
 from streamqt.cli.observables import WATCH_HELP, read_watch
 from streamqt.errors import InputError, StreamqtWarning
+from streamqt.estimation.methods import DEFAULT_METHOD, METHODS, SOLVERS
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan
@@ -42,8 +43,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimates").add_argument
     add("--mode", choices=("single", "accumulate", "forget"), default="single", help="how shots combine")
     add("--forgetting", type=positive, metavar="F", help="weight that earlier shots keep at each shot (0.9)")
-    add("--method", choices=("least-squares", "compressed-sensing", "low-rank"), default="least-squares")
-    add("--solver", choices=("native", "cvxpy"), default="native")
+    add("--method", choices=METHODS, default=DEFAULT_METHOD)
+    add("--solver", choices=SOLVERS, default="native")
     add("--watch", action="append", default=[], metavar="NAME", help=f"{WATCH_HELP}; can be repeated")
 
     add = parser.add_argument_group("verdicts").add_argument

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import math
 
-from streamqt.estimation.methods.least_squares import solve_convex
+from scipy.special import chdtri
+
+from streamqt.estimation.methods.least_squares import BestFit, solve_convex
 from streamqt.estimation.solvers.problem import Problem, Solution
 
 _CONFIDENCE = 0.95
@@ -24,14 +26,12 @@ def _at_trace(problem: Problem, trace: float) -> Problem:
     )
 
 
-def solve_least_trace(problem: Problem, solver: str, best_fit: Solution) -> Solution:
+def solve(problem: Problem, fit: BestFit) -> Solution:
     """The bound is the chi-squared that the true state stays under in 95 % of shots.
 
     The least-squares state is returned where it misses the bound itself, or where even X = 0 meets it.
     """
-    from scipy.special import chdtri
-
-    factors = problem.gram.factors
+    factors, best_fit, solver = problem.gram.factors, fit(), fit.solver
     along = factors.root @ problem.b
     bound = problem.square_sum - along @ along / problem.weight + chdtri(factors.rank, 1 - _CONFIDENCE)
     low, low_excess = 0.0, _at_trace(problem, 0.0).square_sum - bound

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamqt.errors import SolverError
 from streamqt.estimation.solvers import splitting
+from streamqt.estimation.solvers.cancel import check_cancelled
 from streamqt.estimation.solvers.interior import interior_point
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.reference import solve_with_cvxpy
@@ -30,6 +31,7 @@ def solve_convex(
     centre: np.ndarray | None = None,
 ) -> Solution:
     """`start` is an earlier solution, and `centre` the coordinates of the linear estimate, if at hand."""
+    check_cancelled()
     gram, weight, b = problem.gram, problem.weight, problem.b
     factors, size = gram.factors, len(b)
     if centre is None:
@@ -62,3 +64,20 @@ def solve_convex(
     except SolverError:
         return solution
     return fallback if fallback.converged or fallback.chi2 < solution.chi2 else solution
+
+
+class BestFit:
+    """The least-squares state of a problem, worked out when a method first asks for it."""
+
+    def __init__(self, problem: Problem, solver: str, start: Solution | None, centre: np.ndarray) -> None:
+        self._problem, self.solver, self.start, self._centre = problem, solver, start, centre
+        self.found: Solution | None = None
+
+    def __call__(self) -> Solution:
+        if self.found is None:
+            self.found = solve_convex(self._problem, self.solver, self.start, self._centre)
+        return self.found
+
+
+def solve(problem: Problem, best_fit: BestFit) -> Solution:
+    return best_fit()

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from streamqt.basis import from_coordinates, to_coordinates
+from streamqt.estimation.methods.least_squares import BestFit
+from streamqt.estimation.solvers.cancel import check_cancelled
 from streamqt.estimation.solvers.certificate import gradient
 from streamqt.estimation.solvers.problem import Problem, Solution
 
@@ -59,6 +61,7 @@ def _fit(problem: Problem, factor: np.ndarray, floor: float) -> tuple[float, np.
     for step in range(_MAX_STEPS):
         if chi2 <= floor + tolerance:
             return chi2, x, step, True
+        check_cancelled()
         moves, linear, quadratic = _local_model(problem, factor, x, slope)
         unit = np.abs(quadratic.diagonal()).mean() * np.eye(len(linear))
         while damping < 1e12:
@@ -81,9 +84,9 @@ def _fit(problem: Problem, factor: np.ndarray, floor: float) -> tuple[float, np.
     return chi2, x, _MAX_STEPS, False
 
 
-def solve_low_rank(problem: Problem, best_fit: Solution) -> Solution:
+def solve(problem: Problem, fit: BestFit) -> Solution:
     """Fit rank 1, 2, … from the best fit's leading eigenvectors; keep the least χ² + 2 · parameters."""
-    dim = problem.gram.dim
+    dim, best_fit = problem.gram.dim, fit()
     values, vectors = np.linalg.eigh(best_fit.rho)
     factor = (vectors * np.sqrt(values.clip(0)))[:, ::-1]
     full_rank = int(np.count_nonzero(values > 1e-5))

@@ -1,32 +1,29 @@
-"""From evidence to a positive state: picks the method and the solver, and reports how they did."""
+"""From evidence to a physical estimate: picks the method and the solver, and reports how they did."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from importlib import import_module
 from typing import TYPE_CHECKING
 
-from streamqt.errors import InputError, StreamqtWarning
+from streamqt.errors import StreamqtWarning
 from streamqt.estimation.estimates import PhysicalEstimate
-from streamqt.estimation.methods.compressed_sensing import solve_least_trace
-from streamqt.estimation.methods.least_squares import solve_convex
-from streamqt.estimation.methods.low_rank import parameters, solve_low_rank
+from streamqt.estimation.methods import METHODS, check_method
+from streamqt.estimation.methods.least_squares import BestFit
+from streamqt.estimation.methods.low_rank import parameters
 from streamqt.estimation.solvers.problem import Problem
 
 if TYPE_CHECKING:
     from streamqt.estimation.evidence import Evidence
 
-METHODS = ("least-squares", "compressed-sensing", "low-rank")
-SOLVERS = ("native", "cvxpy")
+_SOLVE = {name: import_module(f"{__package__}.{name.replace('-', '_')}").solve for name in METHODS}
 
 
 def estimate_physical(
     evidence: Evidence, method: str, solver: str, warm: PhysicalEstimate | None
 ) -> PhysicalEstimate:
-    if method not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
-    if solver not in SOLVERS:
-        raise InputError(f"solver must be one of {', '.join(SOLVERS)}, got {solver!r}")
+    check_method(method, solver)
     linear, gram = evidence.linear(), evidence.gram
     scale, b = 1.0, evidence.b
     if not evidence.noise_given and linear.rank:
@@ -36,11 +33,9 @@ def estimate_physical(
         b = b * scale
     problem = Problem(gram, evidence.weight * scale, b, evidence.square_sum * scale)
     start = warm.warm_start if warm is not None and warm.dim == gram.dim else None
-    solution = best_fit = solve_convex(problem, solver, start, linear.coordinates)
-    if method == "compressed-sensing" and linear.rank:
-        solution = solve_least_trace(problem, solver, best_fit)
-    elif method == "low-rank" and linear.rank:
-        solution = solve_low_rank(problem, best_fit)
+    fit = BestFit(problem, solver, start, linear.coordinates)
+    solution = _SOLVE[method](problem, fit) if linear.rank else fit()
+    best_fit = fit()
     if not solution.converged:
         detail = "" if math.isnan(solution.gap) else f" (duality gap {solution.gap:.3g} in chi-squared)"
         warnings.warn(

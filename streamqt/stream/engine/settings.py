@@ -12,14 +12,13 @@ import numpy as np
 from streamqt.checks import check_dim, hermitian, real_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import Direction
+from streamqt.estimation.methods import DEFAULT_METHOD, METHODS, SOLVERS
 from streamqt.plan import Plan
 from streamqt.states import is_pure
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import brief, pack
 
 MODES = ("single", "accumulate", "forget")
-METHODS = ("least-squares", "compressed-sensing", "low-rank")
-SOLVERS = ("native", "cvxpy")
 
 
 def plan_observable(plan: Plan | None, name: str) -> np.ndarray:
@@ -42,7 +41,7 @@ class Settings:
     sigma: float | None = None
     mode: str = "single"
     forgetting: float = 0.9
-    method: str = "least-squares"
+    method: str = DEFAULT_METHOD
     solver: str = "native"
     target: np.ndarray | None = None
     target_name: str | None = None

@@ -136,7 +136,7 @@ class Client(Connection):
         self._request("set_threshold", precision=precision)
 
     def set_method(self, method: str) -> None:
-        """Choose "least-squares", "compressed-sensing" or "low-rank" for physical estimates."""
+        """Choose the physical estimate, by a `method` of `Estimator.physical`."""
         self._request("set_method", method=method)
 
     def set_sigma(self, sigma: float | None) -> None:
