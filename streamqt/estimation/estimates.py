@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
 
 from streamqt.basis import to_coordinates
 from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
-from streamqt.estimation.misfit import serial_p_value
+from streamqt.estimation.misfit import Examination, examine
+from streamqt.estimation.quality import assess
+from streamqt.estimation.summary import estimate_html, estimate_text
 from streamqt.kernels.dense import least_squares
+from streamqt.states import density_matrix
 
 if TYPE_CHECKING:
     from streamqt.estimation.evidence import Evidence
@@ -27,8 +32,6 @@ _ROUNDING = 1e-14
 
 @lru_cache(maxsize=4096)
 def _quantile(confidence: float, dof: float) -> float:
-    from scipy.special import ndtri, stdtrit
-
     return float(ndtri((1 + confidence) / 2) if dof == math.inf else stdtrit(dof, (1 + confidence) / 2))
 
 
@@ -56,8 +59,6 @@ class Direction:
     def __init__(self, observable: Any, dim: int) -> None:
         array = as_array(observable, "the observable")
         if array.shape in ((dim,), (dim, 1)):
-            from streamqt.states import density_matrix
-
             array = density_matrix(array)
         self.coordinates = to_coordinates(hermitian(array, "the observable", dim))
         self.key = self.coordinates.tobytes()
@@ -66,15 +67,16 @@ class Direction:
 class _Printable:
     __slots__ = ()
 
-    def __repr__(self) -> str:
-        from streamqt.estimation.summary import estimate_text
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason that its own samples give to doubt this estimate, each as a sentence."""
+        return assess(self).texts  # type: ignore[arg-type]
 
-        return estimate_text(self)  # type: ignore[arg-type]
+    def __repr__(self) -> str:
+        return estimate_text(self)
 
     def _repr_html_(self) -> str:
-        from streamqt.estimation.summary import estimate_html
-
-        return estimate_html(self)  # type: ignore[arg-type]
+        return estimate_html(self)
 
 
 class LinearEstimate(_Printable):
@@ -84,10 +86,13 @@ class LinearEstimate(_Printable):
     rank: how many of the d² − 1 directions are measured.
     chi2, dof: of the residuals. With σ estimated, chi2 equals dof by construction, and is NaN until dof ≥ 1.
     sigma: the noise estimated from the residuals; None if it was given, or cannot be estimated yet.
+    widening: the factor that `widened` has put on every error, to match a misfit.
     """
 
+    widening = 1.0
+
     def __init__(self, evidence: Evidence) -> None:
-        self._evidence = evidence
+        self.evidence = evidence
         factors = self._factors = evidence.gram.factors
         self.dim = dim = evidence.gram.dim
         self.labels = evidence.labels
@@ -100,15 +105,15 @@ class LinearEstimate(_Printable):
         )
         dof = max(evidence.count - self.rank * evidence.leverage, 0)
         self.dof = int(dof) if dof == int(dof) else dof
-        self._rounding = _ROUNDING * evidence.square_sum
-        residual = evidence.square_sum - explained
+        self.rounding = _ROUNDING * evidence.square_sum
+        residual = self.residual = max(evidence.square_sum - explained, 0.0)
         self._noise_given = evidence.noise_given
         self.sigma: float | None = None
         if evidence.noise_given:
-            self.chi2 = residual if residual > self._rounding else 0.0
+            self.chi2 = residual if residual > self.rounding else 0.0
             self._variance = 1 / evidence.weight
-        elif dof >= 1 and self._rounding > 0:
-            self.sigma = math.sqrt(max(residual, self._rounding) / dof)
+        elif dof >= 1 and self.rounding > 0:
+            self.sigma = math.sqrt(max(residual, self.rounding) / dof)
             self.chi2 = float(dof)
             self._variance = self.sigma**2 / evidence.weight
         else:
@@ -148,20 +153,22 @@ class LinearEstimate(_Printable):
     def p_value(self) -> float:
         """The chance of residuals this bad if the model is right; NaN if they cannot be tested.
 
-        With σ given this is the chi-squared test. With σ estimated, a wrong model shows as correlation
-        between neighbouring residuals, which can be tested for one shot of a plan that has no filter.
+        With σ given this is the chi-squared test, and with σ estimated that of the correlation between
+        neighbouring residuals, unless one of the keener tests in `misfit` fails.
         """
-        from scipy.special import chdtrc
+        return self.examination.finding.p
 
-        if self._evidence.record is not None:
-            return serial_p_value(self._evidence.record, self._evidence.gram, self)
-        if not self._noise_given or self.dof < 1:
-            return math.nan
-        # Directions too faint to count as measured leave their signal in the residuals, which makes
-        # chi-squared non-central. This is Patnaik's match to its mean and variance.
-        faint = (self._factors.cutoff + self._evidence.gram.inherited) * self._evidence.weight
-        scale = (self.dof + 2 * faint) / (self.dof + faint)
-        return float(chdtrc((self.dof + faint) / scale, max(self.chi2 - self._rounding, 0) / scale))
+    @cached_property
+    def examination(self) -> Examination:
+        return examine(self)
+
+    def widened(self, factor: float) -> LinearEstimate:
+        """The same estimate with every error multiplied by `factor`."""
+        if factor == 1:
+            return self
+        wide = copy.copy(self)
+        wide.widening, wide._variance = self.widening * factor, self._variance * factor**2
+        return wide
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -195,14 +202,16 @@ class PhysicalEstimate(_Printable):
 
         It sees what leaves no residual, such as too high a gain. NaN while σ is unknown.
         """
-        from scipy.special import chdtrc, fdtrc
-
         if not self.rank:
             return math.nan
         # The true state's excess is chi-squared with `rank` degrees of freedom, and the best state's is less.
         if self.linear.sigma is None:
             return float(chdtrc(self.rank, self.excess))
         return float(fdtrc(self.rank, self.linear.dof, self.excess / self.rank))
+
+    def widened(self, factor: float) -> PhysicalEstimate:
+        """The same estimate with every error of `linear` multiplied by `factor`."""
+        return self if factor == 1 else replace(self, linear=self.linear.widened(factor))
 
     @property
     def dim(self) -> int:

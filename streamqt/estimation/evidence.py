@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.gram import NEGLIGIBLE, Gram
 from streamqt.estimation.methods.physical import estimate_physical
-from streamqt.estimation.misfit import Record
+from streamqt.estimation.misfit import Whitened
 
 __all__ = ["Evidence"]
 
@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
     Without `noise_given`, all is weighted as if σ were 1.
     `count` is the effective number of independent samples, which forgetting, a filter and a fitted baseline
     lower. `leverage` is the share of a degree of freedom that a fitted direction uses: 1 without forgetting.
-    `record` is kept only for a single shot of unknown σ, whose fit cannot be tested without it.
+    `record` gives the samples of a single shot, on demand, for the tests of the residuals' pattern.
     """
 
     gram: Gram
@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
     noise_given: bool
     labels: tuple[str, ...] | None = None
     leverage: float = 1.0
-    record: Record | None = None
+    record: Callable[[], Whitened] | None = None
 
     def linear(self) -> LinearEstimate:
         return LinearEstimate(self)

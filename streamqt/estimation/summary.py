@@ -3,41 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from streamqt.estimation.misfit import MISFIT_P_VALUE
 from streamqt.formatting import Rows, matrix_svg, p_text, rows_html, rows_text, with_error
 from streamqt.labels import basis_labels
 
 _SHOWN_POPULATIONS = 4
 _LARGEST_HTML_MATRIX = 32
-
-
-class Caution(NamedTuple):
-    """A reason not to take an estimate at face value."""
-
-    brief: str
-    detail: str
-
-
-def cautions(estimate: Any, fit_p: float = math.nan) -> list[Caution]:
-    """What a reader must know before quoting an estimate. `fit_p` is a further test of its residuals."""
-    directions = len(estimate.rho) ** 2 - 1
-    found = []
-    if (p_value := np.fmin(getattr(estimate, "linear", estimate).p_value, fit_p)) < MISFIT_P_VALUE:
-        detail = f"the model does not explain the data ({p_text(p_value)}), so state and errors may be wrong"
-        found.append(Caution("misfit", detail))
-    elif (p_value := getattr(estimate, "positivity_p_value", math.nan)) < MISFIT_P_VALUE:
-        detail = f"no physical state fits the data ({p_text(p_value)}): check gain, offset and units"
-        found.append(Caution("misfit", detail))
-    if not getattr(estimate, "converged", True):
-        found.append(Caution("not converged", "the solver stopped before it reached the optimum"))
-    if estimate.rank < directions:
-        detail = f"{directions - estimate.rank} of {directions} directions are not measured"
-        found.append(Caution(f"rank {estimate.rank} of {directions}", detail))
-    return found
 
 
 def fit_text(linear: Any) -> str:
@@ -76,7 +50,7 @@ def _estimate_rows(estimate: Any) -> Rows:
     if linear is not estimate:
         outcome = "converged" if estimate.converged else "stopped"
         rows.append(("solver", f"{estimate.solver}, {outcome} after {estimate.iterations} iterations"))
-    return rows + [("WARNING", f"{brief}: {detail}") for brief, detail in cautions(estimate)]
+    return rows + [("WARNING", text) for text in estimate.warnings]
 
 
 def _estimate_title(estimate: Any) -> str:

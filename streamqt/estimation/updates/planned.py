@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from streamqt.checks import LARGEST
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.misfit import Record
+from streamqt.estimation.misfit import Whitened
 from streamqt.estimation.updates.filtered import Reduction
 from streamqt.estimation.updates.prefixes import prefixes_of
 from streamqt.kernels.dense import add_row
@@ -111,20 +112,25 @@ class PlannedShot:
             self._irregular = used, build(self.samples[WEIGHT, :stop] / unit)
         return self._irregular[1]
 
+    def _whitened(self, weights: np.ndarray) -> Whitened:
+        order, shapes = self.plan.detector.baseline_order, None
+        if order is not None:
+            shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(weights)), order)
+        return Whitened(self.prefixes.rows, self.samples[CENTRED, : len(weights)], weights, shapes)
+
     def evidence(self, noise_given: bool) -> Evidence:
         square_sum, used, _, _, _, stop, least, most = self.totals.tolist()
         used, stop, prefixes, labels = int(used), int(stop), self.prefixes, self.plan.labels
         if not used:
             gram = empty_gram(self.plan.dim, prefixes.rcond)
             return Evidence(gram, 1.0, self._b.copy(), 0.0, 0, 0, noise_given, labels)
+        weights = self.samples[WEIGHT, :stop]
         if used == stop - prefixes.first and least == most:
             shape = prefixes.gram(stop) if prefixes.plain else prefixes.reduction(stop)
         else:
-            shape = self._general(used, stop, most)
-        record, detector = None, self.plan.detector
-        if not (noise_given or detector.filtered):
-            values, present = self.samples[CENTRED, :stop].copy(), self.samples[WEIGHT, :stop] > 0
-            record = Record(prefixes.rows, values, present, detector.baseline_order)
+            # A late sample may yet fill a gap, and must not change this snapshot.
+            shape, weights = self._general(used, stop, most), weights.copy()
+        record = None if self.plan.detector.filtered else partial(self._whitened, weights)
         rest = noise_given, labels, 1.0, record
         if isinstance(shape, Gram):
             return Evidence(shape, most, self._b.copy(), square_sum, used, used, *rest)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from streamqt.archive import replacing
 from streamqt.errors import InputError, require
-from streamqt.estimation.summary import cautions, fit_text
+from streamqt.estimation.summary import fit_text
 from streamqt.formatting import bias_text, with_error
 from streamqt.labels import basis_labels, manifolds, printable
 from streamqt.states import density_matrix, fidelity, is_pure
@@ -77,7 +77,7 @@ def report_figure(
         blocks = []
     curves = convergence(plan, values, sigma=sigma, target=goal, method=estimate.method, points=30)
     if warnings is None:
-        warnings = [f"{brief}: {detail}" for brief, detail in cautions(estimate, curves.fit_p)]
+        warnings = estimate.warnings
     notices = [line for text in warnings for line in textwrap.wrap(f"Warning, {printable(text)}", 150)]
     heights = [0.65 + 0.26 * len(notices), 3.7, *([2.5] if blocks else []), 3.4]
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamqt.errors import InputError, require
-from streamqt.estimation.summary import cautions
+from streamqt.estimation.quality import assess
 from streamqt.labels import Manifold, basis_labels, manifolds
 from streamqt.views.palette import BLUE, GREY, VERMILION
 from streamqt.views.plots.canvas import axes_or_new, stamp
@@ -39,7 +39,9 @@ def _labels(state: Any, labels: Sequence[str] | None, dim: int) -> list[str]:
 
 def _flag(ax: Any, state: Any) -> None:
     if hasattr(state, "rank"):
-        stamp(ax, [caution.brief for caution in cautions(state)], VERMILION)
+        rank = f"rank {state.rank} of {len(state.rho) ** 2 - 1}"
+        titles = [rank if doubt.kind == "incomplete" else doubt.title for doubt in assess(state).doubts]
+        stamp(ax, list(dict.fromkeys(titles)), VERMILION)
 
 
 def plot_density_matrix(
