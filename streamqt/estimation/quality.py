@@ -15,7 +15,7 @@ from scipy.special import chdtr
 
 from streamqt.estimation import misfit
 from streamqt.estimation.agreement import disagreement
-from streamqt.estimation.misfit import LEAST_DOF, MISFIT_P_VALUE, Finding
+from streamqt.estimation.misfit import LEAST_DOF, MISFIT_P_VALUE, Examination, Finding
 from streamqt.formatting import p_text
 
 if TYPE_CHECKING:
@@ -82,10 +82,10 @@ class Assessment:
     def with_physical(self, positivity_p: float, converged: bool) -> Assessment:
         """The assessment of a linear estimate, once the solver has told what it found."""
         doubts, fit_p = self.doubts, self.fit_p
-        if positivity_p < MISFIT_P_VALUE and not self.misfit:
+        if positivity_p < MISFIT_P_VALUE:
             cause = "check the units, the detector's gain and offset, and the calibration"
-            doubts = (_misfit(Finding(positivity_p, "no physical state fits the record", cause)), *doubts)
-            fit_p = positivity_p
+            doubts += (_misfit(Finding(positivity_p, "no physical state fits the record", cause)),)
+            fit_p = fit_p if self.misfit else positivity_p
         if not converged:
             doubts += (Doubt("unconverged", "the solver stopped before it reached the optimum"),)
         return replace(self, doubts=doubts, fit_p=fit_p)
@@ -151,20 +151,15 @@ def undeclared_clipping(values: np.ndarray) -> list[Doubt]:
     ]
 
 
-def _noise_doubts(shot: LinearEstimate, flagged: bool) -> list[Doubt]:
+def _noise_doubts(shot: LinearEstimate, examination: Examination, flagged: bool) -> list[Doubt]:
     """What is wrong with σ: none was given and nothing could be tested, or the given one is too large."""
-    examination, dof = shot.examination, shot.dof
+    dof = shot.dof
     if examination.exact or not shot.samples:
         return []
     if not shot.evidence.noise_given:
         if examination.keen or flagged:
             return []
-        if dof < LEAST_DOF:
-            why = "with so few samples to spare"
-        elif shot.evidence.record is None:
-            why = "behind a filter or without the samples themselves"
-        else:
-            why = "with operators that are not smooth in time"
+        why = "with so few samples to spare" if dof < LEAST_DOF else "unless the operators are smooth in time"
         return [Doubt("untested", f"with sigma unknown, a wrong model passes for noise {why}", "give sigma")]
     if dof >= 1 and shot.chi2 < 0.8 * dof and chdtr(dof, shot.chi2 + shot.rounding) < RUNNING_P:
         detail = f"the residuals are {math.sqrt(shot.chi2 / dof):.2g} times the sigma that was given"
@@ -173,7 +168,7 @@ def _noise_doubts(shot: LinearEstimate, flagged: bool) -> list[Doubt]:
 
 
 def _pool_findings(pool: LinearEstimate) -> list[Finding]:
-    """What no single shot shows but their sum does. These are looked at after every shot, so must be gross."""
+    """What no single shot shows but their sum does. This is tested after every shot, so must be gross."""
     total = misfit.chi_squared(pool)._replace(
         detail="the pooled shots do not fit one state", cause="reset, or track the settings"
     )
@@ -194,6 +189,7 @@ def assess(
     values: np.ndarray | None = None,
     pinned: Mapping[str, str] | tuple[str, ...] = (),
     failure: str | None = None,
+    examination: Examination | None = None,
 ) -> Assessment:
     """Test an estimate, and list every reason to doubt it.
 
@@ -205,11 +201,12 @@ def assess(
     values: the samples in volts, NaN where left out, to look for clipping that was not declared.
     pinned: settings that the record could not give, perhaps each with the reason.
     failure: why the shot's settings could not be fitted.
+    examination: the shot's own tests, if they were run earlier, as for a fit that comes from a journal.
     """
     linear: LinearEstimate = getattr(estimate, "linear", estimate)
     pooled = shot is not None and earlier is not None and earlier.samples > 0
     own = shot.linear() if shot is not None and pooled else linear
-    examination, level = own.examination, MISFIT_P_VALUE if final else RUNNING_P
+    examination, level = examination or own.examination, MISFIT_P_VALUE if final else RUNNING_P
     findings, costs = [examination.finding], [examination.excess]
     if earlier is not None and pooled:
         finding, cost = disagreement(linear, own, earlier.linear(), along)
@@ -236,7 +233,7 @@ def assess(
     if values is not None:
         doubts += undeclared_clipping(values)
     if final:
-        doubts += _noise_doubts(own, bool(failed))
+        doubts += _noise_doubts(own, examination, bool(failed))
     for name in pinned:
         reason = pinned[name] if isinstance(pinned, Mapping) else "it keeps the model's value"
         doubts.append(Doubt("pinned", f"this record cannot give {name}", reason))
