@@ -24,11 +24,8 @@ _SPLITTING_SPREAD = 1e4
 _ROUNDING_MARGIN = 1e3
 
 
-def solve_convex(
-    problem: Problem,
-    solver: str,
-    start: Solution | None = None,
-    centre: np.ndarray | None = None,
+def solve_native(
+    problem: Problem, start: Solution | None = None, centre: np.ndarray | None = None
 ) -> Solution:
     """`start` is an earlier solution, and `centre` the coordinates of the linear estimate, if at hand."""
     check_cancelled()
@@ -37,17 +34,15 @@ def solve_convex(
     if centre is None:
         centre, work = np.empty(size), np.empty((gram.dim, gram.dim), complex)
         least_squares(factors.root, factors.triangular, b, weight, centre, work)
-    if solver == "cvxpy" and factors.rank:
-        return solve_with_cvxpy(problem)
     if is_state(centre):
-        solution = problem.solution(centre.copy(), np.zeros(size), 0, solver)
+        solution = problem.solution(centre.copy(), np.zeros(size), 0, "native")
         if solution.converged:
             return solution
 
     tolerance, steps = problem.tolerance, 0
     # Without full rank the minimiser may not be unique, and a warm start would make it depend on history.
     if factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
-        solution = splitting.split(problem, centre, start, _SPLITTING_STEPS, solver)
+        solution = splitting.split(problem, centre, start, _SPLITTING_STEPS)
         steps = solution.iterations
         if solution.gap <= tolerance:
             return solution
@@ -56,7 +51,16 @@ def solve_convex(
     x[-1] = 1 / math.sqrt(gram.dim)
     # The certificate's own rounding must not turn a pass into a failure.
     steps += interior_point(gram.matrix, weight, b, 0.99 * tolerance, x, dual)
-    solution = problem.solution(x, dual, steps, solver)
+    return problem.solution(x, dual, steps, "native")
+
+
+def solve_convex(
+    problem: Problem, solver: str, start: Solution | None = None, centre: np.ndarray | None = None
+) -> Solution:
+    """As `solve_native`, but by cvxpy if that is asked for or has to step in."""
+    if solver == "cvxpy" and problem.gram.factors.rank:
+        return solve_with_cvxpy(problem)
+    solution = solve_native(problem, start, centre)
     if solution.converged or solution.gap <= _ROUNDING_MARGIN * problem.resolution:
         return solution
     try:

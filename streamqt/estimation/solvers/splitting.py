@@ -47,7 +47,7 @@ def proximal_map(gram: Gram, gear: int) -> tuple[float, np.ndarray]:
     return gram.proximal[gear]
 
 
-def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: int, solver: str) -> Solution:
+def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: int) -> Solution:
     """At most `limit` steps from `start`, or else from `centre`, the linear estimate."""
     gram, weight, b = problem.gram, problem.weight, problem.b
     factors, dim = gram.factors, gram.dim
@@ -68,7 +68,7 @@ def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: i
         # A rank that hovers between two gears must not keep wiping the acceleration's memory.
         steps, patience = steps + taken, 3 * patience
         if not rank:
-            return problem.judged(*found, value, gap, steps, solver)
+            return problem.judged(*found, value, gap, steps, "native")
 
 
 @cache

@@ -1,0 +1,147 @@
+"""Bounds on the fidelity to a pure target P that use positivity, and so hold at any record length.
+
+A witness is an observable W ⪯ P that the record measures. Every state has Tr(Pρ) ≥ Tr(Wρ), and the linear
+estimate of Tr(Wρ) is unbiased with a known error, so its lower confidence limit bounds the fidelity too.
+W ⪰ P gives an upper bound. This holds for any W that was chosen without seeing the data, and with whatever
+the linear estimate allows for: filters, nuisances, gain, fitted settings and pools. The choice of W decides
+only how tight the bound is, and P itself is always among the witnesses.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from streamqt.basis import from_coordinates, to_coordinates
+from streamqt.checks import real_number
+from streamqt.errors import InputError
+from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate
+from streamqt.estimation.gram import Gram
+from streamqt.estimation.methods.least_squares import solve_native
+from streamqt.estimation.solvers.problem import Problem
+from streamqt.states import density_matrix, is_pure
+
+# Past this dimension a witness takes minutes to design, and the linear interval stands alone.
+LARGEST_DIM = 32
+# Witnesses are made tightest for a limit this many errors from the estimate. It matters little.
+DESIGN_ERRORS = 3.0
+# A witness is loose for states unlike the one it was made for. These are the depolarised shares of those
+# states, in units of what the record leaves open of the target itself.
+_LOWER_SHARES, _UPPER_SHARES = (0.1, 3.0), (3.0, 30.0)
+_MOST_DEPOLARISED = 0.7
+# The chi-squared to which a design is solved. It loosens a bound by about 1 % of its distance from the truth.
+_TOLERANCE = 0.2
+
+
+class Witnesses(NamedTuple):
+    """Observables that lie below a target, and ones that lie above it."""
+
+    below: tuple[Direction, ...] = ()
+    above: tuple[Direction, ...] = ()
+
+
+def pure_target(target: Any, dim: int | None) -> np.ndarray:
+    """The projector of a ket or a pure density matrix. Any other target is refused."""
+    projector = density_matrix(target, dim)
+    if not is_pure(projector):
+        raise InputError("fidelity bounds need a pure target: the fidelity to a mixed one is not linear in ρ")
+    return projector
+
+
+def _witness(
+    gram: Gram, weight: float, target: np.ndarray, truth: np.ndarray, pull: float
+) -> tuple[np.ndarray, float, float]:
+    """(the best W ⪯ `target` for the state `truth`, the bound that it typically gives, the pull it took).
+
+    By duality that bound is the least ⟨target⟩ of the states within a few errors of the truth. They minimise
+    χ² + pull · ⟨target⟩ for a noiseless record, which is a least-squares problem like any other. At its
+    solution ρ, target − 2J(truth − ρ)/pull is the multiplier Z ⪰ 0 over the pull, plus a multiple of I.
+    """
+    factors, identity = gram.factors, to_coordinates(np.eye(gram.dim))
+    noiseless = weight * (gram.matrix[:, :-1] @ truth[:-1])
+    best, solution = (0 * target, -math.inf, pull), None
+    for _ in range(6):
+        problem = Problem(gram, weight, noiseless - pull / 2 * target, 0.0)
+        problem.tolerance = max(_TOLERANCE, problem.resolution)
+        solution = solve_native(problem, solution)
+        witness = target - solution.dual / pull
+        witness -= factors.null.T @ (factors.null @ witness)
+        # This step alone makes it a witness, however well the solver did.
+        witness += np.linalg.eigvalsh(from_coordinates(target - witness))[0] * identity
+        error = float(np.linalg.norm(factors.root @ witness)) / math.sqrt(weight)
+        if (bound := float(witness @ truth) - DESIGN_ERRORS * error) > best[1]:
+            best = witness, bound, pull
+        distance = pull * error / 2  # From the truth to ρ, in errors.
+        if not abs(distance / DESIGN_ERRORS - 1) > 0.15:
+            break
+        pull *= min(DESIGN_ERRORS / max(distance, 1e-9), 10.0) ** 1.3
+    return best
+
+
+def design(gram: Gram, weight: float, projector: np.ndarray) -> Witnesses:
+    """The witnesses for an inverse covariance of `weight` times `gram`. Idle ones are left out."""
+    if gram.dim > LARGEST_DIM or not gram.factors.rank:
+        return Witnesses()
+    target, mixed = to_coordinates(np.array([projector, np.eye(gram.dim) / gram.dim]))
+    pull = 2 * DESIGN_ERRORS * math.sqrt(weight * gram.factors.typical)
+    _, reached, pull = _witness(gram, weight, target, target, pull)
+    sides = []
+    for sign, shares, trivial in ((1, _LOWER_SHARES, 0.0), (-1, _UPPER_SHARES, -1.0)):
+        side = []
+        for share in sorted({min(share * max(1 - reached, 0), _MOST_DEPOLARISED) for share in shares}):
+            truth = (1 - share) * target + share * mixed
+            witness, bound, pull = _witness(gram, weight, sign * target, truth, pull)
+            # P itself, which a qubit's witnesses often are, would only take a share of the error rate.
+            if bound > trivial + 1e-9 and np.linalg.norm((sign * witness - target)[:-1]) > 0.02:
+                side.append(Direction(from_coordinates(sign * witness), gram.dim))
+        sides.append(tuple(side))
+    return Witnesses(*sides)
+
+
+def tightest_limit(sign: int, margins: Iterable[tuple[Expectation, float]]) -> float:
+    """The highest of the lower limits (`sign` 1), or the lowest of the upper ones (−1), within 0 and 1."""
+    limit = sign * max((sign * each.value - margin for each, margin in margins), default=-math.inf)
+    return min(max(limit, 0.0), 1.0)
+
+
+def witnessed_bounds(
+    linear: LinearEstimate, target: Direction, witnesses: Witnesses, confidence: float
+) -> tuple[float, float]:
+    """(low, high) for one look, which hold together with the given confidence."""
+    if not 0 < real_number(confidence, "confidence") < 1:
+        raise InputError(f"confidence must lie between 0 and 1, got {confidence!r}")
+    overlap, limits = linear.expectation(target), []
+    for sign, side in zip((1, -1), witnesses, strict=True):
+        # The witnesses that are measured share the chance of being wrong on this side.
+        usable = [each for each in (overlap, *map(linear.expectation, side)) if each.stderr < math.inf]
+        level = 1 - (1 - confidence) / max(len(usable), 1)
+        limits.append(tightest_limit(sign, [(each, each.interval(level)[1] - each.value) for each in usable]))
+    # They cross only if one of them is wrong, and there is no telling which.
+    return min(limits), max(limits)
+
+
+_DESIGNS: WeakKeyDictionary[Gram, dict[tuple[bytes, int], Witnesses]] = WeakKeyDictionary()
+
+
+def fidelity_bounds(linear: LinearEstimate, target: Any, confidence: float = 0.95) -> tuple[float, float]:
+    """(low, high), which hold the true fidelity to a pure target with at least this confidence.
+
+    The witnesses are made for the estimate's own J, and kept for other shots that share it.
+    """
+    projector = pure_target(target, linear.dim)
+    direction, evidence = Direction(projector, linear.dim), linear.evidence
+    gram, witnesses = evidence.gram, Witnesses()
+    # An estimated σ may steer the design, since it is independent of the estimate of ρ.
+    if linear.rank and (sigma := 1.0 if evidence.noise_given else linear.sigma):
+        octave = min(round(math.log2(evidence.weight * gram.size / sigma**2)), 60)
+        known, key = _DESIGNS.setdefault(gram, {}), (direction.key, octave)
+        if (found := known.get(key)) is None:
+            if len(known) >= 32:
+                known.clear()
+            found = known[key] = design(gram, 2.0**octave / gram.size, projector)
+        witnesses = found
+    return witnessed_bounds(linear, direction, witnesses, confidence)
