@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -12,28 +11,42 @@ from streamqt.detector import Detector
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.updates import planned
+from streamqt.estimation.updates.interface import Counts, PlanUpdate
 from streamqt.estimation.updates.live import LiveShot, acceptable
 from streamqt.estimation.updates.planned import PlannedShot
-from streamqt.estimation.warmup import compile_kernels, factorise_prefixes
+from streamqt.estimation.warmup import compile_kernels
 from streamqt.plan import Plan
 
 __all__ = ["Estimator"]
 
 _UNIT_WEIGHT = np.ones(1)
-_FLOAT = np.dtype(float)
+_FLOAT, _COMPLEX = np.dtype(float), np.dtype(complex)
+_NO_COUNTS = Counts()
 
 
-def _vector(value: Any, name: str) -> np.ndarray:
+def _vector(value: Any, name: str, dtype: np.dtype = _FLOAT) -> np.ndarray:
     array = as_array(value, name)
-    if array.dtype.kind == "c":
-        if np.abs(array.imag).max(initial=0) > 1e-9 * np.abs(array.real).max(initial=0):
-            raise InputError(f"{name} must be real, got complex numbers")
-        check_finite(array, name)
-        array = array.real
+    if array.dtype.kind == "c" and dtype == _FLOAT:
+        known = array[~np.isnan(array)]
+        if np.abs(known.imag).max(initial=0) > 1e-9 * np.abs(known.real).max(initial=0):
+            advice = "; IQ samples need a plan with iq=True" * (name == "values")
+            raise InputError(f"{name} must be real, got complex numbers{advice}")
+        array = np.where(np.isfinite(array), array.real, np.abs(array))
     if array.ndim > 1:
         raise InputError(f"{name} must be one number or a flat list of them, got shape {array.shape}")
-    return np.array(array, dtype=float, ndmin=1)
+    return np.array(array, dtype=dtype, ndmin=1)
+
+
+def _check_values(values: np.ndarray, nan_is_missing: bool) -> None:
+    try:
+        check_finite(np.where(np.isnan(values), 0, values) if nan_is_missing else values, "values")
+    except InputError as error:
+        advice = " (nan_is_missing=True takes NaN as a missing sample)" * str(error).endswith(("nan", "j)"))
+        raise InputError(f"{error}{advice}") from None
+
+
+def _plan_update(plan: Plan, rcond: float) -> PlanUpdate:
+    return PlannedShot(plan, rcond)
 
 
 def _weights(sigma: Any, count: int) -> np.ndarray:
@@ -79,6 +92,7 @@ class Estimator:
         self._plan, self._rcond = plan, float(rcond)
         self._dim = check_dim(dim) if plan is None else plan.dim
         self._length = 0 if plan is None else len(plan)
+        self._dtype = _COMPLEX if plan is not None and plan.iq else _FLOAT
         self._sigma = None if sigma is None else real_number(sigma, "sigma", positive=True)
         self._weight = _UNIT_WEIGHT if sigma is None else _weights(self._sigma, 1)
         self.reset()
@@ -91,25 +105,52 @@ class Estimator:
         self._start_shot()
 
     def _start_shot(self) -> None:
-        self._planned = None if self._plan is None else PlannedShot(self._plan, self._rcond)
+        self._planned = None if self._plan is None else _plan_update(self._plan, self._rcond)
         self._live = LiveShot(self._dim, self._rcond) if self._plan is None else None
         self._position = 0
 
-    def next_shot(self, forgetting: float = 1.0) -> None:
-        """Start another shot of the same state, keeping what is known so far, weighted by `forgetting`."""
+    def next_shot(self, forgetting: float = 1.0, *, plan: Plan | None = None) -> None:
+        """Start another shot of the same state, keeping what is known so far, weighted by `forgetting`.
+
+        plan: that of the coming shots, if the controls or the apparatus have changed.
+        """
+        if plan is not None and not (isinstance(plan, Plan) and plan.dim == self._dim):
+            raise InputError(f"the next shot's plan must be a Plan of dimension {self._dim}")
         self._earlier = self.evidence().discounted(forgetting)
+        if plan is not None:
+            self._plan, self._length, self._dtype = plan, len(plan), _COMPLEX if plan.iq else _FLOAT
         self._start_shot()
 
-    def update(self, values: Any, operators: Any = None, sigma: Any = None, start: int | None = None) -> None:
-        """Take in the next samples. A refused chunk changes nothing.
+    @property
+    def earlier(self) -> Evidence | None:
+        """What this shot is pooled with. Set it to pool evidence from elsewhere, such as tracked shots."""
+        return self._earlier
+
+    @earlier.setter
+    def earlier(self, evidence: Evidence | None) -> None:
+        if evidence is not None and not (isinstance(evidence, Evidence) and evidence.gram.dim == self._dim):
+            raise InputError(f"earlier must be None or an Evidence of dimension {self._dim}")
+        self._earlier = evidence
+
+    def update(
+        self,
+        values: Any,
+        operators: Any = None,
+        sigma: Any = None,
+        start: int | None = None,
+        *,
+        nan_is_missing: bool = False,
+    ) -> None:
+        """Take in the next samples, which are complex for an `iq` plan. A refused chunk changes nothing.
 
         operators: (n, d, d), one for each value, where there is no plan.
         sigma: the noise of these samples, one number or one for each, in place of the estimator's.
         start: the index of the first of them in the shot; by default they follow the last chunk.
             Chunks may come in any order, and an index that comes twice is counted once.
+        nan_is_missing: leave out the samples that are NaN, instead of refusing the chunk.
         """
-        if type(values) is not np.ndarray or values.dtype != _FLOAT or values.ndim != 1:
-            values = _vector(values, "values")
+        if type(values) is not np.ndarray or values.dtype != self._dtype or values.ndim != 1:
+            values = _vector(values, "values", self._dtype)
         elif not values.flags.carray:
             values = values.copy()  # Any other layout would compile the kernels again, in mid-stream.
         count = len(values)
@@ -124,7 +165,7 @@ class Estimator:
                 "sigma must come with all samples or with none, unless the estimator has its own"
             )
         if operators is not None:
-            self._update_live(values, operators, weights, start)
+            self._update_live(values, operators, weights, start, bool(nan_is_missing))
         elif self._planned is None:
             raise InputError("this estimator has no plan, so update needs operators=")
         elif start + count > self._length:
@@ -132,15 +173,18 @@ class Estimator:
                 f"samples {start} to {start + count - 1} run past the plan's {self._length} samples; "
                 "for another shot call reset() or next_shot()"
             )
-        elif not self._planned.add(values, weights, start):
-            check_finite(values, "values")
+        elif not self._planned.add(values, weights, start, bool(nan_is_missing)):
+            _check_values(values, nan_is_missing)
         if count:
             self._position, self._noise_given = start + count, given
 
-    def _update_live(self, values: np.ndarray, operators: Any, weights: np.ndarray, start: int) -> None:
-        if self._plan is not None and self._plan.detector != Detector():
+    def _update_live(
+        self, values: np.ndarray, operators: Any, weights: np.ndarray, start: int, nan_is_missing: bool
+    ) -> None:
+        if self._plan is not None and not (self._plan.plain and self._plan.detector == Detector()):
             raise InputError(
-                "operators= cannot be mixed with a plan that has a detector; use Estimator(dim=)"
+                "operators= cannot be mixed with a plan that has a detector, nuisances, parts or IQ samples; "
+                "use Estimator(dim=)"
             )
         array = as_array(operators, "operators")
         array = array[None] if array.ndim == 2 else array
@@ -152,14 +196,15 @@ class Estimator:
         if array.dtype != complex or not array.flags.carray:
             array = np.array(array, complex, order="C")
         if not acceptable(values, array):
-            check_finite(values, "values")
+            _check_values(values, nan_is_missing)
             hermitian(array, "operators", stack=True)
         if self._live is None:
             self._live = LiveShot(self._dim, self._rcond)
         if len(values):
             self._live.add(values, array, weights, start)
 
-    def _shot_evidence(self) -> Evidence:
+    def shot_evidence(self) -> Evidence:
+        """A snapshot of this shot alone."""
         given = bool(self._noise_given)
         if self._planned is None:
             assert self._live is not None
@@ -169,7 +214,7 @@ class Estimator:
 
     def evidence(self) -> Evidence:
         """A snapshot of all that is known, earlier shots included."""
-        shot = self._shot_evidence()
+        shot = self.shot_evidence()
         return shot if self._earlier is None else self._earlier + shot
 
     def linear(self) -> LinearEstimate:
@@ -177,9 +222,10 @@ class Estimator:
         return LinearEstimate(self.evidence())
 
     def physical(self, method: str = "least-squares", solver: str = "native") -> PhysicalEstimate:
-        """The positive estimate of unit trace, warm-started from the last one.
+        """The physical estimate, a density matrix, warm-started from the last one.
 
-        method: "least-squares", the paper's; "compressed-sensing" or "low-rank", for nearly pure states.
+        method: "least-squares", the paper's; "shrinkage", which loses less to noise;
+            "compressed-sensing" or "low-rank", for nearly pure states.
         solver: "native", or "cvxpy", the slower reference.
         """
         self._warm = self.evidence().physical(method, solver, self._warm)
@@ -187,28 +233,34 @@ class Estimator:
 
     def fit_p_value(self) -> float:
         """`linear().p_value` for this shot alone, whatever came before `next_shot`."""
-        return self._shot_evidence().linear().p_value
+        return self.shot_evidence().linear().p_value
 
     def record(self) -> np.ndarray:
         """This shot's samples on the plan's grid, NaN where one is missing or was left out."""
         if self._planned is None:
             raise InputError("only an estimator with a plan keeps its record")
-        samples = self._planned.samples
-        return np.where(samples[planned.WEIGHT] > 0, samples[planned.VOLTS], math.nan)
+        return self._planned.record()
 
     def prepare(self, chunk: int = 100) -> None:
-        """Compile the kernels and factorise J after every `chunk` samples, so that the first shot is fast."""
+        """Compile the kernels and do the work that all shots share, so that the first is fast.
+
+        chunk: after how many samples estimates will be asked for.
+        """
         compile_kernels()
         if self._planned is not None:
-            factorise_prefixes(self._planned.prefixes, max(whole_number(chunk, "chunk"), 1))
+            self._planned.prepare(max(whole_number(chunk, "chunk"), 1))
 
     def anticipate(self, count: int) -> None:
         """Use a pause to fetch from memory what the next `count` samples will need."""
-        if self._planned is not None:
+        if isinstance(self._planned, PlannedShot):
             self._planned.prefixes.anticipate(self._position % self._length, count)
 
-    def _total(self, index: int) -> int:
-        return 0 if self._planned is None else int(self._planned.totals.item(index))
+    def counts(self) -> Counts:
+        """What became of this shot's samples: `samples`, `duplicates`, `clipped`, `skipped` and `missing`."""
+        planned = _NO_COUNTS if self._planned is None else self._planned.counts()
+        if self._live is None:
+            return planned
+        return Counts(*(a + b for a, b in zip(planned, self._live.counts(), strict=True)))
 
     @property
     def plan(self) -> Plan | None:
@@ -231,29 +283,36 @@ class Estimator:
     @property
     def samples(self) -> int:
         """Samples of this shot that are in use."""
-        return self._total(planned.USED) + (self._live.used if self._live else 0)
+        return self.counts().used
 
     @property
     def duplicates(self) -> int:
         """Samples of this shot whose index had come before."""
-        return self._total(planned.DUPLICATES) + (self._live.duplicates if self._live else 0)
+        return self.counts().duplicates
 
     @property
     def clipped(self) -> int:
         """Samples of this shot left out because they reached the detector's limits."""
-        return self._total(planned.CLIPPED)
+        return self.counts().clipped
 
     @property
     def skipped(self) -> int:
         """Samples of this shot left out because they precede model time 0."""
-        return self._total(planned.SKIPPED)
+        return self.counts().skipped
+
+    @property
+    def missing(self) -> int:
+        """Samples of this shot that came as NaN."""
+        return self.counts().missing
 
     @property
     def received(self) -> int:
-        """Distinct indices of this shot: used, clipped or skipped."""
-        return self.samples + self.clipped + self.skipped
+        """Distinct indices of this shot: used, clipped, skipped or NaN."""
+        counts = self.counts()
+        return sum(counts) - counts.duplicates
 
     @property
     def complete(self) -> bool:
         """Whether every sample of the plan has come."""
-        return 0 < self._length <= self.received - (self._live.used if self._live else 0)
+        counts = _NO_COUNTS if self._planned is None else self._planned.counts()
+        return 0 < self._length <= sum(counts) - counts.duplicates

@@ -50,7 +50,7 @@ class Evidence(NamedTuple):
     def physical(
         self, method: str = "least-squares", solver: str = "native", warm: PhysicalEstimate | None = None
     ) -> PhysicalEstimate:
-        """The positive estimate. Without `warm`, the same evidence always gives the same result."""
+        """The physical estimate. Without `warm`, the same evidence always gives the same result."""
         return estimate_physical(self, method, solver, warm)
 
     def __add__(self, other: Evidence) -> Evidence:  # type: ignore[override]
@@ -64,10 +64,7 @@ class Evidence(NamedTuple):
         if self.gram is other.gram:
             gram, weight = self.gram, self.weight + other.weight
         else:
-            matrix = self.weight * self.gram.matrix
-            matrix += other.weight * other.gram.matrix
-            gram, weight = Gram(matrix, self.gram.rcond), 1.0
-            gram.inherited = self.weight * self.gram.inherited + other.weight * other.gram.inherited
+            gram, weight = Gram.sum(self.weight, self.gram, other.weight, other.gram), 1.0
         count = self.count + other.count
         return Evidence(
             gram,

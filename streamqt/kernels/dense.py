@@ -45,6 +45,16 @@ def add_scaled(out: np.ndarray, factor: float, a: np.ndarray) -> None:
 
 
 @kernel
+def combine(a: float, first: np.ndarray, b: float, second: np.ndarray) -> np.ndarray:
+    """a · first + b · second, in one pass over the two matrices."""
+    out = np.empty_like(first)
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = a * first[i, j] + b * second[i, j]
+    return out
+
+
+@kernel
 def row_dot(matrix: np.ndarray, row: int, vector: np.ndarray, length: int) -> float:
     """matrix[row, :length] · vector[:length]."""
     start, whole, sums = row * matrix.shape[1], length - length % DOUBLES, splat(0.0)

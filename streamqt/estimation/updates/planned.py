@@ -12,6 +12,7 @@ from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.misfit import Whitened
 from streamqt.estimation.updates.filtered import Reduction
+from streamqt.estimation.updates.interface import Counts
 from streamqt.estimation.updates.prefixes import prefixes_of
 from streamqt.kernels.dense import add_row
 from streamqt.kernels.jit import brief_kernel
@@ -19,7 +20,7 @@ from streamqt.kernels.lanes import aligned_zeros
 from streamqt.plan import Plan
 
 # Places in the array of running totals.
-SQUARE_SUM, USED, DUPLICATES, CLIPPED, SKIPPED, STOP, LEAST_WEIGHT, MOST_WEIGHT = range(8)
+SQUARE_SUM, USED, DUPLICATES, CLIPPED, SKIPPED, MISSING, STOP, LEAST_WEIGHT, MOST_WEIGHT = range(9)
 # Rows of the array that has a column for each sample of the plan.
 SEEN, VOLTS, WEIGHT, CENTRED, TRACE = range(5)
 
@@ -30,6 +31,7 @@ def _absorb(
     volts: np.ndarray,
     weights: np.ndarray,
     start: int,
+    nan_is_missing: bool,
     chain: np.ndarray,
     samples: np.ndarray,
     b: np.ndarray,
@@ -39,7 +41,7 @@ def _absorb(
     count = len(volts)
     bad = 0
     for i in range(count):
-        bad += not abs(volts[i]) <= LARGEST
+        bad += abs(volts[i]) > LARGEST if nan_is_missing else not abs(volts[i]) <= LARGEST
     if bad:
         return False
     gain, offset, low, high, first = chain[0], chain[1], chain[2], chain[3], chain[4]
@@ -54,6 +56,8 @@ def _absorb(
         samples[SEEN, at] = 1
         if at < first:
             totals[SKIPPED] += 1
+        elif math.isnan(volts[i]):
+            totals[MISSING] += 1
         elif not low < volts[i] < high:
             totals[CLIPPED] += 1
         else:
@@ -96,14 +100,24 @@ class PlannedShot:
             )
         self.samples[TRACE] = traces
         self._b = aligned_zeros(1, plan.dim**2)[0]
-        self.totals = np.zeros(8)
+        self.totals = np.zeros(9)
         self.totals[LEAST_WEIGHT] = math.inf
         self._irregular: tuple[int, Gram | Reduction] | None = None
 
-    def add(self, volts: np.ndarray, weights: np.ndarray, start: int) -> bool:
+    def add(self, volts: np.ndarray, weights: np.ndarray, start: int, nan_is_missing: bool) -> bool:
+        rows = self.prefixes.rows
         return _absorb(
-            self.prefixes.rows, volts, weights, start, self._chain, self.samples, self._b, self.totals
+            rows, volts, weights, start, nan_is_missing, self._chain, self.samples, self._b, self.totals
         )
+
+    def counts(self) -> Counts:
+        return Counts(*map(int, self.totals[USED:STOP].tolist()))
+
+    def record(self) -> np.ndarray:
+        return np.where(self.samples[WEIGHT] > 0, self.samples[VOLTS], math.nan)
+
+    def prepare(self, chunk: int) -> None:
+        self.prefixes.prepare(chunk)
 
     def _general(self, used: int, stop: int, unit: float) -> Gram | Reduction:
         """J for a record with gaps or unequal weights, kept until another sample arrives."""
@@ -119,7 +133,7 @@ class PlannedShot:
         return Whitened(self.prefixes.rows, self.samples[CENTRED, : len(weights)], weights, shapes)
 
     def evidence(self, noise_given: bool) -> Evidence:
-        square_sum, used, _, _, _, stop, least, most = self.totals.tolist()
+        square_sum, used, _, _, _, _, stop, least, most = self.totals.tolist()
         used, stop, prefixes, labels = int(used), int(stop), self.prefixes, self.plan.labels
         if not used:
             gram = empty_gram(self.plan.dim, prefixes.rcond)

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamqt.estimation.evidence import empty_gram
 from streamqt.estimation.gram import Gram
+from streamqt.estimation.solvers.splitting import GEARS, proximal_map
 from streamqt.estimation.updates.filtered import Reduction, filtered_columns
 from streamqt.kernels.dense import mirror, touch
 from streamqt.kernels.jit import add_outer_products
@@ -84,6 +85,20 @@ class Prefixes:
         if not self.is_checkpoint(stop):
             self._remember(stop, gram)
         return gram
+
+    def prepare(self, chunk: int) -> None:
+        """Factorise J at the checkpoints, and at as many multiples of `chunk` as the cache holds."""
+        length = len(self.rows)
+        between = [stop for stop in range(chunk, length, chunk) if not self.is_checkpoint(stop)]
+        # The earliest come first: they are rank deficient, and cost the most.
+        for stop in sorted({*range(0, length, self.spacing), *between[: self.capacity], length}):
+            if stop > self.first:
+                gram = self.gram(stop) if self.plain else self.reduction(stop).gram
+                gram.factors.element_spreads()
+                gram.factors.eigenvalues()
+                if gram.factors.complete:
+                    for gear in range(len(GEARS) if stop == length else 1):
+                        proximal_map(gram, gear)
 
     def anticipate(self, start: int, count: int) -> None:
         """Fetch the operators of a chunk and the factors after it, if the processor's cache can hold them."""
