@@ -9,6 +9,7 @@ import numpy as np
 from streamqt.checks import as_array, check_dim, check_finite, hermitian, real_number, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError
+from streamqt.estimation.bounds import fidelity_bounds
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.updates.interface import Counts, PlanUpdate
@@ -37,11 +38,11 @@ def _vector(value: Any, name: str, dtype: np.dtype = _FLOAT) -> np.ndarray:
     return np.array(array, dtype=dtype, ndmin=1)
 
 
-def _check_values(values: np.ndarray, nan_is_missing: bool) -> None:
+def _check_values(values: np.ndarray, skip_nan: bool) -> None:
     try:
-        check_finite(np.where(np.isnan(values), 0, values) if nan_is_missing else values, "values")
+        check_finite(np.where(np.isnan(values), 0, values) if skip_nan else values, "values")
     except InputError as error:
-        advice = " (nan_is_missing=True takes NaN as a missing sample)" * str(error).endswith(("nan", "j)"))
+        advice = " (skip_nan=True takes NaN as a missing sample)" * str(error).endswith(("nan", "j)"))
         raise InputError(f"{error}{advice}") from None
 
 
@@ -69,6 +70,7 @@ class Estimator:
     Give a `plan` if the operators are known beforehand, or `dim` if they arrive with the data.
     sigma: the rms noise of a sample, in the units of the samples; None estimates it from the residuals.
     rcond: eigenvalues of the inverse covariance below this times the largest count as unmeasured.
+    skip_nan: take NaN as a missing sample, instead of refusing its chunk.
 
     An Estimator is for one thread at a time; hand `evidence()` to others.
     """
@@ -80,6 +82,7 @@ class Estimator:
         *,
         dim: int | None = None,
         rcond: float = 1e-10,
+        skip_nan: bool = False,
     ) -> None:
         if not isinstance(plan, Plan | None):
             raise InputError(f"plan must be a Plan, got {type(plan).__name__}; without one, give dim=")
@@ -89,7 +92,7 @@ class Estimator:
             raise InputError(f"dim is {dim}, but the plan has dimension {plan.dim}")
         if not 1e-15 <= real_number(rcond, "rcond") < 1:
             raise InputError(f"rcond must lie between 1e-15 and 1, got {rcond}")
-        self._plan, self._rcond = plan, float(rcond)
+        self._plan, self._rcond, self._skip_nan = plan, float(rcond), bool(skip_nan)
         self._dim = check_dim(dim) if plan is None else plan.dim
         self._length = 0 if plan is None else len(plan)
         self._dtype = _COMPLEX if plan is not None and plan.iq else _FLOAT
@@ -139,7 +142,7 @@ class Estimator:
         sigma: Any = None,
         start: int | None = None,
         *,
-        nan_is_missing: bool = False,
+        skip_nan: bool | None = None,
     ) -> None:
         """Take in the next samples, which are complex for an `iq` plan. A refused chunk changes nothing.
 
@@ -147,7 +150,7 @@ class Estimator:
         sigma: the noise of these samples, one number or one for each, in place of the estimator's.
         start: the index of the first of them in the shot; by default they follow the last chunk.
             Chunks may come in any order, and an index that comes twice is counted once.
-        nan_is_missing: leave out the samples that are NaN, instead of refusing the chunk.
+        skip_nan: for this chunk, in place of the estimator's.
         """
         if type(values) is not np.ndarray or values.dtype != self._dtype or values.ndim != 1:
             values = _vector(values, "values", self._dtype)
@@ -164,8 +167,9 @@ class Estimator:
             raise InputError(
                 "sigma must come with all samples or with none, unless the estimator has its own"
             )
+        skip_nan = self._skip_nan if skip_nan is None else bool(skip_nan)
         if operators is not None:
-            self._update_live(values, operators, weights, start, bool(nan_is_missing))
+            self._update_live(values, operators, weights, start, skip_nan)
         elif self._planned is None:
             raise InputError("this estimator has no plan, so update needs operators=")
         elif start + count > self._length:
@@ -173,13 +177,13 @@ class Estimator:
                 f"samples {start} to {start + count - 1} run past the plan's {self._length} samples; "
                 "for another shot call reset() or next_shot()"
             )
-        elif not self._planned.add(values, weights, start, bool(nan_is_missing)):
-            _check_values(values, nan_is_missing)
+        elif not self._planned.add(values, weights, start, skip_nan):
+            _check_values(values, skip_nan)
         if count:
             self._position, self._noise_given = start + count, given
 
     def _update_live(
-        self, values: np.ndarray, operators: Any, weights: np.ndarray, start: int, nan_is_missing: bool
+        self, values: np.ndarray, operators: Any, weights: np.ndarray, start: int, skip_nan: bool
     ) -> None:
         if self._plan is not None and not (self._plan.plain and self._plan.detector == Detector()):
             raise InputError(
@@ -196,7 +200,7 @@ class Estimator:
         if array.dtype != complex or not array.flags.carray:
             array = np.array(array, complex, order="C")
         if not acceptable(values, array):
-            _check_values(values, nan_is_missing)
+            _check_values(values, skip_nan)
             hermitian(array, "operators", stack=True)
         if self._live is None:
             self._live = LiveShot(self._dim, self._rcond)
@@ -230,6 +234,10 @@ class Estimator:
         """
         self._warm = self.evidence().physical(method, solver, self._warm)
         return self._warm
+
+    def fidelity_bounds(self, target: Any, confidence: float = 0.95) -> tuple[float, float]:
+        """(low, high) for the fidelity to a pure target, valid for any state and at any record length."""
+        return fidelity_bounds(self.evidence().linear(), target, confidence)
 
     def fit_p_value(self) -> float:
         """`linear().p_value` for this shot alone, whatever came before `next_shot`."""

@@ -22,7 +22,7 @@ class Counts(NamedTuple):
 class PlanUpdate(Protocol):
     """One shot of a plan. Its evidence must depend on the samples alone, not on their chunks or order."""
 
-    def add(self, volts: np.ndarray, weights: np.ndarray, start: int, nan_is_missing: bool) -> bool:
+    def add(self, volts: np.ndarray, weights: np.ndarray, start: int, skip_nan: bool) -> bool:
         """Take in a chunk that lies inside the plan. False, with nothing changed, if a value is not finite.
 
         volts: C-contiguous float64, or complex128 for an `iq` plan. The caller may reuse the array.

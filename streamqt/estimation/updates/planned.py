@@ -31,7 +31,7 @@ def _absorb(
     volts: np.ndarray,
     weights: np.ndarray,
     start: int,
-    nan_is_missing: bool,
+    skip_nan: bool,
     chain: np.ndarray,
     samples: np.ndarray,
     b: np.ndarray,
@@ -41,7 +41,7 @@ def _absorb(
     count = len(volts)
     bad = 0
     for i in range(count):
-        bad += abs(volts[i]) > LARGEST if nan_is_missing else not abs(volts[i]) <= LARGEST
+        bad += abs(volts[i]) > LARGEST if skip_nan else not abs(volts[i]) <= LARGEST
     if bad:
         return False
     gain, offset, low, high, first = chain[0], chain[1], chain[2], chain[3], chain[4]
@@ -104,11 +104,9 @@ class PlannedShot:
         self.totals[LEAST_WEIGHT] = math.inf
         self._irregular: tuple[int, Gram | Reduction] | None = None
 
-    def add(self, volts: np.ndarray, weights: np.ndarray, start: int, nan_is_missing: bool) -> bool:
+    def add(self, volts: np.ndarray, weights: np.ndarray, start: int, skip_nan: bool) -> bool:
         rows = self.prefixes.rows
-        return _absorb(
-            rows, volts, weights, start, nan_is_missing, self._chain, self.samples, self._b, self.totals
-        )
+        return _absorb(rows, volts, weights, start, skip_nan, self._chain, self.samples, self._b, self.totals)
 
     def counts(self) -> Counts:
         return Counts(*map(int, self.totals[USED:STOP].tolist()))
