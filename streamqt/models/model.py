@@ -17,9 +17,11 @@ import tomli_w
 
 from streamqt.archive import replacing
 from streamqt.checks import real_number
+from streamqt.detector import Detector
 from streamqt.errors import InputError, StreamqtError
 from streamqt.labels import printable
 from streamqt.plan import Plan
+from streamqt.sampling import Grid
 
 MAX_SETTINGS = 256
 # These are keywords of `plan` and `changed`, so no setting can have their names.
@@ -49,6 +51,17 @@ class StandIn(Protocol):
         self, values: Mapping[str, float], rho: np.ndarray, names: Sequence[str], stop: int | None = None
     ) -> np.ndarray:
         """(N, len(names)): the derivative of the signal of ρ by each named setting, to a few per cent."""
+
+
+class Sampled(Protocol):
+    """What a fit asks of a model that has a stand-in, so that it need never build the model's plan."""
+
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def detector(self) -> Detector: ...
+    @property
+    def labels(self) -> Sequence[str]: ...
 
 
 class Model:
@@ -95,8 +108,33 @@ class Model:
         """The (low, high) of settings that have hard bounds."""
         return {}
 
+    @property
+    def widths(self) -> Mapping[str, float]:
+        """How far a search may have to look for each setting. A fit measures its own for any left out."""
+        return {}
+
+    @property
+    def presumed(self) -> Mapping[str, float]:
+        """The error to assume for a setting that was never calibrated, where that is more than its drift."""
+        return {}
+
+    @property
+    def fitted_by_default(self) -> tuple[str, ...]:
+        """The settings that `calibrate` fits unless it is told which."""
+        return tuple(self.settings)
+
+    @property
+    def spare(self) -> tuple[str, ...]:
+        """Settings that should not drift, which `refit` frees only if that cures a misfit."""
+        return ()
+
+    @property
+    def scales(self) -> Mapping[str, float]:
+        """What is known to set the size of the signal, which a record of an unknown state cannot give."""
+        return {}
+
     def stand_in(self) -> StandIn | None:
-        """A quicker way to trial settings than `plan`, if this model has one."""
+        """A quicker way to trial settings than `plan`. A model that has one is also `Sampled`."""
         return None
 
     def check_names(self, names: Iterable[str]) -> None:
