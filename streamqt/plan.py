@@ -251,6 +251,16 @@ class Plan:
         return _read_only(np.concatenate([np.full(len(part), part.detector.offset) for part in self.parts]))
 
     @cached_property
+    def gain_spreads(self) -> np.ndarray:
+        """(N,) the `gain_spread` of each sample. Parts that have the same one share a gain in each shot."""
+        return _read_only(np.concatenate([np.full(len(p), p.detector.gain_spread) for p in self.parts]))
+
+    @cached_property
+    def shape_count(self) -> int:
+        """How many signals of unknown amplitude the parts have in all."""
+        return sum(shapes.shape[1] for shapes in self.unknown_shapes)
+
+    @cached_property
     def limits(self) -> np.ndarray:
         """(2, N) the low and high volts at which each sample clips; infinite where none were given."""
         ends = [part.detector.clip or (-math.inf, math.inf) for part in self.parts]

@@ -12,6 +12,7 @@ from streamqt.errors import InputError
 from streamqt.estimation.bounds import fidelity_bounds
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.updates.general import GeneralShot
 from streamqt.estimation.updates.interface import Counts, PlanUpdate
 from streamqt.estimation.updates.live import LiveShot, acceptable
 from streamqt.estimation.updates.planned import PlannedShot
@@ -35,7 +36,7 @@ def _vector(value: Any, name: str, dtype: np.dtype = _FLOAT) -> np.ndarray:
         array = np.where(np.isfinite(array), array.real, np.abs(array))
     if array.ndim > 1:
         raise InputError(f"{name} must be one number or a flat list of them, got shape {array.shape}")
-    return np.array(array, dtype=dtype, ndmin=1)
+    return np.array(array, dtype=dtype if array.dtype.kind == "c" else _FLOAT, ndmin=1)
 
 
 def _check_values(values: np.ndarray, skip_nan: bool) -> None:
@@ -47,7 +48,7 @@ def _check_values(values: np.ndarray, skip_nan: bool) -> None:
 
 
 def _plan_update(plan: Plan, rcond: float) -> PlanUpdate:
-    return PlannedShot(plan, rcond)
+    return PlannedShot(plan, rcond) if plan.plain else GeneralShot(plan, rcond)
 
 
 def _weights(sigma: Any, count: int) -> np.ndarray:

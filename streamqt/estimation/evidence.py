@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from streamqt.checks import check_dim, real_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
+from streamqt.estimation.gain import VaryingGain, pooled, with_gain
 from streamqt.estimation.gram import NEGLIGIBLE, Gram
 from streamqt.estimation.methods.physical import estimate_physical
 from streamqt.estimation.misfit import Whitened
@@ -31,6 +33,7 @@ class Evidence(NamedTuple):
     `count` is the effective number of independent samples, which forgetting, a filter and a fitted baseline
     lower. `leverage` is the share of a degree of freedom that a fitted direction uses: 1 without forgetting.
     `record` gives the samples of a single shot, on demand, for the tests of the residuals' pattern.
+    `varying` is there with `gain_spread`. J and b then allow for the gain, and must be pooled by `+` alone.
     """
 
     gram: Gram
@@ -43,6 +46,12 @@ class Evidence(NamedTuple):
     labels: tuple[str, ...] | None = None
     leverage: float = 1.0
     record: Callable[[], Whitened] | None = None
+    varying: VaryingGain | None = None
+
+    @property
+    def gain(self) -> tuple[float, float] | None:
+        """With `gain_spread`, the fitted gain over the detector's, and its error. A pool's is the mean."""
+        return self.varying and (self.varying.value, self.varying.stderr)
 
     def linear(self) -> LinearEstimate:
         return LinearEstimate(self)
@@ -51,6 +60,8 @@ class Evidence(NamedTuple):
         self, method: str = "least-squares", solver: str = "native", warm: PhysicalEstimate | None = None
     ) -> PhysicalEstimate:
         """The physical estimate. Without `warm`, the same evidence always gives the same result."""
+        if self.varying:
+            return self.varying.physical(self, method, solver, warm)
         return estimate_physical(self, method, solver, warm)
 
     def __add__(self, other: Evidence) -> Evidence:  # type: ignore[override]
@@ -61,6 +72,8 @@ class Evidence(NamedTuple):
             return other if other.samples else self
         if self.noise_given != other.noise_given:
             raise InputError("cannot pool samples that came with a sigma and samples that came without")
+        if self.varying or other.varying:
+            return pooled(self, other)
         if self.gram is other.gram:
             gram, weight = self.gram, self.weight + other.weight
         else:
@@ -82,6 +95,8 @@ class Evidence(NamedTuple):
         """The same samples with their weight multiplied by `factor`, from 0 (forget them) to 1."""
         if not 0 <= real_number(factor, "forgetting") <= 1:
             raise InputError(f"forgetting must lie between 0 and 1, got {factor}")
+        if self.varying:
+            return self.varying.discounted(factor)._replace(labels=self.labels)
         gram, weight, b = self.gram, self.weight * factor, self.b * factor
         if min(weight, weight * gram.size) < NEGLIGIBLE:
             gram, weight, b = empty_gram(gram.dim, gram.rcond), 1.0, np.zeros_like(b)
@@ -98,6 +113,8 @@ class Evidence(NamedTuple):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Numeric arrays that `from_arrays` restores exactly, but for the labels."""
+        if self.varying:
+            return self.varying.raw.to_arrays() | {"gain_precision": np.array(self.varying.precision)}
         gram = self.gram
         sums = [self.weight, self.square_sum, self.samples, self.count, self.noise_given, self.leverage]
         return {"gram": gram.matrix, "b": self.b, "scalars": np.array([*sums, gram.rcond, gram.floor], float)}
@@ -107,11 +124,19 @@ class Evidence(NamedTuple):
         try:
             matrix, b, scalars = (np.array(arrays[key], float, order="C") for key in ("gram", "b", "scalars"))
             weight, square_sum, samples, count, noise_given, leverage, rcond, floor = scalars.tolist()
+            precision = float(arrays.get("gain_precision", math.inf))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the stored evidence is damaged ({error})") from None
         size = check_dim(round(b.size**0.5)) ** 2
         finite = all(np.isfinite(array).all() for array in (matrix, b, scalars))
-        if b.shape != (size,) or matrix.shape != (size, size) or not finite or weight <= 0:
+        if (
+            b.shape != (size,)
+            or matrix.shape != (size, size)
+            or not finite
+            or weight <= 0
+            or not precision > 0
+        ):
             raise InputError("the stored evidence is damaged: it has the wrong shape or is not finite")
         gram = Gram(matrix, rcond, floor)
-        return cls(gram, weight, b, square_sum, int(samples), count, bool(noise_given), None, leverage)
+        raw = cls(gram, weight, b, square_sum, int(samples), count, bool(noise_given), None, leverage)
+        return with_gain(raw, precision)

@@ -24,6 +24,7 @@ from scipy.special import chdtrc, fdtrc, ndtr, stdtr
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
+    from streamqt.estimation.evidence import Evidence
     from streamqt.estimation.gram import Gram
 
 # The level at which a finished shot is flagged.
@@ -44,17 +45,20 @@ class Whitened(NamedTuple):
     rows: (n or more, d²) coordinates of the operators; those past the end of `values` are ignored.
     values: (n,) M − Tr(O)/d, finite everywhere.
     weights: (n,) as in the evidence, so that J = Σ w o oᵀ before the shapes are taken out; 0 where missing.
-    shapes: (n, k) signals of unknown amplitude, which the evidence has marginalised.
-    priors: (k,) the precision of each amplitude's prior about 0, on the scale of the weights; 0 if free.
+    shapes: (n, k) columns U such that U Uᵀ takes the signals of unknown amplitude out of weighted values:
+        orthonormal, or shortened by their priors.
     stride: 2 where the rows are the two quadratures of each sample in turn.
+    evidence: that of these very rows, where the estimate's own differs by a filter or a fitted gain.
+    indexed: False where the rows are not the record's samples, as for a filter's passband.
     """
 
     rows: np.ndarray
     values: np.ndarray
     weights: np.ndarray
     shapes: np.ndarray | None = None
-    priors: np.ndarray | None = None
     stride: int = 1
+    evidence: Evidence | None = None
+    indexed: bool = True
 
 
 class Finding(NamedTuple):
@@ -125,7 +129,8 @@ class _Residuals:
         self._scale = np.sqrt(record.weights)
         self._rows = record.rows[: len(record.values)]
         self._used = int(np.count_nonzero(record.weights))
-        self._shapes = self._shape_columns(record)
+        self._shapes = np.zeros((len(record.values), 0)) if record.shapes is None else record.shapes
+        self.indexed = record.indexed
         traceless = np.append(linear.coordinates[:-1], 0.0)
         self.values = self._without_shapes(self._scale * (record.values - self._rows @ traceless))
         self.total = float(self.values @ self.values)
@@ -138,17 +143,6 @@ class _Residuals:
         self._bins = _bin_dof(len(self.values), self._stride)
         # The degrees of freedom that gaps and the fit leave to the residuals at each frequency.
         self._left = np.maximum(self._bins * self._used / len(self.values) - footprint.spectrum, 0)
-
-    def _shape_columns(self, record: Whitened) -> np.ndarray:
-        """Columns U such that U Uᵀ takes out the shapes: orthonormal, or shortened by their priors."""
-        if record.shapes is None or not record.shapes.size:
-            return np.zeros((len(record.values), 0))
-        columns = self._scale[:, None] * record.shapes
-        if record.priors is not None:
-            columns = np.vstack([columns, np.diag(np.sqrt(record.priors))])
-        norms = np.linalg.norm(columns, axis=0)
-        vectors, values, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), full_matrices=False)
-        return vectors[: len(record.values), values > 1e-9 * values[0]]
 
     def _without_shapes(self, columns: np.ndarray) -> np.ndarray:
         return columns - self._shapes @ (self._shapes.T @ columns) if self._shapes.size else columns
@@ -296,7 +290,8 @@ def _pattern_tests(linear: LinearEstimate, residuals: _Residuals) -> tuple[Findi
         detail = f"the residuals are not noise: they have {band[1]:.3g} times the power in the signal's band"
         others.append(Finding(band[0], detail, cause))
     p, frequency = residuals.line(faint)
-    detail = f"the residuals are not noise: they hold a line at {frequency:.4g} cycles a sample"
+    detail = "the residuals are not noise: they hold a line"
+    detail += f" at {frequency:.4g} cycles a sample" if residuals.indexed else ""
     others.append(Finding(p, detail, "check the calibration, or set baseline_order or interference_hz"))
     # A wrong model leaves residuals that look like its operators. If those look like white noise, so do they.
     keen = band is not None or residuals.fit.lag > 0.3 * residuals.fit.rank
@@ -312,19 +307,21 @@ def examine(linear: LinearEstimate) -> Examination:
     keen = given and linear.dof >= 1
     excess = max(total - linear.dof - faint_signal(linear), 0.0) if keen else math.nan
     widening = main.widening
-    if evidence.record is not None and linear.dof >= LEAST_DOF and not exact:
-        residuals = _Residuals(linear, evidence.record())
+    record = evidence.record() if evidence.record and linear.dof >= LEAST_DOF and not exact else None
+    tested = record.evidence.linear() if record and record.evidence else linear
+    if record and tested.dof >= LEAST_DOF:
+        residuals = _Residuals(tested, record)
         near = residuals.near_signal() / noise_variance(linear)
         # Residuals that stay well below a given σ do no harm, whatever their pattern.
         if residuals.total > 0 and not (given and max(near, residuals.variance) < 0.8):
-            serial, others, sees = _pattern_tests(linear, residuals)
+            serial, others, sees = _pattern_tests(tested, residuals)
             main, others = (main, [serial, *others]) if given else (serial, others)
-            p, at, height = residuals.wild(faint_signal(linear))
-            detail = f"sample {at} lies {height:.3g} sigma from the fit"
+            p, at, height = residuals.wild(faint_signal(tested))
+            detail = f"{f'sample {at}' if record.indexed else 'a burst'} lies {height:.3g} sigma from the fit"
             wild = Finding(p * SIDE_TEST, detail, "look for a glitch, or set the detector's clip")
             keen, widening = keen or sees, max(widening, math.sqrt(near))
             if not given:
-                excess = max(residuals.total - linear.dof * residuals.white_floor(), 0.0)
+                excess = max(residuals.total - tested.dof * residuals.white_floor(), 0.0)
                 if wild.p < MISFIT_P_VALUE:
                     excess = max(excess, float(np.square(residuals.values).max()))
     if not exact:
@@ -336,6 +333,7 @@ def examine(linear: LinearEstimate) -> Examination:
         # Everything fails at once on a glitch, and then the glitch is what to say.
         glitch = wild in failed and float(np.square(residuals.values).max()) > 0.5 * excess
         main = wild._replace(p=worst.p) if wild and glitch else worst
-    signal = evidence.weight * float(linear.coordinates @ evidence.gram.matrix @ linear.coordinates)
+    held = evidence.varying.held if evidence.varying else evidence
+    signal = held.weight * float(linear.coordinates @ held.gram.matrix @ linear.coordinates)
     size = 0.0 if exact else math.sqrt(excess / signal) if signal > 0 else math.nan
     return Examination(main._replace(widening=max(widening, main.widening, 1.0)), size, excess, keen, exact)

@@ -11,7 +11,6 @@ from streamqt.checks import LARGEST
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.misfit import Whitened
-from streamqt.estimation.updates.filtered import Reduction
 from streamqt.estimation.updates.interface import Counts
 from streamqt.estimation.updates.prefixes import prefixes_of
 from streamqt.kernels.dense import add_row
@@ -93,16 +92,11 @@ class PlannedShot:
         low, high = detector.clip or (-math.inf, math.inf)
         self._chain = np.array([detector.gain, detector.offset, low, high, plan.first_sample])
         self.samples = np.zeros((5, len(plan)))
-        traces = self.prefixes.traces
-        if detector.filter_in == "hardware":
-            traces = detector.filter(
-                traces * (np.arange(len(plan)) >= plan.first_sample), plan.sample_rate_hz
-            )
-        self.samples[TRACE] = traces
+        self.samples[TRACE] = self.prefixes.traces
         self._b = aligned_zeros(1, plan.dim**2)[0]
         self.totals = np.zeros(9)
         self.totals[LEAST_WEIGHT] = math.inf
-        self._irregular: tuple[int, Gram | Reduction] | None = None
+        self._irregular: tuple[int, Gram] | None = None
 
     def add(self, volts: np.ndarray, weights: np.ndarray, start: int, skip_nan: bool) -> bool:
         rows = self.prefixes.rows
@@ -117,18 +111,14 @@ class PlannedShot:
     def prepare(self, chunk: int) -> None:
         self.prefixes.prepare(chunk)
 
-    def _general(self, used: int, stop: int, unit: float) -> Gram | Reduction:
+    def _general(self, used: int, stop: int, unit: float) -> Gram:
         """J for a record with gaps or unequal weights, kept until another sample arrives."""
         if self._irregular is None or self._irregular[0] != used:
-            build = self.prefixes.weighted_gram if self.prefixes.plain else self.prefixes.weighted_reduction
-            self._irregular = used, build(self.samples[WEIGHT, :stop] / unit)
+            self._irregular = used, self.prefixes.weighted_gram(self.samples[WEIGHT, :stop] / unit)
         return self._irregular[1]
 
     def _whitened(self, weights: np.ndarray) -> Whitened:
-        order, shapes = self.plan.detector.baseline_order, None
-        if order is not None:
-            shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(weights)), order)
-        return Whitened(self.prefixes.rows, self.samples[CENTRED, : len(weights)], weights, shapes)
+        return Whitened(self.prefixes.rows, self.samples[CENTRED, : len(weights)], weights)
 
     def evidence(self, noise_given: bool) -> Evidence:
         square_sum, used, _, _, _, _, stop, least, most = self.totals.tolist()
@@ -138,13 +128,9 @@ class PlannedShot:
             return Evidence(gram, 1.0, self._b.copy(), 0.0, 0, 0, noise_given, labels)
         weights = self.samples[WEIGHT, :stop]
         if used == stop - prefixes.first and least == most:
-            shape = prefixes.gram(stop) if prefixes.plain else prefixes.reduction(stop)
+            shape = prefixes.gram(stop)
         else:
             # A late sample may yet fill a gap, and must not change this snapshot.
             shape, weights = self._general(used, stop, most), weights.copy()
-        record = None if self.plan.detector.filtered else partial(self._whitened, weights)
-        rest = noise_given, labels, 1.0, record
-        if isinstance(shape, Gram):
-            return Evidence(shape, most, self._b.copy(), square_sum, used, used, *rest)
-        b, square_sum = shape.reduce(self.samples[CENTRED, :stop])
-        return Evidence(shape.gram, most, most * b, most * square_sum, used, shape.count, *rest)
+        rest = noise_given, labels, 1.0, partial(self._whitened, weights)
+        return Evidence(shape, most, self._b.copy(), square_sum, used, used, *rest)

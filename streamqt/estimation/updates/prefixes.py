@@ -12,7 +12,6 @@ import numpy as np
 from streamqt.estimation.evidence import empty_gram
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.solvers.splitting import GEARS, proximal_map
-from streamqt.estimation.updates.filtered import Reduction, filtered_columns
 from streamqt.kernels.dense import mirror, touch
 from streamqt.kernels.jit import add_outer_products
 from streamqt.plan import Plan
@@ -30,18 +29,13 @@ class Prefixes:
     def __init__(self, plan: Plan, rcond: float) -> None:
         # No reference to the plan itself, which would keep it alive.
         self.rows, self.first, self.rcond = plan.coordinates, plan.first_sample, rcond
-        self.detector, self.sample_rate_hz = plan.detector, plan.sample_rate_hz
-        self.lead = max(math.floor(plan.time_origin_s * plan.sample_rate_hz + 1e-6), 0)
-        self.plain = not self.detector.filtered and self.detector.baseline_order is None
         self.traces = self.rows[:, -1] / math.sqrt(plan.dim)
-        entry_bytes = (28 if self.plain else 44) * plan.dim**4
+        entry_bytes = 28 * plan.dim**4
         self.capacity = min(max(200_000_000 // entry_bytes, min(24, 800_000_000 // entry_bytes), 2), 4000)
         self.spacing = 100 * math.ceil(len(plan) / 100 / max(self.capacity * 5 // 6, 1))
         self.capacity = max(self.capacity - len(plan) // self.spacing, 2)
         self._checkpoints = {0: empty_gram(plan.dim, rcond)}
-        self._recent: OrderedDict[int, Gram | Reduction] = OrderedDict()
-        self._reductions: dict[int, Reduction] = {}
-        self._columns: np.ndarray | None = None
+        self._recent: OrderedDict[int, Gram] = OrderedDict()
         self._lock = threading.Lock()
         self._evictions = 0
 
@@ -54,13 +48,13 @@ class Prefixes:
         mirror(matrix)
         return Gram(matrix, self.rcond)
 
-    def _recall(self, stop: int) -> Gram | Reduction | None:
+    def _recall(self, stop: int) -> Gram | None:
         with self._lock:
             if (entry := self._recent.get(stop)) is not None:
                 self._recent.move_to_end(stop)
             return entry
 
-    def _remember(self, stop: int, entry: Gram | Reduction) -> None:
+    def _remember(self, stop: int, entry: Gram) -> None:
         with self._lock:
             self._recent[stop] = entry
             if len(self._recent) > self.capacity:
@@ -93,7 +87,7 @@ class Prefixes:
         # The earliest come first: they are rank deficient, and cost the most.
         for stop in sorted({*range(0, length, self.spacing), *between[: self.capacity], length}):
             if stop > self.first:
-                gram = self.gram(stop) if self.plain else self.reduction(stop).gram
+                gram = self.gram(stop)
                 gram.factors.element_spreads()
                 gram.factors.eigenvalues()
                 if gram.factors.complete:
@@ -103,7 +97,7 @@ class Prefixes:
     def anticipate(self, start: int, count: int) -> None:
         """Fetch the operators of a chunk and the factors after it, if the processor's cache can hold them."""
         size = self.rows.shape[1]
-        if self.plain and 8 * size * (size + count) <= _CACHE_BYTES:
+        if 8 * size * (size + count) <= _CACHE_BYTES:
             stop = min(start + count, len(self.rows))
             gram = self._checkpoints.get(stop) or self._recent.get(stop)
             if isinstance(gram, Gram) and (factors := gram.known_factors):
@@ -131,31 +125,6 @@ class Prefixes:
             if lost.diagonal()[:-1].sum() <= whole.size / 2:
                 return Gram(np.subtract(whole.matrix, lost, out=lost), self.rcond)
         return Gram(self.gram(start).matrix + self._weighted_sum(weights, start), self.rcond)
-
-    def _filtered(self, weights: np.ndarray) -> np.ndarray:
-        return filtered_columns(self.rows, self.first, weights, self.detector, self.sample_rate_hz, self.lead)
-
-    def _reduction(self, columns: np.ndarray, weights: np.ndarray) -> Reduction:
-        return Reduction(columns, self.rows.shape[1], weights, self.detector, self.sample_rate_hz, self.rcond)
-
-    def weighted_reduction(self, weights: np.ndarray) -> Reduction:
-        """How to reduce a filtered record that has these weights."""
-        return self._reduction(self._filtered(weights), weights)
-
-    def reduction(self, stop: int) -> Reduction:
-        """How to reduce a filtered record that has every sample before `stop`, equally weighted."""
-        found = self._reductions.get(stop) or self._recall(stop)
-        if isinstance(found, Reduction):
-            return found
-        weights = (np.arange(len(self.rows)) >= self.first).astype(float)
-        if self._columns is None:
-            self._columns = self._filtered(weights)
-        # The filter is causal, so the start of the filtered operators is the filtered start.
-        made = self._reduction(self._columns[:stop], weights[:stop])
-        if self.is_checkpoint(stop):
-            return self._reductions.setdefault(stop, made)
-        self._remember(stop, made)
-        return made
 
 
 _SHARED: WeakKeyDictionary[Plan, dict[float, Prefixes]] = WeakKeyDictionary()

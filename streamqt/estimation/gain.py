@@ -1,0 +1,192 @@
+"""A gain (atom number) that varies from shot to shot, fitted with its prior.
+
+A record is linear in x = g·ρ, a matrix whose trace g is free. So the samples' own evidence, `raw`, already
+holds all that is needed, in the trace's row of J, and the fit of g is exact. The state is x/g, whose evidence
+is that fit to first order about the result, with g marginalised.
+
+That evidence must not be summed over shots. Each is free along its own noisy estimate, so the sum would gain
+by shrinking the noise, and the state with it. Shots are instead brought to one gain and their raw evidence is
+summed: a pool is one long shot, whose gain is the mean of theirs and has a narrower prior.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from streamqt.estimation.gram import Gram
+from streamqt.estimation.methods.physical import estimate_physical
+
+if TYPE_CHECKING:
+    from streamqt.estimation.estimates import PhysicalEstimate
+    from streamqt.estimation.evidence import Evidence
+
+# A shot with hardly any atoms says nothing of its state, and x/g must stay finite.
+_LEAST_GAIN = 0.02
+# The greatest ratio of information between two directions that J can hold and still be solved.
+_CONDITION = 1e11
+# See `VaryingGain.physical`. This is the share of the signal's weight that holds the gain.
+_HOLD = 1 / 30
+
+
+class _Fit:
+    """The best x for raw evidence and a prior on its trace of this precision, 1/spread².
+
+    x: its d² coordinates. along: how they move when the gain does. information: what the record knows of g.
+    noise: the variance of a weighted sample. prior, information and residual are on the evidence's scale.
+    """
+
+    def __init__(self, raw: Evidence, precision: float, noise: float | None = None) -> None:
+        root, row, unit = raw.gram.factors.root, raw.gram.matrix[-1], 1 / math.sqrt(raw.gram.dim)
+        self._raw = raw
+        seen, imitated = root @ raw.b / raw.weight, root @ row
+        own = float(row[-1] - imitated @ imitated)
+        shows = own > 1e-9 * row[-1] and own > 1e-20 * raw.gram.size
+        self.information = raw.weight * own * unit**2 if shows else 0.0
+        self.score = float(raw.b[-1] - raw.weight * (imitated @ seen)) * unit if shows else 0.0
+        held = raw.square_sum - raw.weight * float(seen @ seen)
+        self.dof = max(raw.count - len(root) * raw.leverage - shows, 0.0)
+        self.unexplained = max(held - (self.score**2 / self.information if shows else 0), 0.0)
+        self.noise = noise or _noise(raw, self.unexplained, self.dof)
+        self.prior = self.noise * precision
+        self.variance = 1 / (self.information + self.prior)
+        change = max(self.score * self.variance, _LEAST_GAIN - 1)
+        self.gain = 1 + change
+        self.residual = max(
+            held - 2 * self.score * change + (change**2 / self.variance if change else 0), 0.0
+        )
+        self.along = -unit * (imitated @ root)
+        self.along[-1] = unit
+        self.x = seen @ root + change * self.along
+        self.x[-1] += unit
+
+    def spread(self, direction: np.ndarray) -> float:
+        """The variance of direction · x, in units of the noise's."""
+        held = float(np.square(self._raw.gram.factors.root @ direction).sum()) / self._raw.weight
+        return held + self.variance * float(self.along @ direction) ** 2
+
+
+def _noise(raw: Evidence, residual: float, dof: float) -> float:
+    if raw.noise_given:
+        return 1.0
+    # Until σ can be estimated every error is infinite, and any small value will do to weigh the prior.
+    guess = residual / dof if dof >= 1 else 1e-4 * raw.square_sum / max(raw.count, 1)
+    return max(guess, 1e-14 * raw.square_sum / max(dof, 1), 1e-150)
+
+
+def _about(raw: Evidence, fit: _Fit, hold: float = 0.0) -> Evidence:
+    """The evidence for x/g. `hold` ties the gain to its fitted value, as a share of the signal's weight."""
+    gram, factors, state = raw.gram, raw.gram.factors, fit.x / fit.gain
+    matrix, scale = gram.matrix, 1.0
+    if not factors.complete:
+        # The gain's direction may be fainter than those that were cut, so they must go for good.
+        matrix = matrix - factors.null.T @ (factors.null @ matrix)
+        matrix = matrix - (matrix @ factors.null.T) @ factors.null
+    softness = fit.variance * float(np.square((state - fit.along)[:-1]).sum()) * raw.weight * gram.size
+    if softness > _CONDITION:
+        # Nearly noiseless samples. Widening the other errors to a millionth of the gain's does no harm.
+        scale = _CONDITION / softness
+        matrix = matrix * scale
+        matrix[-1, -1] += (1 - scale) * fit.information * gram.dim / raw.weight
+    pull = matrix @ state
+    total = (1 + hold) * float(pull @ state) + fit.prior / raw.weight
+    matrix = matrix - np.outer(pull, pull / total)
+    marginal = Gram((matrix + matrix.T) / 2, 1e-15, max(1e-14 * gram.size, gram.floor / 2) * scale)
+    marginal.inherited = (gram.inherited + factors.cutoff) / fit.gain**2
+    weight = raw.weight * fit.gain**2
+    b = weight * (marginal.matrix[:, :-1] @ state[:-1])
+    square_sum = fit.residual + float(b[:-1] @ state[:-1])
+    # What is left of the pull on the trace shows a gain that lies outside its prior.
+    b[-1] += fit.gain * math.sqrt(gram.dim) * (fit.score - fit.information * (fit.gain - 1))
+    return raw._replace(gram=marginal, weight=weight, b=b, square_sum=square_sum)
+
+
+def _at_gain(raw: Evidence, gain: float) -> Evidence:
+    """The evidence if the gain were known to be this."""
+    row, shift = raw.weight * raw.gram.matrix[-1], (gain - 1) / math.sqrt(raw.gram.dim)
+    square_sum = raw.square_sum - shift * float(2 * raw.b[-1] - shift * row[-1])
+    return raw._replace(weight=raw.weight * gain**2, b=gain * (raw.b - shift * row), square_sum=square_sum)
+
+
+def with_gain(raw: Evidence, precision: float) -> Evidence:
+    """What samples say of the state when their gain is 1 give or take 1/√precision."""
+    if precision == math.inf or not (raw.samples and raw.gram.size > 0 and precision > 1e-100):
+        return raw
+    fit = _Fit(raw, precision)
+    varying = VaryingGain(raw._replace(record=None), precision, fit.gain, math.sqrt(fit.noise * fit.variance))
+    return _about(raw, fit)._replace(varying=varying)
+
+
+class VaryingGain(NamedTuple):
+    """What evidence keeps of a fitted gain: the samples' own evidence, the prior, and the result."""
+
+    raw: Evidence
+    precision: float
+    value: float
+    stderr: float
+
+    @property
+    def held(self) -> Evidence:
+        """The evidence with the gain taken as known, at its fitted value."""
+        return _at_gain(self.raw, self.value)
+
+    def discounted(self, factor: float) -> Evidence:
+        return with_gain(self.raw.discounted(factor), self.precision * factor)
+
+    def physical(
+        self, evidence: Evidence, method: str, solver: str, warm: PhysicalEstimate | None
+    ) -> PhysicalEstimate:
+        """The physical estimate, at the gain that the linear fit found unless no state fits there.
+
+        Left free, the gain would always rise by several errors: a more mixed state has room for more of the
+        noise's negative eigenvalues. So it is held firmly enough to resist the noise, but not the signal.
+        """
+        found = estimate_physical(
+            _about(self.raw, _Fit(self.raw, self.precision), _HOLD), method, solver, warm
+        )
+        linear = evidence.linear()
+        if found.excess > linear.rank:
+            # Whether any state fits must be asked with the gain as free as it really is.
+            free = estimate_physical(evidence, "least-squares", solver, None)
+            found = replace(found, chi2=free.chi2, excess=min(free.excess, found.excess))
+        return replace(found, linear=linear)
+
+
+def pooled(first: Evidence, second: Evidence) -> Evidence:
+    """The evidence of both, where one at least has a gain of its own.
+
+    The gains are g(1 − w₂η) and g(1 + w₁η), with the w in proportion to their priors' precisions, so that the
+    mean g and the difference η have independent priors. η is found by Gauss–Newton and then marginalised.
+    """
+    raws = [each.varying.raw if each.varying else each for each in (first, second)]
+    precisions = [each.varying.precision if each.varying else math.inf for each in (first, second)]
+    variances, precision = [1 / each for each in precisions], sum(precisions)
+    slopes = -variances[0] / sum(variances), variances[1] / sum(variances)
+    alone = [_Fit(raw, each) for raw, each in zip(raws, precisions, strict=True)]
+    noise = _noise(raws[0], sum(fit.unexplained for fit in alone), sum(fit.dof for fit in alone))
+    prior, unit = noise / sum(variances), np.eye(1, len(first.b), len(first.b) - 1)[0] / first.gram.dim**0.5
+    difference = step = 0.0
+    for _ in range(30):
+        difference += step
+        gains = [max(1 + slope * difference, _LEAST_GAIN) for slope in slopes]
+        both = _at_gain(raws[0], gains[0]) + _at_gain(raws[1], gains[1])
+        fit = _Fit(both, precision, noise)
+        gradient, curvature, pull = -prior * difference, prior, np.zeros_like(fit.x)
+        for raw, slope, gain in zip(raws, slopes, gains, strict=True):
+            signal = raw.weight * (raw.gram.matrix @ fit.x)
+            gradient += slope * float(raw.b @ fit.x + signal @ (unit - gain * fit.x))
+            curvature += slope**2 * float(signal @ fit.x)
+            pull += slope * gain * signal
+        step = min(max(gradient / max(curvature - fit.spread(pull), prior), -0.5), 0.5)
+        # What is left is taken to first order below, which errs by step² of the signal.
+        if step**4 * curvature < 1e-6 * noise or abs(step) < 1e-9:
+            break
+    moment = gradient + float(pull @ (fit.x - unit))
+    gram = Gram(both.gram.matrix - np.outer(pull, pull) / (curvature * both.weight), both.gram.rcond)
+    gram.inherited = both.gram.inherited
+    square_sum = both.square_sum + prior * difference**2 - moment**2 / curvature
+    both = both._replace(gram=gram, b=both.b - pull * (moment / curvature), square_sum=square_sum)
+    return with_gain(both._replace(labels=second.labels or first.labels), precision)

@@ -1,0 +1,217 @@
+"""The evidence of one record of any plan, with whatever else is unknown in it marginalised."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamqt.estimation.clipping import declipped
+from streamqt.estimation.curve import with_unknowns
+from streamqt.estimation.evidence import Evidence, empty_gram
+from streamqt.estimation.gain import with_gain
+from streamqt.estimation.gram import Gram
+from streamqt.estimation.misfit import Whitened
+from streamqt.estimation.reduction import Reduction, reductions_of
+from streamqt.estimation.whitening import View, Whitener, span
+from streamqt.plan import Plan
+
+__all__ = ["RecordFit", "fit_record"]
+
+# The residuals' pattern is not tested if the shapes of all parts together would take more numbers than this.
+_MOST_SHAPE_ENTRIES = 50_000_000
+_CLIPPING_PASSES = 2
+
+
+class Unknowns(NamedTuple):
+    """(N, k) signals in volts, each of an unknown real amplitude that has this prior rms about 0."""
+
+    shapes: np.ndarray
+    widths: np.ndarray
+
+
+class RecordFit:
+    """One record, fitted. All but `evidence` are worked out on demand.
+
+    volts: (n,) the first samples, NaN where they are not to be used. weights: (n,) 1/σ², or 1 without σ.
+    noise: σ where it is unknown, as far as it is needed to weigh the priors.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        volts: np.ndarray,
+        weights: np.ndarray,
+        noise_given: bool,
+        rcond: float,
+        unknowns: Unknowns | None = None,
+        noise: float = 1.0,
+    ) -> None:
+        self.plan, self._given, self._rcond, self._noise = plan, noise_given, rcond, noise
+        self._unknowns = unknowns
+        used = np.isfinite(volts) & plan.active[: len(volts)]
+        self._weights, self._volts = np.where(used, weights, 0.0), np.where(used, volts, 0)
+        gram = empty_gram(plan.dim, rcond)
+        self.evidence = Evidence(gram, 1.0, np.zeros(plan.dim**2), 0.0, 0, 0, noise_given, plan.labels)
+        # Parts with the same gain_spread share a gain. The largest such group has its residuals tested.
+        spreads = plan.gain_spreads[: len(volts)]
+        groups = np.unique(spreads[used]).tolist() if len(plan.parts) > 1 else spreads[used][:1].tolist()
+        for spread in sorted(groups, key=lambda spread: np.count_nonzero(used & (spreads == spread))):
+            weights = self._weights * (spreads == spread)
+            own = with_gain(self._reduced(weights, "fitted")[0], spread**-2 if spread else math.inf)
+            record = partial(
+                self._whitened, weights, own.varying.value if own.varying else 1.0, len(groups) > 1
+            )
+            self.evidence = (self.evidence + own)._replace(record=record)
+        if len(volts) * (1 + plan.iq) * plan.shape_count > _MOST_SHAPE_ENTRIES:
+            self.evidence = self.evidence._replace(record=None)
+
+    def _reduced(self, weights: np.ndarray, view: View, gain: float = 1.0) -> tuple[Evidence, Reduction, Any]:
+        """(the evidence at a known gain, its reduction, the centred values) for some of the samples."""
+        plan, stop, unit = self.plan, len(np.trim_zeros(weights > 0, "b")), float(weights.max())
+        weights, shared = weights[:stop] / unit, reductions_of(plan)
+        if self._unknowns is None:
+            reduction = shared.get(plan, weights, self._rcond, view)
+        else:
+            shapes, widths = self._unknowns
+            whitener = Whitener(plan, weights, view).allowing(shapes, widths * math.sqrt(unit) / self._noise)
+            free_trace = bool(plan.gain_spreads[:stop][weights > 0].any())
+            reduction = Reduction(whitener, whitener.mapped(shared.recorded), self._rcond, free_trace)
+        centred = reduction.centred((self._volts[:stop] - plan.offsets[:stop]) / gain)
+        b, square_sum = reduction.reduce(centred)
+        unit *= gain**2
+        rest = int(np.count_nonzero(weights)), reduction.count, self._given, plan.labels
+        return Evidence(reduction.gram, unit, unit * b, unit * square_sum, *rest), reduction, centred
+
+    def _whitened(self, weights: np.ndarray, gain: float, apart: bool) -> Whitened:
+        filtered = any(part.detector.filtered and part.detector.noise_filtered for part in self.plan.parts)
+        evidence, reduction, centred = self._reduced(weights, "passband" if filtered else "fitted", gain)
+        whitener = reduction.whitener
+        return Whitened(
+            reduction.rows,
+            centred,
+            evidence.weight * whitener.present,
+            whitener.basis()[: len(centred)],
+            whitener.stride,
+            evidence if filtered or apart or self.evidence.varying else None,
+            not filtered and len(centred) == whitener.stride * len(np.trim_zeros(weights > 0, "b")),
+        )
+
+    @cached_property
+    def _signal(self) -> np.ndarray:
+        """(N,) the recorded signal of the linear estimate, at a gain of 1."""
+        return reductions_of(self.plan).recorded @ self.evidence.linear().coordinates
+
+    @cached_property
+    def _amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Regress on what the state cannot imitate of each shape. A varying gain is one more shape."""
+        plan, linear = self.plan, self.evidence.linear()
+        shapes, widths = self._unknowns or (np.zeros((len(plan), 0)), np.zeros(0))
+        count, noise = len(widths), 1.0 if self._given else linear.sigma or self._noise
+        if not (count and self.evidence.samples):
+            return np.zeros(count), np.diag(widths**2)
+        spreads = sorted(set(plan.gain_spreads.tolist()) - {0.0})
+        shapes = np.column_stack([shapes, *(self._signal * (plan.gain_spreads == each) for each in spreads)])
+        widths = np.concatenate([widths, spreads]) / self._noise
+        whitener = Whitener(plan, self._weights)
+        rows = whitener.apply(reductions_of(plan).recorded)
+        fitted = rows @ Gram(rows.T @ rows, self._rcond).factors.root.T
+        own = whitener.apply(shapes)
+        distinct = own - fitted @ (fitted.T @ own)
+        distinct *= np.linalg.norm(distinct, axis=0) > 1e-7 * np.linalg.norm(whitener.mapped(shapes), axis=0)
+        basis, mixing = span(np.vstack([distinct, np.diag(1 / widths)]))
+        data, prior = basis[: len(rows)], basis[len(rows) :]
+        left = whitener.apply(self._volts - (plan.offsets + self._signal)[: len(self._volts)])
+        covariance = noise**2 * mixing @ (whitener.covariance(data) + prior.T @ prior) @ mixing.T
+        # An amplitude that is free, and that the others can stand in for, is not known at all.
+        lost = np.abs(np.diag(mixing @ basis.T @ np.vstack([distinct, np.diag(1 / widths)])) - 1) > 1e-6
+        covariance[lost, lost] = math.inf
+        return (mixing @ (left @ data))[:count], covariance[:count, :count]
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """(k,) of the shapes that were given, fitted together with the linear estimate."""
+        return self._amplitudes[0]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """(k, k) of the amplitudes, with the state unknown."""
+        return self._amplitudes[1]
+
+    @cached_property
+    def curve(self) -> np.ndarray:
+        """(N,) the record in volts, as the linear estimate and all the amplitudes give it."""
+        extra = 0.0 if self._unknowns is None else self._unknowns.shapes @ self.amplitudes
+        if not self.evidence.samples:
+            return self.plan.offsets + self._signal
+        whitener = Whitener(self.plan, self._weights, "raw")
+        return with_unknowns(self.plan, whitener, self._volts, self._signal, extra)
+
+    def declipped(self, volts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The samples to fit next, given that this fit lacked the clipped ones or had only guessed them."""
+        plan, used, curve = self.plan, self._weights > 0, self.curve[: len(volts)]
+        evidence = self.evidence.varying.held if self.evidence.varying else self.evidence
+        linear, factors = evidence.linear(), evidence.gram.factors
+        # What matters is the scatter of raw samples about the curve, which a filter or a misfit hides from σ.
+        left = ((self._volts - curve) * np.sqrt(weights))[used]
+        left = np.concatenate([left.real, left.imag[plan.paired[: len(used)][used]]])
+        scatter = np.median(np.abs(left)) / 0.6745 / math.sqrt(max(1 - linear.rank / len(left), 0.1))
+        noise = 1.0 if self._given else linear.sigma
+        if noise is None:
+            return np.where(used, volts, math.nan)
+        at = np.flatnonzero(plan.clipped(volts))
+        rows = reductions_of(plan).recorded[at]
+        spreads = np.square(np.abs(rows @ factors.root.T)).sum(axis=1) / evidence.weight
+        leaks = np.square(np.abs(rows @ factors.null.T)).sum(axis=1) / noise**2
+        predicted = np.zeros(len(volts), bool)
+        predicted[at] = (spreads + leaks) * weights[at] < 1 + plan.iq
+        sigmas = (scatter if scatter > 1.3 * noise else noise) / np.sqrt(np.where(weights > 0, weights, 1))
+        return declipped(plan, volts, curve, sigmas, predicted)
+
+
+def fit_weighted(
+    plan: Plan,
+    volts: np.ndarray,
+    weights: np.ndarray,
+    noise_given: bool,
+    rcond: float,
+    unknowns: Unknowns | None = None,
+) -> RecordFit:
+    """Fit the first n samples, clipped ones among them, given the weight 1/σ² of each."""
+    clipped, noise = plan.clipped(volts), 1.0
+    values = np.where(clipped, math.nan, volts)
+    if unknowns is not None and not noise_given and np.isfinite(unknowns.widths).any():
+        free = unknowns._replace(widths=np.full(len(unknowns.widths), math.inf))
+        guess = 0.01 * float(np.sqrt(np.nanmean(np.abs(np.append(values, 1e-30)) ** 2)))
+        noise = RecordFit(plan, values, weights, False, rcond, free).evidence.linear().sigma or guess
+    fit = RecordFit(plan, values, weights, noise_given, rcond, unknowns, noise)
+    if clipped.any() and (samples := fit.evidence.samples):
+        for _ in range(_CLIPPING_PASSES):
+            fit = RecordFit(plan, fit.declipped(volts, weights), weights, noise_given, rcond, unknowns, noise)
+        fit.evidence = fit.evidence._replace(samples=samples)
+    return fit
+
+
+def fit_record(
+    plan: Plan,
+    volts: np.ndarray,
+    sigma: Any = None,
+    shapes: np.ndarray | None = None,
+    widths: Any = None,
+    rcond: float = 1e-10,
+) -> RecordFit:
+    """Fit one record along with more signals of unknown amplitude, such as the slopes of a model's settings.
+
+    volts: the samples from the first on, NaN where missing. sigma: one number, one for each, or None.
+    shapes: (N, k) in volts, as `plan.recorded` gives them. Their amplitudes are real, with `iq` too.
+    widths: the rms of each amplitude's prior about 0, above zero; infinite, the default, for none.
+    """
+    weights = np.broadcast_to(1.0 if sigma is None else 1 / np.square(sigma), len(volts))
+    unknowns = None
+    if shapes is not None and shapes.shape[1]:
+        unknowns = Unknowns(
+            shapes, np.broadcast_to(math.inf if widths is None else widths, shapes.shape[1]) * 1.0
+        )
+    return fit_weighted(plan, volts, weights, sigma is not None, rcond, unknowns)
