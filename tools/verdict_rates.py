@@ -21,9 +21,8 @@ from streamqt.cesium import RfMicrowave
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state
 from streamqt.stream.engine.engine import Engine
-from streamqt.stream.engine.reports import Fields
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.wire.messages import encode
+from streamqt.stream.wire.messages import Fields, encode
 
 ONE_SIDED_95 = 1.6449
 
@@ -40,7 +39,7 @@ def trials(
                 fields = {"source": 0, "shot": shot, "start": start, "values": volts[start : start + chunk]}
                 engine.receive(encode("samples", fields))
                 engine.look()
-        yield [fields for _, fields in engine.outbox]
+        yield [report.fields() for report in engine.outbox]
 
 
 def simulated(plan: Plan, rho: np.ndarray, sigma: float, seed: int) -> Iterator[np.ndarray]:

@@ -86,7 +86,7 @@ def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
                 export.add("linear" if shown is linear else "physical", shown)
             if args.json:
                 print_json({name: shown[name] for name in shown if name not in ("rho", "stderr")})
-    unfinished = len(reader.engine.open) if reader.engine else 0
+    unfinished = len(reader.engine.intake.open) + len(reader.engine.waiting) if reader.engine else 0
     return {**tally, "largest_difference": largest, "unfinished": unfinished}
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import argparse
 import gc
 import os
@@ -12,18 +13,25 @@ import threading
 import time
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, print_json
+from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.endpoints import add_endpoint_options
-from streamqt.cli.inputs import count, load_plan, positive
+from streamqt.cli.inputs import count, positive
 from streamqt.cli.observables import WATCH_HELP, read_watch
 from streamqt.errors import InputError, StreamqtWarning
 from streamqt.estimation.methods import DEFAULT_METHOD, METHODS, SOLVERS
 
 if TYPE_CHECKING:
+    from streamqt.estimation.tracked import ShotTracker
     from streamqt.plan import Plan
     from streamqt.stream.engine.settings import Settings
+    from streamqt.stream.service.server import Server
+
+_TELL_S = 10.0
+_EXACT = "the error bars take the settings as exact; if they drift, serve their model with --track"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,9 +40,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "plan",
         nargs="?",
         metavar="PLAN",
-        help="a saved plan or experiment file; else producers send operators",
+        help="a saved plan, an experiment file or FILE.py:NAME; else producers send operators",
     )
     add("--sigma", type=positive, help="noise on one sample (default: estimated from the residuals)")
+    add("--track", action="store_true", help="fit the model's drifting settings along with each shot")
     add("--dim", type=count, help="without a plan, the only dimension to accept")
     add("--clip", type=float, nargs=2, metavar=("LOW", "HIGH"), help="leave out samples at these limits")
     add("--journal", metavar="DIR", help="record input, settings and results here, and resume from it")
@@ -68,7 +77,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="silence that ends a shot (10; without a plan, 600)",
     )
-    add("--solve-queue", type=count, default=1024, metavar="N", help="final solves that may wait (1024)")
+    add(
+        "--solve-queue",
+        type=count,
+        default=1024,
+        metavar="N",
+        help="final solves, and fits, that may wait (1024)",
+    )
     add(
         "--overload",
         choices=("skip", "wait"),
@@ -116,15 +131,30 @@ class _EventLog:
             self._thread.join(1)
 
 
-def _plan(args: argparse.Namespace) -> Plan | None:
-    from dataclasses import replace
+def _source(args: argparse.Namespace) -> tuple[Plan | None, ShotTracker | None]:
+    """The plan, and with --track the tracker of the model that gives it."""
+    from streamqt.models.loading import load_model, load_source
+    from streamqt.plan import Plan
 
     if not args.plan:
         if args.clip:
             raise InputError("--clip needs a plan; without one, leave clipped samples out before sending")
-        return None
-    plan = load_plan(args.plan)
-    return plan.with_detector(replace(plan.detector, clip=tuple(args.clip))) if args.clip else plan
+        if args.track:
+            raise InputError("--track needs a model: an experiment file, or FILE.py:NAME")
+        return None, None
+    source = load_model(args.plan) if args.track else load_source(args.plan)
+    if args.track and args.clip:
+        raise InputError("--clip does not go with --track: set clip in the model's detector")
+    if isinstance(source, Plan):
+        plan = source
+    else:
+        with progress("Building the plan") as report:
+            plan = source.plan(report)
+    if args.track and not isinstance(source, Plan):
+        from streamqt.calibration import Tracker
+
+        return plan, Tracker(source)
+    return plan.with_detector_settings(clip=tuple(args.clip)) if args.clip else plan, None
 
 
 def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
@@ -151,18 +181,10 @@ def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
     )
 
 
-def run(args: argparse.Namespace) -> int:
-    from threadpoolctl import threadpool_limits
-
-    from streamqt.stream.engine.judging import UNTESTED
-    from streamqt.stream.service.binding import check_exposure
-    from streamqt.stream.service.server import Server
+def _start(server: Server, args: argparse.Namespace) -> None:
     from streamqt.stream.service.service import Options
 
-    endpoints = {name: getattr(args, name) for name in ("input", "output", "control")}
-    check_exposure(endpoints.values(), args.keys, args.insecure)
-    plan = _plan(args)
-    settings = _settings(args, plan)
+    plan, tracker = _source(args)
     options = Options(
         journal=args.journal,
         chunk=args.chunk,
@@ -171,11 +193,44 @@ def run(args: argparse.Namespace) -> int:
         solve_queue=args.solve_queue,
         overload=args.overload,
     )
+    server.start(plan, _settings(args, plan), options, tracker)
+
+
+@contextmanager
+def _saying_so() -> Iterator[None]:
+    """Tell of a start that takes long, as the first one after an installation does."""
+    started, done = time.monotonic(), threading.Event()
+
+    def tell() -> None:
+        while not done.wait(_TELL_S if time.monotonic() - started > 1 else 3):
+            log(
+                f"starting: compiling and warming up, {time.monotonic() - started:.0f} s so far "
+                "(the first start can take a minute or two; later ones take seconds)"
+            )
+
+    threading.Thread(target=tell, name="starting", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
+def run(args: argparse.Namespace) -> int:
+    from threadpoolctl import threadpool_limits
+
+    from streamqt.stream.service.server import Server
+
     # What the library would warn of goes out in the messages.
     warnings.simplefilter("ignore", StreamqtWarning)
-    events = _EventLog()
+    events, started = _EventLog(), threading.Event()
     server = Server(
-        plan, settings, options, endpoints, keys=args.keys, insecure=args.insecure, on_event=events
+        {name: getattr(args, name) for name in ("input", "output", "control")},
+        planned=bool(args.plan),
+        keys=args.keys,
+        insecure=args.insecure,
+        on_event=events,
+        # Nothing has been taken in yet, so there is nothing to finish.
+        on_stop=lambda: None if started.is_set() else _thread.interrupt_main(),
     )
     stops = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
@@ -185,19 +240,27 @@ def run(args: argparse.Namespace) -> int:
         for number in stops:
             signal.signal(number, signal.SIG_DFL)
 
-    with server, threadpool_limits(1):
-        for number in stops:
-            signal.signal(number, stop)
+    with server:
+        try:
+            with _saying_so():
+                _start(server, args)
+            for number in stops:
+                signal.signal(number, stop)
+            started.set()
+        except KeyboardInterrupt:
+            if server.stopping:
+                return 0
+            raise
         # A chunk waits this long at most while another thread runs Python; the default is 5 ms.
         sys.setswitchinterval(1e-4)
         # A full collection over all that numba has loaded would stall the stream for a tenth of a second.
         gc.freeze()
-        epoch = server.service.engine.epoch
-        if epoch.plan is not None and epoch.plan.detector.filtered and epoch.settings.sigma is None:
-            log(f"streamqt: warning: {UNTESTED}")
+        if args.plan and not args.track:
+            log(f"streamqt: note: {_EXACT}")
         if args.json:
             print_json(server.endpoints)
         log("ready: " + ", ".join(f"{name} {endpoint}" for name, endpoint in server.endpoints.items()))
-        server.run()
+        with threadpool_limits(1):
+            server.run()
     events.close()
     return 0

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamqt.stream.engine.engine import Engine
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.wire.messages import encode
+from streamqt.stream.wire.messages import decode, encode
 from tests.stream.rig import unaccounted
 
 
@@ -25,6 +25,11 @@ def random_operators(count, dim, seed=0):
     return matrices + matrices.conj().swapaxes(1, 2)
 
 
+def received(report):
+    """A report as a subscriber gets it."""
+    return decode(encode(report.topic, report.fields()))[1]
+
+
 class Desk:
     """Sends frames to an engine, looks after each, and checks that the counters add up."""
 
@@ -35,7 +40,7 @@ class Desk:
         self.engine.receive(frame, now)
         self.engine.look()
         assert unaccounted(self.counters) == 0
-        assert not self.events("error")
+        assert not [report for report in self.engine.outbox if getattr(report, "kind", "") == "error"]
 
     def send(self, topic, now=0.0, **fields):
         self.frame(encode(topic, {"source": "a", "shot": 0, **fields}), now)
@@ -45,9 +50,12 @@ class Desk:
             self.send("samples", start=start, values=values[start : start + chunk], **fields)
 
     def expire(self, now, timeout_s=10.0, behind=False):
-        for key, ended in self.engine.overdue(now, timeout_s, behind):
+        for key, ended in self.engine.intake.overdue(now, timeout_s, behind):
             self.engine.finish(key, ended, now)
         assert unaccounted(self.counters) == 0
+
+    def _published(self, topic):
+        return [received(report) for report in self.engine.outbox if report.topic == topic]
 
     @property
     def counters(self):
@@ -55,15 +63,15 @@ class Desk:
 
     @property
     def linears(self):
-        return [fields for topic, fields in self.engine.outbox if topic == "linear"]
+        return self._published("linear")
 
     @property
     def finals(self):
         return [fields for fields in self.linears if fields["final"]]
 
     def events(self, kind=None):
-        events = [fields for topic, fields in self.engine.outbox if topic == "event"]
+        events = self._published("event")
         return [event for event in events if kind in (None, event["kind"])]
 
     def physical(self):
-        return self.engine.jobs[-1].solve()[1]
+        return received(self.engine.jobs[-1].solve()[1])

@@ -161,7 +161,7 @@ def test_open_shots_and_sources_are_bounded(desk, monkeypatch):
     monkeypatch.setattr(limits, "SOURCES", 100)
     for source in range(150):
         desk.chunks(VALUES, [0], source=source)
-    assert (desk.counters["open_shots"], len(desk.engine.senders)) == (limits.OPEN_SHOTS, 100)
+    assert (desk.counters["open_shots"], len(desk.engine.intake.senders)) == (limits.OPEN_SHOTS, 100)
     assert [(final["source"], final["ended"]) for final in desk.finals] == [(n, "evicted") for n in range(86)]
 
 
@@ -189,7 +189,7 @@ def test_running_solves_are_of_the_newest_shot_and_only_when_there_is_news(desk)
     desk.chunks(VALUES, [0], now=1.0)
     desk.chunks(VALUES, [0, 20], shot=1, now=2.0)
     assert desk.engine.running_job(0.5) is None
-    assert [desk.engine.running_job(3.0).linear["shot"] for _ in range(2)] == [1, 0]
+    assert [desk.engine.running_job(3.0).linear.figures.shot for _ in range(2)] == [1, 0]
     assert desk.engine.running_job(3.0) is None
 
 

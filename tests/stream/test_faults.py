@@ -23,11 +23,11 @@ VALUES = simulate_record(PLAN, RHO, 0.02, seed=0)
 FAULTY_SOLVER = """
 import os, sys, time
 from streamqt.cli.main import main
-from streamqt.stream.engine.reports import Job
+from streamqt.stream.engine.jobs import Job
 def solve(job, warm=None, real=Job.solve):
     while os.path.exists(os.environ["HOLD"]):
         time.sleep(0.01)
-    return 1 / 0 if job.linear["shot"] == 13 else real(job, warm)
+    return 1 / 0 if job.linear.figures.shot == 13 else real(job, warm)
 Job.solve = solve
 sys.exit(main())
 """
@@ -193,7 +193,7 @@ def test_a_failing_and_overloaded_solver(tmp_path, monkeypatch, overload):
 
 
 def test_stopping_finishes_a_shot_that_has_ended_with_a_gap(tmp_path, capsys):
-    patient = "import streamqt.stream.engine.engine as e; e.END_GRACE_S = 1e9\n"
+    patient = "import streamqt.stream.engine.intake as e; e.END_GRACE_S = 1e9\n"
     patient += "from streamqt.cli.main import main; main()"
     options = "--sigma", 0.02, "--shot-timeout", 1e9, "--journal", tmp_path
     with Service(PLAN, *options, command=(sys.executable, "-c", patient)) as service:

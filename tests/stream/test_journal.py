@@ -22,6 +22,7 @@ from streamqt.states import random_pure_state
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.journal import segments
 from streamqt.stream.journal.replay import JournalReader
+from streamqt.stream.service.outlet import Outlet
 from streamqt.stream.service.publisher import Publisher
 from streamqt.stream.service.service import Options, Service
 from streamqt.stream.wire import limits
@@ -39,7 +40,7 @@ SETTINGS = Settings(dim=2, sigma=0.02, mode="accumulate", target=RHO)
 def serving(folder, plan=PLAN, settings=SETTINGS):
     with ExitStack() as stack:
         socket, events = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.XPUB)), []
-        service = Service(plan, settings, Options(journal=folder), Publisher(socket), events.append)
+        service = Service(plan, settings, Options(journal=folder), Outlet(Publisher(socket), events.append))
         service.events = events
         stack.callback(service.close, 60)
         yield service
@@ -115,7 +116,7 @@ def test_a_crash_after_any_message_loses_nothing(tmp_path, monkeypatch, plan, re
         with serving(folder, plan) as service:
             send(service, topic, **fields)
             with service.lock:
-                assert unaccounted(service.status()) == 0
+                assert unaccounted(service.status().fields()) == 0
                 folder = crashed(folder, str(step))
     with serving(folder, plan):
         pass
@@ -153,7 +154,7 @@ def test_a_restart_keeps_what_commands_set_unless_its_own_options_are_new(tmp_pa
         )
         assert "threshold" in service.events[0]["message"]
     with serving(tmp_path, random_plan(3), Settings(dim=3, mode="accumulate")) as service:
-        assert (service.engine.epoch.shots, service.engine.dim) == (0, 3)
+        assert (service.engine.epoch.shots, service.engine.intake.dim) == (0, 3)
         assert "afresh" in service.events[0]["message"]
 
 
@@ -183,8 +184,8 @@ def test_damage_is_reported_and_a_newer_format_is_refused(tmp_path, capsys):
     path.write_bytes(data)
     code, _, err = run(capsys, "journal", "check", tmp_path)
     assert code == 1 and "corrupt" in err
-    path.write_bytes(b"SQTJ\x02\x00")
-    with pytest.raises(InputError, match="version 2"), serving(tmp_path):
+    path.write_bytes(b"SQTJ\x03\x00")
+    with pytest.raises(InputError, match="version 3"), serving(tmp_path):
         pass
     (empty := tmp_path / "empty").mkdir()
     assert "holds no journal" in run(capsys, "journal", "check", empty)[2]
@@ -202,7 +203,7 @@ def test_the_version_1_fixture_replays_resumes_and_has_the_documented_layout(tmp
         offset, kinds = offset + 9 + length, kinds + chr(kind)
     assert kinds == "CSIIFRR"
     with serving(shutil.copytree(FIXTURE, tmp_path / "copy"), None, Settings()) as service:
-        assert_allclose(service.results.newest["physical"]["rho"], [[0.8, 0.2], [0.2, 0.2]], atol=1e-3)
+        assert_allclose(service.outlet.results.newest["physical"]["rho"], [[0.8, 0.2], [0.2, 0.2]], atol=1e-3)
 
 
 @pytest.fixture(scope="module")

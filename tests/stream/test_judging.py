@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamqt import Detector
 from streamqt.cesium import RfMicrowave
 from streamqt.estimation.sequential import sequential_margin
 from streamqt.simulation import noise_sigma, simulate_record
@@ -47,12 +46,17 @@ def test_good_shots_seldom_raise_a_misfit(rf_plan):
     assert misfit_rate(rf_plan, sigma, simulated(rf_plan, PAPER, sigma, 0), 1000) < 0.01
 
 
-def test_a_filter_with_unknown_sigma_is_reported_as_untested():
-    filtered = PLAN.with_detector(Detector(bandpass_hz=(6e3, 300e3)))
-    for plan, sigma, expected in ((filtered, None, ["untested"]), (filtered, 0.02, []), (PLAN, None, [])):
+def test_where_no_test_has_power_the_shots_are_untested_and_that_is_said_once(rf_plan):
+    """With σ estimated, a wrong model shows only if its operators, unlike these random ones, are smooth."""
+    smooth = simulate_record(rf_plan, PAPER, 0.003, seed=0)
+    for plan, values, sigma, expected in (
+        (PLAN, VALUES, None, ["untested"]),
+        (PLAN, VALUES, 0.02, []),
+        (rf_plan, smooth, None, []),
+    ):
         desk = Desk(plan, sigma=sigma)
         for shot in range(2):
-            desk.chunks(VALUES, shot=shot, chunk=100)
+            desk.chunks(values, shot=shot, chunk=2000)
         assert [final["warnings"] for final in desk.finals] == [expected] * 2
         assert [event["kind"] for event in desk.events()] == expected
 

@@ -27,7 +27,7 @@ def test_operators_samples_and_end_may_come_in_any_order_and_twice(owner, seed):
     (final,) = desk.finals
     assert_allclose(final["rho"], batch(OPERATORS, VALUES), atol=1e-10)
     assert [desk.counters[name] for name in ("used", "queued", "rejected", "missing")] == [60, 0, 0, 0]
-    assert (desk.engine.usage.nbytes > 0) == (owner is None)
+    assert (desk.engine.intake.usage.nbytes > 0) == (owner is None)
 
 
 def test_shared_operators_serve_every_shot_of_their_source_unless_it_has_its_own():
@@ -51,7 +51,7 @@ def test_samples_that_never_get_operators_are_accounted_for():
     (final,) = desk.finals
     assert (final["samples"], final["missing"], desk.counters["rejected"]) == (40, 20, 80)
     assert [event["no_estimate"] for event in desk.events("rejected")] == [False, True]
-    assert desk.engine.usage.nbytes == 0
+    assert desk.engine.intake.usage.nbytes == 0
 
 
 def test_a_source_keeps_its_dimension_and_another_may_differ():
@@ -68,7 +68,7 @@ def test_pending_data_is_bounded_and_idle_sources_give_way_first(monkeypatch):
     desk.send("operators", source="idle", shot=None, start=0, operators=OPERATORS)
     for start in range(0, 3000, 100):
         desk.send("samples", start=start, values=np.ones(100))
-    assert desk.engine.usage.nbytes < 21_000
+    assert desk.engine.intake.usage.nbytes < 21_000
     assert desk.events()[0]["kind"] == "overload"
     assert "limit" in desk.events("rejected")[0]["message"]
     assert desk.counters["queued"] + desk.counters["rejected"] == 3000

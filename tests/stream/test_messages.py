@@ -100,7 +100,7 @@ def test_a_frame_written_by_hand_as_labview_would():
         (frame("samples", values=["1"]), "only numbers"),
         (frame("samples", values=msgpack.ExtType(1, b"x")), "MessagePack"),
         (frame("samples", values={"dtype": "|O", "shape": [1], "data": bytes(8)}), "dtype"),
-        (frame("samples", values={"dtype": "<c16", "shape": [1], "data": bytes(16)}), "real"),
+        (frame("samples", sigma={"dtype": "<c16", "shape": [1], "data": bytes(16)}), "real"),
         (frame("samples", values={"dtype": "<f8", "shape": [1.5], "data": bytes(12)}), "whole number"),
         (frame("samples", values={"dtype": "<f8", "shape": [2**40], "data": bytes(8)}), "does not fit"),
         (frame("samples", sigma=0), "above zero"),

@@ -2,10 +2,10 @@
 
 import io
 
-import numpy as np
 from rich.console import Console
 
 from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.reports import Load
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.wire.messages import decode, encode
 from streamqt.views.live.dashboard.board import Board
@@ -53,36 +53,20 @@ class Bench:
 
     def heartbeat(self, after_s=0.0, **fields):
         self.now += after_s
-        plan, epoch = self.plan, self.engine.epoch
-        details = {"samples": len(plan), "sample_rate_hz": plan.sample_rate_hz, "labels": plan.labels}
-        details["dim"] = plan.dim
-        status = {**self.engine.counters(), **epoch.settings.to_dict(), "watch": list(epoch.settings.watch)}
-        status |= {"dim": plan.dim, "plan": details, "epoch": epoch.number, "uptime_s": self.now}
-        status |= {
-            "heartbeat_s": 0.5,
-            "lag_s": 0.0,
-            "solve_lag_s": 0.0,
-            "solves_skipped": 0,
-            "solves_failed": 0,
-        }
-        self.publish("status", **status | fields)
+        self.publish("status", **self.engine.status(Load(uptime_s=self.now)).fields() | fields)
 
     def send(self, values, shot=0, start=0, solve=True):
         engine = self.engine
         engine.receive(encode("samples", {"source": "s", "shot": shot, "start": start, "values": values}))
         engine.look()
         job = engine.jobs.pop() if engine.jobs else engine.running_job(0.0)
-        while engine.outbox:
-            topic, fields = engine.outbox.pop(0)
-            self.publish(topic, **fields)
+        reports = engine.outbox.copy()
+        engine.outbox.clear()
         if job and solve:
-            fields = job.solve()[1]
-            self.publish("physical", **fields)
-            padded = np.full(len(self.plan), np.nan)
-            padded[start : start + len(values)] = values
-            fit = self.plan.readout(fields["rho"])
-            names = {"source": "s", "shot": shot, "final": fields["final"]}
-            self.publish("record", **names, sigma=SIGMA, times_s=self.plan.times_s, values=padded, fit=fit)
+            physical = engine.solved(job, job.solve()[1])
+            reports += [physical, job.record(physical.rho)]
+        for report in reports:
+            self.publish(report.topic, **report.fields())
 
     def shot(self, number, after_s=0.0, **noise):
         self.heartbeat(after_s)

@@ -1,344 +1,353 @@
-"""Turns input frames into output messages and solver jobs. It has no sockets and no clock.
+"""Turns input frames into reports and solver jobs. It has no socket, clock or thread.
 
-Final estimates depend only on the sequence of calls to `receive`, `finish` and `configure`, which is what a
-journal records. `look` and `running_job` may be called at any time, or never.
+Final estimates depend only on the calls to `receive`, `finish`, `configure`, `fitted` and `abandon`, which is
+what a journal records. `look` and `running_job` may be called at any time, or never.
+
+A shot that has ended waits in `waiting` until it can be concluded, which happens in order, because each may
+join the pool of the ones before. Usually that is at once. But a tracked shot needs its fit first. And a
+caller that sets `offloads` is given whatever else is slow as a `Sight`, to `appraise` elsewhere and `accept`.
 """
 
 from __future__ import annotations
 
-import traceback
-from collections import Counter, OrderedDict
-from typing import Any
+from collections import deque
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamqt.errors import InputError
-from streamqt.estimation.estimates import LinearEstimate
-from streamqt.estimation.estimator import Estimator
-from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.quality import Assessment, Doubt
+from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
-from streamqt.stream.engine.judging import GROSS_P, look
-from streamqt.stream.engine.reports import Fields, Job, distance
+from streamqt.stream.engine import verdict as verdicts
+from streamqt.stream.engine.aim import Aim
+from streamqt.stream.engine.intake import Intake, fault
+from streamqt.stream.engine.jobs import Job, Measured
+from streamqt.stream.engine.looks import Appraisal, Fit, Sight, appraise
+from streamqt.stream.engine.reports import Ending, Event, LinearReport, Load, PhysicalReport, Report, Status
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.engine.shots import Decision, Epoch, LiveShot, Sender, Shot
-from streamqt.stream.engine.tables import Usage
-from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import End, Operators, Samples, Source, parse_input
+from streamqt.stream.engine.shots import DriftingShot, Epoch, Shot
+from streamqt.stream.engine.verdict import Verdict
+from streamqt.stream.wire.messages import Key
 
-Key = tuple[Source, int]
-END_GRACE_S = 0.25
-OVERTAKEN_S = 2.0
-COUNTERS = (
-    *("received", "used", "duplicate", "rejected", "queued", "clipped", "skipped", "missing"),
-    *("rejected_messages", "shots", "misfits", "coalesced"),
-)
+# Above this dimension one factorisation takes a tenth of a second or more.
+QUICK_DIM = 24
+_QUESTION = {"target", "threshold", "precision", "confidence"}
+
+
+def distance(rho: np.ndarray, previous: np.ndarray | None) -> float | None:
+    return None if previous is None or previous.shape != rho.shape else separation(rho, previous)
+
+
+@dataclass(eq=False)
+class Ended:
+    """A shot that waits for its final estimate, with the question as it was when the shot ended.
+
+    plan: at its fitted settings, if that is known.
+    """
+
+    shot: Shot
+    reason: str
+    aim: Aim
+    verdict: Verdict
+    fit: Fit | None = None
+    plan: Plan | None = None
+
+    @property
+    def unfitted(self) -> bool:
+        return self.fit is None and isinstance(self.shot, DriftingShot)
 
 
 class Engine:
-    """Its caller empties `outbox`, of (topic, fields), and `jobs`, of final physical solves."""
+    """Its caller empties `outbox`, and `jobs` of final solves, whose results it hands to `solved`.
 
-    def __init__(self, plan: Plan | None, settings: Settings, *, keep_frames: bool = False) -> None:
-        self.epoch = Epoch(0, plan, settings)
-        self.outbox: list[tuple[str, Fields]] = []
+    parameters: the settings of the last shot that could be fitted.
+    """
+
+    def __init__(self, plan: Plan | None, settings: Settings) -> None:
+        self.outbox: list[Report] = []
         self.jobs: list[Job] = []
-        self.open: dict[Key, Shot] = {}
-        self.senders: dict[Source, Sender] = {}
-        self.usage = Usage()
+        self.waiting: deque[Ended] = deque()
+        self.announce = self.outbox.append
+        self.intake = Intake(Epoch(0, Aim(plan, settings)), self.announce, self._ended)
+        self.receive, self.finish = self.intake.receive, self.intake.finish
+        self.offloads = False
         self.finished = 0
-        self.last_source: Source | None = None
-        self.last_dim: int | None = None
-        self.sent_at: float | None = None
-        self.keep_frames = keep_frames
-        self.counts = Counter(dict.fromkeys(COUNTERS, 0))
-        self.unseen: dict[Key, Shot] = {}
-        self._messages = 0
-        # For finished shots: below which index a sample is surely a repeat, and whether one was announced.
-        self._recent: OrderedDict[Key, tuple[int, bool]] = OrderedDict()
-        self._previous: np.ndarray | None = None
+        self.parameters: dict[str, float] = {}
+        self._last_linear: np.ndarray | None = None
+        self._last_physical: np.ndarray | None = None
         self._last_gram: object = None
-        self._last_chunk: tuple[Estimator | None, int] = None, 0
 
     @property
-    def dim(self) -> int | None:
-        return self.epoch.settings.required_dim or self.last_dim
+    def epoch(self) -> Epoch:
+        return self.intake.epoch
 
     def counters(self) -> dict[str, int]:
-        total = self.counts.copy()
-        for shot in self.open.values():
-            total.update(shot.counts())
-        return {**total, "open_shots": len(self.open)}
+        return {**self.intake.counters(), "shots_waiting": len(self.waiting), "next_number": self.finished}
 
-    def restart_counters(self) -> None:
-        """Count from zero, but for the samples of the shots that are still open."""
-        self.counts = Counter(dict.fromkeys(COUNTERS, 0))
-        self.counts["received"] = sum(sum(shot.counts().values()) for shot in self.open.values())
-        self.sent_at = None
-
-    def announce(self, kind: str, message: str, about: Shot | None = None, **fields: Any) -> None:
-        if about is not None:
-            fields |= {"source": about.source, "shot": about.number}
-        self.outbox.append(("event", {"kind": kind, "message": message, **fields}))
+    def status(self, load: Load | None = None) -> Status:
+        epoch = self.epoch
+        return Status(
+            self.counters(), epoch.settings, epoch.plan, self.intake.dim, epoch.number, load or Load()
+        )
 
     def configure(self, plan: Plan | None, settings: Settings, *, reset: bool = False) -> None:
         """Put settings in force. A new plan, mode or σ starts a new epoch, as does `reset`."""
         epoch = self.epoch
         changed = set(settings.differences(epoch.settings))
-        if reset or plan is not epoch.plan or changed & {"dim", "sigma", "mode", "forgetting"}:
-            self.epoch = Epoch(epoch.number + 1, plan, settings)
+        same_model = plan is epoch.plan and "tracking" not in changed
+        aim = epoch.aim if same_model and not changed else Aim(plan, settings)
+        if not same_model:
+            self.parameters = {}
+        if reset or not same_model or changed & {"dim", "sigma", "mode", "forgetting"}:
+            self.intake.epoch = Epoch(epoch.number + 1, aim, epoch.tuning if same_model else None)
             return
-        epoch.settings = settings
-        if changed & {"target", "threshold", "precision", "confidence"}:
-            epoch.decision = Decision()
-            for shot in self.open.values():
+        epoch.aim = aim
+        if changed & _QUESTION:
+            epoch.verdict = Verdict()
+            for shot in self.intake.open.values():
                 if shot.epoch is epoch:
-                    shot.decision = Decision()
+                    shot.own_verdict = Verdict()
 
-    def receive(self, frame: bytes, now: float = 0.0) -> None:
-        """Take in one frame, whatever it holds."""
-        message = None
-        try:
-            message = parse_input(frame)
-            if type(message) is Samples:
-                self.counts["received"] += len(message.values)
-                self.sent_at = message.time
-            elif type(message) is Operators:
-                self._admit_operators(message)
-            if message.shot is None:
-                self._share_operators(message, now)  # type: ignore[arg-type]
-            else:
-                self._to_shot(message, (message.source, message.shot), frame, now)
-        except InputError as error:
-            self._reject(message, str(error))
-        except Exception as error:
-            # A replay meets the same frame again, so this must not be left to whoever calls.
-            self.fault(error)
-            self._reject(message, "the message met a fault in the service")
+    def _slow(self, shot: Shot) -> bool:
+        """Whether a look at this shot must not hold up the samples. A tracked one has a plan of its own."""
+        assert shot.estimator is not None
+        return self.offloads and (shot.estimator.dim > QUICK_DIM or type(shot) is DriftingShot)
 
-    def fault(self, error: Exception, about: Shot | None = None, **fields: Any) -> None:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        text = f"{type(error).__name__} in {place.name}, line {place.lineno}: {error}"
-        self.announce("error", text, about, **fields)
-
-    def _reject(self, message: Samples | Operators | End | None, reason: str) -> None:
-        samples = len(message.values) if isinstance(message, Samples) else 0
-        self.counts.update(received=not samples, rejected=samples or 1, rejected_messages=1)
-        place = {} if message is None else {"source": message.source, "shot": message.shot}
-        self.announce("rejected", reason, None, samples=samples, **place)
-
-    def _to_shot(self, message: Samples | Operators | End, key: Key, frame: bytes, now: float) -> None:
-        shot = self.open.get(key)
-        new = shot is None
-        if shot is None:
-            sender = self.senders.get(key[0]) or Sender(self.usage)
-            if key[1] in sender.finished:
-                return self._after_the_end(message, key)
-            planned = self.epoch.plan is not None
-            shot = (
-                Shot(*key, self.epoch, sender) if planned else LiveShot(*key, self.epoch, sender, self.usage)
-            )
-        before = shot.received - shot.queued
-        if isinstance(message, Samples):
-            if isinstance(shot, LiveShot):
-                self._make_room(16 * len(message.values), key[0])
-            shot.add_samples(message)
-            self._last_chunk = shot.estimator, len(message.values)
-        elif isinstance(message, End):
-            shot.sent = message.sent
-        elif isinstance(shot, LiveShot):
-            shot.add_operators(message)
-            self._fix_dim(shot.sender, message)
-        else:
-            raise InputError("this shot began under a plan, so it takes no operators")
-        if new:
-            self._register(key, shot, now)
-        if self.keep_frames:
-            shot.keep(frame)
-        self._advance(key, shot, before, now)
-
-    def _advance(self, key: Key, shot: Shot, before: int, now: float) -> None:
-        self._messages += 1
-        shot.touched, shot.touched_at, self.last_source = self._messages, now, key[0]
-        received, queued, plan = shot.received, shot.queued, shot.epoch.plan
-        if plan is not None and received == len(plan):
-            self.finish(key, "complete", now)
-        elif shot.sent is not None and received >= shot.sent and not queued:
-            self.finish(key, "end", now)
-        elif received - queued > before:
-            self.counts["coalesced"] += key in self.unseen
-            self.unseen[key] = shot
-
-    def _register(self, key: Key, shot: Shot, now: float) -> None:
-        while len(self.open) >= limits.open_shots(self.dim or 2):
-            self.finish(min(self.open, key=lambda other: self.open[other].touched), "evicted", now)
-        shot.opened_at = now
-        self.open[key] = shot
-        self._remember(key[0], shot.sender)
-
-    def _remember(self, source: Source, sender: Sender) -> None:
-        self.senders.pop(source, None)
-        self.senders[source] = sender
-        if len(self.senders) > limits.SOURCES:
-            self.senders.pop(self._idle_sources(source)[0]).operators.clear()
-
-    def _idle_sources(self, but: Source) -> list[Source]:
-        busy = {but, *(source for source, _ in self.open)}
-        return [source for source in self.senders if source not in busy]
-
-    def _after_the_end(self, message: Samples | Operators | End, key: Key) -> None:
-        if not isinstance(message, Samples):
-            return
-        advice = f"shot {key[1]} has already ended; a producer that restarts its numbering needs a new source"
-        known, announced = self._recent.get(key, (0, False))
-        if message.start + len(message.values) > known:
-            raise InputError(f"the samples came too late: {advice}")
-        self.counts["duplicate"] += len(message.values)
-        if not announced:
-            self._recent[key] = known, True
-            self.announce("duplicate", f"repeated samples were ignored: {advice}", source=key[0], shot=key[1])
-
-    def _make_room(self, nbytes: int, source: Source) -> None:
-        if self.usage.nbytes + nbytes <= limits.PENDING_BYTES:
-            return
-        for idle in self._idle_sources(source):
-            if self.senders[idle].operators.rows:
-                self.senders[idle].operators.clear()
-                self.announce(
-                    "overload", "the operators of an idle source were dropped for room", source=idle
-                )
-                if self.usage.nbytes + nbytes <= limits.PENDING_BYTES:
-                    return
-        raise InputError(
-            f"pending operators and samples are at their limit of {limits.PENDING_BYTES:,} bytes"
+    def _sight(self, shot: Shot, ended: Ended | None = None) -> Sight:
+        assert shot.estimator is not None
+        epoch, fit = shot.epoch, ended.fit if ended else None
+        aim = ended.aim if ended else epoch.aim
+        if not (aim.ready or self.offloads):
+            aim.prepare()
+        return Sight(
+            shot,
+            aim,
+            ended is not None,
+            (lambda: fit.shot.evidence) if fit else shot.estimator.shot_evidence,
+            shot.record,
+            epoch.prior,
+            epoch.taint,
+            epoch.shots + 1,
+            shot.position,
+            shot.received,
+            (shot.expected() if ended else shot.position) - shot.received + shot.queued,
+            shot.estimator.clipped,
+            shot.test,
+            shot.verdict.standing,
+            epoch.tuning,
+            fit,
         )
 
-    def _admit_operators(self, message: Operators) -> None:
-        if self.epoch.plan is not None and (message.source, message.shot) not in self.open:
-            raise InputError("this service has a plan, so it takes no operators: start one without a plan")
-        sender, dim = self.senders.get(message.source), message.operators.shape[-1]
-        for needed in (self.epoch.settings.required_dim, self.epoch.dim, sender and sender.dim):
-            if needed and needed != dim:
-                raise InputError(f"the operators have dimension {dim}, but dimension {needed} is in use")
-        self._make_room(message.operators.nbytes, message.source)
-
-    def _fix_dim(self, sender: Sender, message: Operators) -> None:
-        sender.dim = self.last_dim = message.operators.shape[-1]
-        if self.epoch.pooled:
-            self.epoch.dim = sender.dim
-
-    def _share_operators(self, message: Operators, now: float) -> None:
-        sender = self.senders.get(message.source) or Sender(self.usage)
-        if len(sender.operators.starts) > 8 * limits.FRAGMENTS:
-            raise InputError(f"the operators are in more blocks than the limit of {8 * limits.FRAGMENTS:,}")
-        sender.operators.put(message.start, message.operators)
-        self._fix_dim(sender, message)
-        self._remember(message.source, sender)
-        for key, shot in sorted(self.open.items(), key=lambda item: item[1].touched):
-            if key[0] == message.source and isinstance(shot, LiveShot):
-                before = shot.received - shot.queued
-                shot.frames = None
-                shot.match(message.start, message.start + len(message.operators))
-                self._advance(key, shot, before, now)
-
-    def overdue(self, now: float, timeout_s: float, behind: bool = False) -> list[tuple[Key, str]]:
-        """The shots that have been silent for too long, each with its reason for `finish`.
-
-        `behind`: input is waiting, so silence counts only as far as the source has been heard to move on.
-        """
-        found = []
-        for key, shot in self.open.items():
-            silent_s = (shot.sender.last_finished_at if behind else now) - shot.touched_at
-            overtaken = not shot.queued and shot.sender.last_finished_at > shot.touched_at
-            if shot.closing and silent_s > (OVERTAKEN_S if behind else END_GRACE_S):
-                found.append((key, "end"))
-            elif (silent_s > timeout_s and not behind) or (
-                overtaken and silent_s > OVERTAKEN_S and shot.sender.finished.edges[-1] > key[1]
-            ):
-                found.append((key, "timeout"))
-        return found
-
-    def _look(self, shot: Shot, linear: LinearEstimate, final: bool) -> Fields:
-        place = len(self.outbox)
-        fields = look(shot, linear, final, self.announce)
-        fields["change"] = distance(fields["rho"], self._previous)
-        self._previous = fields["rho"]
-        shot.latest = fields
-        self.outbox.insert(place, ("linear", fields))
-        return fields
-
     def look(self) -> None:
-        """Put out a running linear estimate for each shot that has new samples."""
-        while self.unseen:
-            shot = self.unseen.pop(next(iter(self.unseen)))
-            assert shot.estimator is not None
-            source = shot.estimator if shot.epoch.prior is None else shot.evidence()
-            self._look(shot, source.linear(), False)
+        """Put out a running linear estimate for each shot that has new samples, unless that is slow."""
+        unseen = self.intake.unseen
+        for key, shot in list(unseen.items()):
+            if not self._slow(shot):
+                del unseen[key]
+                sight = self._sight(shot)
+                self._show(sight, appraise(sight, shot.linear()), shot.verdict)
 
-    def anticipate(self) -> None:
-        """Get ready for a chunk like the last one. It changes nothing but the time that chunk takes."""
-        estimator, count = self._last_chunk
-        if estimator is not None:
-            estimator.anticipate(count)
+    def slow_look(self) -> Sight | None:
+        """The next running look that `look` has left."""
+        for key, shot in self.intake.unseen.items():
+            if self._slow(shot):
+                del self.intake.unseen[key]
+                return self._sight(shot).frozen()
+        return None
 
-    def _job(self, shot: Shot, evidence: Evidence, fields: Fields) -> Job:
-        assert shot.estimator is not None
-        plan, dim = shot.epoch.plan, len(fields["rho"])
-        # Complete shots of a plan share their (d², d²) matrices.
-        shared, self._last_gram = evidence.gram is self._last_gram, evidence.gram
-        nbytes = 8 * len(plan or ()) + 64 * dim**2 + (0 if shared else 24 * dim**4)
-        values = None if plan is None else shot.estimator.record()
-        return Job(evidence, shot.epoch.settings, dict(fields), plan, values, nbytes)
+    def slow_conclusion(self) -> Sight | None:
+        """The final look at the first waiting shot, if it has what it needs."""
+        ended = self.waiting[0] if self.waiting else None
+        if ended is None or ended.unfitted or not ended.aim.ready:
+            return None
+        return self._sight(ended.shot, ended).frozen()
+
+    def accept(self, sight: Sight, appraisal: Appraisal | Exception) -> None:
+        """Take the outcome of a slow look, unless events have overtaken it."""
+        shot = sight.shot
+        if sight.final:
+            if self.waiting and self.waiting[0].shot is shot:
+                self._conclude(sight, appraisal)
+                self._settle()
+        elif isinstance(appraisal, Exception):
+            self.announce(fault(appraisal))
+        elif self.intake.open.get(shot.key) is shot and sight.aim is shot.epoch.aim:
+            self._show(sight, appraisal, shot.verdict)
+        else:
+            self.intake.counts["coalesced"] += 1
+
+    def _show(
+        self, sight: Sight, found: Appraisal, verdict: Verdict, ending: Ending | None = None
+    ) -> LinearReport:
+        shot, settings, figures, assessment = (
+            sight.shot,
+            sight.aim.settings,
+            found.figures,
+            found.test.assessment,
+        )
+        words = () if found.answer is None else verdict.looked(found.answer, final=sight.final)
+        report = LinearReport(
+            figures,
+            distance(figures.rho, self._last_linear),
+            None if settings.threshold is None else verdict.standing.verdict,
+            None if settings.precision is None else verdict.standing.precise,
+            found.fidelity,
+            found.overlap,
+            found.observables,
+            assessment if ending else None,
+            settings.tracking and not ending,
+            found.purity,
+            ending,
+        )
+        self.announce(report)
+        if figures.misfit and assessment.misfit and not shot.test.assessment.misfit:
+            self._misfit(report, assessment, figures.chi2, figures.dof)
+        for word in words:
+            self.announce(verdicts.event(word, report, settings, verdict.standing, assessment.fit_p))
+        self._last_linear, shot.test, shot.latest = figures.rho, found.test, (report, found.linear)
+        return report
+
+    def _misfit(self, about: LinearReport, assessment: Assessment, chi2: float, dof: float) -> None:
+        source, shot = about.figures.source, about.figures.shot
+        text, fit_p, size = f"shot {shot}: {assessment.texts[0]}", assessment.fit_p, assessment.misfit_size
+        self.announce(Event("misfit", text, source, shot, fit_p=fit_p, chi2=chi2, dof=dof, misfit_size=size))
+
+    def _ended(self, shot: Shot, reason: str) -> None:
+        self.waiting.append(Ended(shot, reason, shot.epoch.aim, shot.verdict))
+        self._settle()
+
+    def _settle(self) -> None:
+        """Conclude the waiting shots, as far as that is quick."""
+        while self.waiting:
+            ended = self.waiting[0]
+            if ended.unfitted or self._slow(ended.shot) or (self.offloads and not ended.aim.ready):
+                return
+            sight = self._sight(ended.shot, ended)
+            try:
+                sight = sight.frozen()
+                found: Appraisal | Exception = appraise(sight)
+            except Exception as error:
+                found = error
+            self._conclude(sight, found)
+
+    def _conclude(self, sight: Sight, found: Appraisal | Exception) -> None:
+        ended, shot = self.waiting.popleft(), sight.shot
+        if isinstance(found, Exception):
+            return self.announce(fault(found, shot.key))
+        assert found.stderr is not None
+        fit, epoch, assessment = ended.fit.shot if ended.fit else None, shot.epoch, found.test.assessment
+        ending = Ending(
+            ended.reason,
+            self.finished,
+            found.stderr,
+            found.gain,
+            fit.parameters if fit else None,
+            fit.pinned if fit else (),
+        )
+        report = self._show(sight, found, ended.verdict, ending)
+        self.finished += 1
+        self.intake.counts["misfits"] += assessment.misfit
+        untested = [doubt for doubt in assessment.doubts if doubt.kind == "untested"]
+        if untested and not epoch.untested:
+            epoch.untested = True
+            self.announce(Event("untested", str(untested[0]), *shot.key))
+        measured = self._measured(shot, sight.values(), ended.plan, fit.curve if fit else None)
+        job = Job(
+            found.linear.evidence, ended.aim, report, assessment, found.answer, ended.verdict, measured, 0
+        )
+        self.jobs.append(self._weighed(job))
+        if not (fit and fit.failure):
+            epoch.absorb(job.evidence, assessment.harm)
+
+    def _measured(
+        self, shot: Shot, values: np.ndarray | None, plan: Plan | None = None, curve: np.ndarray | None = None
+    ) -> Measured | None:
+        plan, sigma = plan or shot.plan, shot.sigma if shot.sigmas is None else shot.sigmas
+        return (
+            None if plan is None or values is None else Measured(plan, values, sigma, shot.epoch.prior, curve)
+        )
+
+    def _weighed(self, job: Job) -> Job:
+        gram, measured = job.evidence.gram, job.measured
+        # Complete shots of a plan share their (d², d²) matrices, and all but tracked ones share the plan.
+        shared, self._last_gram = gram is self._last_gram, gram
+        nbytes = 64 * gram.dim**2 + (0 if shared else 24 * gram.dim**4)
+        if measured:
+            nbytes += 4 * measured.values.nbytes
+            nbytes += 2 * measured.plan.coordinates.nbytes * job.settings.tracking
+        return replace(job, nbytes=nbytes)
+
+    def _waiting(self, key: Key) -> Ended | None:
+        return next((ended for ended in self.waiting if ended.shot.key == key and ended.unfitted), None)
+
+    def fitted(self, key: Key, fit: Fit, plan: Plan | None = None) -> None:
+        """Take the fit of a waiting shot. `plan`, at its settings, serves only what is drawn of it."""
+        if ended := self._waiting(key):
+            ended.fit, ended.plan = fit, plan
+            self.intake.counts["fits_failed" if fit.shot.failure else "fits"] += 1
+            if not fit.shot.failure and ended.aim.plan is self.epoch.plan:
+                self.parameters = {name: value for name, (value, _) in fit.shot.parameters.items()}
+            self._settle()
+
+    def abandon(self, key: Key, why: str) -> bool:
+        """Give up a shot that waits for its fit. With unknown settings, no estimate could be trusted."""
+        if ended := self._waiting(key):
+            self.waiting.remove(ended)
+            self.intake.counts["fits_skipped"] += 1
+            self.announce(
+                Event("overload", f"{why}, so shot {key[1]} gets no estimate", *key, no_estimate=True)
+            )
+            self._settle()
+        return ended is not None
 
     def running_job(self, opened_before: float) -> Job | None:
         """A physical solve of the most recently active shot that has news and is old enough to want one."""
-        ready = [
-            shot
-            for shot in self.open.values()
-            if shot.opened_at <= opened_before and shot.received - shot.queued > shot.solved_at
-        ]
+        ready = [shot for shot in self.intake.open.values() if shot.opened_at <= opened_before]
+        if ready:
+            self.look()
+        ready = [shot for shot in ready if shot.latest and shot.latest[0] is not shot.solved]
         if not ready:
             return None
-        self.look()
         shot = max(ready, key=lambda shot: shot.touched)
-        shot.solved_at = shot.received - shot.queued
-        return self._job(shot, shot.evidence(), shot.latest) if shot.latest else None
+        assert shot.latest is not None
+        shot.solved, linear = shot.latest
+        assessment = replace(
+            shot.test.assessment, doubts=tuple(Doubt(kind, "") for kind in shot.solved.figures.warnings)
+        )
+        measured = self._measured(shot, shot.record())
+        return Job(linear.evidence, shot.epoch.aim, shot.solved, assessment, None, shot.verdict, measured, 0)
 
-    def finish(self, key: Key, ended: str, now: float = 0.0) -> None:
-        """End an open shot: its final linear estimate goes out, and its physical solve is queued."""
-        shot = self.open.pop(key)
-        self.counts["coalesced"] += self.unseen.pop(key, None) is not None
-        shot.sender.finish(shot.number, now)
-        counts, lost = shot.counts(), shot.expected() - shot.received
-        unmatched = counts.pop("queued")
-        self.counts.update(counts, rejected=unmatched, missing=lost, shots=1)
-        self._recent[key] = 0 if lost or unmatched else shot.position, False
-        if len(self._recent) > limits.KEPT_RESULTS:
-            self._recent.popitem(last=False)
-        name = f"shot {shot.number}"
-        try:
-            if ended in ("timeout", "evicted"):
-                why = "it fell silent" if ended == "timeout" else "too many shots were open"
-                self.announce("timeout", f"{name} was ended because {why}", shot, ended=ended)
-            if lost:
-                self.announce("gap", f"{name} lacks {lost:,} samples", shot, missing=lost, ended=ended)
-            if counts["clipped"]:
-                text = f"{counts['clipped']:,} clipped samples of {name} were left out"
-                self.announce("clipped", text, shot, clipped=counts["clipped"])
-            if unmatched or shot.estimator is None:
-                text = f"{unmatched:,} samples of {name} never got operators, and the service has no plan"
-                self.announce("rejected", text, shot, samples=unmatched, no_estimate=shot.estimator is None)
-            if shot.estimator is not None:
-                self._conclude(shot, ended)
-        except Exception as error:
-            self.fault(error, shot, no_estimate=True)
-        finally:
-            shot.release()
+    def solved(self, job: Job, physical: PhysicalReport) -> PhysicalReport:
+        """Take the result of a job, and return the report to publish. Events to follow it go to `outbox`."""
+        physical = replace(physical, change=distance(physical.rho, self._last_physical))
+        self._last_physical = physical.rho
+        if not job.final:
+            return physical
+        if physical.unphysical:
+            self.intake.counts["misfits"] += 1
+            self._misfit(job.linear, physical.assessment, physical.chi2, physical.dof)
+        for word in self.review(job, unphysical=physical.unphysical):
+            assert job.answer is not None
+            self.announce(
+                verdicts.event(word, job.linear, job.settings, job.answer, physical.assessment.fit_p)
+            )
+        if not physical.converged:
+            source, shot = job.linear.figures[:2]
+            text = f"the physical solve of shot {shot} did not converge"
+            self.announce(Event("solver", text, source, shot, failed=False))
+        return physical
 
-    def _conclude(self, shot: Shot, ended: str) -> None:
-        evidence = shot.evidence()
-        linear = evidence.linear()
-        fields = self._look(shot, linear, True)
-        fields |= {"stderr": linear.stderr, "ended": ended, "number": self.finished}
-        self.finished += 1
-        self.counts["misfits"] += fields["misfit"]
-        self.jobs.append(self._job(shot, evidence, fields))
-        shot.epoch.absorb(evidence, shot.fit_p < GROSS_P)
+    def review(self, job: Job, *, unphysical: bool) -> list[str]:
+        """Tell the verdict of a final solve. A journal does this from the estimate that it has recorded."""
+        if job.answer is None:
+            return []
+        verdict, epoch = job.verdict, self.epoch
+        # A job from before a journal's last checkpoint holds the verdict of an engine that is gone.
+        ours = job.settings.mode == "accumulate" and job.linear.figures.epoch == epoch.number
+        if (
+            ours
+            and verdict is not epoch.verdict
+            and not _QUESTION & set(job.settings.differences(epoch.settings))
+        ):
+            verdict = epoch.verdict
+        return verdict.solved(job.answer, unphysical=unphysical)

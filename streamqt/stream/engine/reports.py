@@ -1,153 +1,319 @@
-"""Estimates as the fields of `linear` and `physical` messages."""
+"""All that leaves the engine, as frozen values. docs/protocol.md says what each field means.
+
+A report becomes a dict only in `fields`, which the service calls as it puts the report on the wire.
+"""
 
 from __future__ import annotations
 
-import math
-from bisect import bisect_right
-from dataclasses import dataclass
-from typing import Any
-from weakref import WeakKeyDictionary
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate, PhysicalEstimate
-from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.misfit import MISFIT_P_VALUE
-from streamqt.kernels.dense import separation
+from streamqt import __version__
+from streamqt.estimation.quality import Assessment
+from streamqt.estimation.tracked import Fitted
 from streamqt.plan import Plan
-from streamqt.states import fidelity
 from streamqt.stream.engine.settings import Settings
+from streamqt.stream.wire.messages import Fields, Source
 
-Fields = dict[str, Any]
-_RECORD_POINTS = 4000
-_MOVED: WeakKeyDictionary[Settings, WeakKeyDictionary[Plan, dict[int, Any]]] = WeakKeyDictionary()
-
-
-def distance(rho: np.ndarray, previous: np.ndarray | None) -> float | None:
-    if previous is None or previous.shape != rho.shape:
-        return None
-    return separation(rho, previous)
+HEARTBEAT_S = 0.5
+_SHOWN_SETTINGS = (
+    *("target", "target_name", "sigma", "mode", "forgetting", "method"),
+    *("threshold", "precision", "confidence", "tracking"),
+)
 
 
-def _moved(settings: Settings, plan: Plan, position: int) -> dict[str, tuple[Direction, int]]:
-    """The watched observables in the Heisenberg picture, which are the same for every shot."""
-    known = _MOVED.setdefault(settings, WeakKeyDictionary()).setdefault(plan, {})
-    assert plan.evolution is not None
-    sample = max(position - 1, 0)
-    snapshot = bisect_right(plan.evolution.samples, sample)
-    if snapshot not in known:
-        moved = {name: plan.heisenberg(matrix, sample) for name, matrix in settings.watch.items()}
-        known[snapshot] = {name: (Direction(matrix, plan.dim), at) for name, (matrix, at) in moved.items()}
-    return known[snapshot]
+def _given(values: Mapping[str, Any]) -> Fields:
+    return {name: value for name, value in values.items() if value is not None}
 
 
-def _watched(linear: LinearEstimate, settings: Settings, plan: Plan | None, position: int) -> Fields:
-    values: Fields = {}
-    moved = {} if plan is None or plan.evolution is None else _moved(settings, plan, position)
-    for name, observable in settings.watch_directions.items():
-        initial = linear.expectation(observable)
-        values[name] = {"value": initial.value, "stderr": initial.stderr}
-        if moved:
-            direction, sample = moved[name]
-            now = linear.expectation(direction)
-            values[name] |= {"now": now.value, "now_stderr": now.stderr, "now_sample": sample}
-    return values
+class Overlap(NamedTuple):
+    """What a linear estimate says of the fidelity to a pure target."""
+
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+    bounds: tuple[float, float]
+    confidence: float
 
 
-def linear_fields(
-    linear: LinearEstimate, settings: Settings, plan: Plan | None, position: int
-) -> tuple[Fields, Expectation | None]:
-    """The figures of a linear estimate, and its overlap with the target if that is pure."""
-    fields = {
-        "samples": linear.samples,
-        "position": position,
-        "rho": linear.rho,
-        "rank": linear.rank,
-        "chi2": linear.chi2,
-        "dof": linear.dof,
-        "sigma": linear.sigma,
-        "information": linear.information,
-        "expected_error": linear.expected_error,
-    }
-    overlap = None
-    if settings.required_dim == linear.dim:
-        if settings.target_direction is not None:
-            overlap = linear.expectation(settings.target_direction)
-            fields["fidelity"] = fields["fidelity_linear"] = overlap.value
-            fields["fidelity_stderr"] = overlap.stderr
-            fields["fidelity_interval"] = list(overlap.interval(settings.confidence))
-            fields["confidence"] = settings.confidence
-        elif settings.target is not None:
-            fields["fidelity"] = fidelity(settings.target, linear.rho)
-        if settings.watch:
-            fields["observables"] = _watched(linear, settings, plan, position)
-    return fields, overlap
+class Watched(NamedTuple):
+    """An observable in the initial state and, if the plan holds its dynamics, at a later sample."""
+
+    value: float
+    stderr: float
+    now: float | None = None
+    now_stderr: float | None = None
+    now_sample: int | None = None
+
+
+class Ending(NamedTuple):
+    """What only the final estimates of a shot have."""
+
+    ended: str
+    number: int
+    stderr: np.ndarray
+    gain: tuple[float, float] | None
+    parameters: Mapping[str, Fitted] | None
+    pinned: tuple[str, ...]
+
+
+class Figures(NamedTuple):
+    """A linear estimate and where it belongs. There is one for every chunk, hence a tuple."""
+
+    source: Source
+    shot: int
+    final: bool
+    mode: str
+    shots: int
+    epoch: int
+    samples: int
+    position: int
+    missing: int
+    clipped: int
+    rho: np.ndarray
+    rank: int
+    chi2: float
+    dof: float
+    sigma: float | None
+    information: float
+    expected_error: float
+    misfit: bool
+    fit_p: float
+    warnings: tuple[str, ...]
+
+
+def _judged(assessment: Assessment, final: bool) -> Fields:
+    fields: Fields = {"misfit": assessment.misfit, "fit_p": assessment.fit_p, "warnings": assessment.warnings}
+    if final:
+        fields |= {
+            "doubts": assessment.texts,
+            "misfit_size": assessment.misfit_size,
+            "widening": assessment.widening,
+        }
+    return fields
+
+
+class LinearReport(NamedTuple):
+    """A message on the topic `linear`. What does not apply is None, and is left off the wire.
+
+    assessment: of a final estimate.
+    provisional: the shot's own settings are not fitted yet, and the errors leave out their drift.
+    purity: the unbiased figure and its standard error.
+    """
+
+    figures: Figures
+    change: float | None
+    verdict: str | None
+    precise: bool | None
+    fidelity: float | None
+    overlap: Overlap | None
+    observables: Mapping[str, Watched] | None
+    assessment: Assessment | None
+    provisional: bool
+    purity: tuple[float, float] | None
+    ending: Ending | None
+
+    @property
+    def topic(self) -> str:
+        return "linear"
+
+    def fields(self) -> Fields:
+        fields: Fields = dict(zip(Figures._fields, self.figures, strict=False))
+        fields["change"] = self.change
+        if self.fidelity is not None:
+            fields["fidelity"] = self.fidelity
+        if overlap := self.overlap:
+            fields["fidelity_linear"], fields["fidelity_stderr"] = overlap.value, overlap.stderr
+            fields["fidelity_interval"], fields["fidelity_bounds"] = overlap.interval, overlap.bounds
+            fields["confidence"] = overlap.confidence
+        if self.verdict is not None:
+            fields["verdict"] = self.verdict
+        if self.precise is not None:
+            fields["precise"] = self.precise
+        if self.observables:
+            fields["observables"] = {name: _given(item._asdict()) for name, item in self.observables.items()}
+        if self.assessment:
+            fields |= _judged(self.assessment, True)
+        if self.provisional:
+            fields["provisional"] = True
+        if self.purity:
+            fields["purity_linear"], fields["purity_stderr"] = self.purity
+        if ending := self.ending:
+            fields["ended"], fields["number"], fields["stderr"] = ending.ended, ending.number, ending.stderr
+            if ending.gain:
+                fields["gain"], fields["gain_stderr"] = ending.gain
+            if ending.parameters is not None:
+                fields["parameters"] = {name: item._asdict() for name, item in ending.parameters.items()}
+                fields["pinned"] = ending.pinned
+        return fields
+
+
+@dataclass(frozen=True, eq=False)
+class PhysicalReport:
+    """A message on the topic `physical`: that of the same samples' linear estimate, with these in place.
+
+    unphysical: the misfit is one that only the test of positivity sees.
+    """
+
+    topic: ClassVar[str] = "physical"
+
+    linear: LinearReport
+    assessment: Assessment
+    unphysical: bool
+    rho: np.ndarray
+    stderr: np.ndarray
+    chi2: float
+    dof: float
+    converged: bool
+    gap: float
+    iterations: int
+    solver: str
+    method: str
+    state_rank: int
+    purity: float
+    fidelity: float | None
+    change: float | None = None
+    solve_s: float | None = None
+
+    def fields(self) -> Fields:
+        own = _given(vars(self))
+        fields = own.pop("linear").fields() | _judged(own.pop("assessment"), self.linear.figures.final)
+        return fields | own | {"change": self.change}
 
 
 @dataclass(frozen=True)
-class Job:
-    """A physical solve that any thread can carry out.
+class Event:
+    """A message on the topic `event`. Which of the optional fields it has depends on its `kind`."""
 
-    linear: the message about the same data.
-    values: the shot's record, where there is a plan.
-    nbytes: roughly the memory that the job keeps alive.
-    """
+    topic: ClassVar[str] = "event"
 
-    evidence: Evidence
+    kind: str
+    message: str
+    source: Source | None = None
+    shot: int | None = None
+    no_estimate: bool | None = None
+    samples: int | None = None
+    missing: int | None = None
+    clipped: int | None = None
+    ended: str | None = None
+    fit_p: float | None = None
+    chi2: float | None = None
+    dof: float | None = None
+    misfit_size: float | None = None
+    failed: bool | None = None
+    ok: bool | None = None
+    changed: list[str] | None = None
+
+    def fields(self) -> Fields:
+        fields = _given(vars(self))
+        if self.kind == "rejected" and self.source is not None:
+            fields["shot"] = self.shot
+        return fields
+
+
+@dataclass(frozen=True, eq=False)
+class VerdictEvent:
+    """The event of the kind `verdict`. `bounds` on the fidelity hold at all looks at once."""
+
+    topic: ClassVar[str] = "event"
+
+    verdict: str
+    message: str
+    about: LinearReport
     settings: Settings
-    linear: Fields
-    plan: Plan | None
-    values: np.ndarray | None
-    nbytes: int
+    fit_p: float
+    bounds: tuple[float, float] | None
 
-    def solve(self, warm: PhysicalEstimate | None = None) -> tuple[PhysicalEstimate, Fields]:
-        settings = self.settings
-        estimate = self.evidence.physical(method=settings.method, solver=settings.solver, warm=warm)
-        rho = estimate.rho
-        fields = {
-            **self.linear,
-            "rho": rho,
-            "stderr": self.linear["stderr"] if self.linear["final"] else estimate.linear.stderr,
-            "chi2": estimate.chi2,
-            "dof": estimate.dof,
-            "converged": bool(estimate.converged),
-            "gap": estimate.gap,
-            "iterations": estimate.iterations,
-            "solver": estimate.solver,
-            "method": estimate.method,
-            "state_rank": estimate.state_rank,
-            "purity": min(float(np.vdot(rho, rho).real), 1.0),
-            "warnings": self.linear["warnings"] + ([] if estimate.converged else ["unconverged"]),
+    def fields(self) -> Fields:
+        figures, overlap = self.about.figures, self.about.overlap
+        fields = {"kind": "verdict", "message": self.message, "verdict": self.verdict, "fit_p": self.fit_p}
+        for name in ("source", "shot", "samples", "position", "expected_error"):
+            fields[name] = getattr(figures, name)
+        for name in ("confidence", "threshold", "precision"):
+            fields[name] = getattr(self.settings, name)
+        if overlap:
+            fields |= {"fidelity": overlap.value, "fidelity_stderr": overlap.stderr, "bounds": self.bounds}
+        return fields
+
+
+@dataclass(frozen=True, eq=False)
+class RecordReport:
+    """A message on the topic `record`: a shot's samples beside its fit, in volts."""
+
+    topic: ClassVar[str] = "record"
+
+    source: Source
+    shot: int
+    final: bool
+    sigma: float | None
+    times_s: np.ndarray
+    values: np.ndarray
+    fit: np.ndarray
+
+    def fields(self) -> Fields:
+        return dict(vars(self))
+
+
+@dataclass(frozen=True)
+class Load:
+    """The part of a status that only a service, with its clock and threads, can know."""
+
+    state: str = "ready"
+    solves: int = 0
+    solves_queued: int = 0
+    solves_skipped: int = 0
+    solves_failed: int = 0
+    courses: int = 0
+    courses_skipped: int = 0
+    sample_rate: float = 0.0
+    shot_rate: float = 0.0
+    lag_s: float = 0.0
+    solve_lag_s: float = 0.0
+    idle_s: float | None = None
+    uptime_s: float = 0.0
+    journal: str = "off"
+
+
+@dataclass(frozen=True, eq=False)
+class Status:
+    """A message on the topic `status`."""
+
+    topic: ClassVar[str] = "status"
+
+    counters: Mapping[str, int]
+    settings: Settings
+    plan: Plan | None = None
+    dim: int | None = None
+    epoch: int = 0
+    load: Load = field(default_factory=Load)
+
+    def fields(self) -> Fields:
+        return {
+            **self.counters,
+            **vars(self.load),
+            "version": __version__,
+            "heartbeat_s": HEARTBEAT_S,
+            "dim": self.dim,
+            "plan": None if self.plan is None else _describe(self.plan),
+            **{name: getattr(self.settings, name) for name in _SHOWN_SETTINGS},
+            "watch": list(self.settings.watch),
+            "epoch": self.epoch,
         }
-        # The p-value is slow to work out, and cannot be small unless the excess is above its mean.
-        suspect = not fields["misfit"] and estimate.excess > estimate.rank
-        if suspect and (p_value := estimate.positivity_p_value) < MISFIT_P_VALUE:
-            fields["misfit"], fields["fit_p"] = True, p_value
-            fields["warnings"].insert(0, "misfit")
-            if "verdict" in fields:
-                fields["verdict"] = "misfit"
-            if "precise" in fields:
-                fields["precise"] = False
-        if "fidelity_linear" in fields and settings.pure_target is not None:
-            fields["fidelity"] = min(max(float(np.vdot(settings.pure_target, rho).real), 0.0), 1.0)
-        elif "fidelity" in fields:
-            fields["fidelity"] = fidelity(settings.target, rho)
-        return estimate, fields
 
 
-def record_fields(plan: Plan, values: np.ndarray, physical: Fields, sigma: float | None) -> Fields:
-    """A shot's samples beside what its estimate predicts, with the baseline that the detector allows."""
-    fit = plan.readout(physical["rho"])
-    used = np.flatnonzero(np.isfinite(values))
-    order = plan.detector.baseline_order
-    if order is not None and len(used) > order + 1:
-        powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(plan)), order)
-        fit += powers @ np.linalg.lstsq(powers[used], (values - fit)[used], rcond=None)[0]
-    thinned = slice(None, None, math.ceil(len(plan) / _RECORD_POINTS))
+def _describe(plan: Plan) -> Fields:
     return {
-        **{name: physical[name] for name in ("source", "shot", "final")},
-        "sigma": physical["sigma"] or sigma,
-        "times_s": plan.times_s[thinned],
-        "values": values[thinned],
-        "fit": fit[thinned],
+        "samples": len(plan),
+        **{name: getattr(plan, name) for name in ("dim", "sample_rate_hz", "time_origin_s", "labels", "iq")},
+        "parts": [len(part) for part in plan.parts],
+        "protocol": (plan.experiment or {}).get("protocol"),
+        "fingerprint": plan.fingerprint,
+        "observables": list(plan.observables),
+        "evolution": plan.evolution is not None,
     }
+
+
+Report = LinearReport | PhysicalReport | Event | VerdictEvent | RecordReport | Status

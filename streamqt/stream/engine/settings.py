@@ -11,7 +11,6 @@ import numpy as np
 
 from streamqt.checks import check_dim, hermitian, real_number
 from streamqt.errors import InputError
-from streamqt.estimation.estimates import Direction
 from streamqt.estimation.methods import DEFAULT_METHOD, METHODS, SOLVERS
 from streamqt.plan import Plan
 from streamqt.states import is_pure
@@ -35,6 +34,7 @@ class Settings:
     dim: the dimension, if it is fixed beforehand.
     forgetting: in the mode "forget", the factor on the weight of all earlier shots at each new one.
     target: a density matrix.
+    tracking: whether final estimates wait for a fit of each shot's own settings.
     """
 
     dim: int | None = None
@@ -49,6 +49,7 @@ class Settings:
     precision: float | None = None
     confidence: float = 0.95
     watch: Mapping[str, np.ndarray] = field(default_factory=dict)
+    tracking: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("mode", MODES), ("method", METHODS), ("solver", SOLVERS)):
@@ -79,16 +80,13 @@ class Settings:
                 raise InputError("a threshold needs a pure target, since only that fidelity has an error bar")
 
     @cached_property
+    def asks(self) -> bool:
+        """Whether there is a question for a verdict to answer."""
+        return self.threshold is not None or self.precision is not None
+
+    @cached_property
     def pure_target(self) -> np.ndarray | None:
         return self.target if self.target is not None and is_pure(self.target) else None
-
-    @cached_property
-    def target_direction(self) -> Direction | None:
-        return None if self.pure_target is None else Direction(self.pure_target, len(self.pure_target))
-
-    @cached_property
-    def watch_directions(self) -> dict[str, Direction]:
-        return {name: Direction(matrix, len(matrix)) for name, matrix in self.watch.items()}
 
     @cached_property
     def required_dim(self) -> int | None:
@@ -97,9 +95,11 @@ class Settings:
         return self.dim or (len(matrix) if matrix is not None and matrix.ndim else None)
 
     def to_dict(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        """Without `tracking` where it is off, so that the first release can read such a journal."""
+        found = {item.name: getattr(self, item.name) for item in fields(self)}
+        return {name: value for name, value in found.items() if name != "tracking" or value}
 
     def differences(self, other: Settings) -> list[str]:
         """The names of the fields that differ."""
-        mine, theirs = self.to_dict(), other.to_dict()
-        return [name for name in mine if pack({name: mine[name]}) != pack({name: theirs[name]})]
+        names = [item.name for item in fields(self)]
+        return [n for n in names if pack({n: getattr(self, n)}) != pack({n: getattr(other, n)})]

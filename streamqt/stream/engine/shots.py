@@ -4,60 +4,90 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from streamqt.checks import check_finite
 from streamqt.errors import InputError
+from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.quality import Assessment, carried
 from streamqt.plan import Plan
 from streamqt.sampling import Spans
+from streamqt.stream.engine.aim import Aim
+from streamqt.stream.engine.reports import LinearReport
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.engine.tables import Table, Usage
+from streamqt.stream.engine.verdict import Verdict
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Operators, Samples, Source
+from streamqt.stream.wire.messages import Key, Operators, Samples, Source
 
 
-@dataclass
-class Decision:
-    """What has been announced, so that each change is announced once."""
+class Test(NamedTuple):
+    """The last test of the model in a shot, with the samples received and χ² − dof as they were then.
 
-    verdict: str = "undecided"
-    precise: bool = False
+    held: a verdict was held back on it.
+    """
+
+    assessment: Assessment = Assessment()
+    received: int = 0
+    excess: float = 0.0
+    held: bool = False
+
+
+class Tuning(NamedTuple):
+    """Where a tracker has got to, for running estimates only.
+
+    plan: at the latest settings.
+    shapes: (N, 2k) volts, how the record of `target` changes as each setting drifts up and down.
+    """
+
+    plan: Plan
+    target: np.ndarray | None = None
+    shapes: np.ndarray | None = None
 
 
 @dataclass(eq=False)
 class Epoch:
-    """Shots between two resets. They share a plan, a mode and a σ, and may be accumulated.
+    """Shots between two resets. They share a plan, a mode and a σ, and may be pooled.
 
     prior: the finished shots, already discounted for the next one.
-    taint: the weight in `prior` of shots that grossly misfit.
-    dim, weighted: the dimension of the accumulated samples, and whether they have a σ, once known.
+    taint: how far grossly wrong shots in `prior` may have moved it, as `quality.carried` reckons it.
+    dim, weighted: the dimension of the pooled samples, and whether they have a σ, once known.
+    verdict: of the accumulation.
     untested: whether it has been announced that these shots have no test of the model.
     """
 
     number: int
-    plan: Plan | None
-    settings: Settings
+    aim: Aim
+    tuning: Tuning | None = None
     prior: Evidence | None = None
     shots: int = 0
     taint: float = 0.0
     dim: int | None = None
     weighted: bool | None = None
-    decision: Decision = field(default_factory=Decision)
+    verdict: Verdict = field(default_factory=Verdict)
     untested: bool = False
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.aim.plan
+
+    @property
+    def settings(self) -> Settings:
+        return self.aim.settings
 
     @property
     def pooled(self) -> bool:
         return self.settings.mode != "single"
 
-    def absorb(self, total: Evidence, tainted: bool) -> None:
+    def absorb(self, total: Evidence, harm: float) -> None:
         if self.pooled:
             keep = self.settings.forgetting if self.settings.mode == "forget" else 1.0
             self.prior = total if keep == 1 else total.discounted(keep)
-            self.taint = (self.taint + tainted) * keep
+            self.taint = carried(self.taint, harm, keep)
             self.shots += 1
 
 
@@ -82,21 +112,27 @@ class Shot:
 
     def __init__(self, source: Source, number: int, epoch: Epoch, sender: Sender) -> None:
         self.source, self.number, self.epoch, self.sender = source, number, epoch, sender
-        self.estimator = None if epoch.plan is None else Estimator(epoch.plan, epoch.settings.sigma)
+        self.key: Key = source, number
+        self.plan = epoch.plan if epoch.tuning is None else epoch.tuning.plan
+        self.estimator = None if self.plan is None else Estimator(self.plan, epoch.settings.sigma)
+        self.sigma = epoch.settings.sigma
+        # One for each sample, once a message has stated a σ.
+        self.sigmas: np.ndarray | None = None
         self.weighted: bool | None = None
         self.position = 0
         # Distinct samples so far, and those of them that wait for operators.
         self.received = self.queued = 0
+        # The same with those that came as NaN, for missing.
+        self.arrived = 0
         self.duplicates = 0
         self.sent: int | None = None
         self.opened_at = self.touched_at = 0.0
         self.touched = 0
-        self.misfit = False
-        self.fit_p = math.nan
-        self.tested_at = 0
-        self.solved_at = 0
-        self.decision = Decision()
-        self.latest: dict[str, Any] | None = None
+        self.test = Test()
+        self.own_verdict = Verdict()
+        # The last running estimate, and the last that was given a physical solve.
+        self.latest: tuple[LinearReport, LinearEstimate] | None = None
+        self.solved: LinearReport | None = None
         # Enough to rebuild the shot from a checkpoint; None once that is too much, or would not be exact.
         self.frames: list[bytes] | None = []
         self.frame_bytes = 0
@@ -112,6 +148,18 @@ class Shot:
             "skipped": skipped,
             "queued": self.queued,
         }
+
+    @property
+    def verdict(self) -> Verdict:
+        """Under forgetting the state is expected to move, so there too each shot is a question of its own."""
+        return self.epoch.verdict if self.epoch.settings.mode == "accumulate" else self.own_verdict
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly the memory that the shot keeps alive. One with a plan shares its (d², d²) matrices."""
+        if self.plan is None:
+            return 4096 + (16 * self.estimator.dim**4 if self.estimator else 0)
+        return 4096 + 64 * (len(self.plan) + self.plan.dim**2)
 
     @property
     def closing(self) -> bool:
@@ -140,20 +188,40 @@ class Shot:
 
     def add_samples(self, message: Samples) -> None:
         """Take in a chunk, or raise InputError and change nothing."""
-        assert self.estimator is not None and self.epoch.plan is not None
+        assert self.estimator is not None and self.plan is not None
         if self.weighted is not None or self.epoch.weighted is not None:
             self._check_weighting(message)
         # The estimator would refuse these too, but with advice that only a Python caller can follow.
-        length, stop = len(self.epoch.plan), message.start + len(message.values)
+        length, stop = len(self.plan), message.start + len(message.values)
         if stop > length:
             raise InputError(
                 f"samples {message.start} to {stop - 1} run past the plan's {length} samples; "
                 "each shot needs its own `shot` number, and `start` counts from 0 in it"
             )
-        self.estimator.update(message.values, None, message.sigma, message.start)
-        self.received += len(message.values) - (duplicates := self.estimator.duplicates) + self.duplicates
-        self.duplicates = duplicates
+        if message.values.dtype.kind == "c" and not self.plan.iq:
+            raise InputError("values must be real, since the plan was not made with iq=True")
+        estimator, start, sigma = self.estimator, message.start, message.sigma
+        estimator.update(message.values, None, sigma, start, skip_nan=message.skip_nan)
+        used, _, clipped, skipped, blank = estimator.counts()
+        received = used + clipped + skipped
+        self.duplicates += message.present - (received - self.received)
+        self.received, self.arrived = received, received + blank
+        if sigma is not None:
+            if self.sigmas is None:
+                self.sigmas = np.full(length, self.sigma or np.max(sigma))
+            self.sigmas[start:stop] = sigma
         self._note(message)
+
+    def linear(self) -> LinearEstimate:
+        """The running estimate from this shot and its pool."""
+        assert self.estimator is not None
+        if self.estimator.earlier is not self.epoch.prior:
+            self.estimator.earlier = self.epoch.prior
+        return self.estimator.linear()
+
+    def record(self) -> np.ndarray | None:
+        """The samples in volts, NaN where there is none; None without a plan."""
+        return None if self.plan is None or self.estimator is None else self.estimator.record()
 
     def keep(self, frame: bytes) -> None:
         if self.frames is not None:
@@ -162,14 +230,27 @@ class Shot:
             if self.frame_bytes > limits.CHECKPOINT_SHOT_BYTES:
                 self.frames = None
 
-    def evidence(self) -> Evidence:
-        """All that the estimate rests on: this shot and the accumulated ones."""
-        assert self.estimator is not None
-        own = self.estimator.evidence()
-        return own if self.epoch.prior is None else self.epoch.prior + own
-
     def release(self) -> None:
         self.frames = None
+
+
+class DriftingShot(Shot):
+    """A shot whose settings will be fitted. The fit may move the time origin, so it gets every sample."""
+
+    def __init__(self, source: Source, number: int, epoch: Epoch, sender: Sender) -> None:
+        super().__init__(source, number, epoch, sender)
+        assert self.plan is not None
+        self.volts = np.full(len(self.plan), math.nan, complex if self.plan.iq else float)
+
+    def add_samples(self, message: Samples) -> None:
+        self._check_weighting(message)
+        sigma = self.epoch.settings.sigma if message.sigma is None else message.sigma
+        if isinstance(sigma, np.ndarray) or (self.arrived and sigma != self.sigma):
+            raise InputError("a service that tracks needs one sigma for all the samples of a shot")
+        super().add_samples(message)
+        self.sigma = sigma
+        place = self.volts[message.start : message.start + len(message.values)]
+        np.copyto(place, message.values, where=np.isnan(place))
 
 
 class LiveShot(Shot):
@@ -182,28 +263,32 @@ class LiveShot(Shot):
         self._operators = Table(usage)
         self._used_shared = Spans()
 
-    def _check_fragments(self) -> None:
+    def _check_fragments(self, more: int = 0) -> None:
         tables = max(len(self._waiting.starts), len(self._operators.starts))
-        if max(len(self._seen), len(self._used_shared), tables) > 8 * limits.FRAGMENTS:
+        if max(len(self._seen), len(self._used_shared), tables) + more > 8 * limits.FRAGMENTS:
             raise InputError(
                 f"the shot is in more separate pieces than the limit of {8 * limits.FRAGMENTS:,}"
             )
 
     def add_samples(self, message: Samples) -> None:
-        check_finite(message.values, "values")
+        if message.values.dtype.kind == "c":
+            raise InputError("values must be real: complex ones need a plan that was made with iq=True")
+        there = ~np.isnan(message.values) if message.skip_nan else np.ones(len(message.values), bool)
+        check_finite(np.where(there, message.values, 0), "values")
         self._check_weighting(message)
-        self._check_fragments()
-        start, stop = message.start, message.start + len(message.values)
-        rows = np.empty((len(message.values), 2))
+        self._check_fragments(int(np.count_nonzero(there[1:] > there[:-1])))
+        start, stop, before = message.start, message.start + len(there), self.received
+        rows = np.empty((len(there), 2))
         rows[:, 0] = message.values
-        rows[:, 1] = (self.epoch.settings.sigma or math.nan) if message.sigma is None else message.sigma
-        fresh = 0
+        rows[:, 1] = (self.sigma or math.nan) if message.sigma is None else message.sigma
         for low, high in self._seen.absent(start, stop):
-            self._waiting.put(low, rows[low - start : high - start].copy())
-            fresh += high - low
+            self.arrived += high - low
+            edges = np.flatnonzero(np.diff(there[low - start : high - start], prepend=False, append=False))
+            for first, last in (low + edges.reshape(-1, 2)).tolist():
+                self._waiting.put(first, rows[first - start : last - start].copy())
+                self.received += last - first
         self._seen.add(start, stop)
-        self.received += fresh
-        self.duplicates += len(rows) - fresh
+        self.duplicates += message.present - (self.received - before)
         self._note(message)
         self.match(start, stop)
 
@@ -224,7 +309,7 @@ class LiveShot(Shot):
             for first, rows in self._waiting.find(start, stop):
                 for low, operators in table.find(first, first + len(rows)):
                     high = low + len(operators)
-                    self._use(rows[low - first : high - first], operators)
+                    self._use(low, rows[low - first : high - first], operators)
                     self._waiting.remove(low, high)
                     if table is self._operators:
                         table.remove(low, high)
@@ -232,11 +317,11 @@ class LiveShot(Shot):
                         self._used_shared.add(low, high)
         self.queued = self._waiting.rows
 
-    def _use(self, rows: np.ndarray, operators: np.ndarray) -> None:
+    def _use(self, start: int, rows: np.ndarray, operators: np.ndarray) -> None:
         if self.estimator is None:
             self.estimator = Estimator(dim=operators.shape[-1])
         sigma = None if math.isnan(rows[0, 1]) else rows[:, 1].copy()
-        self.estimator.update(rows[:, 0].copy(), operators=operators, sigma=sigma)
+        self.estimator.update(rows[:, 0].copy(), operators=operators, sigma=sigma, start=start)
 
     def release(self) -> None:
         super().release()

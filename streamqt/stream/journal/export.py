@@ -14,7 +14,7 @@ import numpy as np
 
 from streamqt.archive import replacing, write_archive
 from streamqt.errors import InputError, require
-from streamqt.stream.engine.reports import Fields
+from streamqt.stream.wire.messages import Fields
 
 FORMAT_VERSION = 1
 _MATRICES = ("rho", "rho_linear", "stderr")

@@ -9,15 +9,15 @@ from typing import Any
 
 from streamqt.errors import InputError
 from streamqt.plan import Plan
-from streamqt.stream.engine.engine import Engine, Key
-from streamqt.stream.engine.reports import Job
-from streamqt.stream.engine.results import Results, outdated_fields
+from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.reports import Event
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.journal import segments
 from streamqt.stream.journal.checkpoints import can_checkpoint, checkpoint
 from streamqt.stream.journal.replay import recover, resumed_setup
 from streamqt.stream.journal.segments import JournalWriter
-from streamqt.stream.wire.messages import pack
+from streamqt.stream.wire.messages import Key, pack
+from streamqt.stream.wire.results import Results, outdated_fields
 
 _RETRY_S = 2.0
 
@@ -25,7 +25,7 @@ _RETRY_S = 2.0
 class Recorder:
     """Opens a journal and resumes from it: `engine` and `results` are as the last service left them.
 
-    unsolved: shots that it had ended but not yet solved.
+    The engine holds the reports that that service had not got to record, and the jobs that it left unsolved.
     """
 
     def __init__(self, folder: str | Path, plan: Plan | None, settings: Settings, results: Results) -> None:
@@ -36,28 +36,29 @@ class Recorder:
         self._failing = False
         try:
             self._startup = {"plan": writer.plans.name(plan), "settings": settings.to_dict()}
-            self.engine, self.unsolved = self._resume(plan, settings)
+            self._resume(plan, settings)
         except BaseException:
             writer.close()
             raise
 
-    def _resume(self, plan: Plan | None, settings: Settings) -> tuple[Engine, list[Job]]:
+    def _resume(self, plan: Plan | None, settings: Settings) -> None:
         writer = self._writer
         try:
             found = recover(writer.plans)
         except (KeyError, TypeError) as error:
             raise InputError(f"the journal in {writer.folder} is damaged: it lacks {error}") from None
-        engine = self.engine = found.engine or Engine(plan, settings, keep_frames=True)
+        engine = self.engine = found.engine or Engine(plan, settings)
+        engine.intake.keep_frames = True
+        writer.version = 2 if settings.tracking or engine.epoch.settings.tracking else 1
         engine.outbox.clear()
-        engine.unseen.clear()
-        engine.restart_counters()
+        engine.intake.unseen.clear()
+        engine.intake.restart_counters()
         for topic, fields, outdated in found.results:
             self._results.add(topic, fields, outdated)
         for damage in found.damage:
-            engine.announce("journal", f"the journal's segment {damage}", ok=False)
+            engine.announce(Event("journal", f"the journal's segment {damage}", ok=False))
         if found.engine is None:
-            self._begin()
-            return engine, []
+            return self._begin()
         resumed_plan, resumed = resumed_setup(found, plan, settings, writer.plans)
         if can_checkpoint(engine):
             self._begin(found.startup)
@@ -73,9 +74,9 @@ class Recorder:
             text += "; the plan, mode or sigma is new, so accumulation starts afresh"
         if kept:
             text += f"; these stay as commands had set them: {', '.join(kept)}"
-        engine.announce("settings", text, changed=changed)
-        engine.outbox += [("linear", fields) for fields in found.unpublished]
-        return engine, found.unsolved
+        engine.announce(Event("settings", text, changed=changed))
+        engine.outbox.extend(found.unpublished)
+        engine.jobs.extend(found.unsolved)
 
     @property
     def state(self) -> str:
@@ -88,7 +89,7 @@ class Recorder:
             self._writer.abandon()
             if not self._failing:
                 text = f"the journal cannot be written ({error.strerror}): estimation goes on, unrecorded"
-                self.engine.announce("journal", text, ok=False)
+                self.engine.announce(Event("journal", text, ok=False))
             self._failing = True
             return False
         return True
@@ -102,10 +103,22 @@ class Recorder:
         if self._guarded(write) and self._failing:
             self._failing = False
             self.append(segments.HOLE, pack({}))
-            self.engine.announce("journal", "the journal is being written again, after a hole", ok=True)
+            self.engine.announce(
+                Event("journal", "the journal is being written again, after a hole", ok=True)
+            )
 
     def flush(self) -> None:
-        self._guarded(self._writer.flush)
+        writer = self._writer
+        if self.engine.intake.took_nan and writer.version == 1:
+            writer.version = 2
+            if not self._failing:
+                self._guarded(lambda: writer.begin(None))
+        self._guarded(writer.flush)
+
+    def result(self, frame: bytes) -> None:
+        """Record a final estimate. This comes before anyone is sent it."""
+        self.append(segments.RESULT, frame)
+        self.flush()
 
     def settings(self, plan: Plan | None, settings: Settings, *, reset: bool) -> None:
         def write() -> None:

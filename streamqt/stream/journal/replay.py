@@ -13,15 +13,16 @@ from typing import Any, NamedTuple
 
 from streamqt.errors import InputError, SolverError
 from streamqt.plan import Plan
-from streamqt.stream.engine.engine import Engine
-from streamqt.stream.engine.reports import Fields, Job, distance
-from streamqt.stream.engine.results import outdated_fields
+from streamqt.stream.engine.engine import Engine, distance
+from streamqt.stream.engine.jobs import Job
+from streamqt.stream.engine.reports import LinearReport
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.journal import segments
+from streamqt.stream.journal import fits, segments
 from streamqt.stream.journal.checkpoints import restore
 from streamqt.stream.journal.segments import Damage, PlanStore, read_segment, segment_paths
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import decode, unpack_arrays
+from streamqt.stream.wire.messages import Fields, decode, unpack_arrays
+from streamqt.stream.wire.results import outdated_fields
 
 Progress = Callable[[float], None]
 _LONGEST_BACKLOG = 20_000
@@ -96,9 +97,9 @@ class JournalReader:
         for item in self.rerun(progress):
             if isinstance(item, Job):
                 try:
-                    waiting.append(Replayed(item.linear, item.solve()[1], None))
+                    waiting.append(Replayed(item.linear.fields(), item.solve()[1].fields(), None))
                 except SolverError as error:
-                    waiting.append(Replayed(item.linear, error, None))
+                    waiting.append(Replayed(item.linear.fields(), error, None))
                 if len(waiting) > _LONGEST_BACKLOG:
                     yield waiting.popleft()
             elif item[0] == "physical":
@@ -107,10 +108,16 @@ class JournalReader:
 
     def rerun(self, progress: Progress | None = None) -> Iterator[Job | tuple[str, Fields]]:
         """Drive `engine` again. Yields its final solves, and the recorded (topic, fields), in their order."""
+        # Recorded solves are input to the verdict of an accumulation, the only one that outlives its shot.
+        unsolved: deque[Job] = deque(maxlen=limits.KEPT_RESULTS)
         for kind, payload in self.records(progress):
             engine = self.engine
             if kind == segments.RESULT:
-                yield decode(payload)
+                topic, fields = decode(payload)
+                while engine and topic == "physical" and unsolved and unsolved[0].number <= fields["number"]:
+                    if (job := unsolved.popleft()).number == fields["number"]:
+                        engine.review(job, unphysical=fields["misfit"] and not job.assessment.misfit)
+                yield topic, fields
             elif kind == segments.CHECKPOINT:
                 self.last_checkpoint = unpack_arrays(payload)
                 self.engine = restore(self.last_checkpoint, self.plans)
@@ -118,6 +125,7 @@ class JournalReader:
                 self._apply(engine, kind, payload)
                 jobs, engine.jobs = engine.jobs, []
                 engine.outbox.clear()
+                unsolved.extend(job for job in jobs if job.answer and job.settings.mode == "accumulate")
                 yield from jobs
 
     def _apply(self, engine: Engine, kind: int, payload: bytes) -> None:
@@ -128,8 +136,14 @@ class JournalReader:
             plan = self.plans.load(fields["plan"])
             engine.configure(plan, Settings(**fields["settings"]), reset=fields["reset"])
             self.last_checkpoint["startup"] = fields["startup"]
-        elif kind == segments.FINISH and (key := (fields["source"], fields["shot"])) in engine.open:
+        elif kind == segments.FINISH and (key := (fields["source"], fields["shot"])) in engine.intake.open:
             engine.finish(key, fields["ended"])
+        elif kind == segments.FIT:
+            key, fit = (fields["source"], fields["shot"]), fits.from_record(fields)
+            if fit is None:
+                engine.abandon(key, "it was given up")
+            else:
+                engine.fitted(key, fit)
 
 
 @dataclass
@@ -145,7 +159,7 @@ class Recovery:
     engine: Engine | None = None
     startup: dict[str, Any] = field(default_factory=dict)
     results: list[tuple[str, Fields, set[str]]] = field(default_factory=list)
-    unpublished: list[Fields] = field(default_factory=list)
+    unpublished: list[LinearReport] = field(default_factory=list)
     unsolved: list[Job] = field(default_factory=list)
     damage: list[Damage] = field(default_factory=list)
 
@@ -182,7 +196,7 @@ def _ended_earlier(plans: PlanStore, paths: list[Path], solved: int) -> Iterator
     if paths:
         start = _last_checkpoint(paths[: max(len(paths) - _LOOK_BACK + 1, 1)])
         for item in _reader(plans, paths[start:]).rerun():
-            if isinstance(item, Job) and item.linear["number"] > solved:
+            if isinstance(item, Job) and item.number > solved:
                 yield item
 
 
@@ -199,7 +213,7 @@ def recover(plans: PlanStore) -> Recovery:
     def jobs() -> Iterator[Job]:
         for item in reader.rerun():
             if isinstance(item, Job):
-                settings_of[item.linear["number"]] = item.settings
+                settings_of[item.number] = item.settings
                 yield item
             else:
                 results.append((*item, settings_of.get(item[1]["number"])))
@@ -218,8 +232,8 @@ def recover(plans: PlanStore) -> Recovery:
         reader.engine,
         saved["startup"],
         [(topic, fields, outdated(settings)) for topic, fields, settings in recorded],
-        [dict(job.linear) for job in ended if job.linear["number"] > newest["linear"]],
-        [job for job in ended if job.linear["number"] > newest["physical"]],
+        [job.linear for job in ended if job.number > newest["linear"]],
+        [job for job in ended if job.number > newest["physical"]],
         reader.damage,
     )
 
@@ -231,10 +245,9 @@ def resumed_setup(
     assert found.engine is not None
     epoch = found.engine.epoch
     changed = settings.differences(Settings(**found.startup["settings"]))
-    if plans.name(plan) == found.startup["plan"] or plans.name(plan) == plans.name(epoch.plan):
-        resumed_plan = epoch.plan
-    else:
-        resumed_plan = plan
+    # A tracker fits its own model, whatever plan a command had set before.
+    same_start = plans.name(plan) == found.startup["plan"] and not settings.tracking
+    resumed_plan = epoch.plan if same_start or plans.name(plan) == plans.name(epoch.plan) else plan
     try:
         merged = replace(epoch.settings, **{name: getattr(settings, name) for name in changed})
     except InputError:

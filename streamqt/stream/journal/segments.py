@@ -23,16 +23,18 @@ from streamqt.archive import replacing
 from streamqt.errors import InputError
 from streamqt.plan import Plan
 
-FORMAT_VERSION = 1
-# The engine's state, a producer's frame, a shot ended by the clock, new settings, a final estimate, and a
-# note that writing had failed before this segment.
-CHECKPOINT, INPUT, FINISH, SETTINGS, RESULT, HOLE = b"CIFSRH"
+# Version 2 is written only where a reader of version 1 would misread it: with fits, or with NaN as input.
+FORMAT_VERSION = 2
+# The engine's state, a producer's frame, a shot ended by the clock, new settings, a final estimate, a
+# note that writing had failed before this segment, and a tracker's fit.
+CHECKPOINT, INPUT, FINISH, SETTINGS, RESULT, HOLE, FIT = b"CIFSRHT"
 # These bound the work of a restart, which goes through the last segment again.
 SEGMENT_BYTES = 16 * 2**20
 SEGMENT_RECORDS = 12_000
 
 _MAGIC = b"SQTJ"
-_HEADER = _MAGIC + struct.pack("<H", FORMAT_VERSION)
+_HEADERS = [_MAGIC + struct.pack("<H", version) for version in range(1, FORMAT_VERSION + 1)]
+_HEADER = _HEADERS[0]
 _RECORD = struct.Struct("<IIB")
 
 
@@ -59,11 +61,11 @@ def read_segment(path: Path, damaged: Callable[[Damage], None]) -> Iterator[tupl
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         header = file.read(len(_HEADER))
-        if header != _HEADER:
+        if header not in _HEADERS:
             if len(header) == len(_HEADER) and header.startswith(_MAGIC):
                 raise InputError(
                     f"{path} has journal format version {int.from_bytes(header[4:], 'little')}, but this "
-                    f"streamqt reads version {FORMAT_VERSION}: upgrade it"
+                    f"streamqt reads up to version {FORMAT_VERSION}: upgrade it"
                 )
             return damaged(Damage(path, 0, size, _HEADER.startswith(header)))
         offset = len(header)
@@ -127,6 +129,7 @@ class JournalWriter:
             raise InputError(f"the journal must be a folder, but {self.folder} is a file")
         self.folder.mkdir(parents=True, exist_ok=True)
         self.plans = PlanStore(self.folder)
+        self.version = 1
         self.pending: list[tuple[int, bytes]] = []
         self._file: io.FileIO | None = None
         self._room_bytes = self._room_records = 0
@@ -177,7 +180,7 @@ class JournalWriter:
         path = self.folder / f"{self._number + 1:010}.sqtj"
         self._file = io.FileIO(path, "x")
         try:
-            self._write([(CHECKPOINT, checkpoint)] if checkpoint else [], _HEADER)
+            self._write([(CHECKPOINT, checkpoint)] if checkpoint else [], _HEADERS[self.version - 1])
         except OSError:
             path.unlink()
             raise

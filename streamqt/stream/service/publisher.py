@@ -14,14 +14,13 @@ from collections.abc import Callable
 import msgpack
 import zmq
 
-from streamqt.stream.engine.reports import Fields
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.client import TOPICS_ON_REQUEST
-from streamqt.stream.wire.messages import encode_array
+from streamqt.stream.wire.messages import Fields, encode_array
 from streamqt.stream.wire.sockets import readable
 
 # In the order of a catch-up.
-_TOPICS = ("status", "history", "linear", "physical", "record", "event")
+_TOPICS = ("status", "history", "linear", "physical", "record", "convergence", "event")
 _LIVE = {topic: topic.encode() + b" \xde" for topic in _TOPICS}
 _CATCH_UP = {topic: topic.encode() + b" \xdf" for topic in _TOPICS}
 _MOST_JOINS = 200

@@ -11,21 +11,23 @@ from typing import Any, Self
 
 import zmq
 
+from streamqt.estimation.tracked import ShotTracker
 from streamqt.plan import Plan
-from streamqt.stream.engine.reports import Fields
+from streamqt.stream.engine.intake import fault
+from streamqt.stream.engine.reports import Event
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.service.binding import Gate, check_exposure
 from streamqt.stream.service.control import Control
+from streamqt.stream.service.outlet import Outlet
 from streamqt.stream.service.publisher import Publisher
 from streamqt.stream.service.service import Options, Service
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import pack
+from streamqt.stream.wire.messages import Fields, pack
 from streamqt.stream.wire.sockets import readable
 
 _TICK_S = 0.02
 # After such a pause, whoever has subscribed in it is signed up first, and so misses nothing of the next shot.
 _PAUSE_S = 0.005
-_RECORD_S = 0.25
 _LAST_CALL_S = 2.0
 _CLOSING_S = 10.0
 # While input or solves are waiting, running linear estimates get this share of the time, after a burst. They
@@ -36,21 +38,26 @@ _BATCH_S = 0.001
 
 
 class Server:
-    """Binds the sockets and warms up. `run` then serves until `stop`, which is safe in a signal handler."""
+    """Binds the sockets, and from then on answers requests. `start` warms up, and `run` serves until `stop`.
+
+    `stop` is safe in a signal handler.
+    planned: False if operators will come as messages, which are far longer, so that fewer may queue.
+    on_stop: called after a `stop` on the control socket.
+    """
 
     def __init__(
         self,
-        plan: Plan | None,
-        settings: Settings,
-        options: Options,
         endpoints: Mapping[str, str],
         *,
+        planned: bool = True,
         keys: str | Path | None = None,
         insecure: bool = False,
         on_event: Callable[[Fields], None] = lambda _: None,
+        on_stop: Callable[[], None] = lambda: None,
     ) -> None:
         check_exposure(endpoints.values(), keys, insecure)
-        self._stopping = False
+        self.stopping = self._closed = False
+        self._on_stop = on_stop
         with ExitStack() as stack:
             context = stack.enter_context(zmq.Context())
             context.setsockopt(zmq.LINGER, 500)
@@ -60,15 +67,18 @@ class Server:
             kinds = {"input": zmq.SUB, "output": zmq.XPUB, "control": zmq.ROUTER}
             sockets = {name: stack.enter_context(context.socket(kind)) for name, kind in kinds.items()}
             self._input, self._control = sockets["input"], sockets["control"]
-            # Beyond this many messages TCP holds the producer back. Operators make far longer ones.
-            self._input.setsockopt(zmq.RCVHWM, 256 if plan is None else 2000)
+            # Beyond this many messages TCP holds the producer back.
+            self._input.setsockopt(zmq.RCVHWM, 2000 if planned else 256)
             self._input.setsockopt(zmq.RCVTIMEO, int(1000 * _TICK_S))
             self._input.subscribe(b"")
             self._control.setsockopt(zmq.RCVHWM, 4)
-            publisher = Publisher(sockets["output"])
+            self.outlet = Outlet(Publisher(sockets["output"]), on_event)
             self.endpoints = {name: gate.bind(sockets[name], endpoints[name], name) for name in kinds}
-            self.service = Service(plan, settings, options, publisher, on_event)
-            stack.callback(self.service.close, _CLOSING_S)
+            self._requests = Control(self.outlet, self._stop_on_request)
+            control = threading.Thread(target=self._answer_requests, name="control", daemon=True)
+            control.start()
+            stack.callback(control.join)
+            stack.callback(setattr, self, "_closed", True)
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -78,31 +88,35 @@ class Server:
         self._resources.close()
 
     def stop(self) -> None:
-        self._stopping = True
+        self.stopping = True
 
-    def run(self) -> None:
-        control = threading.Thread(target=self._answer_requests, name="control", daemon=True)
-        control.start()
-        try:
-            self._ingest()
-        finally:
-            self.stop()
-            control.join()
+    def _stop_on_request(self) -> None:
+        self.stop()
+        self._on_stop()
+
+    def start(
+        self, plan: Plan | None, settings: Settings, options: Options, tracker: ShotTracker | None = None
+    ) -> None:
+        """Compile, warm up and resume from the journal. Until this returns, the state is "starting"."""
+        self.service = Service(plan, settings, options, self.outlet, tracker)
+        self._resources.callback(self.service.close, _CLOSING_S)
+        self._requests.attach(self.service)
 
     def _take_batch(self, now: float) -> None:
         """Take what is waiting, up to the end of a shot, with nothing else between the messages."""
         service = self.service
         with suppress(zmq.Again):
-            while not service.engine.jobs and time.monotonic() < now + _BATCH_S:
+            while not (service.engine.jobs or service.full) and time.monotonic() < now + _BATCH_S:
                 service.take(self._input.recv(zmq.NOBLOCK), now)
 
-    def _ingest(self) -> None:
+    def run(self) -> None:
         service, receive, clock = self.service, self._input.recv, time.monotonic
         engine, lock, solver = service.engine, service.lock, service.solver
+        intake, meter = engine.intake, service.meter
         credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
         while True:
             frame = None
-            if service.patient and solver.full:
+            if service.full:
                 time.sleep(0.002)
             else:
                 try:  # noqa: SIM105 (a context manager would cost each chunk a microsecond)
@@ -113,13 +127,13 @@ class Server:
                 now = clock()
                 try:
                     if frame is not None:
-                        if now - service.input_at > _PAUSE_S:
+                        if now - meter.input_at > _PAUSE_S:
                             service.admit()
                         service.take(frame, now)
                     pressed = credit_s <= 0 and (solver.behind or readable(self._input))
                     if pressed and frame is not None:
                         self._take_batch(now)
-                    if engine.unseen and not pressed:
+                    if intake.unseen and not pressed:
                         engine.look()
                         service.drain()
                         credit_s = max(credit_s - (clock() - now), -_BURST_S)
@@ -127,15 +141,15 @@ class Server:
                         service.drain()
                     if now - ticked_at >= _TICK_S:
                         behind = readable(self._input)
-                        share = _LAGGING_SHARE if behind and service.was_behind else _LOOK_SHARE
+                        share = _LAGGING_SHARE if behind and meter.was_behind else _LOOK_SHARE
                         credit_s = min(credit_s + share * (now - ticked_at), _BURST_S)
                         ticked_at = now
                         service.tick(clock(), behind)
                 except Exception as error:
-                    engine.fault(error)
+                    engine.announce(fault(error))
             if frame is not None and not (solver.behind or readable(self._input)):
-                engine.anticipate()
-            if self._stopping:
+                intake.anticipate()
+            if self.stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
                 last_call = last_call or clock() + _LAST_CALL_S
                 with lock:
@@ -144,25 +158,19 @@ class Server:
                         return
                     if now > last_call:
                         text = "the service is stopping, and leaves the input that is still waiting unread"
-                        return engine.announce("overload", text)
+                        return engine.announce(Event("overload", text))
 
     def _answer_requests(self) -> None:
-        control, socket = Control(self.service, self.stop), self._control
-        drawn_at = 0.0
-        while not self._stopping:
+        control, socket = self._requests, self._control
+        while not self._closed:
             replies = []
-            if socket.poll(2 if control.waiters else 50):
+            if socket.poll(1 if control.expecting else 50):
                 *sender, body = socket.recv_multipart()
                 if (reply := control.answer(sender, body)) is not None:
                     replies.append((sender, reply))
             for sender, reply in replies + control.settled():
                 socket.send_multipart([*sender, pack(reply)])
-            if time.monotonic() - drawn_at >= _RECORD_S:
-                drawn_at = time.monotonic()
-                try:
-                    self.service.publish_record()
-                except Exception as error:
-                    with self.service.lock:
-                        self.service.engine.fault(error)
-        for sender, _ in control.waiters:
-            socket.send_multipart([*sender, pack({"ok": False, "error": "the service is stopping"})])
+            if control.service is not None:
+                control.service.pulse()
+        for sender, reply in control.close():
+            socket.send_multipart([*sender, pack(reply)])

@@ -7,9 +7,12 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from streamqt.estimation.estimates import PhysicalEstimate
-from streamqt.stream.engine.reports import Fields, Job
+from streamqt.estimation.solvers.cancel import Cancelled, cancellable
+from streamqt.stream.engine.jobs import Job
+from streamqt.stream.engine.reports import PhysicalReport
 from streamqt.stream.wire import limits
 
 
@@ -17,18 +20,19 @@ class Solver:
     """Final solves go first, in order and from a cold start, so that a replay gives the same numbers.
 
     Of the running solves only the newest waits, and it starts from the last solution of the same shot.
+    One that is under way gives way to a final solve.
     """
 
-    def __init__(self, done: Callable[[Job, Fields | Exception], None], capacity: float) -> None:
+    def __init__(self, done: Callable[[Job, PhysicalReport | Exception], None], capacity: float) -> None:
         self._done, self.capacity = done, capacity
         self._finals: deque[tuple[Job, float]] = deque()
         self._running: Job | None = None
         self._current: tuple[Job, float] | None = None
         self._nbytes = 0
         self._closed = False
+        self._cancel = threading.Event()
         self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._work, name="solver", daemon=True)
-        self._thread.start()
+        threading.Thread(target=self._work, name="solver", daemon=True).start()
 
     @property
     def idle(self) -> bool:
@@ -45,9 +49,9 @@ class Solver:
     def backlog(self, unpublished: list[Job]) -> tuple[int, float]:
         """How many final solves are not out yet, and for how long the oldest has waited."""
         with self._changed:
-            solving = [self._current] if self._current and self._current[0].linear["final"] else []
+            solving = [self._current] if self._current and self._current[0].final else []
             oldest = solving or self._finals
-            taken = {id(job) for job in (*unpublished, *(job for job, _ in solving)) if job.linear["final"]}
+            taken = {id(job) for job in (*unpublished, *(job for job, _ in solving)) if job.final}
             return len(self._finals) + len(taken), time.monotonic() - oldest[0][1] if oldest else 0.0
 
     def _take_final(self) -> tuple[Job, float]:
@@ -59,13 +63,15 @@ class Solver:
         """Queue a solve. Returns the oldest final solves if they had to give way."""
         skipped = []
         with self._changed:
-            if job.linear["final"]:
+            if job.final:
                 while make_room and self.full:
                     skipped.append(self._take_final()[0])
                 self._finals.append((job, time.monotonic()))
                 self._nbytes += job.nbytes
                 # It would come out after a final that is newer than it.
                 self._running = None
+                if self._current and not self._current[0].final:
+                    self._cancel.set()
             else:
                 self._running = job
             self._changed.notify()
@@ -75,7 +81,8 @@ class Solver:
         with self._changed:
             self._current = None
             self._changed.wait_for(lambda: self._finals or self._running or self._closed)
-            if self._finals:
+            self._cancel.clear()
+            if self._finals and not self._closed:
                 self._current = self._take_final()
             elif self._running and not self._closed:
                 self._current, self._running = (self._running, 0.0), None
@@ -85,28 +92,28 @@ class Solver:
         warm: PhysicalEstimate | None = None
         warm_for = None
         while job := self._next():
-            shot = job.linear["source"], job.linear["shot"], job.settings.method, job.linear["final"]
+            shot = job.linear.figures[:2], job.settings.method, job.final
             if not self._finals and hasattr(os, "sched_yield"):
                 # ZeroMQ's thread, with this shot's linear estimate to send, may be waiting for the same core.
                 os.sched_yield()
             started = time.perf_counter()
             try:
-                warm, fields = job.solve(warm if shot == warm_for else None)
+                with cancellable(self._cancel):
+                    warm, report = job.solve(warm if shot == warm_for else None)
+            except Cancelled:
+                warm_for = None
             except Exception as error:
                 warm_for = None
                 self._done(job, error)
             else:
-                warm_for = None if job.linear["final"] else shot
-                fields["solve_s"] = time.perf_counter() - started
-                self._done(job, fields)
+                warm_for = None if job.final else shot
+                self._done(job, replace(report, solve_s=time.perf_counter() - started))
 
-    def close(self, timeout_s: float) -> list[Job]:
-        """Finish the final solves. Returns those for which the time did not suffice."""
+    def close(self) -> list[Job]:
+        """Stop at once. Returns the final solves that are left undone."""
         with self._changed:
             self._closed = True
+            self._cancel.set()
             self._changed.notify()
-        self._thread.join(timeout_s)
-        with self._changed:
-            left = [self._take_final()[0] for _ in range(len(self._finals))]
-        self._thread.join(timeout_s)
-        return left
+            solving = [self._current[0]] if self._current and self._current[0].final else []
+            return solving + [self._take_final()[0] for _ in range(len(self._finals))]

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from streamqt.plan import Plan
 
 TOPICS = ("linear", "physical", "event", "status")
-TOPICS_ON_REQUEST = ("record", "history")
+TOPICS_ON_REQUEST = ("record", "history", "convergence")
 
 
 class Subscriber(Connection):

@@ -16,6 +16,8 @@ FRAGMENTS = 8192
 KEPT_RESULTS = 1024
 HISTORY_SHOTS = 500
 WAITERS = 256
+# Commands that wait to change settings. Each may hold a plan.
+CHANGES = 16
 WATCHED = 32
 SOLVE_QUEUE_BYTES = 128 * 2**20
 SUBSCRIBER_MESSAGES = 4000

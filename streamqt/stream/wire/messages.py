@@ -17,6 +17,8 @@ from streamqt.stream.wire import limits
 
 VERSION = 1
 Source = str | int | bytes
+Key = tuple[Source, int]
+Fields = dict[str, Any]
 
 _SMALL_BYTES = 2**16
 _KINDS = "i1 i2 i4 i8 u1 u2 u4 u8 f2 f4 f8 c8 c16".split()  # noqa: SIM905
@@ -25,12 +27,20 @@ _DTYPES |= {dtype.name: np.dtype(dtype.name) for dtype in _DTYPES.values()}
 
 
 class Samples(NamedTuple):
+    """`skip_nan`: the sender means NaN as a missing sample, and some of `values` are."""
+
     source: Source
     shot: int
     start: int
     values: np.ndarray
     sigma: float | np.ndarray | None
     time: float | None
+    skip_nan: bool = False
+
+    @property
+    def present(self) -> int:
+        """How many samples this holds."""
+        return int(np.count_nonzero(~np.isnan(self.values))) if self.skip_nan else len(self.values)
 
 
 class Operators(NamedTuple):
@@ -200,32 +210,32 @@ def parse_source(fields: Mapping[str, Any]) -> Source:
     )
 
 
-def _real(value: Any, name: str) -> np.ndarray:
+def _numbers(value: Any, name: str) -> np.ndarray:
     # The usual form, without the general checks.
     if type(value) is dict and value.get("dtype") == "<f8" and type(data := value.get("data")) is bytes:  # noqa: SIM102
         if value.get("shape") == [len(data) // 8] and not len(data) % 8:
             return np.frombuffer(data)
     array = decode_array(value, name)
-    if array.dtype.kind == "c":
-        raise InputError(f"{name} must be real, got dtype {array.dtype.str}")
-    return array.astype(float, copy=False)
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
 def _sigma(value: Any, count: int) -> float | np.ndarray:
     if type(value) in (int, float) and 1e-40 <= value <= 1e40:
         return float(value)
-    sigma = np.array(float(value)) if type(value) in (int, float) else _real(value, "sigma")
+    sigma = np.array(float(value)) if type(value) in (int, float) else _numbers(value, "sigma")
+    if sigma.dtype.kind == "c":
+        raise InputError("sigma must be real: for complex values it is the error of each quadrature")
     if sigma.shape not in ((), (1,), (count,)):
         raise InputError(
             f"sigma must be one number or one for each of {count} values, got shape {sigma.shape}"
         )
     if not (good := (sigma >= 1e-40) & (sigma <= 1e40)).all():
         raise InputError(f"sigma must be finite and above zero (1e-40 to 1e40), got {sigma[~good].flat[0]}")
-    return sigma.item() if sigma.size == 1 else sigma
+    return float(sigma.flat[0]) if sigma.min() == sigma.max() else sigma
 
 
 def _samples(fields: dict[str, Any]) -> Samples:
-    values = _real(fields.get("values"), "values")
+    values = _numbers(fields.get("values"), "values")
     if values.ndim != 1 or not len(values):
         raise InputError(f"values must have shape (n,) with n ≥ 1, got {values.shape}")
     sigma, time = fields.get("sigma"), fields.get("time")
@@ -236,6 +246,7 @@ def _samples(fields: dict[str, Any]) -> Samples:
         values,
         None if sigma is None else _sigma(sigma, len(values)),
         time if type(time) is float and 0 < time < 1e11 else None,
+        fields.get("skip_nan") == 1 and bool(np.isnan(values).any()),
     )
 
 

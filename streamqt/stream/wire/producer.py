@@ -65,43 +65,54 @@ class Producer(Connection):
             for frame in self._shared.values():
                 self._send(frame)
 
-    def send(self, values: Any, *, shot: int = 0, start: int = 0, sigma: Any = None) -> None:
-        """Send consecutive samples from index `start`. `sigma` is one standard error, or one per value."""
-        array = as_array(values, "values")
-        if array.ndim != 1 or array.dtype.kind == "c":
-            raise InputError(f"values must be real, of shape (n,), got {array.dtype} of shape {array.shape}")
-        if self._shared:
-            self._greet_restarted_service()
-        self._send_chunks(array, shot, start, sigma, _BLOCK_BYTES // 8)
+    def send(
+        self, values: Any, *, shot: int = 0, start: int = 0, sigma: Any = None, skip_nan: bool = False
+    ) -> None:
+        """Send consecutive samples from index `start`. They are complex only for an `iq` plan.
 
-    def _send_chunks(self, values: np.ndarray, shot: int, start: int, sigma: Any, chunk: int) -> None:
-        check_finite(values, "values")
+        sigma: one standard error, or one per value.
+        skip_nan: take NaN as a sample that is missing, instead of refusing it.
+        """
+        self._send_chunks(values, shot, start, sigma, _BLOCK_BYTES // 8, skip_nan)
+
+    def _send_chunks(self, values: Any, shot: int, start: int, sigma: Any, chunk: int, skip_nan: bool) -> int:
+        array = as_array(values, "values")
+        if array.ndim != 1:
+            raise InputError(f"values must have shape (n,), got {array.shape}")
+        check_finite(np.where(np.isnan(array), 0, array) if skip_nan else array, "values")
         fields: dict[str, Any] = {"source": self.source, "shot": whole_number(shot, "shot")}
+        if skip_nan:
+            fields["skip_nan"] = True
         start = whole_number(start, "start")
         if sigma is not None:
             sigma = as_array(sigma, "sigma")
-            if sigma.shape not in ((), values.shape):
+            if sigma.shape not in ((), array.shape):
                 raise InputError(f"sigma must be one number or one per value, got shape {sigma.shape}")
-        for first in range(0, len(values), chunk):
+        if self._shared:
+            self._greet_restarted_service()
+        for first in range(0, len(array), chunk):
             part = slice(first, first + chunk)
             if sigma is not None:
                 fields["sigma"] = sigma[part] if sigma.ndim else sigma.item()
-            fields.update(start=start + first, values=values[part], time=time.time())
+            fields.update(start=start + first, values=array[part], time=time.time())
             self._send(encode("samples", fields))
+        return len(array)
 
     def send_shot(
-        self, values: Any, *, shot: int = 0, start: int = 0, sigma: Any = None, chunk: int = 100
+        self,
+        values: Any,
+        *,
+        shot: int = 0,
+        start: int = 0,
+        sigma: Any = None,
+        chunk: int = 100,
+        skip_nan: bool = False,
     ) -> None:
         """Send a whole shot in chunks, and end it."""
-        array = as_array(values, "values")
-        if array.ndim != 1 or array.dtype.kind == "c" or whole_number(chunk, "chunk") < 1:
-            raise InputError(
-                f"a shot needs real values of shape (n,) and chunk ≥ 1, got {array.shape}, {chunk}"
-            )
-        if self._shared:
-            self._greet_restarted_service()
-        self._send_chunks(array, shot, start, sigma, min(chunk, _BLOCK_BYTES // 8))
-        self.end(shot, len(array))
+        if whole_number(chunk, "chunk") < 1:
+            raise InputError(f"a shot needs chunk ≥ 1, got {chunk}")
+        chunk = min(chunk, _BLOCK_BYTES // 8)
+        self.end(shot, self._send_chunks(values, shot, start, sigma, chunk, skip_nan))
 
     def send_operators(self, operators: Any, *, shot: int | None = None, start: int = 0) -> None:
         """Send the (n, d, d) operators of the samples from `start` on: of one shot, or else of every shot."""

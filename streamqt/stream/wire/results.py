@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections import OrderedDict, deque
 
-from streamqt.stream.engine.engine import Key
-from streamqt.stream.engine.reports import Fields
 from streamqt.stream.wire import limits
+from streamqt.stream.wire.messages import Fields, Key
 
-_ABOUT_TARGET = {"fidelity", "fidelity_linear", "fidelity_stderr", "fidelity_interval", "verdict", "precise"}
+_ANSWERS = {"verdict", "precise"}
+_AT_CONFIDENCE = {"fidelity_interval", "fidelity_bounds", *_ANSWERS}
+_ABOUT_TARGET = {"fidelity", "fidelity_linear", "fidelity_stderr", *_AT_CONFIDENCE}
 _HISTORY = (
     *("source", "shot", "number", "time", "rank", "chi2", "dof", "expected_error", "purity", "misfit"),
-    *("warnings", "observables", *sorted(_ABOUT_TARGET)),
+    *("warnings", "observables", "parameters", "pinned", "misfit_size", "purity_linear", "purity_stderr"),
+    *sorted(_ABOUT_TARGET),
 )
 
 
@@ -24,8 +26,8 @@ def outdated_fields(changed: list[str]) -> set[str]:
     if "target" in changed:
         return _ABOUT_TARGET
     if "confidence" in changed:
-        return {"verdict", "precise", "fidelity_interval"}
-    return {"verdict", "precise"} if {"threshold", "precision"} & set(changed) else set()
+        return _AT_CONFIDENCE
+    return _ANSWERS if {"threshold", "precision"} & set(changed) else set()
 
 
 class Results:
@@ -50,7 +52,7 @@ class Results:
                 self.newest[topic] = fields
         elif topic != "status":
             self.newest[topic] = shown = _without(fields, outdated) if outdated else fields
-            if fields["final"] and topic != "record":
+            if "number" in fields and topic in ("linear", "physical"):
                 self.newest_final[topic] = shown
                 if topic == "physical":
                     self._settle(fields, fields)

@@ -1,0 +1,119 @@
+"""The work that follows a linear estimate, which any thread can carry out: the physical solve and the fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamqt.estimation.estimates import PhysicalEstimate
+from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.purity import unbiased_purity
+from streamqt.estimation.quality import Assessment
+from streamqt.plan import Plan
+from streamqt.stream.engine.aim import Aim
+from streamqt.stream.engine.reports import LinearReport, PhysicalReport, RecordReport
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.engine.verdict import MISFIT, Answer, Verdict
+
+_RECORD_POINTS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A shot's samples in volts, NaN where there is none, with the plan that explains them.
+
+    earlier: the pool that the shot joined.
+    curve: its fit, if a tracker has given one.
+    """
+
+    plan: Plan
+    values: np.ndarray
+    sigma: float | np.ndarray | None
+    earlier: Evidence | None
+    curve: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A physical solve.
+
+    linear, assessment, answer: the report about the same samples, and what was found in them.
+    verdict: the question that the result bears on, for the engine alone to touch.
+    nbytes: roughly the memory that the job keeps alive.
+    """
+
+    evidence: Evidence
+    aim: Aim
+    linear: LinearReport
+    assessment: Assessment
+    answer: Answer | None
+    verdict: Verdict
+    measured: Measured | None
+    nbytes: int
+
+    @property
+    def settings(self) -> Settings:
+        return self.aim.settings
+
+    @property
+    def final(self) -> bool:
+        return self.linear.ending is not None
+
+    @property
+    def number(self) -> int:
+        """Of the finished shot; -1 for one under way."""
+        return self.linear.ending.number if self.linear.ending else -1
+
+    def solve(self, warm: PhysicalEstimate | None = None) -> tuple[PhysicalEstimate, PhysicalReport]:
+        settings, linear = self.settings, self.linear
+        estimate = self.evidence.physical(method=settings.method, solver=settings.solver, warm=warm)
+        # The p-value is slow to work out, and cannot be small unless the excess is above its mean.
+        testable = estimate.excess > estimate.rank and not linear.provisional
+        positivity_p = estimate.positivity_p_value if testable else math.nan
+        assessment = self.assessment.with_physical(positivity_p, estimate.converged)
+        unphysical = assessment.misfit and not linear.figures.misfit
+        if unphysical:
+            verdict = None if linear.verdict is None else MISFIT
+            linear = linear._replace(verdict=verdict, precise=None if linear.precise is None else False)
+        if linear.ending:
+            stderr = linear.ending.stderr
+        else:
+            widened = estimate.linear.widened(assessment.widening)
+            stderr, linear = widened.stderr, linear._replace(purity=unbiased_purity(widened)[:2])
+        return estimate, PhysicalReport(
+            linear,
+            assessment,
+            unphysical,
+            estimate.rho,
+            stderr,
+            estimate.chi2,
+            estimate.dof,
+            bool(estimate.converged),
+            estimate.gap,
+            estimate.iterations,
+            estimate.solver,
+            estimate.method,
+            estimate.state_rank,
+            min(float(np.vdot(estimate.rho, estimate.rho).real), 1.0),
+            self.aim.fidelity(estimate.rho),
+        )
+
+    def record(self, rho: np.ndarray) -> RecordReport | None:
+        """The samples beside what a state predicts, with the baseline and nuisances that fit best."""
+        if (measured := self.measured) is None:
+            return None
+        plan, values, figures = measured.plan, measured.values, self.linear.figures
+        fit = plan.readout(rho) if measured.curve is None else measured.curve
+        sigma = figures.sigma or (None if measured.sigma is None else float(np.median(measured.sigma)))
+        thinned = slice(None, None, math.ceil(len(plan) / _RECORD_POINTS))
+        return RecordReport(
+            figures.source,
+            figures.shot,
+            self.final,
+            sigma,
+            plan.times_s[thinned],
+            values[thinned],
+            fit[thinned],
+        )

@@ -1,0 +1,127 @@
+"""The slow work that the engine leaves to its caller: fits, witnesses, and looks at large or tracked shots.
+
+Each errand takes what it needs under the service's lock, works without it, and hands in the result under it.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamqt.estimation.estimator import Estimator
+from streamqt.estimation.tracked import ShotTracker, TrackedShot
+from streamqt.plan import Plan
+from streamqt.stream.engine.engine import Ended
+from streamqt.stream.engine.looks import Appraisal, Fit, Sight, appraise
+from streamqt.stream.engine.shots import DriftingShot, Tuning
+from streamqt.stream.service.worker import Worker
+
+if TYPE_CHECKING:
+    from streamqt.stream.service.service import Service
+
+
+class Errands:
+    """One thread brings waiting shots to their final estimates. Another takes the running looks."""
+
+    def __init__(self, service: Service, tracker: ShotTracker | None) -> None:
+        self._service, self._engine, self._tracker = service, service.engine, tracker
+        self._finals = Worker("finals", self._next_final, service.fault)
+        self._looks = Worker("looks", self._next_look, service.fault)
+        self.fitting: Ended | None = None
+        if tracker is not None:
+            if known := {
+                name: value for name, value in self._engine.parameters.items() if name in tracker.drifts
+            }:
+                tracker.resume(known)
+            self._engine.epoch.tuning = Tuning(tracker.plan)
+        self._engine.epoch.aim.prepare()
+        self._measure_drift()
+
+    def wake(self, *, changed: bool = False) -> None:
+        if changed or self._engine.waiting:
+            self._finals.wake()
+        if self._engine.intake.unseen:
+            self._looks.wake()
+
+    def close(self) -> None:
+        self._finals.close()
+        self._looks.close()
+
+    def _appraise(self, sight: Sight) -> None:
+        try:
+            found: Appraisal | Exception = appraise(sight)
+        except Exception as error:
+            found = error
+        with self._service.turn():
+            self._engine.accept(sight, found)
+
+    def _next_look(self) -> bool:
+        with self._service.lock:
+            sight = self._engine.slow_look()
+        if sight is not None:
+            started = time.monotonic()
+            self._appraise(sight)
+            if self._engine.waiting:
+                # Leave most of the processor to the final estimates.
+                self._looks.closed.wait(3 * (time.monotonic() - started))
+        return sight is not None
+
+    def _next_final(self) -> bool:
+        engine = self._engine
+        with self._service.lock:
+            ended, sight = engine.waiting[0] if engine.waiting else None, engine.slow_conclusion()
+            self.fitting = ended if ended and ended.unfitted else None
+            aim = ended.aim if ended else engine.epoch.aim
+        if sight is not None:
+            self._appraise(sight)
+        elif self.fitting:
+            self._fit(self.fitting)
+        elif not aim.ready:
+            try:
+                aim.prepare()
+            finally:
+                self._finals.wake()
+        else:
+            return self._measure_drift()
+        return True
+
+    def _fit(self, ended: Ended) -> None:
+        shot, service, tracker = ended.shot, self._service, self._tracker
+        assert isinstance(shot, DriftingShot) and shot.estimator is not None
+        if tracker is None or ended.aim.plan is not self._engine.epoch.plan:
+            with service.turn():
+                return service.abandon(shot.key, "the service was restarted without its model")
+        plan: Plan | None = None
+        try:
+            found = tracker.track(shot.volts[: max(shot.position, 1)], shot.sigma)
+            plan = tracker.plan
+            # Whatever an estimator works out once for a plan is worked out here, and not among the samples.
+            Estimator(plan, shot.sigma)
+        except Exception as error:
+            with service.lock:
+                evidence = shot.estimator.shot_evidence()
+            why = f"{type(error).__name__}: {error}"[:300]
+            found = TrackedShot(evidence, {}, (), why, np.full_like(shot.volts, math.nan))
+        fit = Fit(found, found.evidence.linear().examination)
+        saved = service.fit_record(shot.key, fit)
+        with service.turn():
+            epoch = self._engine.epoch
+            if plan is not None and not (epoch.tuning and epoch.tuning.plan is plan):
+                epoch.tuning = Tuning(plan)
+            service.record_fit(saved)
+            self._engine.fitted(shot.key, fit, plan)
+
+    def _measure_drift(self) -> bool:
+        """Find how drift would change the target's record. Until that is known, there is no early verdict."""
+        epoch = self._engine.epoch
+        tuning, target = epoch.tuning, epoch.settings.pure_target
+        if self._tracker is None or tuning is None or not epoch.settings.asks or tuning.target is target:
+            return False
+        # This comes first, so that a model that fails here is not asked again.
+        epoch.tuning = tuning._replace(target=target, shapes=None)
+        if target is not None:
+            epoch.tuning = tuning._replace(target=target, shapes=self._tracker.drift_shapes(target))
+        return True

@@ -1,0 +1,34 @@
+"""Work done before a plan's first shot, so that it is as fast as the hundredth."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamqt.estimation.estimator import Estimator
+from streamqt.estimation.methods import DEFAULT_METHOD
+from streamqt.plan import Plan
+from streamqt.simulation import simulate_record
+from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.wire.messages import encode
+
+
+def warm_up(plan: Plan | None, settings: Settings, chunk: int) -> None:
+    """Compile, factorise the plan, and run a shot through a spare engine."""
+    Estimator(plan, settings.sigma, dim=None if plan else 2).prepare(chunk)
+    if plan is None:
+        return
+    engine = Engine(plan, replace(settings, tracking=False))
+    sigma = settings.sigma or 1e-3 * abs(plan.detector.gain)
+    volts = simulate_record(plan, np.eye(plan.dim) / plan.dim, sigma, seed=0)
+    for index, start in enumerate(range(0, len(plan), chunk)):
+        fields = {"source": 0, "shot": 0, "start": start, "values": volts[start : start + chunk]}
+        engine.receive(encode("samples", fields))
+        # Error bars are cached for each prefix, and the first few dozen prefixes are worth the time.
+        if index < 40 and plan.dim <= 16:
+            engine.look()
+    if settings.solver != "native" or settings.method != DEFAULT_METHOD:
+        for job in engine.jobs:
+            job.solve()
