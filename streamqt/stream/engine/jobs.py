@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamqt.estimation.curve import fitted_curve
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.purity import unbiased_purity
@@ -105,7 +106,7 @@ class Job:
         if (measured := self.measured) is None:
             return None
         plan, values, figures = measured.plan, measured.values, self.linear.figures
-        fit = plan.readout(rho) if measured.curve is None else measured.curve
+        fit = fitted_curve(plan, values, rho) if measured.curve is None else measured.curve
         sigma = figures.sigma or (None if measured.sigma is None else float(np.median(measured.sigma)))
         thinned = slice(None, None, math.ceil(len(plan) / _RECORD_POINTS))
         return RecordReport(

@@ -155,7 +155,7 @@ def _early(
 
 
 def _gain(sight: Sight) -> tuple[float, float] | None:
-    return (sight.fit and sight.fit.shot.parameters.get("gain")) or getattr(sight.own(), "gain", None)
+    return (sight.fit and sight.fit.shot.parameters.get("gain")) or sight.own().gain
 
 
 def appraise(sight: Sight, linear: LinearEstimate | None = None) -> Appraisal:
