@@ -89,14 +89,15 @@ def design(gram: Gram, weight: float, projector: np.ndarray) -> Witnesses:
     target, mixed = to_coordinates(np.array([projector, np.eye(gram.dim) / gram.dim]))
     pull = 2 * DESIGN_ERRORS * math.sqrt(weight * gram.factors.typical)
     _, reached, pull = _witness(gram, weight, target, target, pull)
-    sides = []
+    spread, leak = gram.factors.spread(target.tobytes(), target)
+    plain_error, sides = math.sqrt(spread / weight + leak), []
     for sign, shares, trivial in ((1, _LOWER_SHARES, 0.0), (-1, _UPPER_SHARES, -1.0)):
         side = []
         for share in sorted({min(share * max(1 - reached, 0), _MOST_DEPOLARISED) for share in shares}):
             truth = (1 - share) * target + share * mixed
             witness, bound, pull = _witness(gram, weight, sign * target, truth, pull)
-            # P itself, which a qubit's witnesses often are, would only take a share of the error rate.
-            if bound > trivial + 1e-9 and np.linalg.norm((sign * witness - target)[:-1]) > 0.02:
+            # One that does little better than P itself is not worth its share of the error rate.
+            if bound > max(trivial + 1e-9, sign * target @ truth - 0.9 * DESIGN_ERRORS * plain_error):
                 side.append(Direction(from_coordinates(sign * witness), gram.dim))
         sides.append(tuple(side))
     return Witnesses(*sides)

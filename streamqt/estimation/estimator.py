@@ -231,7 +231,7 @@ class Estimator:
 
         method: "least-squares", the paper's; "shrinkage", which loses less to noise;
             "compressed-sensing" or "low-rank", for nearly pure states.
-        solver: "native", or "cvxpy", the slower reference.
+        solver: "native"; "interior", its interior-point method alone; or "cvxpy", the slower reference.
         """
         self._warm = self.evidence().physical(method, solver, self._warm)
         return self._warm

@@ -15,9 +15,14 @@ from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_mixed_state, random_pure_state
 from tests.estimation import naive
 
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
 PAPER = named_state("paper", 16)
 TARGET = random_pure_state(4, 1)
-PLAN = Plan(naive.random_operators(np.random.default_rng(0), 60, 4))
+# Some directions are measured far better than others, which is where positivity helps.
+_RNG = np.random.default_rng(0)
+_MIXING = np.geomspace(0.05, 8, 16)[:, None] * np.linalg.qr(_RNG.standard_normal((16, 16)))[0]
+PLAN = Plan.from_coordinates(_RNG.standard_normal((60, 16)) @ _MIXING)
 
 
 def linear(plan, values, sigma):
@@ -104,12 +109,13 @@ def test_every_witness_takes_its_share_of_the_error_rate():
     alone = FidelityWitnesses(None, TARGET).sequential_bounds(estimate)
     assert alone == pytest.approx(value + np.array([-1, 1]) * sequential_margin(stderr, 0.95))
 
-    estimate = linear(PLAN, PLAN.signal(TARGET), 0.02)
-    value, stderr, _ = estimate.expectation(witnesses._witnesses[-1].below[0])
-    assert witnesses.bounds(estimate)[0] == pytest.approx(value - stats.norm.ppf(1 - 0.025 / 3) * stderr)
-    count = sum(len(stage.below) for stage in witnesses._witnesses)
-    margin = sequential_margin(stderr, 1 - 0.025 / count)
-    assert witnesses.sequential_bounds(estimate)[0] == pytest.approx(value - margin)
+    estimate = linear(PLAN, PLAN.signal(TARGET)[:12], 0.02)
+    found = [estimate.expectation(each) for each in witnesses._current(estimate).below]
+    once = max(value - stats.norm.ppf(1 - 0.025 / len(found)) * stderr for value, stderr, _ in found)
+    level = 1 - 0.025 / sum(len(stage.below) for stage in witnesses._witnesses)
+    always = max(value - sequential_margin(stderr, level) for value, stderr, _ in found)
+    assert witnesses.bounds(estimate)[0] == pytest.approx(once)
+    assert witnesses.sequential_bounds(estimate)[0] == pytest.approx(always)
 
 
 def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):
@@ -169,7 +175,7 @@ def test_verdicts_allow_for_an_estimated_sigma():
     assert decide(Expectation(near, 0.01), 0.9, 0.95) == "pass"
     assert decide(Expectation(1.8 - near, 0.01), 0.9, 0.95) == "fail"
     assert decide(Expectation(near, 0.01, 12), 0.9, 0.95) == "undecided"
-    estimate = linear(PLAN, simulate_record(PLAN, np.eye(4) / 4, 0.03, seed=0)[:27], None)
+    estimate = linear(PLAN, simulate_record(PLAN, np.eye(4) / 4, 0.001, seed=0)[:27], None)
     value, stderr, dof = estimate.expectation(TARGET)
     low, _ = FidelityWitnesses(None, TARGET).sequential_bounds(estimate)
     assert (dof, low) == (12, pytest.approx(value - sequential_margin(stderr, 0.95, 12)))
@@ -192,11 +198,12 @@ def test_no_data_bound_nothing_and_bad_requests_are_refused():
 )
 def test_the_purity_is_unbiased_and_its_error_is_its_scatter(rank, sigma, stop, forgetting):
     rho, rng, found = random_mixed_state(4, 3, rank), np.random.default_rng(rank), []
+    plan = Plan(naive.random_operators(np.random.default_rng(0), 60, 4))
     for _ in range(1500):
-        estimator = Estimator(PLAN, sigma)
+        estimator = Estimator(plan, sigma)
         for _ in range(2 if forgetting else 1):
             estimator.next_shot(forgetting)
-            estimator.update(PLAN.signal(rho)[:stop] + 0.5 * rng.standard_normal(stop))
+            estimator.update(plan.signal(rho)[:stop] + 0.5 * rng.standard_normal(stop))
         found.append(unbiased_purity(estimator.linear())[:2])
     values, errors = np.transpose(found)
     assert abs(values.mean() - overlap(rho, rho)) < 3.3 * values.std() / np.sqrt(len(values))
@@ -206,9 +213,9 @@ def test_the_purity_is_unbiased_and_its_error_is_its_scatter(rank, sigma, stop, 
 
 
 def test_the_purity_of_an_incomplete_record_is_unknown_and_widening_does_not_move_it():
-    values = simulate_record(PLAN, TARGET, 0.01, seed=0)
+    values = simulate_record(PLAN, TARGET, 1e-4, seed=0)
     assert unbiased_purity(linear(PLAN, values[:14], 0.01)).stderr == np.inf
-    estimate = linear(PLAN, values, 0.01)
+    estimate = linear(PLAN, values, 1e-4)
     plain, wide = unbiased_purity(estimate), unbiased_purity(estimate.widened(3))
     assert (wide.value, wide.stderr) == (
         pytest.approx(plain.value),

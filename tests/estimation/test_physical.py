@@ -7,8 +7,10 @@ from scipy.stats import chi2 as chi_squared
 from streamqt import Estimator, InputError, Plan, fidelity
 from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.errors import SolverError, StreamqtWarning
+from streamqt.estimation.methods import METHODS
 from streamqt.estimation.methods import least_squares as convex
 from streamqt.estimation.solvers import interior, splitting
+from streamqt.estimation.solvers.cancel import Cancelled, cancellable
 from streamqt.estimation.solvers.problem import Problem
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_mixed_state, random_pure_state
@@ -112,6 +114,59 @@ def test_splitting_alone_solves_a_complete_record_of_any_rank(rf_plan, monkeypat
     assert reached[0] == pytest.approx(reached[1], abs=0.02)
 
 
+@pytest.mark.parametrize("stop", [100, 300, 600])
+@pytest.mark.parametrize(("rank", "snr"), [(1, 2), (1, 100), (3, 10), (16, 10)])
+def test_splitting_alone_solves_a_short_record_as_the_interior_method_does(
+    rf_plan, monkeypatch, stop, rank, snr
+):
+    values, sigma = shot(rf_plan, random_mixed_state(16, 11, rank), snr, 12)
+    evidence = fed(rf_plan, values[:stop], sigma).evidence()
+    slow = evidence.physical(solver="interior")
+    monkeypatch.setattr(convex, "interior_point", None)
+    split = evidence.physical()
+    reached = [naive.chi2(rf_plan.operators[:stop], values[:stop], sigma, each.rho) for each in (split, slow)]
+    assert split.converged and -0.02 <= reached[0] - reached[1] <= split.gap + 1e-6
+    assert_physical(split.rho)
+
+
+def test_where_many_states_fit_a_large_system_gets_the_most_mixed():
+    plan = Plan(naive.random_operators(np.random.default_rng(0), 40, 12))
+    evidence = fed(plan, *shot(plan, random_mixed_state(12, 0, 2), 100, 0)).evidence()
+    assert np.linalg.eigvalsh(evidence.linear().rho)[0] < 0
+    np.testing.assert_array_equal(evidence.physical().rho, evidence.physical(solver="interior").rho)
+    assert evidence.physical().state_rank == 12
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_solve_is_cancelled_on_request_and_only_within_the_block(rf_plan, method):
+    evidence = fed(rf_plan, *shot(rf_plan, random_pure_state(16, 0), 10, 0)).evidence()
+    with cancellable(stop := threading.Event()):
+        expected = evidence.physical(method).rho
+        stop.set()
+        with pytest.raises(Cancelled):
+            evidence.physical(method)
+    np.testing.assert_array_equal(evidence.physical(method).rho, expected)
+
+
+def test_a_large_interior_solve_goes_step_by_step_and_stops_at_the_next(rf_plan, monkeypatch):
+    values, sigma = shot(rf_plan, random_pure_state(16, 0), 10, 0)
+    evidence, stop, calls = fed(rf_plan, values[:300], sigma).evidence(), threading.Event(), []
+    unbroken = evidence.physical(solver="interior")
+    monkeypatch.setattr(interior, "_LARGEST_UNBROKEN", 0)
+    stepwise = evidence.physical(solver="interior")
+    np.testing.assert_allclose(stepwise.rho, unbroken.rho, atol=1e-12)
+    assert stepwise.iterations == unbroken.iterations
+
+    def advance(*arguments, real=interior.advance):
+        calls.append(stop.set())
+        return real(*arguments)
+
+    monkeypatch.setattr(interior, "advance", advance)
+    with cancellable(stop), pytest.raises(Cancelled):
+        evidence.physical(solver="interior")
+    assert len(calls) == 1
+
+
 @pytest.mark.parametrize("stop", [300, 2000])
 @pytest.mark.parametrize("known", [True, False])
 def test_volts_and_microvolts_give_the_same_state(rf_plan, stop, known):
@@ -198,7 +253,7 @@ def test_the_positivity_test_spares_true_states_and_catches_too_high_a_gain(give
 
 def test_the_solvers_release_the_gil_and_can_run_side_by_side(rf_plan):
     assert splitting.iterate.targetoptions["nogil"]
-    assert interior.interior_point.targetoptions["nogil"]
+    assert interior.advance.targetoptions["nogil"]
     values, sigma = shot(rf_plan, random_pure_state(16, 1), 10, 2)
     evidence, results = fed(rf_plan, values[:1357], sigma).evidence(), []
     threads = [threading.Thread(target=lambda: results.append(evidence.physical().rho)) for _ in range(4)]

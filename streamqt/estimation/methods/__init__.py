@@ -10,7 +10,7 @@ from streamqt.errors import InputError
 
 DEFAULT_METHOD = "least-squares"
 METHODS = (DEFAULT_METHOD, "compressed-sensing", "low-rank")
-SOLVERS = ("native", "cvxpy")
+SOLVERS = ("native", "interior", "cvxpy")
 
 
 def check_method(method: object, solver: object = SOLVERS[0]) -> None:

@@ -17,15 +17,17 @@ from streamqt.kernels.eigen import is_state
 
 # About what one interior-point solve costs at d = 16.
 _SPLITTING_STEPS = 250
-# The geometric over the harmonic mean of the eigenvalues of J, past which splitting is not worth trying.
+# The geometric over the harmonic mean of the eigenvalues of J, past which it counts as singular.
 _SPLITTING_SPREAD = 1e4
+# For a singular J, splitting beats the interior-point method from this dimension on.
+_SINGULAR_DIM = 12
 # A gap within this factor of the gradient's rounding error is owed to double precision, which cvxpy shares.
 # It would do no better, and at large d it would take minutes to say so.
 _ROUNDING_MARGIN = 1e3
 
 
 def solve_native(
-    problem: Problem, start: Solution | None = None, centre: np.ndarray | None = None
+    problem: Problem, start: Solution | None = None, centre: np.ndarray | None = None, may_split: bool = True
 ) -> Solution:
     """`start` is an earlier solution, and `centre` the coordinates of the linear estimate, if at hand."""
     check_cancelled()
@@ -40,12 +42,18 @@ def solve_native(
             return solution
 
     tolerance, steps = problem.tolerance, 0
-    # Without full rank the minimiser may not be unique, and a warm start would make it depend on history.
-    if factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
+    if may_split and factors.complete and factors.typical * factors.trace < _SPLITTING_SPREAD * size:
         solution = splitting.split(problem, centre, start, _SPLITTING_STEPS)
         steps = solution.iterations
         if solution.gap <= tolerance:
             return solution
+    elif may_split and gram.dim >= _SINGULAR_DIM and factors.rank:
+        # The minimiser may not be unique here, and a warm start would make it depend on history.
+        tried = splitting.split_singular(problem, max(size, _SPLITTING_STEPS))
+        steps = tried.iterations if tried else 0
+        # With no multiplier positivity does not bind, many states fit, and we want the most mixed of them.
+        if tried and tried.gap <= tolerance and np.linalg.norm(tried.dual) > 10 * tolerance:
+            return tried
 
     x, dual = np.zeros(size), np.zeros(size)
     x[-1] = 1 / math.sqrt(gram.dim)
@@ -60,7 +68,7 @@ def solve_convex(
     """As `solve_native`, but by cvxpy if that is asked for or has to step in."""
     if solver == "cvxpy" and problem.gram.factors.rank:
         return solve_with_cvxpy(problem)
-    solution = solve_native(problem, start, centre)
+    solution = solve_native(problem, start, centre, may_split=solver != "interior")
     if solution.converged or solution.gap <= _ROUNDING_MARGIN * problem.resolution:
         return solution
     try:

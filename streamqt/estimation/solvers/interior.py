@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from streamqt.estimation.solvers.cancel import check_cancelled
 from streamqt.estimation.solvers.certificate import gradient
 from streamqt.kernels.cholesky import factorise, solve
 from streamqt.kernels.dense import add_row, add_scaled, dot, pack, unpack
@@ -18,6 +19,8 @@ from streamqt.kernels.jit import kernel
 from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, padded, splat, store
 
 _MAX_STEPS = 80
+# With more coordinates than this a step is slow enough to check for cancellation after each.
+_LARGEST_UNBROKEN = 512
 
 
 @kernel
@@ -122,35 +125,57 @@ def _newton_matrix(
             out[row, column] = row == column
 
 
-@kernel
 def interior_point(
     matrix: np.ndarray, weight: float, b: np.ndarray, tolerance: float, x: np.ndarray, dual: np.ndarray
 ) -> int:
     """Fill `x` and `dual` with the best point found. Returns the steps taken."""
+    stride = _MAX_STEPS if len(x) <= _LARGEST_UNBROKEN else 1
+    vectors, best = np.zeros((7, len(x))), np.full(1, math.inf)
+    for first in range(0, _MAX_STEPS, stride):
+        check_cancelled()
+        taken = advance(matrix, weight, b, tolerance, first, first + stride, vectors, best, x, dual)
+        if taken < first + stride:
+            break
+    return taken
+
+
+@kernel
+def advance(
+    matrix: np.ndarray,
+    weight: float,
+    b: np.ndarray,
+    tolerance: float,
+    first: int,
+    stop: int,
+    v: np.ndarray,
+    best: np.ndarray,
+    x: np.ndarray,
+    dual: np.ndarray,
+) -> int:
+    """Take steps from `first` to `stop`, or fewer if that ends the solve. `v` and `best` carry it on."""
     size = len(x)
     dim = round(math.sqrt(size))
     m = np.empty((11, dim, dim), np.complex128)
     inverse, z, primal_move, dual_move, product, work = m[0], m[1], m[2], m[3], m[4], m[5]
     rho_root, rho_adjoint, z_root, z_adjoint = m[6], m[7], m[8], m[9]
-    v = np.zeros((8, size))
     point, multiplier, slope, move, change, aim, scratch = v[0], v[1], v[2], v[3], v[4], v[5], v[6]
     side = padded(max(size, size - dim + DOUBLES))
     newton, eigen = aligned_zeros(side, side), workspace(dim)
 
-    # Z is the gradient plus a multiple of I, so the start is feasible, and so is every later point.
-    point[-1] = 1 / math.sqrt(dim)
-    gradient(matrix, weight, b, point, multiplier)
-    multiplier[-1] = (tolerance - 2 * lowest_eigenvalue(multiplier, eigen)) * math.sqrt(dim)
-    best = math.inf
-    for taken in range(_MAX_STEPS):
+    if not first:
+        # Z is the gradient plus a multiple of I, so the start is feasible, and so is every later point.
+        point[-1] = 1 / math.sqrt(dim)
+        gradient(matrix, weight, b, point, multiplier)
+        multiplier[-1] = (tolerance - 2 * lowest_eigenvalue(multiplier, eigen)) * math.sqrt(dim)
+    for taken in range(first, stop):
         unpack(point, work)
         unpack(multiplier, z)
         if not (_inverse_root(work, rho_root, rho_adjoint) and _inverse_root(z, z_root, z_adjoint)):
             return taken
         gradient(matrix, weight, b, point, slope)
         gap = dot(slope, point) - lowest_eigenvalue(slope, eigen)
-        if gap < best:
-            best = gap
+        if gap < best[0]:
+            best[0] = gap
             for i in range(size):
                 x[i], dual[i] = point[i], multiplier[i]
         slack = dot(point, multiplier)
@@ -204,4 +229,4 @@ def interior_point(
                     aim[i] = target * aim[i] - scratch[i]
         add_scaled(point, length, move)
         add_scaled(multiplier, length, change)
-    return _MAX_STEPS
+    return stop

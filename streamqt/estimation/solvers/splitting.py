@@ -1,9 +1,12 @@
-"""Douglas–Rachford splitting (ADMM) with Anderson acceleration: the fast solver for a J of full rank.
+"""Douglas–Rachford splitting (ADMM) with Anderson acceleration: the fast solver.
 
 A step projects s onto the states, giving u, and moves s by a − u + M(2u − s − a − ∇χ²(a)/p), where
 M = p (2J + p)⁻¹ and a is any point. With a near u the bracket is small, so M can be in single precision. The
 multiplier Z = p (u − s) is positive and complementary to u by construction, so the duality gap is quadratic
 in the remaining error. Most steps project to first order only; one that is to be certified never does.
+
+Where J is singular, no part of ∇χ² − Z may lie along what is unmeasured. The multiplier is then the gradient
+at the end of the step, which has none, and the gap is linear in the remaining error.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ from functools import cache
 import numpy as np
 
 from streamqt.estimation.gram import Gram
+from streamqt.estimation.solvers.cancel import check_cancelled
 from streamqt.estimation.solvers.certificate import evaluate, gradient
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.projection import project, project_nearby
@@ -35,16 +39,72 @@ _SETTLING_STEPS = 5
 _NEARBY_STEPS, _SPARE_RANK = 3, 2
 # The share of the gap that is commonly left after a step.
 _CONTRACTION = 0.6
+# For a singular J: the curvature that an unmeasured direction is taken to have, how many powers of four the
+# penalty may lie below the mean eigenvalue, and the steps between its changes.
+_FLAT, _LOWEST_POWER, _FIRST_BURST, _LONGEST_BURST = 0.01, 14, 10, 100
+# A first penalty this far below the mean eigenvalue means few samples of a very high snr, where steps crawl.
+_HOPELESS = 3.5e-4
+_KEPT_MAPS = 5
+
+
+def _proximal(gram: Gram, key: int, penalty: float) -> tuple[float, np.ndarray]:
+    """(p, the tiles of M) at unit weight, kept under `key`. A J holds only a few, and drops the oldest."""
+    if (found := gram.proximal.get(key)) is None:
+        lower, _ = traceless_factor(gram.matrix, 2 / penalty, 1.0)
+        check_cancelled()
+        root = inverse_root(lower, len(gram.matrix) - 1)
+        check_cancelled()
+        for old in list(gram.proximal)[: 1 - _KEPT_MAPS]:
+            gram.proximal.pop(old, None)
+        found = gram.proximal[key] = penalty, to_tiles(root.T @ root)
+    return found
 
 
 def proximal_map(gram: Gram, gear: int) -> tuple[float, np.ndarray]:
-    """(p, the tiles of M) at unit weight."""
-    if gear not in gram.proximal:
-        size = len(gram.matrix)
-        penalty = GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(gram.size / (size - 1))
-        root = inverse_root(traceless_factor(gram.matrix, 2 / penalty, 1.0)[0], size - 1)
-        gram.proximal[gear] = penalty, to_tiles(root.T @ root)
-    return gram.proximal[gear]
+    """(p, the tiles of M) for one of the GEARS."""
+    mean = gram.size / (len(gram.matrix) - 1)
+    return _proximal(gram, gear, GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(mean))
+
+
+def split_singular(problem: Problem, limit: int) -> Solution | None:
+    """At most `limit` steps from I/d, for a J that is singular or nearly so. None if it is not worth trying.
+
+    The best penalty now depends on the data, by many decades. After each burst of steps it moves towards the
+    ratio of how far the multiplier and the state went. Penalties are powers of four, so shots share their M.
+    """
+    gram, weight, factors, size = problem.gram, problem.weight, problem.gram.factors, len(problem.b)
+    mean, measured = gram.size / (size - 1), factors.rank / (size - 1)
+    typical = factors.typical**measured * (_FLAT / weight) ** (1 - measured)
+    wanted, steps = 1.5 * math.sqrt(typical) * math.sqrt(mean), 0
+    if wanted < _HOPELESS * mean:
+        return None
+    x, dual = np.zeros(size), np.zeros(size)
+    x[-1] = 1 / math.sqrt(gram.dim)
+    known = (
+        gram.matrix,
+        factors.root,
+        factors.triangular,
+        factors.null,
+        weight,
+        problem.b,
+        x,
+        problem.tolerance,
+    )
+    found = x, dual, np.empty((gram.dim, gram.dim), complex), np.empty(gram.dim)
+    while True:
+        check_cancelled()
+        power = round(math.log(min(max(wanted / mean, 4.0**-_LOWEST_POWER), 4.0), 4))
+        penalty, proximal = _proximal(
+            gram, power - 2, mean * 4.0**power
+        )  # The keys from 0 up are the gears'.
+        before, burst = (x.copy(), dual.copy()), min(steps + _FIRST_BURST, _LONGEST_BURST, limit - steps)
+        settings = proximal, penalty * weight, 0.3 * penalty * weight, True, 0, gram.dim, burst, burst
+        taken, _, value, gap = iterate(*known, *settings, *found)
+        steps += taken
+        moved, pushed = x - before[0], dual - before[1]
+        if not (gap > problem.tolerance and steps < limit and moved @ moved > 0 and pushed @ pushed > 0):
+            return problem.judged(*found, value, gap, steps, "native")
+        wanted = wanted**0.3 * (2 * math.sqrt(pushed @ pushed / (moved @ moved)) / weight) ** 0.7
 
 
 def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: int) -> Solution:
@@ -59,11 +119,21 @@ def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: i
     found = x, dual, np.empty((dim, dim), complex), np.empty(dim)
     ranks, steps, patience = _gear_ranks(dim), 0, _SETTLING_STEPS
     while True:
+        check_cancelled()
         gear = (rank > ranks[1]) + (rank > ranks[2])
         penalty, proximal = proximal_map(gram, gear)
         # The gap is stepᵀ (J + p + p²J⁻¹/4) step, so about the mean eigenvalue of that times |step|².
         ratio = weight * (penalty + (gram.size + penalty * (penalty * factors.trace) / 4) / (len(b) - 1))
-        settings = proximal, penalty * weight, ratio, ranks[gear], ranks[gear + 1], patience, limit - steps
+        settings = (
+            proximal,
+            penalty * weight,
+            ratio,
+            False,
+            ranks[gear],
+            ranks[gear + 1],
+            patience,
+            limit - steps,
+        )
         taken, rank, value, gap = iterate(*known, *settings, *found)
         # A rank that hovers between two gears must not keep wiping the acceleration's memory.
         steps, patience = steps + taken, 3 * patience
@@ -111,6 +181,7 @@ def iterate(
     proximal: np.ndarray,
     penalty: float,
     ratio: float,
+    singular: bool,
     above: int,
     up_to: int,
     patience: int,
@@ -123,7 +194,8 @@ def iterate(
     """Step until the gap is within `tolerance`, or to `limit`. Returns the steps, 0 and what `evaluate` does.
 
     After `patience` steps, stop as well if the rank is not `above` and `up_to` those given, and return that.
-    `ratio` is a guess at the gap over |step|², which says when the gap is worth working out.
+    `ratio` is a guess at the gap over |step|², or over |step| if J is `singular`. It says when the gap is
+    worth working out.
     """
     size, dim = len(x), len(rho)
     eigen, vectors = workspace(dim), aligned_zeros(7, size)
@@ -135,13 +207,14 @@ def iterate(
     products, work, overlaps, mix = small[:MEMORY], small[MEMORY:-2], small[-2], small[-1]
     for i in range(size):
         s[i] = x[i] - dual[i] / penalty
-        anchor[i] = centre[i] = linear[i]  # The gradient vanishes there.
+        anchor[i] = centre[i] = linear[i]  # The gradient vanishes there, unless J is singular.
     s[-1] = x[-1]
+    power = 0.5 if singular else 1.0
 
     last_norm, bracket, stored, rank, nearby, taken = math.inf, 0.0, -1, 0, 0, 0
     while True:
         taken += 1
-        due = taken == limit or _CONTRACTION * ratio * last_norm <= tolerance
+        due = taken == limit or _CONTRACTION * ratio * last_norm**power <= tolerance
         # A start that has a multiplier is a solution, and so the projection of s already.
         exact = due or not (nearby or (taken == 1 and dot(dual, dual) > 0))
         if exact:
@@ -149,7 +222,8 @@ def iterate(
         elif nearby:
             project_nearby(s, x, eigen, min(rank + _SPARE_RANK, dim))
             nearby -= 1
-        if last_norm < 1e-9 * bracket:  # Single precision would soon blur the step.
+        if last_norm < 1e-9 * bracket or (singular and taken == 1):
+            # Single precision would soon blur the step.
             gradient(matrix, weight, b, x, slope)
             for i in range(size):
                 anchor[i], centre[i] = x[i], x[i] + slope[i] / penalty
@@ -165,14 +239,14 @@ def iterate(
 
         if exact:
             for i in range(size - 1):
-                dual[i] = penalty * (x[i] - s[i])
+                dual[i] = penalty * (x[i] - s[i] - (step[i] if singular else 0.0))
             last = taken == limit or not norm > 0
-            if last or ratio * norm <= tolerance:
+            if last or ratio * norm**power <= tolerance:
                 known = matrix, root, triangular, null, weight, b, tolerance
                 value, gap = evaluate(*known, x, dual, rho, eigenvalues)
                 if last or gap <= tolerance:
                     return taken, 0, value, gap
-                ratio = gap / norm
+                ratio = gap / norm**power
             if taken >= patience and not above < rank <= up_to:
                 return taken, rank, math.nan, math.inf
 
