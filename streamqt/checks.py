@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -103,3 +105,8 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     if positive and float(value) <= 0:
         raise InputError(f"{name} must be above zero, got {value!r}")
     return float(value)
+
+
+def nearest_key(key: object, known: Iterable[str]) -> str:
+    """The known key that a mistyped one most resembles."""
+    return difflib.get_close_matches(str(key)[:80].lower(), list(known), 1, 0)[0]

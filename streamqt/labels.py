@@ -27,6 +27,11 @@ def printable(text: object, limit: int = 300) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode("ascii") for c in line)
 
 
+def spin_name(spin: float) -> str:
+    """3 or 9/2."""
+    return str(Fraction(spin))
+
+
 def basis_labels(labels: Sequence[str] | None, dim: int) -> list[str]:
     """The given labels made safe to show, or |0⟩ … |d−1⟩."""
     if labels is None:

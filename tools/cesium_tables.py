@@ -96,7 +96,7 @@ def classes() -> Table:
         ("the same at `probe_detuning_hz = 642.78e6`", replace(rf, probe_detuning_hz=642.78e6)),
         ("RF, `intensity_spread = 0.05` and `bias_spread_hz = 50`", replace(rf, bias_spread_hz=50)),
     ):
-        yield [name, str(len(model._members()))]
+        yield [name, str(len(model.classes()))]
 
 
 def mean_fidelity(plan: Plan, draw: Any) -> float:

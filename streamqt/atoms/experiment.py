@@ -1,96 +1,103 @@
-"""What the two protocols share: sampling, the probe, the ensemble, and the way from a model to a Plan."""
+"""What the two protocols share: the atom, the probe, sampling, the ensemble, and the way to a Plan."""
 
 from __future__ import annotations
 
-import difflib
+import copy
 import math
-import numbers
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import tomli_w
 
 from streamqt.archive import replacing
-from streamqt.atoms import probe
+from streamqt.atoms import isotopes, validation
+from streamqt.atoms.atom import Atom
+from streamqt.atoms.probe import Probe, probe
+from streamqt.atoms.validation import Drawn, Numbers
 from streamqt.basis import to_coordinates
-from streamqt.checks import as_array, check_finite, hermitian, real_number, whole_number
+from streamqt.checks import as_array, hermitian, whole_number
 from streamqt.detector import Detector
 from streamqt.dynamics import ensemble
 from streamqt.dynamics.ensemble import Rule
 from streamqt.dynamics.propagation import Progress, Propagated, share, snapshot_samples
+from streamqt.dynamics.stand_in import DrivenStandIn, Values
+from streamqt.dynamics.stepping import System
 from streamqt.dynamics.superoperators import bandwidth
-from streamqt.errors import InputError
+from streamqt.errors import InputError, StreamqtWarning
+from streamqt.models.model import Model, StandIn
 from streamqt.plan import Evolution, Plan, check_plan_size
 from streamqt.sampling import Grid
 from streamqt.states import density_matrix
 
 FORMAT_VERSION = 1
 MAX_CONTROL_STEPS = 100_000
-MAX_TABLE_NODES = 1000
-
-Numbers = Sequence[float] | np.ndarray
-
-
-class Drawn(tuple):
-    """Phases that came from the seed, so that `replace(model, seed=2)` knows to draw them again."""
-
-
-def nearest_key(key: object, known: Iterable[str]) -> str:
-    return difflib.get_close_matches(str(key)[:80].lower(), list(known), 1, 0)[0]
+# The default of a key whose value depends on the atom and the line.
+BY_ATOM: Any = None
+# A stand-in keeps about 60 bytes for each of these matrix elements.
+_MAX_STAND_IN_ELEMENTS = 8_000_000
+# Set while a model is copied at other values, whose user has heard its doubts already.
+_QUIET = ContextVar("quiet", default=False)
 
 
-def number_list(value: Any, key: str) -> tuple[float, ...]:
-    if isinstance(value, list | tuple):
-        for index, item in enumerate(value):
-            if isinstance(item, bool) or not isinstance(item, numbers.Real):
-                raise InputError(f"{key} must be a list of numbers, but {key}[{index}] is {item!r:.60}")
-    array = as_array(value, key)
-    if array.ndim != 1 or array.dtype.kind == "c":
-        raise InputError(f"{key} must be a list of real numbers, got {value!r:.60}")
-    check_finite(array, key)
-    return tuple(array.astype(float).tolist())
+def added(default: Any) -> Any:
+    """A field that is saved only when it is used, so that earlier releases open every file that they can."""
+    return field(default=default, metadata={"sparse": True})
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Experiment(ABC):
+class Experiment(Model, ABC):
     """The settings that both protocols have. Frequencies are in Hz (not rad/s) and times in seconds.
 
+    atom: a name, or an `Atom` of your own. line: "D1" or "D2".
     time_origin_s: the model time of sample 0; the controls and the probe start at model time 0.
-    probe_detuning_hz: laser minus F=3 → F'=3 on the D1 line.
+    probe_detuning_hz: laser minus the transition from the lower manifold to the F' of the same value.
     scattering_rate_hz: γ_sc/2π at the nominal intensity, ξ = 1.
     intensity_spread: rms of a Gaussian distribution of ξ over the atoms, cut off at ξ = 0.
     intensity_nodes, intensity_weights: instead, a density of ξ that is linear between the nodes and zero
         outside them. Its scale does not matter.
     seed: draws the phases that are not given.
+    drift: rms drifts from shot to shot, by name, in place of the usual ones. Zero keeps a setting fixed.
     uncertainty: standard errors of calibrated settings, by name. The model itself does not use them.
     """
 
     protocol: ClassVar[str]
-    dim: ClassVar[int]
-    labels: ClassVar[list[str]]
+    # Each list of phases, and the key of the time between them.
+    PHASE_STEPS: ClassVar[dict[str, str]]
+    # The amplitudes of the control fields.
+    DRIVES: ClassVar[tuple[str, ...]]
     _POSITIVE: ClassVar[tuple[str, ...]] = ("sample_rate_hz", "duration_s")
     _NOT_NEGATIVE: ClassVar[tuple[str, ...]] = ("scattering_rate_hz", "intensity_spread")
+    # How settings act, as `dynamics.stand_in.Adjustable` defines it.
+    linear: ClassVar[tuple[str, ...]] = ("scattering_rate_hz",)
+    retiming: ClassVar[tuple[str, ...]] = ("probe_detuning_hz",)
 
+    atom: str | Atom = added(isotopes.DEFAULT_ATOM)  # noqa: RUF009
+    line: str = added(isotopes.DEFAULT_LINE)
     sample_rate_hz: float = 1e6
-    duration_s: float
+    duration_s: float = BY_ATOM
     time_origin_s: float = 0.0
-    probe_detuning_hz: float
-    scattering_rate_hz: float
+    probe_detuning_hz: float = BY_ATOM
+    scattering_rate_hz: float = BY_ATOM
     intensity_spread: float = 0.0
     intensity_nodes: Numbers | None = None
     intensity_weights: Numbers | None = None
     seed: int = 1
     detector: Detector = field(default_factory=Detector)
+    drift: Mapping[str, float] = field(default_factory=dict, hash=False)
     uncertainty: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            if each.type == "float":
-                self._check_number(each.name)
+        self._choose_atom()
+        numbers = [each.name for each in fields(self) if each.type == "float"]
+        for key in numbers:
+            signs = key in self._POSITIVE, key in self._NOT_NEGATIVE
+            self._set(key, validation.number(getattr(self, key), key, *signs))
         self._set("seed", whole_number(self.seed, "seed"))
         if self.seed >= 2**63:
             raise InputError(f"seed must be below 2**63, got {self.seed}")
@@ -101,62 +108,62 @@ class Experiment(ABC):
             raise InputError(
                 f"time_origin_s = {self.time_origin_s:g} puts every sample before the controls start"
             )
-        probe.check_detuning(self.probe_detuning_hz)
+        self.probe.check("probe_detuning_hz")
         if not isinstance(self.detector, Detector):
             self._set("detector", Detector.from_dict({} if self.detector is None else self.detector))
         self.detector.check(self.sample_rate_hz)
-        self._check_intensity()
-        self._check_uncertainty()
+        table = validation.intensity_table(
+            self.intensity_spread, self.intensity_nodes, self.intensity_weights
+        )
+        self._set("intensity_nodes", table[0])
+        self._set("intensity_weights", table[1])
+        self._set("uncertainty", validation.sizes_by_key(self.uncertainty, "uncertainty", numbers))
+        self._set("drift", validation.sizes_by_key(self.drift, "drift", list(self.widths)))
+        self._prepare()
+        for doubt in () if _QUIET.get() else self._doubts():
+            warnings.warn(doubt, StreamqtWarning, stacklevel=3)
 
     def _set(self, key: str, value: Any) -> None:
         object.__setattr__(self, key, value)
 
-    def _check_number(self, key: str) -> None:
-        given, positive = getattr(self, key), key in self._POSITIVE
-        if isinstance(given, int | float) and 1e30 < abs(given) < math.inf:
-            raise InputError(f"{key} must be below 1e30 in size")
-        value = real_number(given, key, positive=positive)
-        if positive and value < 1e-30:
-            raise InputError(f"{key} must be above 1e-30, got {value:g}")
-        if key in self._NOT_NEGATIVE and value < 0:
-            raise InputError(f"{key} must be zero or more, got {value:g}")
-        self._set(key, value)
+    def _choose_atom(self) -> None:
+        species = self.species
+        self._set("atom", species.name if isotopes.ATOMS.get(species.name) == species else species)
+        self._set("line", isotopes.find_line(self.line))
+        defaults = isotopes.PROBE_DEFAULTS[self.protocol].get((self.atom, self.line))
+        if defaults is None:  # Any duration will do for a start, but no detuning suits every atom.
+            defaults = None, None, isotopes.PROBE_DEFAULTS[self.protocol][Experiment.atom, Experiment.line][2]
+        for key, default in zip(isotopes.PROBE_KEYS, defaults, strict=True):
+            if getattr(self, key) is BY_ATOM:
+                if default is None:
+                    raise InputError(f"{key} has no default for an atom of your own: give it")
+                self._set(key, default)
 
-    def _check_intensity(self) -> None:
-        if self.intensity_spread > 1:
-            raise InputError(
-                f"intensity_spread is a fraction (5 % is 0.05) of at most 1, got {self.intensity_spread:g}"
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Resolve the phases, and refuse what this protocol cannot do."""
+
+    def _doubts(self) -> Iterator[str]:
+        """What is allowed, but is probably a slip or strains the model."""
+        for key, step in self.PHASE_STEPS.items():
+            if not isinstance(phases := getattr(self, key), Drawn):
+                yield from validation.doubts_of_phases(phases, key, step, self._control_steps(step)[1])
+        slow = {key: abs(getattr(self, key)) for key in self.DRIVES}
+        slow["detector.bandpass_hz"] = max(self.detector.bandpass_hz or [0])
+        slow["sample_rate_hz"] = self.sample_rate_hz / 20
+        slips = [key for key, hz in slow.items() if 0 < hz < min(500, 0.5 / self.duration_s)]
+        if 0 < self.scattering_rate_hz < min(1, 100 / self._probe_rate()):
+            slips.append("scattering_rate_hz")
+        if slips:
+            yield (
+                f"{', '.join(slips)}: far too slow for a record of {self.duration_s:g} s. The unit is Hz, "
+                "not kHz: write 15 kHz as 15e3"
             )
-        if self.intensity_nodes is None and self.intensity_weights is None:
-            return
-        if self.intensity_nodes is None or self.intensity_weights is None:
-            raise InputError("intensity_nodes and intensity_weights must be given together")
-        if self.intensity_spread:
-            raise InputError("give either intensity_spread or intensity_nodes and intensity_weights")
-        nodes = number_list(self.intensity_nodes, "intensity_nodes")
-        weights = number_list(self.intensity_weights, "intensity_weights")
-        if not 2 <= len(nodes) <= MAX_TABLE_NODES or nodes[0] < 0 or np.diff(nodes).min() < 1e-9:
-            raise InputError(f"intensity_nodes must be 2 to {MAX_TABLE_NODES} increasing values, from 0 up")
-        if len(weights) != len(nodes):
-            raise InputError(f"intensity_weights has {len(weights)} values for {len(nodes)} intensity_nodes")
-        if min(weights) < 0 or max(weights) == 0:
-            raise InputError("intensity_weights must be zero or more, and not all zero")
-        self._set("intensity_nodes", nodes)
-        self._set("intensity_weights", weights)
-
-    def _check_uncertainty(self) -> None:
-        if not isinstance(self.uncertainty, Mapping):
-            raise InputError(f"uncertainty must be a table of standard errors, got {self.uncertainty!r:.60}")
-        known, errors = [each.name for each in fields(self) if each.type == "float"], {}
-        for key, value in self.uncertainty.items():
-            if key not in known:
-                raise InputError(
-                    f"unknown key {key!r} in uncertainty; did you mean {nearest_key(key, known)!r}?"
-                )
-            errors[key] = real_number(value, f"uncertainty.{key}")
-            if errors[key] < 0:
-                raise InputError(f"uncertainty.{key} must be zero or more, got {value}")
-        self._set("uncertainty", errors)
+        if abs(self.probe_detuning_hz) > 0.02 * (self.species.fine_splitting_hz or math.inf):
+            yield (
+                f"probe_detuning_hz = {self.probe_detuning_hz:g} is over 2 % of the way between the D lines, "
+                f"but the model has only {self.line}"
+            )
 
     def _control_steps(self, key: str) -> tuple[int, int]:
         """How many intervals of this key's length cover `duration_s`, and how many the record needs.
@@ -176,18 +183,45 @@ class Experiment(ABC):
         needed = max(min(self.duration_s, self.grid.end_s), self.grid.end_s - step)
         return max(1, math.ceil(self.duration_s / step - 1e-9)), max(1, math.ceil(needed / step - 1e-9))
 
-    def _resolve_phases(self, key: str, drawn: np.ndarray, needed: int, step_key: str) -> None:
-        given = getattr(self, key)
+    def _resolve_phases(self, key: str, drawn: np.ndarray, needed: int) -> None:
+        given, step_key = getattr(self, key), self.PHASE_STEPS[key]
         if given is None or isinstance(given, Drawn):
             self._set(key, Drawn(drawn.tolist()))
             return
-        phases = number_list(given, key)
+        phases = validation.number_list(given, key)
         if len(phases) < needed:
             raise InputError(
                 f"{key} has {len(phases)} phases, but a record that ends at {self.grid.end_s:g} s needs "
                 f"{needed} at {step_key} = {getattr(self, step_key):g}: add phases or shorten duration_s"
             )
         self._set(key, phases)
+
+    @property
+    def drawn(self) -> list[str]:
+        """The keys whose phases came from the seed."""
+        return [key for key in self.PHASE_STEPS if isinstance(getattr(self, key), Drawn)]
+
+    @property
+    def species(self) -> Atom:
+        """The constants of `atom`."""
+        return isotopes.find_atom(self.atom)
+
+    @property
+    def probe(self) -> Probe:
+        return probe(self.species, self.line, self.probe_detuning_hz)
+
+    @property
+    @abstractmethod
+    def _kept(self) -> slice:
+        """The ground states that this protocol follows."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.species.m[self._kept])
+
+    @property
+    def labels(self) -> list[str]:
+        return self.species.labels[self._kept]
 
     @property
     def samples(self) -> int:
@@ -203,24 +237,89 @@ class Experiment(ABC):
         return self.grid.times_s
 
     @property
+    def widths(self) -> dict[str, float]:
+        """Every setting that can be fitted, with a change of it that is large but plausible."""
+        widths = {key: 0.06 * abs(getattr(self, key)) or 100.0 for key in self.DRIVES}
+        return widths | {
+            "scattering_rate_hz": 0.6 * self.scattering_rate_hz or 10.0,
+            "time_origin_s": 1e-6,
+            "probe_detuning_hz": 0.05 * self.probe.nearest_hz,
+            **({"intensity_spread": 0.05} if self.intensity_nodes is None else {}),
+        }
+
+    @property
+    def settings(self) -> dict[str, float]:
+        return {key: getattr(self, key) for key in self.widths}
+
+    def _usual_drifts(self) -> dict[str, float]:
+        drives = {key: 0.005 * abs(getattr(self, key)) for key in self.DRIVES}
+        return drives | {"scattering_rate_hz": 0.05 * self.scattering_rate_hz, "time_origin_s": 1e-7}
+
+    @property
+    def drifts(self) -> dict[str, float]:
+        return self._usual_drifts() | dict(self.drift)
+
+    @property
+    def fitted_by_default(self) -> tuple[str, ...]:
+        return tuple(self._usual_drifts() | {key: size for key, size in self.drift.items() if size})
+
+    @property
+    def presumed(self) -> dict[str, float]:
+        return {"time_origin_s": 1.5e-6}
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        bounded = [key for key in self.widths if key in self._POSITIVE + self._NOT_NEGATIVE]
+        return {key: (0.0, 1.0 if key == "intensity_spread" else math.inf) for key in bounded}
+
+    def changed(self, **settings: Any) -> Self:
+        """A copy with any keys replaced. Unlike `replace`, a new `duration_s` keeps drawn phases."""
+        if unknown := settings.keys() - {each.name for each in fields(self)}:
+            self.check_names(unknown)
+        if "duration_s" in settings and "seed" not in settings:
+            settings = {key: tuple(getattr(self, key)) for key in self.drawn} | settings
+        token = _QUIET.set(True)
+        try:
+            return replace(self, **settings)
+        finally:
+            _QUIET.reset(token)
+
+    def at(self, values: Values) -> Self:
+        """A copy at trial settings, in microseconds because nothing is checked."""
+        other = copy.copy(self)
+        vars(other).update(values)
+        return other
+
+    def stand_in(self) -> StandIn | None:
+        steps = max(self.samples, self.grid.end_s / self.system().step_s)
+        return DrivenStandIn(self) if steps * self.dim**2 <= _MAX_STAND_IN_ELEMENTS else None
+
+    @property
     def _brightest(self) -> float:
         """The largest ξ that the quadrature can reach."""
         return 1 + 5 * self.intensity_spread if self.intensity_nodes is None else self.intensity_nodes[-1]
 
     def _probe_rate(self) -> float:
         """A bound on the probe's generator, in units of γ_sc, over the manifolds that this model keeps."""
-        kept = slice(-self.dim, None)
-        hamiltonian = probe.effective_hamiltonian(self.probe_detuning_hz)[kept, kept]
+        hamiltonian = self.probe.effective_hamiltonian[self._kept, self._kept]
         shift, loss = (hamiltonian + hamiltonian.conj().T) / 2, 1j * (hamiltonian - hamiltonian.conj().T)
         return float(bandwidth(shift) + 2 * np.linalg.eigvalsh(loss)[-1])
 
     def intensity_quadrature(self, tolerance: float = ensemble.TOLERANCE) -> Rule:
         """The intensities ξ at which the model is solved, and their weights, which sum to 1."""
+        if self.intensity_nodes is None and not self.intensity_spread:
+            return Rule(np.ones(1), np.ones(1))
         phase = 2 * np.pi * self.scattering_rate_hz * self._probe_rate() * max(self.grid.end_s, 0)
         if self.intensity_nodes is None:
             return ensemble.gaussian_rule(1.0, self.intensity_spread, phase, "intensity_spread", 0, tolerance)
         nodes, density = np.array(self.intensity_nodes), np.array(self.intensity_weights)
         return ensemble.tabulated_rule(nodes, density, phase, "intensity_nodes", tolerance)
+
+    def classes(self, tolerance: float = ensemble.TOLERANCE) -> list[tuple[float, Values]]:
+        """Each class of atoms in the ensemble: its weight, and the settings that it sees differently."""
+        nodes, weights = self.intensity_quadrature(tolerance)
+        rates = self.scattering_rate_hz * nodes
+        return [(weight, {"scattering_rate_hz": rate}) for rate, weight in zip(rates, weights, strict=True)]
 
     @abstractmethod
     def observable(self) -> np.ndarray:
@@ -231,32 +330,27 @@ class Experiment(ABC):
         """The named operators that the plan carries."""
 
     @abstractmethod
-    def _members(self) -> list[tuple[float, tuple[float, ...]]]:
-        """Each class of atoms in the ensemble: its weight, and its local conditions."""
+    def system(self) -> System:
+        """The master equation of the atoms that see exactly these settings."""
 
     @abstractmethod
-    def _propagate(
-        self, local: tuple[float, ...], columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None
-    ) -> Propagated:
-        """Solve the master equation for one class of atoms."""
+    def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
+        """Solve that master equation for coordinates (d², k)."""
 
-    def _average(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
-        members = self._members()
-        total = None
-        for index, (weight, local) in enumerate(members):
-            record = self._propagate(local, columns, snapshots, share(progress, index, len(members)))
-            for part, array in enumerate(record):
-                array *= weight
-                if total is not None:
-                    array += total[part]
-            total = record
-        assert total is not None
-        return total
+    def average(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
+        """`propagate`, averaged over the ensemble."""
+        classes = self.classes()
+        return ensemble.weighted_sum(
+            (weight, self.at(local).propagate(columns, snapshots, share(progress, index, len(classes))))
+            for index, (weight, local) in enumerate(classes)
+        )
 
-    def plan(self, progress: Progress | None = None) -> Plan:
+    def plan(self, progress: Progress | None = None, **settings: float) -> Plan:
         """Work out the Heisenberg operator of every sample. `progress` is called with the fraction done."""
+        if settings:
+            return self.changed(**settings).plan(progress)
         snapshots = snapshot_samples(self.grid, self.dim)
-        rows, maps = self._average(np.eye(self.dim**2), snapshots, progress)
+        rows, maps = self.average(np.eye(self.dim**2), snapshots, progress)
         return Plan.from_coordinates(
             rows,
             self.sample_rate_hz,
@@ -276,20 +370,24 @@ class Experiment(ABC):
         else:
             states = density_matrix(array, self.dim)
         columns = np.atleast_2d(to_coordinates(states)).T
-        rows = self._average(columns, np.empty(0, int), None).rows
+        rows = self.average(columns, np.empty(0, int), None).rows
         return rows.T if states.ndim == 3 else rows[:, 0]
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of an experiment file. Drawn phases are written out, so it depends on no generator."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
-        tables = {
-            "detector": values.pop("detector").to_dict(),
-            "uncertainty": dict(values.pop("uncertainty")),
+        values = {
+            each.name: value
+            for each in fields(self)
+            if (value := getattr(self, each.name)) is not None
+            and not (each.metadata and value == each.default)
         }
+        tables = {"atom": values.pop("atom").to_dict()} if isinstance(self.atom, Atom) else {}
+        tables["detector"] = values.pop("detector").to_dict()
+        tables |= {key: dict(values.pop(key)) for key in ("drift", "uncertainty")}
         return {
             "format_version": FORMAT_VERSION,
             "protocol": self.protocol,
-            **{key: value for key, value in values.items() if not isinstance(value, tuple | None)},
+            **{key: value for key, value in values.items() if not isinstance(value, tuple)},
             **{key: list(value) for key, value in values.items() if isinstance(value, tuple)},
             **{key: table for key, table in tables.items() if table},
         }

@@ -1,9 +1,8 @@
-"""The light-shift protocol: F=3 alone, turned by a field in the x-y plane and twisted by the probe."""
+"""The light-shift protocol: the lower manifold, turned by a transverse field and twisted by the probe."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import ClassVar
@@ -11,12 +10,15 @@ from typing import ClassVar
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from streamqt.atoms import atom, probe
-from streamqt.atoms.experiment import Experiment, Numbers
+from streamqt.atoms.experiment import Experiment
+from streamqt.atoms.probe import Probe
+from streamqt.atoms.validation import Numbers
 from streamqt.dynamics.driven import Drive, propagate_drive
 from streamqt.dynamics.propagation import Progress, Propagated
+from streamqt.dynamics.stepping import System
 from streamqt.dynamics.superoperators import commutator, dissipator
-from streamqt.errors import InputError, StreamqtWarning
+from streamqt.errors import InputError
+from streamqt.labels import spin_name
 from streamqt.states import spin_matrices
 
 # Radians that the fastest coherence turns in one step of the integrator.
@@ -25,11 +27,10 @@ _MAX_STEPS = 2e7
 
 
 @lru_cache(maxsize=16)
-def _probe_generator(detuning_hz: float) -> np.ndarray:
-    kept = atom.BLOCK[3]
-    jumps = probe.jump_operators(detuning_hz)[:, :, kept]
-    loss = np.einsum("kab,kac->bc", jumps.conj(), jumps)
-    return commutator(probe.light_shift(detuning_hz)[kept, kept]) + dissipator(jumps[:, kept], loss)
+def _dissipator(probe: Probe) -> np.ndarray:
+    kept = probe.atom.block(probe.atom.lower)
+    jumps = probe.jump_operators[:, :, kept]
+    return 2 * np.pi * dissipator(jumps[:, kept], np.einsum("kab,kac->bc", jumps.conj(), jumps))
 
 
 def spline(knots: np.ndarray, interval_s: float, times: np.ndarray) -> np.ndarray:
@@ -41,10 +42,10 @@ def spline(knots: np.ndarray, interval_s: float, times: np.ndarray) -> np.ndarra
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LightShift(Experiment):
-    """Caesium's F=3 manifold (d = 7, m = 3…−3), in the laboratory frame. The defaults are the paper's.
+    """The lower manifold (m = F…−F), in the laboratory frame. The defaults for caesium are the paper's.
 
     H(t)/2π = larmor_x_hz cos φ(t) F_x + larmor_y_hz sin φ(t) F_y + ξ scattering_rate_hz β⁽²⁾ F_x², with
-    photon scattering; atoms pumped to F=4 are lost.
+    photon scattering; atoms pumped to the upper manifold are lost.
     The observable is birefringence (F_xF_y + F_yF_x) + faraday F_z.
 
     phi: φ in radians at t = 0, knot_interval_s, …, joined by a natural cubic spline. By default it is a
@@ -52,13 +53,11 @@ class LightShift(Experiment):
     """
 
     protocol: ClassVar[str] = "light-shift"
-    dim: ClassVar[int] = 7
-    labels: ClassVar[list[str]] = atom.LABELS[atom.BLOCK[3]]
+    PHASE_STEPS: ClassVar[dict[str, str]] = {"phi": "knot_interval_s"}
+    DRIVES: ClassVar[tuple[str, ...]] = ("larmor_x_hz", "larmor_y_hz")
     _POSITIVE: ClassVar[tuple[str, ...]] = (*Experiment._POSITIVE, "knot_interval_s")
+    linear: ClassVar[tuple[str, ...]] = (*Experiment.linear, *DRIVES)
 
-    duration_s: float = 4e-3
-    probe_detuning_hz: float = 642.78e6
-    scattering_rate_hz: float = 81.4
     larmor_x_hz: float = 17.5e3
     larmor_y_hz: float = 17.5e3
     birefringence: float = 0.1613
@@ -66,55 +65,66 @@ class LightShift(Experiment):
     knot_interval_s: float = 80e-6
     phi: Numbers | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _prepare(self) -> None:
         if not (self.birefringence or self.faraday):
             raise InputError("birefringence and faraday are both zero, so nothing is measured")
         whole, needed = self._control_steps("knot_interval_s")
         walk = np.random.default_rng(self.seed).uniform(-np.pi, np.pi, max(whole, needed) + 1).cumsum()
-        self._resolve_phases("phi", walk, needed + 1, "knot_interval_s")
-        if (jump := np.abs(np.diff(np.array(self.phi))).max()) > 10 * np.pi:
-            warnings.warn(f"phi jumps by {jump:.0f}: it is read as radians, not degrees", StreamqtWarning, 3)
-        members = len(self._members())
-        steps = members * max(self.samples, self.grid.end_s / self.drive(self._brightest).step_s)
+        self._resolve_phases("phi", walk, needed + 1)
+        step_s = self.at({"scattering_rate_hz": self._brightest * self.scattering_rate_hz}).system().fine_s
+        steps = len(self.classes()) * max(self.samples, self.grid.end_s / step_s)
         if steps > _MAX_STEPS:
             raise InputError(
                 f"this needs {steps:.2g} integration steps, past the limit of {_MAX_STEPS:.0g}: check the "
                 "units of larmor_x_hz, larmor_y_hz, scattering_rate_hz and phi, or shorten duration_s"
             )
 
+    @property
+    def _kept(self) -> slice:
+        return self.species.block(self.species.lower)
+
+    @property
+    def widths(self) -> dict[str, float]:
+        scale = 0.1 * math.hypot(self.birefringence, self.faraday)
+        return super().widths | {"birefringence": scale, "faraday": scale}
+
+    @property
+    def scales(self) -> dict[str, float]:
+        return {"birefringence": self.birefringence, "faraday": self.faraday}
+
     def angle(self, times: np.ndarray) -> np.ndarray:
         """φ(t) in radians, at model times in seconds."""
         return spline(np.array(self.phi), self.knot_interval_s, np.asarray(times, dtype=float))
 
     def observable(self) -> np.ndarray:
-        fx, fy, fz = spin_matrices(3)
+        fx, fy, fz = spin_matrices(self.species.lower)
         return self.birefringence * (fx @ fy + fy @ fx) + self.faraday * fz
 
     def observables(self) -> dict[str, np.ndarray]:
-        """The spin in the laboratory frame, and P3, the population not yet lost."""
-        return {**dict(zip(("Fx", "Fy", "Fz"), spin_matrices(3), strict=True)), "P3": np.eye(self.dim)}
+        """The spin in the laboratory frame, and the population not yet lost (P3 for caesium)."""
+        spins = dict(zip(("Fx", "Fy", "Fz"), spin_matrices(self.species.lower), strict=True))
+        return {**spins, f"P{spin_name(self.species.lower)}": np.eye(self.dim)}
 
-    @staticmethod
-    def control_generators() -> np.ndarray:
-        """(2, 49, 49): the generators, in 1/s, of one Hz of Larmor frequency along x and along y."""
-        return 2 * np.pi * np.array([commutator(axis) for axis in spin_matrices(3)[:2]])
+    def unit_hamiltonians(self) -> np.ndarray:
+        """(3, d, d), in rad/s: one Hz of the Larmor frequency along x, of that along y, and of γ_sc/2π."""
+        shift = self.probe.light_shift[self._kept, self._kept]
+        shift = shift - shift.trace() / self.dim * np.eye(self.dim)
+        return 2 * np.pi * np.array([*spin_matrices(self.species.lower)[:2], shift])
+
+    def control_generators(self) -> np.ndarray:
+        """(2, d², d²): the generators, in 1/s, of one Hz of Larmor frequency along x and along y."""
+        return np.array([commutator(each) for each in self.unit_hamiltonians()[:2]])
 
     def probe_generator(self) -> np.ndarray:
-        """(49, 49): the generator, in 1/s, of light shift and scattering for one Hz of scattering rate."""
-        return 2 * np.pi * _probe_generator(self.probe_detuning_hz)
+        """(d², d²): the generator, in 1/s, of light shift and scattering for one Hz of scattering rate."""
+        return commutator(self.unit_hamiltonians()[2]) + _dissipator(self.probe)
 
-    def drive(self, intensity: float = 1.0) -> Drive:
-        """The master equation of the atoms that see this fraction of the nominal intensity."""
-        along_x, along_y = self.control_generators()
-        scattering_hz = intensity * self.scattering_rate_hz
-        generators = [
-            self.larmor_x_hz * along_x,
-            self.larmor_y_hz * along_y,
-            scattering_hz * self.probe_generator(),
-        ]
+    def _rate(self) -> float:
+        """A bound on the generator, in 1/s."""
         larmor_hz = max(abs(self.larmor_x_hz), abs(self.larmor_y_hz))
-        rate = 2 * np.pi * (6 * larmor_hz + scattering_hz * self._probe_rate())
+        return 2 * np.pi * ((self.dim - 1) * larmor_hz + self.scattering_rate_hz * self._probe_rate())
+
+    def system(self) -> System:
         knots = np.array(self.phi)
         # The spline's slope stays below three times its steepest chord; it must also resolve the knots.
         turning = max(3 * np.abs(np.diff(knots)).max(), 2 * math.pi) / self.knot_interval_s
@@ -124,14 +134,26 @@ class LightShift(Experiment):
             angle = curve(times) if times.max() <= curve.x[-1] else self.angle(times)
             return np.stack([np.cos(angle), np.sin(angle), np.ones_like(angle)], axis=1)
 
-        return Drive(np.array(generators), coefficients, rate, _STEP_PHASE / max(rate, 4 * turning))
+        sizes = np.array([self.larmor_x_hz, self.larmor_y_hz, self.scattering_rate_hz])
+        step_s = _STEP_PHASE / max(self._rate(), 4 * turning)
+        return System(
+            generators=sizes[:, None, None] * self.unit_hamiltonians() / 2,
+            coefficients=coefficients,
+            edges=np.zeros(1),
+            fine_s=step_s,
+            step_s=step_s,
+            dissipator=_dissipator(self.probe),
+            rate=self.scattering_rate_hz,
+            observable=self.observable(),
+        )
 
-    def _members(self) -> list[tuple[float, tuple[float, ...]]]:
-        return [
-            (weight, (intensity,)) for intensity, weight in zip(*self.intensity_quadrature(), strict=True)
-        ]
+    def drive(self, intensity: float = 1.0) -> Drive:
+        """The `system` of the atoms that see this fraction of the nominal intensity, on coordinates."""
+        local = self.at({"scattering_rate_hz": intensity * self.scattering_rate_hz})
+        system = local.system()
+        generators = np.array([commutator(2 * half) for half in system.generators])
+        generators[-1] += system.rate * system.dissipator
+        return Drive(generators, system.coefficients, local._rate(), system.fine_s)
 
-    def _propagate(
-        self, local: tuple[float, ...], columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None
-    ) -> Propagated:
-        return propagate_drive(self.drive(*local), self.observable(), self.grid, columns, snapshots, progress)
+    def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
+        return propagate_drive(self.drive(), self.observable(), self.grid, columns, snapshots, progress)

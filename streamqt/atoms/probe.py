@@ -1,104 +1,130 @@
 """The x-polarised probe, with the excited states eliminated: light shift, scattering and Faraday rotation.
 
-A detuning Δ_c is laser minus transition, from F=3 → F'=3, in Hz. Operators are in units of the characteristic
-scattering rate γ_sc = Ω²Γ/(4Δ_c²).
+A detuning Δ_c is laser minus transition, from the lower manifold to the F' of the same value, in Hz.
+Operators act on both ground manifolds, in units of the characteristic scattering rate γ_sc = Ω²Γ/(4Δ_c²).
 """
 
 from __future__ import annotations
 
+from functools import cached_property, lru_cache
+from itertools import pairwise
+
 import numpy as np
 from scipy.optimize import brentq
 
-from streamqt.atoms import atom
-from streamqt.atoms.atom import BLOCK, LINEWIDTH_HZ
+from streamqt.atoms.atom import Atom
+from streamqt.atoms.isotopes import DEFAULT_ATOM, DEFAULT_LINE, find_atom, find_line
 from streamqt.checks import real_number
 from streamqt.errors import InputError
 
 _CLOSEST_LINEWIDTHS = 5
 
 
-def _detunings(detuning_hz: float) -> np.ndarray:
-    """Δ_F'F in Hz, (16 excited, 16 ground)."""
-    upper = atom.F == 4
-    return detuning_hz - atom.EXCITED_SPLITTING_HZ * upper[:, None] + atom.GROUND_SPLITTING_HZ * upper
+class Probe:
+    """One atom under light of one frequency. `probe` shares these, so leave their arrays alone."""
+
+    def __init__(self, atom: Atom, line: str, detuning_hz: float) -> None:
+        self.atom, self.line, self.detuning_hz = atom, line, detuning_hz
+        self.linewidth_hz, self._raising = atom.constants(line)[2], atom.dipole_raising(line)
+        # Δ_F'F, (excited, ground). A pair that no light connects is infinitely far.
+        detunings = detuning_hz - atom.excited_hz(line)[:, None] + atom.ground_splitting_hz * atom.is_upper
+        self.detunings_hz = np.where((self._raising**2).sum(axis=0) > 1e-20, detunings, np.inf)
+        self.nearest_hz = float(np.abs(self.detunings_hz).min())
+        self._along_x = (self._raising[0] - self._raising[2]) / np.sqrt(2)
+        self._amplitude = self._along_x / (detunings + 0.5j * self.linewidth_hz)
+
+    def check(self, name: str) -> None:
+        """Refuse a probe so near a line that the excited states cannot be eliminated, or off the line."""
+        if abs(self.detuning_hz) > 1e12:
+            raise InputError(
+                f"{name} must lie within 1e12 Hz of the {self.line} line, got {self.detuning_hz:g}"
+            )
+        if self.nearest_hz < (closest := _CLOSEST_LINEWIDTHS * self.linewidth_hz):
+            raise InputError(
+                f"{name} = {self.detuning_hz:g} is {self.nearest_hz:g} Hz from a resonance, and the model "
+                f"needs at least {closest:g} Hz (the unit is Hz: write 291.89 MHz as 291.89e6)"
+            )
+
+    @cached_property
+    def effective_hamiltonian(self) -> np.ndarray:
+        """H_eff/γ_sc: the Hermitian part is the light shift, the rest the loss by scattering."""
+        within = self.atom.f[:, None] == self.atom.f
+        return self.detuning_hz**2 / self.linewidth_hz * within * (self._along_x.T @ self._amplitude)
+
+    @cached_property
+    def light_shift(self) -> np.ndarray:
+        """The Hermitian part of H_eff/γ_sc."""
+        return (self.effective_hamiltonian + self.effective_hamiltonian.conj().T) / 2
+
+    @cached_property
+    def jump_operators(self) -> np.ndarray:
+        """√(Γ/γ_sc) W, (9, d, d): for each emitted polarisation, F kept, F raised, and F lowered.
+
+        The photons of the two F-keeping processes share a frequency, so they are one operator, which carries
+        coherence between the manifolds.
+        """
+        scattering = self.detuning_hz * self._raising.transpose(0, 2, 1) @ self._amplitude
+        change = self.atom.f[:, None] - self.atom.f
+        return np.concatenate([scattering * (change == step) for step in (0, 1, -1)])
+
+    @cached_property
+    def faraday_observable(self) -> np.ndarray:
+        """Σ_F' C⁽¹⁾_F'F F_z/Δ_F'F, scaled so that its lower block is F_z."""
+        rotation = ((self._raising[2] ** 2 - self._raising[0] ** 2) / self.detunings_hz).sum(axis=0)
+        scale = -rotation[-1] / self.atom.lower
+        if abs(scale) < 1e-6 * np.abs(rotation).max():
+            raise InputError(
+                f"probe_detuning_hz = {self.detuning_hz:g} is where F={self.atom.lower:g} gives no Faraday "
+                "rotation"
+            )
+        return np.diag(rotation / scale)
+
+    def betas(self, manifold: float) -> tuple[complex, complex]:
+        block = self.atom.block(manifold)
+        hamiltonian, fx = self.effective_hamiltonian[block, block], self.atom.spin(manifold)[0][block, block]
+        tensor = fx @ fx - manifold * (manifold + 1) / 3 * np.eye(len(fx))
+        twist = np.vdot(tensor, hamiltonian) / np.vdot(tensor, tensor) if manifold >= 1 else 0
+        return complex(hamiltonian.trace() / len(fx)), complex(twist)
 
 
-def check_detuning(detuning_hz: float, name: str = "probe_detuning_hz") -> None:
-    """Refuse a probe so near a line that the excited states cannot be eliminated, or off the D1 line."""
-    if abs(real_number(detuning_hz, name)) > 1e12:
-        raise InputError(f"{name} must lie within 1e12 Hz of the D1 line, got {detuning_hz:g}")
-    nearest = np.abs(_detunings(detuning_hz)).min()
-    if nearest < _CLOSEST_LINEWIDTHS * LINEWIDTH_HZ:
-        raise InputError(
-            f"{name} = {detuning_hz:g} is {nearest:g} Hz from a resonance, and the model needs at least "
-            f"{_CLOSEST_LINEWIDTHS * LINEWIDTH_HZ:g} Hz (the unit is Hz: write 291.89 MHz as 291.89e6)"
-        )
+probe = lru_cache(maxsize=32)(Probe)
 
 
-def _absorption(detuning_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """D†·x, and the same over Δ_F'F + iΓ/2."""
-    minus, _, plus = atom.dipole_raising()
-    along_x = (minus - plus) / np.sqrt(2)
-    return along_x, along_x / (_detunings(detuning_hz) + 0.5j * LINEWIDTH_HZ)
+def beta_coefficients(
+    detuning_hz: float,
+    manifold: float | None = None,
+    *,
+    atom: str | Atom = DEFAULT_ATOM,
+    line: str = DEFAULT_LINE,
+) -> tuple[complex, complex]:
+    """(β⁽⁰⁾, β⁽²⁾) in H_eff = γ_sc [β⁽⁰⁾ + β⁽²⁾ (F_x² − F(F+1)/3)]. `manifold` is F, by default the lower."""
+    species = find_atom(atom)
+    light = probe(species, find_line(line), real_number(detuning_hz, "detuning_hz"))
+    light.check("detuning_hz")
+    if manifold not in (None, species.lower, species.upper):
+        raise InputError(f"manifold must be {species.lower:g} or {species.upper:g}, got {manifold!r}")
+    return light.betas(species.lower if manifold is None else manifold)
 
 
-def _within_manifolds(operator: np.ndarray) -> np.ndarray:
-    return operator * (atom.F[:, None] == atom.F)
+def magic_detuning_hz(atom: str | Atom = DEFAULT_ATOM, line: str = DEFAULT_LINE) -> float:
+    """The detuning between the lower manifold's lines at which its scalar light shift, Re β⁽⁰⁾, vanishes.
 
-
-def effective_hamiltonian(detuning_hz: float) -> np.ndarray:
-    """H_eff/γ_sc, (16, 16): the Hermitian part is the light shift, the rest the loss by scattering."""
-    along_x, amplitude = _absorption(detuning_hz)
-    return detuning_hz**2 / LINEWIDTH_HZ * _within_manifolds(along_x.T @ amplitude)
-
-
-def light_shift(detuning_hz: float) -> np.ndarray:
-    """The Hermitian part of H_eff/γ_sc, (16, 16)."""
-    hamiltonian = effective_hamiltonian(detuning_hz)
-    return (hamiltonian + hamiltonian.conj().T) / 2
-
-
-def jump_operators(detuning_hz: float) -> np.ndarray:
-    """√(Γ/γ_sc) W, (9, 16, 16): for each emitted polarisation, F kept, 3 → 4, and 4 → 3.
-
-    The photons of the two F-keeping processes share a frequency, so they are one operator, which carries
-    coherence between the manifolds.
+    D2 can have two, and then this is the one further from resonance.
     """
-    _, amplitude = _absorption(detuning_hz)
-    scattering = detuning_hz * atom.dipole_raising().transpose(0, 2, 1) @ amplitude
-    change = atom.F[:, None] - atom.F
-    return np.concatenate([scattering * (change == step) for step in (0, 1, -1)])
+    species, line = find_atom(atom), find_line(line)
+    resonant = Probe(species, line, 0.0)
+    lines = -resonant.detunings_hz[:, species.block(species.lower)]
+    margin, found = _CLOSEST_LINEWIDTHS * resonant.linewidth_hz, []
 
+    def scalar(detuning_hz: float) -> float:
+        return Probe(species, line, detuning_hz).betas(species.lower)[0].real
 
-def faraday_observable(detuning_hz: float) -> np.ndarray:
-    """Σ_F' C⁽¹⁾_F'F F_z/Δ_F'F, (16, 16), scaled so that its F=3 block is F_z."""
-    minus, _, plus = atom.dipole_raising()
-    rotation = ((plus**2 - minus**2) / _detunings(detuning_hz)).sum(axis=0)
-    scale = rotation[atom.LEVELS.index((3, 1))]
-    if abs(scale) < 1e-6 * np.abs(rotation).max():
-        raise InputError(f"probe_detuning_hz = {detuning_hz:g} is where F=3 gives no Faraday rotation")
-    return np.diag(rotation / scale)
-
-
-def beta_coefficients(detuning_hz: float, manifold: int = 3) -> tuple[complex, complex]:
-    """(β⁽⁰⁾, β⁽²⁾) in H_eff = γ_sc [β⁽⁰⁾ + β⁽²⁾ (F_x² − F(F+1)/3)], on the manifold F = 3 or 4."""
-    check_detuning(detuning_hz, "detuning_hz")
-    if manifold not in BLOCK:
-        raise InputError(f"manifold must be 3 or 4, got {manifold!r}")
-    block = BLOCK[manifold]
-    hamiltonian = effective_hamiltonian(detuning_hz)[block, block]
-    fx = atom.spin(manifold)[0][block, block]
-    tensor = fx @ fx - manifold * (manifold + 1) / 3 * np.eye(len(fx))
-    return complex(hamiltonian.trace() / len(fx)), complex(
-        np.vdot(tensor, hamiltonian) / np.vdot(tensor, tensor)
-    )
-
-
-def magic_detuning_hz() -> float:
-    """The detuning between the two F=3 lines at which the scalar light shift of F=3, Re β⁽⁰⁾, vanishes."""
-    margin = 2 * _CLOSEST_LINEWIDTHS * LINEWIDTH_HZ
-    return float(
-        brentq(
-            lambda hz: beta_coefficients(hz)[0].real, margin, atom.EXCITED_SPLITTING_HZ - margin, xtol=1e-3
+    for low, high in pairwise(np.unique(lines[np.isfinite(lines)])):
+        if high - low > 2 * margin and scalar(low + margin) * scalar(high - margin) < 0:
+            found.append(Probe(species, line, float(brentq(scalar, low + margin, high - margin, xtol=1e-3))))
+    if not found:
+        raise InputError(
+            f"{species.name} has no magic detuning on {line} that is {_CLOSEST_LINEWIDTHS} linewidths from "
+            "resonance: its excited hyperfine splitting is too small"
         )
-    )
+    return max(found, key=lambda light: light.nearest_hz).detuning_hz

@@ -1,8 +1,7 @@
-"""The RF and microwave protocol: all 16 ground states, driven by three piecewise-constant phases."""
+"""The RF and microwave protocol: both ground manifolds, driven by three piecewise-constant phases."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -10,52 +9,65 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamqt.atoms import atom, probe, rotating_frame
-from streamqt.atoms.experiment import Experiment, Numbers
+from streamqt.atoms import isotopes, rotating_frame
+from streamqt.atoms.envelopes import Envelope
+from streamqt.atoms.experiment import Experiment, added
+from streamqt.atoms.probe import Probe
 from streamqt.atoms.rotating_frame import Averaged, Fields
+from streamqt.atoms.validation import Numbers
 from streamqt.dynamics import ensemble
 from streamqt.dynamics.piecewise import Piece, propagate_pieces
 from streamqt.dynamics.propagation import Progress, Propagated
+from streamqt.dynamics.stand_in import Values
+from streamqt.dynamics.stepping import System, propagate_system
 from streamqt.dynamics.superoperators import bandwidth, commutator, dissipator
-from streamqt.errors import InputError, StreamqtWarning
+from streamqt.errors import InputError
+from streamqt.labels import spin_name
 
-_AVERAGES = {"floquet": rotating_frame.floquet_average, "second-order": rotating_frame.second_order_average}
+_TERMS = {"floquet": rotating_frame.exact_terms, "second-order": rotating_frame.second_order_terms}
 PHASE_HOLDS = {"phi_x": "rf_hold_s", "phi_y": "rf_hold_s", "phi_mw": "mw_hold_s"}
 
 # Spans of the rotating-frame energies, over the RF frequency; the paper's is 0.18. At 2 the quasienergies
 # wrap around, and well before that the dissipator cannot be averaged.
 _DOUBTFUL_SPAN, _WIDEST_SPAN = 1.0, 1.8
-# The quadratic Zeeman form is an expansion in x = 8 bias/ω_HF.
-_HIGHEST_BIAS_HZ = 1e8
-_MAX_PIECES = 300_000
+# Breit and Rabi's x. The energies are exact, but the states are taken to have a pure F, which is wrong by x.
+_DOUBTFUL_MIXING, _MOST_MIXING = 0.01, 0.1
+_MAX_PIECES, _MAX_STEPS = 300_000, 2e7
 _SEGMENTS_AT_ONCE = 256
+# Integration steps in a period of the RF, where the controls are slow.
+_FINE_STEPS = 48
+_LAGS = ("rf_rise_s", "mw_rise_s", "rf_delay_s", "mw_delay_s")
 
 
 @lru_cache(maxsize=8)
-def _dissipator(detuning_hz: float) -> np.ndarray:
-    jumps = probe.jump_operators(detuning_hz)
-    return dissipator(jumps, np.einsum("kab,kac->bc", jumps.conj(), jumps), rotating_frame.TURNS)
+def _dissipator(probe: Probe) -> np.ndarray:
+    jumps = probe.jump_operators
+    loss = np.einsum("kab,kac->bc", jumps.conj(), jumps)
+    return 2 * np.pi * dissipator(jumps, loss, rotating_frame.turns(probe.atom))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class RfMicrowave(Experiment):
-    """Caesium's F=4 ⊕ F=3 (d = 16), read by Faraday rotation. The defaults are the paper's.
+    """Both ground manifolds, read by Faraday rotation. The defaults for caesium are the paper's.
 
     States and operators are in the frame that turns with the RF and the microwaves, which is the laboratory's
     at model time 0.
 
-    bias_hz: the Larmor frequency of F=4 in the bias field along z; bias_spread_hz is its Gaussian rms.
+    bias_hz: the Larmor frequency of the upper manifold in the bias field along z.
+    bias_offset_hz: a change in it, with both synthesisers unchanged. bias_spread_hz: its Gaussian rms.
     rf_x_hz, rf_y_hz: Larmor amplitudes of the RF fields, each Ω cos(ω_RF t − φ).
-    mw_hz: the Rabi frequency on |3,3⟩ → |4,4⟩, as (Ω/2) e^{iφ} |4,4⟩⟨3,3| + h.c.
+    mw_hz: the Rabi frequency between the two states of highest m, as (Ω/2) e^{iφ} |upper⟩⟨lower| + h.c.
     rf_detuning_hz, mw_detuning_hz: drive minus resonance, without the light shift.
-    g_ratio: |g₃/g₄|.
+    rf_rise_s, mw_rise_s: τ in τ du/dt = e^{iφ(t)} − u, where u is a field's envelope and starts at zero.
+    rf_delay_s, mw_delay_s: how far an envelope lags the probe. rf_phase_error_rad: added to every phi_y.
+    g_ratio: |g_F| of the lower manifold over that of the upper; by default the atom's own.
     averaging: "floquet" keeps every oscillating term of the Hamiltonian; "second-order" is the paper's form.
     phi_x, phi_y, phi_mw: radians, each held for rf_hold_s or mw_hold_s; by default drawn from `seed`.
     """
 
     protocol: ClassVar[str] = "rf-microwave"
-    dim: ClassVar[int] = 16
-    labels: ClassVar[list[str]] = atom.LABELS
+    PHASE_STEPS: ClassVar[dict[str, str]] = PHASE_HOLDS
+    DRIVES: ClassVar[tuple[str, ...]] = ("rf_x_hz", "rf_y_hz", "mw_hz")
     _POSITIVE: ClassVar[tuple[str, ...]] = (
         *Experiment._POSITIVE,
         "bias_hz",
@@ -65,13 +77,16 @@ class RfMicrowave(Experiment):
     )
     _NOT_NEGATIVE: ClassVar[tuple[str, ...]] = (
         *Experiment._NOT_NEGATIVE,
-        *("bias_spread_hz", "rf_x_hz", "rf_y_hz", "mw_hz"),
+        *("bias_spread_hz", *DRIVES, "rf_rise_s", "mw_rise_s"),
     )
+    linear: ClassVar[tuple[str, ...]] = (
+        *Experiment.linear,
+        *("bias_offset_hz", *DRIVES, "rf_detuning_hz", "mw_detuning_hz", "rf_phase_error_rad", "g_ratio"),
+    )
+    retiming: ClassVar[tuple[str, ...]] = (*Experiment.retiming, "rf_detuning_hz", *_LAGS)
 
-    duration_s: float = 2e-3
-    probe_detuning_hz: float = 291.89e6
-    scattering_rate_hz: float = 410.7
     bias_hz: float = 1e6
+    bias_offset_hz: float = added(0.0)
     bias_spread_hz: float = 0.0
     rf_x_hz: float = 15e3
     rf_y_hz: float = 15e3
@@ -80,71 +95,134 @@ class RfMicrowave(Experiment):
     mw_hold_s: float = 20e-6
     rf_detuning_hz: float = 0.0
     mw_detuning_hz: float = 0.0
-    g_ratio: float = abs(atom.G_3 / atom.G_4)
+    rf_rise_s: float = added(0.0)
+    mw_rise_s: float = added(0.0)
+    rf_delay_s: float = added(0.0)
+    mw_delay_s: float = added(0.0)
+    rf_phase_error_rad: float = added(0.0)
+    g_ratio: float = isotopes.ATOMS[isotopes.DEFAULT_ATOM].g_ratio
     averaging: str = "floquet"
     phi_x: Numbers | None = None
     phi_y: Numbers | None = None
     phi_mw: Numbers | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.averaging, str) or self.averaging not in _AVERAGES:
+    def _prepare(self) -> None:
+        if not isinstance(self.averaging, str) or self.averaging not in _TERMS:
             raise InputError(f'averaging must be "floquet" or "second-order", got {self.averaging!r:.60}')
-        if self.bias_hz > _HIGHEST_BIAS_HZ:
-            raise InputError(f"bias_hz must be at most {_HIGHEST_BIAS_HZ:g}, got {self.bias_hz:g}")
+        # No measurement gives 14 digits: this is the default, or was left behind when the atom was changed.
+        ratios = [other.g_ratio for other in isotopes.ATOMS.values() if other != self.species]
+        if abs(self.g_ratio - self.species.g_ratio) > 1e-14 > np.abs(np.subtract(ratios, self.g_ratio)).min():
+            self._set("g_ratio", self.species.g_ratio)
+        for key in _LAGS:
+            if abs(lag := getattr(self, key)) > 1e-3:
+                raise InputError(f"{key} must be within 1e-3 s (write 0.4 µs as 0.4e-6), got {lag:g}")
         steps = {key: self._control_steps(hold) for key, hold in PHASE_HOLDS.items()}
         # Phases for a late record are drawn last, so that time_origin_s changes none of the others.
         rng = np.random.default_rng(self.seed)
         drawn = {key: rng.uniform(-np.pi, np.pi, whole) for key, (whole, _) in steps.items()}
         for (key, (whole, needed)), more in zip(steps.items(), rng.spawn(3), strict=True):
             phases = np.append(drawn[key], more.uniform(-np.pi, np.pi, max(0, needed - whole)))
-            self._resolve_phases(key, phases, needed, PHASE_HOLDS[key])
-            if (jump := np.abs(np.diff(getattr(self, key))).max(initial=0)) > 10 * np.pi:
-                warnings.warn(
-                    f"{key} jumps by {jump:.0f}: it is read as radians, not degrees", StreamqtWarning, 3
-                )
-        self._check_separation_of_scales()
+            self._resolve_phases(key, phases, needed)
+        if refusal := next(self._strains(_MOST_MIXING, _WIDEST_SPAN), None):
+            raise InputError(f"{refusal}: the model does not hold there")
         self.observable()
-        if (pieces := len(self._members()) * len(self.segments()[1])) > _MAX_PIECES:
+        work, limit = len(self.segments()[1]), _MAX_PIECES
+        if self._lagging:
+            work, limit = round(_FINE_STEPS * self.bias_hz * self.grid.end_s), round(_MAX_STEPS)
+        if (work := len(self.classes()) * work) > limit:
             raise InputError(
-                f"the ensemble and holds make {pieces:,} propagations, past the limit of {_MAX_PIECES:,}: "
+                f"the ensemble and controls make {work:,} propagations, past the limit of {limit:,}: "
                 "lower intensity_spread, bias_spread_hz or duration_s"
             )
 
-    def _check_separation_of_scales(self) -> None:
-        spans = {
-            "rf_x_hz and rf_y_hz": 4 * max(1, self.g_ratio) * (self.rf_x_hz + self.rf_y_hz),
+    def _doubts(self) -> Iterator[str]:
+        yield from super()._doubts()
+        for strain in self._strains(_DOUBTFUL_MIXING, _DOUBTFUL_SPAN):
+            yield f"{strain}: that may cost 0.1 % of the signal or more"
+        if (zeeman_hz := self.species.upper * self.bias_hz) > 0.05 * self.probe.nearest_hz:
+            yield (
+                f"probe_detuning_hz is {self.probe.nearest_hz:.3g} Hz from a resonance, which bias_hz moves "
+                f"by up to {zeeman_hz:.3g} Hz: the model leaves that out of the light shift"
+            )
+
+    def _spans_hz(self) -> dict[str, float]:
+        """Bounds on what each key adds to the span of the rotating-frame energies."""
+        atom = self.species
+        curved = atom.zeeman_hz(self.bias_hz, 1.0) - self.bias_hz * rotating_frame.turns(atom)
+        return {
+            "rf_x_hz and rf_y_hz": atom.upper * max(1, self.g_ratio) * (self.rf_x_hz + self.rf_y_hz),
             "mw_hz": self.mw_hz,
-            "rf_detuning_hz": 11 * abs(self.rf_detuning_hz),
+            "rf_detuning_hz": (2 * atom.upper + atom.lower) * abs(self.rf_detuning_hz),
             "mw_detuning_hz": abs(self.mw_detuning_hz),
-            "bias_spread_hz": 40 * self.bias_spread_hz,
-            "g_ratio": 6 * abs(1 - self.g_ratio) * self.bias_hz,
-            "bias_hz": 25 * rotating_frame.quadratic_zeeman(2 * np.pi * self.bias_hz) / (2 * np.pi),
+            "bias_offset_hz": 2 * atom.upper * abs(self.bias_offset_hz),
+            "bias_spread_hz": 10 * atom.upper * self.bias_spread_hz,
+            "g_ratio": 2 * atom.lower * abs(1 - self.g_ratio) * self.bias_hz,
+            "bias_hz": float(np.ptp(curved)),
             "scattering_rate_hz": self._brightest * self.scattering_rate_hz * self._probe_rate(),
         }
-        span, carrier = sum(spans.values()), self.bias_hz + self.rf_detuning_hz
-        if span > _DOUBTFUL_SPAN * carrier:
-            largest = max(spans, key=spans.__getitem__)
-            cause = (
-                f"the rotating-frame energies span up to {span:.3g} Hz, mostly from {largest}, which is not "
-                f"small beside the RF frequency, bias_hz + rf_detuning_hz = {carrier:.3g} Hz"
+
+    def _strains(self, mixing: float, span: float) -> Iterator[str]:
+        """Where the scales that the model takes to be far apart come closer than these limits."""
+        if (x := abs(self.species.field_parameter(self.bias_hz))) > mixing:
+            yield (
+                f"bias_hz = {self.bias_hz:g} is a Zeeman energy of {x:.1%} of the hyperfine splitting of "
+                f"{self.species.name}, which mixes its manifolds"
             )
-            if span > _WIDEST_SPAN * carrier:
-                raise InputError(f"{cause}: the dynamics cannot be averaged over its period")
-            warnings.warn(f"{cause}: averaging may cost 0.1 % of the signal or more", StreamqtWarning, 4)
+        spans, carrier = self._spans_hz(), self.bias_hz + self.rf_detuning_hz
+        if (total := sum(spans.values())) > span * carrier:
+            yield (
+                f"the rotating-frame energies span up to {total:.3g} Hz, mostly from "
+                f"{max(spans, key=spans.__getitem__)}, which is too wide to average over a period of the RF, "
+                f"bias_hz + rf_detuning_hz = {carrier:.3g} Hz"
+            )
+
+    @property
+    def _kept(self) -> slice:
+        return slice(None)
+
+    @property
+    def _lagging(self) -> bool:
+        return any(getattr(self, key) for key in _LAGS)
+
+    @property
+    def widths(self) -> dict[str, float]:
+        detunings = dict.fromkeys(("bias_offset_hz", "rf_detuning_hz", "mw_detuning_hz"), 2e3)
+        others = {"bias_spread_hz": 50.0, "rf_phase_error_rad": 0.02, "g_ratio": 1e-3}
+        return super().widths | detunings | others | dict.fromkeys(_LAGS, 1e-6)
+
+    @property
+    def fitted_by_default(self) -> tuple[str, ...]:
+        """Those that drift, and the imperfections of the controls that the experiment admits to."""
+        imperfect = [key for key in (*_LAGS, "rf_phase_error_rad") if getattr(self, key)]
+        return tuple(dict.fromkeys([*super().fitted_by_default, *imperfect]))
+
+    @property
+    def spare(self) -> tuple[str, ...]:
+        return ("rf_detuning_hz",)
+
+    @property
+    def scales(self) -> dict[str, float]:
+        return {"detector.gain": self.detector.gain}
+
+    def _usual_drifts(self) -> dict[str, float]:
+        microwaves = {"mw_hz": 0.007 * self.mw_hz, "mw_detuning_hz": 50.0 * bool(self.mw_hz)}
+        return {"bias_offset_hz": 50.0} | super()._usual_drifts() | microwaves
 
     def observable(self) -> np.ndarray:
-        return probe.faraday_observable(self.probe_detuning_hz)
+        return self.probe.faraday_observable.copy()
 
     def observables(self) -> dict[str, np.ndarray]:
         """The total spin, the spin of each manifold and their populations, in the rotating frame."""
-        spins = {"": atom.spin(3) + atom.spin(4), "3": atom.spin(3), "4": atom.spin(4)}
-        named = {f"F{axis}{f}": spin[k] for f, spin in spins.items() for k, axis in enumerate("xyz")}
-        return {**named, "P3": atom.projector(3), "P4": atom.projector(4)}
+        atom = self.species
+        manifolds = {spin_name(f): f for f in (atom.lower, atom.upper)}
+        spins = {"": atom.spin(atom.lower) + atom.spin(atom.upper)}
+        spins |= {name: atom.spin(f) for name, f in manifolds.items()}
+        named = {f"F{axis}{name}": spin[k] for name, spin in spins.items() for k, axis in enumerate("xyz")}
+        return named | {f"P{name}": atom.projector(f) for name, f in manifolds.items()}
 
     def dissipator(self) -> np.ndarray:
-        """(256, 256): the period-averaged generator, in 1/s, of scattering at a rate of one Hz."""
-        return 2 * np.pi * _dissipator(self.probe_detuning_hz)
+        """(d², d²): the period-averaged generator, in 1/s, of scattering at a rate of one Hz."""
+        return _dissipator(self.probe).copy()
 
     def segment_indices(self) -> tuple[np.ndarray, np.ndarray]:
         """Edges (S+1,) of the stretches of constant phases, and their indices (S, 3) in the phase lists.
@@ -172,9 +250,12 @@ class RfMicrowave(Experiment):
 
     def fields(self, intensity: float = 1.0, bias_offset_hz: float = 0.0) -> Fields:
         """What the atoms see at this fraction of the intensity and this much more bias."""
-        nominal, offset = 2 * np.pi * self.bias_hz, 2 * np.pi * bias_offset_hz
-        lines = [rotating_frame.stretched_line(bias, self.g_ratio) for bias in (nominal, nominal + offset)]
+        nominal, offset = 2 * np.pi * self.bias_hz, 2 * np.pi * (self.bias_offset_hz + bias_offset_hz)
+        lines = [
+            rotating_frame.stretched_line(self.species, nominal + by, self.g_ratio) for by in (0, offset)
+        ]
         return Fields(
+            atom=self.species,
             bias=nominal + offset,
             rf_x=2 * np.pi * self.rf_x_hz,
             rf_y=2 * np.pi * self.rf_y_hz,
@@ -182,11 +263,8 @@ class RfMicrowave(Experiment):
             rf_detuning=2 * np.pi * self.rf_detuning_hz - offset,
             mw_detuning=2 * np.pi * self.mw_detuning_hz - (lines[1] - lines[0]),
             g_ratio=self.g_ratio,
-            light_shift=2
-            * np.pi
-            * intensity
-            * self.scattering_rate_hz
-            * probe.light_shift(self.probe_detuning_hz),
+            light_shift=2 * np.pi * intensity * self.scattering_rate_hz * self.probe.light_shift,
+            phase_error=self.rf_phase_error_rad,
         )
 
     def averaged(
@@ -194,10 +272,11 @@ class RfMicrowave(Experiment):
     ) -> Averaged:
         """The constant Hamiltonian, in rad/s, of each segment or of each row of `phases`."""
         chosen = self.segments()[1] if phases is None else phases
-        return _AVERAGES[self.averaging](self.fields(intensity, bias_offset_hz), chosen)
+        terms = _TERMS[self.averaging](self.fields(intensity, bias_offset_hz))
+        return rotating_frame.average(self.species, terms, chosen)
 
     def pieces(self, intensity: float = 1.0, bias_offset_hz: float = 0.0) -> Iterator[Piece]:
-        """The master equation of one class of atoms, a segment at a time."""
+        """The master equation of one class of atoms, a segment at a time, if the controls switch at once."""
         edges, phases = self.segments()
         scattering = intensity * self.scattering_rate_hz * self.dissipator()
         decay = np.abs(scattering).sum(axis=0).max()
@@ -210,27 +289,47 @@ class RfMicrowave(Experiment):
                 if index == 0 or (block[index, :2] != block[index - 1, :2]).any():
                     generator = commutator(hamiltonian)
                     generator += scattering
-                frame = partial(rotating_frame.frame, averaged, index, block[index, 2])
+                frame = partial(rotating_frame.frame, self.species, averaged, index, block[index, 2])
                 yield Piece(edges[first + index + 1], generator, rates[index], frame)
 
+    def system(self) -> System:
+        terms = _TERMS[self.averaging](self.fields())
+        lags = [(self.rf_rise_s, self.rf_delay_s)] * 2 + [(self.mw_rise_s, self.mw_delay_s)]
+        envelopes = [
+            Envelope(getattr(self, key), getattr(self, hold), *lag)
+            for (key, hold), lag in zip(PHASE_HOLDS.items(), lags, strict=True)
+        ]
+        fine_s = 2 * np.pi / (_FINE_STEPS * terms.rf_frequency)
+        return System(
+            generators=terms.generators,
+            coefficients=lambda times: terms.coefficients(np.array([u(times) for u in envelopes]).T, times),
+            edges=np.unique(np.concatenate([u.edges(fine_s) for u in envelopes])),
+            fine_s=fine_s,
+            step_s=1.5 / (2 * np.pi * sum(self._spans_hz().values())),
+            dissipator=_dissipator(self.probe),
+            rate=self.scattering_rate_hz,
+            observable=self.observable(),
+        )
+
     def bias_quadrature(self, tolerance: float = ensemble.TOLERANCE) -> ensemble.Rule:
-        """The offsets from `bias_hz` at which the model is solved, and their weights."""
-        # |4,4⟩ and |4,−4⟩ part by eight times the offset.
-        phase = 2 * np.pi * max(8, 4 + 3 * self.g_ratio, 6 * self.g_ratio) * max(self.grid.end_s, 0)
+        """The offsets from the mean bias at which the model is solved, and their weights."""
+        # No two levels part faster than the ends of the upper manifold, unless g_ratio is far above 1.
+        phase = (
+            4 * np.pi * max(self.species.upper, self.species.lower * self.g_ratio) * max(self.grid.end_s, 0)
+        )
         return ensemble.gaussian_rule(0.0, self.bias_spread_hz, phase, "bias_spread_hz", tolerance=tolerance)
 
-    def _members(self) -> list[tuple[float, tuple[float, ...]]]:
-        light, bias = self.intensity_quadrature(), self.bias_quadrature()
-        weights = np.outer(light.weights, bias.weights)
+    def classes(self, tolerance: float = ensemble.TOLERANCE) -> list[tuple[float, Values]]:
+        light, bias = super().classes(tolerance), self.bias_quadrature(tolerance)
+        weights = np.outer([weight for weight, _ in light], bias.weights)
         # The corners of the product grid hold almost no atoms.
         ranked = np.sort(weights, axis=None)
-        kept = weights >= ranked[np.searchsorted(ranked.cumsum(), ensemble.TOLERANCE / 10)]
-        total = weights[kept].sum()
-        return [(weights[i, j] / total, (light.nodes[i], bias.nodes[j])) for i, j in np.argwhere(kept)]
+        kept = weights >= ranked[np.searchsorted(ranked.cumsum(), tolerance / 10)]
+        weights /= weights[kept].sum()
+        offsets = self.bias_offset_hz + bias.nodes
+        return [(weights[i, j], {**light[i][1], "bias_offset_hz": offsets[j]}) for i, j in np.argwhere(kept)]
 
-    def _propagate(
-        self, local: tuple[float, ...], columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None
-    ) -> Propagated:
-        return propagate_pieces(
-            self.pieces(*local), self.observable(), self.grid, columns, snapshots, progress
-        )
+    def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
+        if self._lagging:
+            return propagate_system(self.system(), self.grid, columns, snapshots, progress)
+        return propagate_pieces(self.pieces(), self.observable(), self.grid, columns, snapshots, progress)

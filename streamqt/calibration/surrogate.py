@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from streamqt.atoms import LightShift, RfMicrowave, probe, rotating_frame
+from streamqt.atoms import LightShift, RfMicrowave, rotating_frame
 from streamqt.basis import basis_matrices
 from streamqt.dynamics.driven import GAUSS_POINTS
 from streamqt.dynamics.superoperators import commutator
@@ -91,7 +91,7 @@ def _light_shift_steps(model: LightShift, step_s: float, steps: int) -> tuple[np
     """The fourth-order Magnus Hamiltonian of every step, and their order."""
     angles = np.array([model.angle(step_s * (np.arange(steps) + at)) for at in GAUSS_POINTS])[..., None, None]
     fx, fy, _ = spin_matrices(3)
-    shift = model.scattering_rate_hz * probe.light_shift(model.probe_detuning_hz)[-7:, -7:]
+    shift = model.scattering_rate_hz * model.probe.light_shift[-7:, -7:]
     early, late = (
         2
         * np.pi
@@ -162,7 +162,7 @@ class Surrogate:
 
     def __init__(self, experiment: LightShift | RfMicrowave, names: Iterable[str], end_s: float) -> None:
         self.experiment, dim = experiment, experiment.dim
-        shift = 2 * np.pi * probe.light_shift(experiment.probe_detuning_hz)[-dim:, -dim:]
+        shift = 2 * np.pi * experiment.probe.light_shift[-dim:, -dim:]
         solve: Any
         if isinstance(experiment, LightShift):
             fastest = max(

@@ -32,15 +32,12 @@ def count(text: str) -> int:
 
 
 def load_plan(path: str | Path) -> Plan:
-    """Open a saved plan, or build the plan of an experiment file."""
-    with open(path, "rb") as file:
-        saved = file.read(2) == b"PK" or Path(path).suffix.lower() == ".npz"
-    if saved:
-        from streamqt.plan import Plan
+    """Open a saved plan, or build that of an experiment file or of `FILE.py:NAME`."""
+    from streamqt.models.loading import load_source
+    from streamqt.plan import Plan
 
-        return Plan.load(path)
-    from streamqt.models.experiment_file import load_experiment
-
-    experiment = load_experiment(path)
+    found = load_source(path)
+    if isinstance(found, Plan):
+        return found
     with progress("Building the plan") as report:
-        return experiment.plan(progress=report)
+        return found.plan(progress=report)

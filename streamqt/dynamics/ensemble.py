@@ -8,12 +8,14 @@ every such wave, so a longer record or a wider spread gets more nodes by itself.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import roots_legendre
 
+from streamqt.dynamics.propagation import Propagated
 from streamqt.errors import InputError
 
 MAX_NODES = 400
@@ -94,3 +96,16 @@ def tabulated_rule(
     _points_needed(phase, np.ptp(nodes), key)
     points = _points_needed(phase, np.diff(nodes).max(), key)
     return _gauss_rule(discretise(nodes, density / density.max(), points), phase, tolerance, key)
+
+
+def weighted_sum(parts: Iterable[tuple[float, Propagated]]) -> Propagated:
+    """Σ weight × record, with only two records in memory at a time. It overwrites them."""
+    total = None
+    for weight, record in parts:
+        for index, array in enumerate(record):
+            array *= weight
+            if total is not None:
+                array += total[index]
+        total = record
+    assert total is not None
+    return total

@@ -11,10 +11,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from streamqt.atoms.experiment import FORMAT_VERSION, nearest_key
+from streamqt.atoms.experiment import FORMAT_VERSION
 from streamqt.atoms.light_shift import LightShift
 from streamqt.atoms.rf_microwave import PHASE_HOLDS, RfMicrowave
-from streamqt.checks import whole_number
+from streamqt.checks import nearest_key, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError, StreamqtWarning
 

@@ -6,7 +6,6 @@ import pytest
 import qutip
 from scipy.interpolate import CubicSpline
 
-from streamqt.atoms import probe
 from streamqt.basis import to_coordinates
 from streamqt.cesium import LightShift, beta_coefficients
 from streamqt.dynamics.driven import propagate_drive
@@ -55,9 +54,7 @@ def test_any_timing_and_unequal_coils_agree_with_qutip(rate, origin):
         [2 * np.pi * 17.5e3 * fx, lambda t: float(np.cos(angle(t)))],
         [-2 * np.pi * 9e3 * fy, lambda t: float(np.sin(angle(t)))],
     ]
-    jumps = [
-        qutip.Qobj(w * (np.arange(16) >= 9)) for w in np.sqrt(800 * np.pi) * probe.jump_operators(642.78e6)
-    ]
+    jumps = [qutip.Qobj(w * (np.arange(16) >= 9)) for w in np.sqrt(800 * np.pi) * model.probe.jump_operators]
     started = model.times_s > 0
     options = {"atol": 1e-10, "rtol": 1e-9}
     result = qutip.mesolve(

@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 
 from streamqt import Estimator, fidelity
-from streamqt.atoms import atom
 from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.cesium import RfMicrowave, experiment_from_dict
 from streamqt.errors import StreamqtWarning
 from streamqt.states import random_pure_state
-from tests.atoms.unaveraged import distance, unaveraged_states
+from tests.atoms.unaveraged import distance, unaveraged_states, zeeman_levels
 from tools.benchmarks.qutip_plan import qutip_operators
 
 REFERENCE = np.load(Path(__file__).parents[1] / "data" / "rf_microwave.npz")
@@ -49,11 +48,12 @@ def test_the_papers_hamiltonian_is_a_few_percent_off():
 
 def test_second_order_is_the_main_texts_hamiltonian():
     model = RfMicrowave(averaging="second-order", rf_x_hz=11e3, rf_y_hz=17e3, scattering_rate_hz=0)
+    atom = model.species
     (x4, y4, z4), (x3, y3, z3), g = atom.spin(4), atom.spin(3), model.g_ratio
     px, py, pm = 0.4, -1.9, 2.3
-    alpha = ((atom.G_J - atom.G_I) * 1e6 / atom.G_4) ** 2 / (64 * atom.GROUND_SPLITTING_HZ)
-    expected = (1.5e6 * (1 - g) + 12.5 * alpha) * (atom.projector(4) - atom.projector(3))
-    expected = expected + 1e6 * (1 - g) * z3 - alpha * (z4 @ z4 - z3 @ z3)
+    # The paper's quadratic Zeeman term is the first of Breit and Rabi's series.
+    levels = zeeman_levels(atom, 1e6) - 1e6 * np.diag(z4 - z3).real
+    expected = np.diag(levels - (levels[0] - levels[9]) * (atom.is_upper - 0.5)).astype(complex)
     a, b = (1 + g) * g / 2, (3 - g) * g / 2
     expected += 5.5e3 * (np.cos(px) * (x4 - a * x3) - np.sin(px) * (y4 + b * y3))
     expected += 8.5e3 * (np.cos(py) * (y4 - a * y3) + np.sin(py) * (x4 + b * x3))
@@ -66,7 +66,7 @@ def test_second_order_is_the_main_texts_hamiltonian():
         expected[12 - m, 12 - m] += shift
         expected[3 - m, 3 - m] -= shift
     ours = model.averaged(phases=np.array([[px, py, pm]])).hamiltonians[0]
-    np.testing.assert_allclose(ours / (2 * np.pi), expected, atol=1e-8)
+    np.testing.assert_allclose(ours / (2 * np.pi), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("share_steps", [False, True])
@@ -94,9 +94,9 @@ def test_timing_off_whole_periods_keeps_the_micromotion(settings):
 
 
 def test_a_bias_offset_detunes_both_drives():
-    model = RfMicrowave(duration_s=40e-6)
-    ours = model._propagate((1.0, 900.0), to_coordinates(RHO)[:, None], np.array([39]), None).states[0, :, 0]
-    assert distance(from_coordinates(ours), unaveraged_states(model, RHO, 900.0)[-1]) < 2e-4
+    model = RfMicrowave(duration_s=40e-6, bias_offset_hz=900)
+    ours = model.plan().evolution.maps[-1] @ to_coordinates(RHO)
+    assert distance(from_coordinates(ours), unaveraged_states(model, RHO)[-1]) < 2e-4
 
 
 @pytest.mark.parametrize(("key", "step"), [("time_origin_s", 1e-10), ("rf_detuning_hz", 0.1)])

@@ -4,63 +4,76 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
-from streamqt.atoms import atom, probe
 from streamqt.states import spin_matrices
 
 TWO_PI = 2 * np.pi
 
 
-def unaveraged_states(model, rho, bias_offset_hz=0.0):
-    """ρ at each sample, in the rotating frame. Only the microwaves' term at 18 GHz is left out."""
-    g, upper = model.g_ratio, atom.F == 4
-    x, y, z = (block_diag(a, -g * b) for a, b in zip(spin_matrices(4), spin_matrices(3), strict=True))
+def zeeman_levels(atom, bias_hz):
+    """By diagonalising A I·J + μ_B B (g_J J_z + g_I I_z), less the hyperfine energies, in Hz."""
+    i, electron, nucleus = atom.nuclear_spin, spin_matrices(0.5), spin_matrices(atom.nuclear_spin)
+    jz, iz = np.kron(electron[2], np.eye(len(nucleus[2]))).real, np.kron(np.eye(2), nucleus[2]).real
+    coupling = sum(np.kron(a, b) for a, b in zip(electron, nucleus, strict=True)).real
+    field = bias_hz * (2 * i + 1) / (atom.g_j + 2 * i * atom.g_i)
+    a = atom.ground_splitting_hz / (i + 0.5)
+    energies, states = np.linalg.eigh(a * coupling + field * (atom.g_j * jz + atom.g_i * iz))
+    upper, m = np.diag(states.T @ coupling @ states) > 0, np.diag(states.T @ (jz + iz) @ states)
+    return (energies - a * np.where(upper, i / 2, -(i + 1) / 2))[np.lexsort((-m, ~upper))]
+
+
+def unaveraged_states(model, rho):
+    """ρ at each sample, in the rotating frame. Only the microwaves' counter-rotating term is left out."""
+    atom, g, dim = model.species, model.g_ratio, model.dim
+    upper, low = atom.is_upper, round(2 * atom.upper + 1)
+    spins = zip(spin_matrices(atom.upper), spin_matrices(atom.lower), strict=True)
+    x, y, _ = (block_diag(a, -g * b) for a, b in spins)
 
     def levels(bias_hz):
-        ratio = (atom.G_J - atom.G_I) * bias_hz / atom.G_4 / atom.GROUND_SPLITTING_HZ
-        quadratic = atom.GROUND_SPLITTING_HZ * ratio**2 * (1 / 4 - atom.M**2 / 64)
-        return TWO_PI * (bias_hz * z.diagonal().real + np.where(upper, quadratic, -quadratic))
+        return TWO_PI * (zeeman_levels(atom, bias_hz) - (g - atom.g_ratio) * bias_hz * atom.m * ~upper)
 
     nominal = levels(model.bias_hz)
     rf = TWO_PI * (model.bias_hz + model.rf_detuning_hz)
-    microwave = nominal[0] - nominal[9] + TWO_PI * model.mw_detuning_hz
-    turning = rf * np.where(upper, atom.M, -atom.M) + (microwave - 7 * rf) * upper
+    microwave = nominal[0] - nominal[low] + TWO_PI * model.mw_detuning_hz
+    turning = rf * np.where(upper, atom.m, -atom.m) + (microwave - 2 * atom.nuclear_spin * rf) * upper
     scattering = TWO_PI * model.scattering_rate_hz
-    steady = np.diag(levels(model.bias_hz + bias_offset_hz) - turning)
-    steady = steady + scattering * probe.effective_hamiltonian(model.probe_detuning_hz)
-    jumps = np.sqrt(scattering) * probe.jump_operators(model.probe_detuning_hz)
+    steady = np.diag(levels(model.bias_hz + model.bias_offset_hz) - turning)
+    steady = steady + scattering * model.probe.effective_hamiltonian
+    jumps = np.sqrt(scattering) * model.probe.jump_operators
     adjoints = jumps.conj().transpose(0, 2, 1)
-    raising = np.zeros((16, 16))
-    for m in range(-3, 4):
-        raising[3 - m, 12 - m] = np.sqrt((4 + m) * (5 + m) / 56)
+    raising = np.zeros((dim, dim))
+    for k in range(dim - low):
+        raising[k, low + k] = np.sqrt((low - 2 - k) * (low - 1 - k) / ((low - 2) * (low - 1)))
+    rises = np.array([model.rf_rise_s, model.rf_rise_s, model.mw_rise_s])
+    delays = np.array([model.rf_delay_s, model.rf_delay_s, model.mw_delay_s])
+    holds = np.array([model.rf_hold_s, model.rf_hold_s, model.mw_hold_s])
+    phases = [model.phi_x, np.add(model.phi_y, model.rf_phase_error_rad), model.phi_mw]
 
-    def derivative(t, flat, phi_x, phi_y, phi_mw):
+    def derivative(t, flat, targets):
+        """The three envelopes are integrated along with ρ."""
         frame = np.exp(1j * turning * t)
         frame = np.outer(frame, frame.conj())
-        rho = flat.reshape(16, 16) / frame
-        drive = np.pi * model.mw_hz * np.exp(1j * (phi_mw - microwave * t)) * raising
-        fields = model.rf_x_hz * np.cos(rf * t - phi_x) * x + model.rf_y_hz * np.cos(rf * t - phi_y) * y
+        rho, envelopes = flat[:-3].reshape(dim, dim) / frame, np.where(rises > 0, flat[-3:], targets)
+        drive = np.pi * model.mw_hz * envelopes[2] * np.exp(-1j * microwave * t) * raising
+        along_x, along_y = (envelopes[:2] * np.exp(-1j * rf * t)).real
+        fields = model.rf_x_hz * along_x * x + model.rf_y_hz * along_y * y
         change = -1j * (steady + TWO_PI * fields + drive + drive.conj().T) @ rho
-        return (frame * (change + change.conj().T + (jumps @ rho @ adjoints).sum(axis=0))).ravel()
+        change = frame * (change + change.conj().T + (jumps @ rho @ adjoints).sum(axis=0))
+        return np.append(change, (targets - envelopes) / np.where(rises > 0, rises, 1))
 
     times = model.times_s
     end = times[-1] + 1e-9
-    edges = np.union1d(*(np.arange(0, end, hold).round(14) for hold in (model.rf_hold_s, model.mw_hold_s)))
-    states, flat = np.zeros((len(times), 16, 16), complex), rho.astype(complex).ravel()
+    switches = [np.arange(delay, end, hold) for delay, hold in zip(delays, holds, strict=True)]
+    edges = np.unique(np.concatenate([[0], *switches]).round(14))
+    states, flat = np.zeros((len(times), dim, dim), complex), np.append(rho, np.zeros(3, complex))
     for start, stop in zip(edges, [*edges[1:], end], strict=True):
-        middle = (start + stop) / 2
-        slow, fast = int(middle / model.rf_hold_s), int(middle / model.mw_hold_s)
+        held = (((start + stop) / 2 - delays) // holds).astype(int)
+        targets = np.array([np.exp(1j * phi[k]) * (k >= 0) for phi, k in zip(phases, held, strict=True)])
         inside = (times >= start) & (times < stop)
+        at = np.append(times[inside], stop)
         solution = solve_ivp(
-            derivative,
-            (start, stop),
-            flat,
-            "DOP853",
-            np.append(times[inside], stop),
-            args=(model.phi_x[slow], model.phi_y[slow], model.phi_mw[fast]),
-            rtol=1e-7,
-            atol=1e-9,
+            derivative, (start, stop), flat, "DOP853", at, args=(targets,), rtol=1e-7, atol=1e-9
         )
-        states[inside], flat = solution.y.T[:-1].reshape(-1, 16, 16), solution.y[:, -1]
+        states[inside], flat = solution.y.T[:-1, :-3].reshape(-1, dim, dim), solution.y[:, -1]
     return states
 
 

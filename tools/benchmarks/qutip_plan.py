@@ -3,7 +3,7 @@
 Per stretch of constant phases it takes one dense exponential of the Liouvillian over a sample interval, steps
 the observable through the samples as a row, and raises the step to a power for the whole map. The Floquet
 Hamiltonians come from QuTiP's fastest integrator for them, at a tolerance that matches our accuracy. Only the
-probe's operators come from streamqt.
+probe's operators and the Zeeman energies come from streamqt.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ import numpy as np
 import qutip
 from scipy.linalg import block_diag, schur
 
-from streamqt.atoms import atom, probe
 from streamqt.cesium import RfMicrowave
 
 TWO_PI = 2 * np.pi
@@ -25,17 +24,16 @@ UPPER = np.arange(16) < 9
 
 def _rotating_terms(model: RfMicrowave, phi_x: float, phi_y: float) -> dict[int, np.ndarray]:
     """{k: H_k} in H(t) = Σ H_k exp(ikω_RF t), in rad/s, from the laboratory Hamiltonian at φ_µw = 0."""
-    bias, g, rf = TWO_PI * model.bias_hz, model.g_ratio, TWO_PI * (model.bias_hz + model.rf_detuning_hz)
-    x, y, z = (block_diag(qutip.jmat(4, axis).full(), -g * qutip.jmat(3, axis).full()) for axis in "xyz")
-    alpha = ((atom.G_J - atom.G_I) * bias / atom.G_4) ** 2 / (64 * TWO_PI * atom.GROUND_SPLITTING_HZ)
-    levels = z.diagonal().real * bias - alpha * np.where(UPPER, 1, -1) * TURNS**2 - rf * TURNS
+    g, rf = model.g_ratio, TWO_PI * (model.bias_hz + model.rf_detuning_hz)
+    x, y = (block_diag(qutip.jmat(4, axis).full(), -g * qutip.jmat(3, axis).full()) for axis in "xy")
+    levels = TWO_PI * model.species.zeeman_hz(model.bias_hz, g) - rf * TURNS
     levels -= UPPER * (levels[0] - levels[9] + TWO_PI * model.mw_detuning_hz)
     raising = np.zeros((16, 16))
     for m in range(-3, 4):
         raising[3 - m, 12 - m] = qutip.clebsch(3, 1, 4, m, 1, m + 1)
     field = np.pi * (model.rf_x_hz * np.exp(1j * phi_x) * x + model.rf_y_hz * np.exp(1j * phi_y) * y)
     microwave = np.pi * model.mw_hz * raising
-    shift = TWO_PI * model.scattering_rate_hz * probe.light_shift(model.probe_detuning_hz)
+    shift = TWO_PI * model.scattering_rate_hz * model.probe.light_shift
     carriers = {0: np.diag(levels) + shift, -1: field, 1: field.conj().T, -7: microwave, 7: microwave.T}
     beats = np.subtract.outer(TURNS, TURNS)
     return {k: sum(term * (beats + c == k) for c, term in carriers.items()) for k in range(-12, 13, 2)}
@@ -56,7 +54,7 @@ def _floquet_hamiltonian(model: RfMicrowave, phi_x: float, phi_y: float) -> np.n
 def _dissipator(model: RfMicrowave) -> qutip.Qobj:
     """Averaging splits each jump operator into the parts that turn at one frequency."""
     beats = np.subtract.outer(TURNS, TURNS)
-    jumps = np.sqrt(TWO_PI * model.scattering_rate_hz) * probe.jump_operators(model.probe_detuning_hz)
+    jumps = np.sqrt(TWO_PI * model.scattering_rate_hz) * model.probe.jump_operators
     parts = [jump * (beats == beat) for jump in jumps for beat in np.unique(beats[np.abs(jump) > 1e-9])]
     return qutip.liouvillian(qutip.qzero(16), [qutip.Qobj(part).to("CSR") for part in parts]).to("Dense")
 

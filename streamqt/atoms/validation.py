@@ -1,0 +1,109 @@
+"""Checks of an experiment's values. Each names the key at fault, and says how to write it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamqt.checks import as_array, check_finite, nearest_key, real_number
+from streamqt.errors import InputError
+
+MAX_TABLE_NODES = 1000
+_EXPONENTS = {
+    "G": "e9",
+    "M": "e6",
+    "k": "e3",
+    "": "",
+    "m": "e-3",
+    "u": "e-6",
+    "µ": "e-6",
+    "μ": "e-6",
+    "n": "e-9",
+}
+_QUANTITY = re.compile(
+    rf"\s*([-+]?\d{{1,20}}(?:\.\d{{0,20}})?)\s*(?:([{''.join(_EXPONENTS)}]?)(?:Hz|s|S/s|rad))?\s*"
+)
+
+Numbers = Sequence[float] | np.ndarray
+
+
+class Drawn(tuple):
+    """Phases that came from the seed, so that `replace(model, seed=2)` knows to draw them again."""
+
+
+def number(given: Any, key: str, positive: bool, not_negative: bool) -> float:
+    if isinstance(given, str):
+        match = _QUANTITY.fullmatch(given)
+        form = match[1].rstrip(".") + _EXPONENTS[match[2] or ""] if match else "a plain number such as 15e3"
+        raise InputError(
+            f"{key} must be a finite number, got the text {given!r:.60}: write {form}, with no quotes or unit"
+        )
+    if isinstance(given, int | float) and 1e30 < abs(given) < math.inf:
+        raise InputError(f"{key} must be below 1e30 in size")
+    value = real_number(given, key, positive=positive)
+    if positive and value < 1e-30:
+        raise InputError(f"{key} must be above 1e-30, got {value:g}")
+    if not_negative and value < 0:
+        raise InputError(f"{key} must be zero or more, got {value:g}")
+    return value
+
+
+def number_list(value: Any, key: str) -> tuple[float, ...]:
+    """Numbers from a list, a row vector or a column vector."""
+    if isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            if isinstance(item, bool) or not isinstance(item, float | list | np.ndarray | numbers.Real):
+                raise InputError(f"{key} must be a list of numbers, but {key}[{index}] is {item!r:.60}")
+    array = as_array(value, key)
+    if not array.ndim or max(array.shape) < array.size or array.dtype.kind == "c":
+        found = f"shape {array.shape}" if array.ndim > 1 else f"{value!r:.60}"
+        raise InputError(f"{key} must be a list of real numbers, got {found}")
+    check_finite(array.ravel(), key)
+    return tuple(array.ravel().astype(float).tolist())
+
+
+def doubts_of_phases(phases: Sequence[float], key: str, step_key: str, steps: int) -> Iterator[str]:
+    jump = np.abs(np.diff(phases)).max(initial=0)
+    if jump > 10 * np.pi:
+        yield f"{key} jumps by {jump:.0f}: it is read as radians, not degrees"
+    if jump and len(phases) > 1.5 * steps + 2:
+        yield (
+            f"{key} has {len(phases)} phases, but the record lasts only {steps} times {step_key}, so the "
+            "rest are not used. If they are a generator's samples, name its table with its time_s column, "
+            "as in "
+            f'{key} = "table.csv"; otherwise check {step_key} and duration_s'
+        )
+
+
+def intensity_table(spread: float, nodes: Any, weights: Any) -> tuple[Numbers | None, Numbers | None]:
+    if spread > 1:
+        raise InputError(f"intensity_spread is a fraction (5 % is 0.05) of at most 1, got {spread:g}")
+    if nodes is None and weights is None:
+        return None, None
+    if nodes is None or weights is None:
+        raise InputError("intensity_nodes and intensity_weights must be given together")
+    if spread:
+        raise InputError("give either intensity_spread or intensity_nodes and intensity_weights")
+    nodes, weights = number_list(nodes, "intensity_nodes"), number_list(weights, "intensity_weights")
+    if not 2 <= len(nodes) <= MAX_TABLE_NODES or nodes[0] < 0 or np.diff(nodes).min() < 1e-9:
+        raise InputError(f"intensity_nodes must be 2 to {MAX_TABLE_NODES} increasing values, from 0 up")
+    if len(weights) != len(nodes):
+        raise InputError(f"intensity_weights has {len(weights)} values for {len(nodes)} intensity_nodes")
+    if min(weights) < 0 or max(weights) == 0:
+        raise InputError("intensity_weights must be zero or more, and not all zero")
+    return nodes, weights
+
+
+def sizes_by_key(table: Any, name: str, known: list[str]) -> dict[str, float]:
+    """A table such as [drift], of numbers that are zero or more."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{name} must be a table of numbers by setting, got {table!r:.60}")
+    for key in table:
+        if key not in known:
+            raise InputError(f"unknown key {key!r:.80} in {name}; did you mean {nearest_key(key, known)!r}?")
+    return {key: number(value, f"{name}.{key}", False, True) for key, value in table.items()}

@@ -1,0 +1,312 @@
+"""Compiled walks through a record, one small unitary at a time.
+
+A record takes thousands of products of matrices so small that a BLAS call costs more than its arithmetic.
+So matrices are *packed* for explicit vectors: with P the dimension rounded up to whole vectors, a matrix is
+2P² doubles, and each of its P rows is P real parts and then P imaginary parts, padded with zeros.
+
+Every walk takes the same route: `steps[kinds[n]]` is the adjoint W† of the unitary from node n to node n+1,
+and sample i is read at node `nodes[i]`, in rising order, by the operator `readouts[which[i]]`.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+
+from streamqt.basis import upper_triangle
+from streamqt.kernels.jit import kernel
+from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store
+
+# Rows of a product that are summed side by side.
+ROWS = 4
+
+
+def pack(matrices: np.ndarray) -> np.ndarray:
+    """(n, rows, d) complex to (n, 2P²)."""
+    count, rows, dim = matrices.shape
+    side = -(-dim // DOUBLES) * DOUBLES
+    result = aligned_zeros(count, 2 * side * side)
+    parts = result.reshape(count, side, 2, side)
+    parts[:, :rows, 0, :dim], parts[:, :rows, 1, :dim] = matrices.real, matrices.imag
+    return result
+
+
+def unpack(packed: np.ndarray, dim: int) -> np.ndarray:
+    """(n, 2P²) to (n, d, d) complex."""
+    side = math.isqrt(packed.shape[1] // 2)
+    parts = packed.reshape(-1, side, 2, side)
+    return parts[:, :dim, 0, :dim] + 1j * parts[:, :dim, 1, :dim]
+
+
+@cache
+def elements(dim: int) -> np.ndarray:
+    """(2, d²): where a packed Hermitian matrix keeps its independent numbers, and their mirror images.
+
+    The order is that of the coordinates: real and imaginary parts above the diagonal, then the diagonal.
+    """
+    side, levels = -(-dim // DOUBLES) * DOUBLES, np.arange(dim)
+    places = [
+        np.append(np.add.outer(2 * side * rows + columns, [0, side]), (2 * side + 1) * levels)
+        for rows, columns in (upper_triangle(dim), upper_triangle(dim)[::-1])
+    ]
+    return np.array(places, np.uint32)
+
+
+@kernel
+def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, rows: int, dim: int, sign: float) -> None:
+    """The leading rows of out = a·b, or of a†·b if `sign` is −1."""
+    side = (dim + DOUBLES - 1) // DOUBLES * DOUBLES
+    pitch, imaginary = np.uint64(2 * side), np.uint64(side)
+    down, along = (pitch, np.uint64(1)) if sign > 0 else (np.uint64(1), pitch)
+    for i in range(0, rows, ROWS):
+        for j in range(0, side, DOUBLES):
+            r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = splat(0.0)
+            at = np.uint64(i) * down
+            for k in range(dim):
+                re, im = load(b, 2 * side * k + j), load(b, 2 * side * k + side + j)
+                sre, sim = re * splat(sign), im * splat(sign)
+                x, y = splat(a[at]), splat(a[at + imaginary])
+                r0, i0 = r0 + x * re - y * sim, i0 + x * im + y * sre
+                x, y = splat(a[at + down]), splat(a[at + down + imaginary])
+                r1, i1 = r1 + x * re - y * sim, i1 + x * im + y * sre
+                far = at + down + down
+                x, y = splat(a[far]), splat(a[far + imaginary])
+                r2, i2 = r2 + x * re - y * sim, i2 + x * im + y * sre
+                x, y = splat(a[far + down]), splat(a[far + down + imaginary])
+                r3, i3 = r3 + x * re - y * sim, i3 + x * im + y * sre
+                at += along
+            to = 2 * side * i + j
+            store(out, to, r0)
+            store(out, to + side, i0)
+            store(out, to + 2 * side, r1)
+            store(out, to + 3 * side, i1)
+            store(out, to + 4 * side, r2)
+            store(out, to + 5 * side, i2)
+            store(out, to + 6 * side, r3)
+            store(out, to + 7 * side, i3)
+
+
+@kernel
+def _mix(out: np.ndarray, x: float, a: np.ndarray, y: float, b: np.ndarray) -> None:
+    """out = x·a + y·b."""
+    for at in range(0, len(out), DOUBLES):
+        store(out, at, splat(x) * load(a, at) + splat(y) * load(b, at))
+
+
+@kernel
+def _exponential(x: np.ndarray, out: np.ndarray, halvings: int, dim: int, work: np.ndarray) -> None:
+    """out = exp(x), by seven Taylor terms of x/2^halvings, whose norm must be below about 0.2."""
+    unit, first, second, third, tail = work[0], work[1], work[2], work[3], work[4]
+    _mix(first, 0.5**halvings, x, 0.0, x)
+    _product(first, first, second, dim, dim, 1.0)
+    _product(first, second, third, dim, dim, 1.0)
+    _mix(tail, 1 / 6, unit, 1 / 24, first)
+    _mix(tail, 1.0, tail, 1 / 120, second)
+    _mix(tail, 1.0, tail, 1 / 720, third)
+    _product(third, tail, out, dim, dim, 1.0)
+    _mix(tail, 1.0, first, 0.5, second)
+    _mix(tail, 1.0, tail, 1.0, unit)
+    _mix(out, 1.0, out, 1.0, tail)
+    for _ in range(halvings):
+        _product(out, out, tail, dim, dim, 1.0)
+        _mix(out, 1.0, tail, 0.0, tail)
+
+
+@kernel
+def _workspace(count: int, dim: int) -> np.ndarray:
+    """Packed matrices: the identity, then zeros."""
+    side = (dim + DOUBLES - 1) // DOUBLES * DOUBLES
+    work = aligned_zeros(count, 2 * side * side)
+    for k in range(dim):
+        work[0, (2 * side + 1) * k] = 1.0
+    return work
+
+
+@kernel
+def exponentials(
+    exponents: np.ndarray, change: np.ndarray, amount: float, halvings: int, dim: int
+) -> np.ndarray:
+    """exp(exponents + amount·change), for each of a stack."""
+    work, result = _workspace(6, dim), aligned_zeros(len(exponents), exponents.shape[1])
+    for n in range(len(exponents)):
+        _mix(work[5], 1.0, exponents[n], amount, change[n])
+        _exponential(work[5], result[n], halvings, dim, work)
+    return result
+
+
+@kernel
+def integrate(
+    places: np.ndarray,
+    entries: np.ndarray,
+    coefficients: np.ndarray,
+    lengths: np.ndarray,
+    halvings: int,
+    dim: int,
+) -> np.ndarray:
+    """W† over each interval, by fourth-order Magnus steps of `lengths` (intervals, steps).
+
+    H = Σ_g c_g G_g + h.c., where `entries[n]` is the element of G_g at (g, row, column) = `places[n]`, and
+    `coefficients` (intervals, steps, 2, g) holds c at the two Gauss points.
+    """
+    work, side = _workspace(10, dim), (dim + DOUBLES - 1) // DOUBLES * DOUBLES
+    early, late, exponent, other, turn = work[5], work[6], work[7], work[8], work[9]
+    result = aligned_zeros(len(lengths), work.shape[1])
+    for interval in range(len(lengths)):
+        total = result[interval]
+        _mix(total, 1.0, work[0], 0.0, work[0])
+        for step in range(lengths.shape[1]):
+            if lengths[interval, step] == 0:
+                continue
+            for point in range(2):
+                # i·h·H, which is anti-Hermitian.
+                matrix = work[5 + point]
+                _mix(matrix, 0.0, work[0], 0.0, work[0])
+                for n in range(len(entries)):
+                    value = entries[n] * coefficients[interval, step, point, places[n, 0]]
+                    re, im = lengths[interval, step] * value.real, lengths[interval, step] * value.imag
+                    here, mirror = (
+                        2 * side * places[n, 1] + places[n, 2],
+                        2 * side * places[n, 2] + places[n, 1],
+                    )
+                    matrix[here] -= im
+                    matrix[here + side] += re
+                    matrix[mirror] += im
+                    matrix[mirror + side] += re
+            _product(early, late, exponent, dim, dim, 1.0)
+            _product(late, early, other, dim, dim, 1.0)
+            _mix(exponent, math.sqrt(3) / 12, exponent, -math.sqrt(3) / 12, other)
+            _mix(other, 0.5, early, 0.5, late)
+            _mix(exponent, 1.0, exponent, 1.0, other)
+            _exponential(exponent, turn, halvings, dim, work)
+            _product(total, turn, other, dim, dim, 1.0)
+            _mix(total, 1.0, other, 0.0, other)
+    return result
+
+
+@kernel
+def _sparse_product(links: np.ndarray, rates: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(out)):
+        out[n] = 0.0
+    for n in range(len(rates)):
+        out[links[n, 0]] += rates[n] * vector[links[n, 1]]
+
+
+@kernel
+def evolve(
+    steps: np.ndarray,
+    kinds: np.ndarray,
+    nodes: np.ndarray,
+    readouts: np.ndarray,
+    which: np.ndarray,
+    spans: np.ndarray,
+    leads: np.ndarray,
+    links: np.ndarray,
+    rates: np.ndarray,
+    places: np.ndarray,
+    start: np.ndarray,
+    kept: np.ndarray,
+    states: np.ndarray,
+    dim: int,
+) -> np.ndarray:
+    """The signal of one Hermitian matrix under the unitaries and a sparse dissipator D (Strang splitting).
+
+    `start`, `readouts` and D are in terms of the `elements` at `places`. Node n applies D for `spans[n]`
+    seconds, of which `leads[i]` come before sample i. `states` receives the elements at the samples `kept`.
+    """
+    work, size = _workspace(3, dim), len(start)
+    rho, half, signal = work[1], work[2], np.zeros(len(nodes))
+    now, slope, bend = start.copy(), np.zeros(size), np.zeros(size)
+    sample = stored = 0
+    for node in range(nodes[-1] + 1):
+        _sparse_product(links, rates, now, slope)
+        _sparse_product(links, rates, slope, bend)
+        while sample < len(nodes) and nodes[sample] == node:
+            row, lead, value = readouts[which[sample]], leads[sample], 0.0
+            for n in range(size):
+                value += row[n] * (now[n] + lead * (slope[n] + lead / 2 * bend[n]))
+            signal[sample] = value
+            if stored < len(kept) and kept[stored] == sample:
+                for n in range(size):
+                    states[stored, n] = now[n] + lead * (slope[n] + lead / 2 * bend[n])
+                stored += 1
+            sample += 1
+        if sample == len(nodes):
+            break
+        span = spans[node]
+        for n in range(size):
+            now[n] += span * (slope[n] + span / 2 * bend[n])
+        for n in range(0, size - dim, 2):
+            rho[places[0, n]] = rho[places[1, n]] = now[n]
+            rho[places[0, n + 1]], rho[places[1, n + 1]] = now[n + 1], -now[n + 1]
+        for n in range(size - dim, size):
+            rho[places[0, n]] = now[n]
+        step = steps[kinds[node]]
+        _product(rho, step, half, dim, dim, 1.0)
+        _product(step, half, rho, dim, dim, -1.0)
+        for n in range(size):
+            now[n] = rho[places[0, n]]
+    return signal
+
+
+@kernel
+def add_operators(
+    steps: np.ndarray,
+    kinds: np.ndarray,
+    nodes: np.ndarray,
+    readouts: np.ndarray,
+    which: np.ndarray,
+    rest: np.ndarray,
+    envelope: np.ndarray,
+    weights: np.ndarray,
+    places: np.ndarray,
+    out: np.ndarray,
+    dim: int,
+) -> None:
+    """out[i] += weights[i] × the elements of U†ÕU, where Õ = rest[i] + envelope[i]·readout."""
+    work, node = _workspace(4, dim), 0
+    unitary, spare, local, half = work[0], work[1], work[2], work[3]
+    for i in range(len(nodes)):
+        while node < nodes[i]:
+            _product(steps[kinds[node]], unitary, spare, dim, dim, -1.0)
+            unitary, spare, node = spare, unitary, node + 1
+        _mix(local, weights[i], rest[i], weights[i] * envelope[i], readouts[which[i]])
+        _product(local, unitary, half, dim, dim, 1.0)
+        _product(unitary, half, local, dim, dim, -1.0)
+        for n in range(out.shape[1]):
+            out[i, n] += local[places[0, n]]
+
+
+@kernel
+def follow(
+    steps: np.ndarray, kinds: np.ndarray, nodes: np.ndarray, bras: np.ndarray, out: np.ndarray, dim: int
+) -> None:
+    """out[i] = ⟨ψ|U† at each sample, for as many packed rows ⟨ψ| of `bras` as `out` has room for."""
+    work, node = _workspace(3, dim), 0
+    now, spare = work[1], work[2]
+    rows = out.shape[1] // (2 * ((dim + DOUBLES - 1) // DOUBLES * DOUBLES))
+    _mix(now, 1.0, bras, 0.0, bras)
+    for i in range(len(nodes)):
+        while node < nodes[i]:
+            _product(now, steps[kinds[node]], spare, rows, dim, 1.0)
+            now, spare, node = spare, now, node + 1
+        _mix(out[i], 1.0, now, 0.0, now)
+
+
+@kernel
+def apply_readouts(
+    readouts: np.ndarray,
+    which: np.ndarray,
+    rest: np.ndarray,
+    envelope: np.ndarray,
+    bras: np.ndarray,
+    out: np.ndarray,
+    dim: int,
+) -> None:
+    """out[i] = bras[i]·Õ, with Õ as in `add_operators`."""
+    local = _workspace(1, dim)[0]
+    rows = out.shape[1] // (2 * ((dim + DOUBLES - 1) // DOUBLES * DOUBLES))
+    for i in range(len(bras)):
+        _mix(local, 1.0, rest[i], envelope[i], readouts[which[i]])
+        _product(bras[i], local, out[i], rows, dim, 1.0)

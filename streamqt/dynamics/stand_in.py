@@ -1,0 +1,309 @@
+"""What a driven system measures at trial settings, in milliseconds where a new plan takes a second.
+
+Three things make it quick. The logarithm of each step's unitary is very nearly linear in the fields, so it
+is tabulated once. One state costs only d × d products, so its signal is had with the dissipator in full. And
+the dissipator's effect on an operator hardly depends on the fields: with U₀ the unitary at the model's own
+settings, Õ = U₀OU₀† is kept from its plan, and U†ÕU is the operator at the trial ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from streamqt.basis import diagonal_basis, from_coordinates, to_coordinates
+from streamqt.dynamics import packed
+from streamqt.dynamics.propagation import Propagated
+from streamqt.dynamics.stepping import Reading, Steps, System, halvings
+from streamqt.kernels.lanes import aligned_zeros
+from streamqt.sampling import Grid
+
+Values = Mapping[str, float]
+
+_MARGIN_S = 100e-6
+# As shares of a setting's width: the step of a slope, and how far the tables count as exact.
+_NUDGE, _REACH = 1e-5, 0.5
+# The share of a state's norm that its slopes and rough signals may leave out.
+_LEFT_OUT = 0.003
+# Of the ensemble's quadrature, for its fastest conceivable dephasing; a driven record's is several times
+# slower.
+_ROUGH, _FINE = 0.03, 1e-3
+_NONE = np.empty(0, int)
+
+
+class Adjustable(Protocol):
+    """A model as its stand-in sees it.
+
+    widths: for each setting, a change that is large but plausible.
+    linear: the settings that act on H through `System.generators`.
+    retiming: those that need a new `System`. In a linear one, that matters only to exact signals.
+    Any other setting may change only the time origin, the observable or the classes of atoms.
+    """
+
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def settings(self) -> Values: ...
+    @property
+    def widths(self) -> Values: ...
+    @property
+    def linear(self) -> Collection[str]: ...
+    @property
+    def retiming(self) -> Collection[str]: ...
+
+    def at(self, values: Values) -> Self:
+        """A quick copy at other settings."""
+
+    def system(self) -> System:
+        """The dynamics of the atoms that see exactly the model's settings."""
+
+    def observable(self) -> np.ndarray: ...
+
+    def classes(self, tolerance: float) -> list[tuple[float, Values]]:
+        """The ensemble: each class's weight, and the settings that it sees differently."""
+
+    def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: None) -> Propagated:
+        """The full solution for one class of atoms."""
+
+    def average(self, columns: np.ndarray, snapshots: np.ndarray, progress: None) -> Propagated:
+        """The full solution for the ensemble."""
+
+
+class _Tables:
+    """iX, where exp(−iX) is the unitary of each kind of step, and its slopes by the linear settings."""
+
+    def __init__(self, model: Adjustable, values: Values) -> None:
+        self._model, self.values = model, values
+        grid = model.grid._replace(time_origin_s=values["time_origin_s"])
+        self.steps = Steps(model.at(values).system(), grid, _MARGIN_S)
+        self.unitaries = self.steps.unitaries(self.steps.system.generators[None])[0]
+        self._slopes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+
+    def _logarithms(self, unitaries: np.ndarray) -> np.ndarray:
+        """No phase reaches π/2 in one step, so the sine of X has the eigenvectors of X."""
+        matrices = packed.unpack(unitaries, self.steps.dim)
+        sines, vectors = np.linalg.eigh((matrices - matrices.conj().swapaxes(1, 2)) / 2j)
+        angles = np.arcsin(sines)
+        self._halvings = halvings(float(np.abs(angles).max()))
+        return packed.pack((vectors * 1j * angles[:, None]) @ vectors.conj().swapaxes(1, 2))
+
+    @cached_property
+    def _exponents(self) -> np.ndarray:
+        return self._logarithms(self.unitaries)
+
+    def slope(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives by a linear setting of the exponents and of the generators."""
+        if name not in self._slopes:
+            step = 0.01 * self._model.widths[name]
+            moved = self._model.at({**self.values, name: self.values[name] + step}).system().generators
+            exponents = self._logarithms(self.steps.unitaries(moved[None])[0])
+            exponents -= self._exponents
+            exponents /= step
+            self._slopes[name] = exponents, (moved - self.steps.system.generators) / step
+        return self._slopes[name]
+
+    def _changes(self, values: Values) -> dict[str, float]:
+        return {key: change for key in self._model.linear if (change := values[key] - self.values[key])}
+
+    def generators(self, values: Values) -> np.ndarray:
+        changes = (change * self.slope(name)[1] for name, change in self._changes(values).items())
+        return sum(changes, self.steps.system.generators)
+
+    def exponents(self, values: Values, reading: Reading) -> np.ndarray:
+        """Those of the kinds of step that a reading passes through."""
+        used = self.steps.kinds[reading.nodes.max(initial=0)] + 1
+        total = self._exponents[:used].copy()
+        for name, change in self._changes(values).items():
+            total += change * self.slope(name)[0][:used]
+        return total
+
+    def turned(self, exponents: np.ndarray, name: str | None = None, change: float = 0.0) -> np.ndarray:
+        """The steps' W†, perhaps with one more change to a setting."""
+        slope = exponents if name is None else self.slope(name)[0]
+        return packed.exponentials(exponents, slope, change, self._halvings, self.steps.dim)
+
+
+class _Trial(NamedTuple):
+    """All the settings, and the tables and reading that serve them."""
+
+    values: Values
+    tables: _Tables
+    reading: Reading
+
+    @property
+    def samples(self) -> slice:
+        return slice(self.reading.first, self.reading.first + len(self.reading.nodes))
+
+    def unitaries(self, values: Values) -> np.ndarray:
+        return self.tables.turned(self.tables.exponents(values, self.reading))
+
+
+class _Decay(NamedTuple):
+    """Õ_i = rest_i + envelope_i·readout_i + trace_i·I/√d, at the model's own rate of scattering."""
+
+    rest: np.ndarray
+    envelope: np.ndarray
+    trace: np.ndarray
+
+
+class DrivenStandIn:
+    """A `StandIn` for a model whose dynamics are a `System`, with the settings `time_origin_s` and
+    `scattering_rate_hz`, to which the dissipator is proportional. It serves one thread at a time."""
+
+    def __init__(self, model: Adjustable) -> None:
+        self._model, self._own, self._samples = model, dict(model.settings), model.grid.samples
+        self._widths = dict(model.widths)
+        self._tables = _Tables(model, self._own)
+        self._dim = self._tables.steps.dim
+        self._retimed = self._tables
+        self._last: tuple[object, _Trial] | None = None
+
+    def _trial(self, overrides: Values, stop: int | None) -> _Trial:
+        values, model = self._own | dict(overrides), self._model
+        stop = self._samples if stop is None else min(stop, self._samples)
+        if self._last is not None and self._last[0] == (values, stop):
+            return self._last[1]
+        # New tables are made at the model's own fields too, so that all share one error of linearisation.
+        timing = {key: values[key] for key in model.retiming if key not in model.linear}
+        late = values["time_origin_s"] - self._own["time_origin_s"]
+        timing["time_origin_s"] = self._own["time_origin_s"] + _MARGIN_S * max(late // _MARGIN_S, 0)
+        for tables in (self._tables, self._retimed):
+            if all(tables.values[key] == value for key, value in timing.items()):
+                break
+        else:
+            tables = self._retimed = _Tables(model, self._own | timing)
+        reading = tables.steps.reading(
+            values["time_origin_s"], stop, tables.generators(values), model.at(values).observable()
+        )
+        self._last = (values, stop), _Trial(values, tables, reading)
+        return self._last[1]
+
+    def _classes(self, values: Values, tolerance: float) -> list[tuple[float, Values]]:
+        return [(weight, {**values, **local}) for weight, local in self._model.at(values).classes(tolerance)]
+
+    @cached_property
+    def _decay(self) -> _Decay:
+        tables, first = self._tables, self._model.grid.first
+        observable = to_coordinates(self._model.observable())
+        local = np.tile(observable, (self._samples, 1))
+        rows = self._model.propagate(np.eye(self._dim**2), _NONE, None).rows[first:]
+        local[first:] = tables.steps.in_own_frame(tables.unitaries, self._trial({}, None).reading, rows)
+        envelope = (local[:, :-1] @ observable[:-1] / (observable[:-1] @ observable[:-1])).clip(1e-6)
+        local -= envelope[:, None] * observable
+        trace, local[:, -1] = local[:, -1].copy(), 0
+        return _Decay(packed.pack(from_coordinates(local)), envelope, trace)
+
+    def _fading(self, values: Values, samples: slice) -> tuple[np.ndarray, np.ndarray]:
+        """At another rate of scattering: the factor on the traceless part of Õ, and its trace coordinate."""
+        own = self._own["scattering_rate_hz"]
+        ratio = values["scattering_rate_hz"] / own if own else 1.0
+        factor = self._decay.envelope[samples] ** (ratio - 1)
+        return factor, self._decay.trace[samples] * ratio * np.sqrt(factor)
+
+    def operators(self, values: Values, stop: int | None = None) -> np.ndarray:
+        decay, dim, trial = self._decay, self._dim, self._trial(values, stop)
+        result, samples, reading = np.zeros((self._samples, dim**2)), trial.samples, trial.reading
+        rows, pumped = result[samples], 0.0
+        for weight, local in self._classes(trial.values, _ROUGH):
+            factor, trace = self._fading(local, samples)
+            route = trial.unitaries(local), trial.tables.steps.kinds, *reading[1:4]
+            faded = decay.rest[samples], decay.envelope[samples], np.sqrt(2) * weight * factor
+            packed.add_operators(*route, *faded, packed.elements(dim), rows, dim)
+            pumped = pumped + weight * trace
+        rows[:, -dim:] = rows[:, -dim:] @ (diagonal_basis(dim).T / np.sqrt(2))
+        rows[:, -1] += pumped
+        return result
+
+    def signals(
+        self, values: Values, states: np.ndarray, stop: int | None = None, exact: bool = True
+    ) -> np.ndarray:
+        """Dissipation is kept in full. `exact` takes more classes of atoms, and distrusts distant values."""
+        model, columns = self._model, to_coordinates(states).T
+        reach = {key: _REACH * self._widths[key] * (key not in model.retiming) for key in model.linear}
+        if exact and any(
+            abs(values[key] - self._own[key]) > reach[key] for key in reach.keys() & values.keys()
+        ):
+            return model.at(values).average(columns, _NONE, None).rows.T
+        trial, total = self._trial(values, stop), np.zeros((self._samples, len(states)))
+        for weight, local in self._classes(trial.values, _FINE if exact else _ROUGH):
+            rate, unitaries = local["scattering_rate_hz"], trial.unitaries(local)
+            total += weight * trial.tables.steps.evolve(unitaries, trial.reading, rate, columns, _NONE).rows
+        return total.T
+
+    def slopes(
+        self, values: Values, rho: np.ndarray, names: Sequence[str], stop: int | None = None
+    ) -> np.ndarray:
+        """Only the eigenvectors that ρ holds are followed, so a nearly pure state is quickest."""
+        model, state, trace = self._model, _Bras(rho), rho.trace().real / np.sqrt(self._dim)
+        result = np.zeros((self._samples, len(names)))
+        decay, trial = self._decay, self._trial(values, stop)
+        nudges = {name: _NUDGE * self._widths[name] for name in names}
+
+        def signal(trial: _Trial, linear: Sequence[str] = ()) -> np.ndarray:
+            """The rough signal. On the way, add the slopes by these linear settings to the result."""
+            total, samples, tables = np.zeros(self._samples), trial.samples, trial.tables
+            for weight, local in self._classes(trial.values, _ROUGH):
+                exponents = tables.exponents(local, trial.reading)
+                bras = state.follow(tables.turned(exponents), trial)
+                pulls = state.pulls(bras, trial.reading, decay.rest[samples], decay.envelope[samples])
+                coherent = np.einsum("ij,ij->i", pulls, bras)
+                factor, pumped = self._fading(local, samples)
+                here = factor * coherent + trace * pumped
+                total[samples] += weight * here
+                for name in linear:
+                    # A class sees its own multiple of the probe's power.
+                    power = name == "scattering_rate_hz" and trial.values[name]
+                    step = nudges[name] * (local[name] / power if power else 1.0)
+                    moved = state.follow(tables.turned(exponents, name, step), trial)
+                    there = 2 * np.einsum("ij,ij->i", pulls, moved) - coherent
+                    faded = self._fading({**local, name: local[name] + step}, samples) if power else None
+                    there = faded[0] * there + trace * faded[1] if faded else factor * there + trace * pumped
+                    result[samples, names.index(name)] += weight * (there - here) / nudges[name]
+            return total
+
+        here = signal(trial, [name for name in names if name in model.linear])
+        kept, full = (self._last, self._retimed), None
+        for column, name in zip(result.T, names, strict=True):
+            if name in model.linear:
+                continue
+            there = {**trial.values, name: trial.values[name] + 30 * nudges[name]}
+            if name == "time_origin_s":
+                moved = self._trial(there, stop)
+                column[:] = signal(moved) - here
+                # A sample that crosses time 0 jumps from nothing to the signal, which is no slope.
+                column[: max(moved.reading.first, trial.reading.first)] = 0
+            else:
+                full = self.signals(values, rho[None], stop, exact=False)[0] if full is None else full
+                column[:] = self.signals(there, rho[None], stop, exact=False)[0] - full
+            column /= 30 * nudges[name]
+            self._last, self._retimed = kept
+        return result
+
+
+class _Bras:
+    """A Hermitian matrix as Σ λ|ψ⟩⟨ψ| over its largest eigenvalues, in whole blocks of packed rows."""
+
+    def __init__(self, rho: np.ndarray) -> None:
+        values, vectors = np.linalg.eigh(rho)
+        order, self._dim = np.argsort(-np.abs(values)), len(rho)
+        beyond = np.sqrt(np.cumsum(values[order[::-1]] ** 2))[::-1]
+        rows = -(-max(1, int((beyond > _LEFT_OUT * beyond[0]).sum())) // packed.ROWS) * packed.ROWS
+        self._start = packed.pack(vectors[:, order[:rows]].conj().T[None])[0]
+        pitch = round(np.sqrt(2 * len(self._start)))
+        self._weights = np.repeat(np.pad(values[order], (0, packed.ROWS))[:rows], pitch)
+
+    def follow(self, unitaries: np.ndarray, trial: _Trial) -> np.ndarray:
+        """⟨ψ|U† at each sample."""
+        bras = np.empty((len(trial.reading.nodes), len(self._weights)))
+        packed.follow(unitaries, trial.tables.steps.kinds, trial.reading.nodes, self._start, bras, self._dim)
+        return bras
+
+    def pulls(self, bras: np.ndarray, reading: Reading, rest: np.ndarray, envelope: np.ndarray) -> np.ndarray:
+        """λ⟨ψ|U†Õ at each sample, whose dot product with the bras is the signal."""
+        pulls = aligned_zeros(*bras.shape)
+        packed.apply_readouts(reading.readouts, reading.which, rest, envelope, bras, pulls, self._dim)
+        pulls *= self._weights
+        return pulls
