@@ -130,10 +130,11 @@ class Experiment(Model, ABC):
         species = self.species
         self._set("atom", species.name if isotopes.ATOMS.get(species.name) == species else species)
         self._set("line", isotopes.find_line(self.line))
-        defaults = isotopes.PROBE_DEFAULTS[self.protocol].get((self.atom, self.line))
-        if defaults is None:  # Any duration will do for a start, but no detuning suits every atom.
-            defaults = None, None, isotopes.PROBE_DEFAULTS[self.protocol][Experiment.atom, Experiment.line][2]
-        for key, default in zip(isotopes.PROBE_KEYS, defaults, strict=True):
+        table = isotopes.PROBE_DEFAULTS[self.protocol]
+        # For an atom of the user's, any duration will do for a start, but no detuning suits every atom.
+        defaults = None, None, table[isotopes.DEFAULT_ATOM, isotopes.DEFAULT_LINE][2]
+        known = table.get((species.name, self.line)) if isinstance(self.atom, str) else None
+        for key, default in zip(isotopes.PROBE_KEYS, known or defaults, strict=True):
             if getattr(self, key) is BY_ATOM:
                 if default is None:
                     raise InputError(f"{key} has no default for an atom of your own: give it")

@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from streamqt.atoms.experiment import Experiment
 from streamqt.atoms.probe import Probe
 from streamqt.atoms.validation import Numbers
+from streamqt.atoms.waveforms import SplinePhase, spline
 from streamqt.dynamics.driven import Drive, propagate_drive
 from streamqt.dynamics.propagation import Progress, Propagated
 from streamqt.dynamics.stepping import System
@@ -31,13 +32,6 @@ def _dissipator(probe: Probe) -> np.ndarray:
     kept = probe.atom.block(probe.atom.lower)
     jumps = probe.jump_operators[:, :, kept]
     return 2 * np.pi * dissipator(jumps[:, kept], np.einsum("kab,kac->bc", jumps.conj(), jumps))
-
-
-def spline(knots: np.ndarray, interval_s: float, times: np.ndarray) -> np.ndarray:
-    """The natural cubic spline through knots (K, ...) that start at time 0, straight beyond its ends."""
-    curve = CubicSpline(interval_s * np.arange(len(knots)), knots, bc_type="natural")
-    inside = np.clip(times, 0, curve.x[-1])
-    return curve(inside) + (curve(inside, 1).T * (times - inside)).T
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -91,6 +85,9 @@ class LightShift(Experiment):
     @property
     def scales(self) -> dict[str, float]:
         return {"birefringence": self.birefringence, "faraday": self.faraday}
+
+    def waveform(self) -> SplinePhase:
+        return SplinePhase(self)
 
     def angle(self, times: np.ndarray) -> np.ndarray:
         """φ(t) in radians, at model times in seconds."""

@@ -15,6 +15,7 @@ from streamqt.atoms.experiment import Experiment, added
 from streamqt.atoms.probe import Probe
 from streamqt.atoms.rotating_frame import Averaged, Fields
 from streamqt.atoms.validation import Numbers
+from streamqt.atoms.waveforms import HeldPhases
 from streamqt.dynamics import ensemble
 from streamqt.dynamics.piecewise import Piece, propagate_pieces
 from streamqt.dynamics.propagation import Progress, Propagated
@@ -207,6 +208,9 @@ class RfMicrowave(Experiment):
     def _usual_drifts(self) -> dict[str, float]:
         microwaves = {"mw_hz": 0.007 * self.mw_hz, "mw_detuning_hz": 50.0 * bool(self.mw_hz)}
         return {"bias_offset_hz": 50.0} | super()._usual_drifts() | microwaves
+
+    def waveform(self) -> HeldPhases:
+        return HeldPhases(self)
 
     def observable(self) -> np.ndarray:
         return self.probe.faraday_observable.copy()

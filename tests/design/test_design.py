@@ -4,16 +4,23 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamqt import Detector
+from streamqt import Detector, Model, Plan
 from streamqt.cesium import LightShift, RfMicrowave, load_experiment
 from streamqt.cesium.design import design_waveform, phase_table
 from streamqt.cli.main import main
-from streamqt.design.controls import LightShiftControls, RfControls
-from streamqt.design.search import surrogate_cost
+from streamqt.design.merit import Judge
 from streamqt.errors import InputError, StreamqtWarning
+from streamqt.states import random_pure_state, spin_matrices
 
 SHORT = LightShift(duration_s=1e-3, scattering_rate_hz=300)
 BEFORE_NOISE = Detector(bandpass_hz=(6e3, 80e3), filter_in="hardware", noise_filtered=False)
+COUNTED = RfMicrowave(
+    atom="Rb87",
+    probe_detuning_hz=3e8,
+    scattering_rate_hz=400,
+    duration_s=1e-3,
+    detector=Detector(gain_spread=0.05),
+)
 
 
 def trace_of_covariance(plan):
@@ -22,18 +29,52 @@ def trace_of_covariance(plan):
 
 @pytest.mark.parametrize("criterion", ["trace", "entropy"])
 @pytest.mark.parametrize(
-    "model", [None, replace(SHORT, time_origin_s=-20.5e-6), replace(SHORT, detector=BEFORE_NOISE)]
+    "model", [None, replace(SHORT, time_origin_s=-20.5e-6), replace(SHORT, detector=BEFORE_NOISE), COUNTED]
 )
 def test_the_gradient_agrees_with_finite_differences(rf_plan, model, criterion):
     model, plan = (model, model.plan()) if model else (RfMicrowave(), rf_plan)
-    controls = (RfControls if model.dim == 16 else LightShiftControls)(model)
-    cost = surrogate_cost(controls, model, plan.coordinates[plan.first_sample :, :-1], criterion)
-    vector = controls.vector(model)
+    judge, vector = Judge(plan, criterion, 100), model.waveform().vector(model)
+    cost = judge.quick_cost(model.waveform(), vector, plan)
     step = 1e-5 * np.random.default_rng(0).normal(size=len(vector))
     value, gradient = cost(vector)
     assert gradient @ step == pytest.approx((cost(vector + step)[0] - cost(vector - step)[0]) / 2, rel=1e-4)
     if model.dim == 16 and criterion == "trace":
         assert np.exp(value) == pytest.approx(trace_of_covariance(plan), rel=0.05)
+    if model is COUNTED and criterion == "trace":
+        assert np.exp(value) == pytest.approx(judge(plan).cost, rel=0.15)
+
+
+def test_the_atom_number_is_counted_and_designed_for():
+    plan, snr = COUNTED.plan(), 100
+    # Independently: the gain as a parameter beside the state, linearised at I/d, with its prior as one more
+    # row.
+    states = [random_pure_state(8, seed) for seed in range(400)]
+    sigma = np.sqrt(np.mean([plan.signal(rho) ** 2 for rho in states])) / snr
+    rows = np.column_stack([plan.coordinates[:, :-1], plan.signal(np.eye(8) / 8)])
+    rows = np.vstack([rows, sigma / 0.05 * np.eye(64)[-1]])
+    variances = np.linalg.inv(rows.T @ rows).diagonal()
+    judged = Judge(plan, "trace", snr)(plan)
+    assert judged.gain_stderr == pytest.approx(sigma * np.sqrt(variances[-1]), rel=0.02)
+    assert judged.merit.trace == pytest.approx(variances[:-1].sum() + 7 / 8 * variances[-1], rel=0.02)
+    counted = design_waveform(COUNTED, draws=1, iterations=30)
+    blind = design_waveform(replace(COUNTED, detector=Detector()), draws=1, iterations=30)
+    assert blind.gain_stderr is None
+    assert counted.gain_stderr < 0.7 * Judge(plan, "trace", snr)(blind.experiment.plan()).gain_stderr
+
+
+def test_any_model_is_designed_by_its_settings():
+    """Three axes, of which two are free: Tr C is least, 3/2, when they are at right angles."""
+    x, y, z = 2 * np.array(spin_matrices(0.5))
+
+    def build(tilt, turn):
+        return Plan([z, np.cos(tilt) * z + np.sin(tilt) * x, np.cos(turn) * x + np.sin(turn) * y])
+
+    model = Model(build, tilt=(0.3, 0), turn=(0.3, 0))
+    design = design_waveform(model, draws=2, vary={"tilt": (0.1, 3), "turn": (0.1, 3)})
+    assert list(design.experiment.settings.values()) == pytest.approx([np.pi / 2] * 2, abs=1e-3)
+    assert design.merit.trace == pytest.approx(1.5)
+    with pytest.raises(InputError, match="settings to vary"):
+        design_waveform(model)
 
 
 def test_a_few_steps_at_sixteen_levels_beat_random_on_the_full_model():

@@ -1,4 +1,4 @@
-"""A cheap, differentiable stand-in for a plan: unitary dynamics under the true model's decay envelope.
+"""A record's operators and their gradient in the Hamiltonian: unitary dynamics under a decay envelope.
 
 Strong driving mixes the operator directions faster than the probe damps them, so to a good approximation
 scattering shrinks every O_i by a factor that depends on time alone.
@@ -23,7 +23,7 @@ def decay_envelope(rows: np.ndarray, times: np.ndarray, observable: np.ndarray) 
     return np.exp(np.polynomial.Polynomial.fit(times, np.log(shrinkage.clip(1e-9)), 3)(times))
 
 
-class Surrogate:
+class UnitaryRecord:
     """O_i = envelope_i U(t_i)† O U(t_i), for a Hamiltonian that is constant between `edges`."""
 
     def __init__(
