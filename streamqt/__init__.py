@@ -11,10 +11,21 @@ if TYPE_CHECKING:
     from streamqt.estimation.estimator import Estimator
     from streamqt.models.model import Model
     from streamqt.plan import Plan
+    from streamqt.reconstruction import reconstruct
     from streamqt.states import fidelity, purity
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "Estimator", "InputError", "Model", "Plan", "StreamqtError", "fidelity", "purity"]
+__all__ = [
+    "Detector",
+    "Estimator",
+    "InputError",
+    "Model",
+    "Plan",
+    "StreamqtError",
+    "fidelity",
+    "purity",
+    "reconstruct",
+]
 
 # Names resolve on first use, so that `streamqt --help` loads neither NumPy nor numba.
 _MODULES = {
@@ -26,6 +37,7 @@ _MODULES = {
     "StreamqtError": "errors",
     "fidelity": "states",
     "purity": "states",
+    "reconstruct": "reconstruction",
 }
 
 

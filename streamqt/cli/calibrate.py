@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import positive
-from streamqt.cli.plan import check_output
-from streamqt.cli.record_options import add_record_options, load_and_report, record_options
+from streamqt.cli.record_options import add_record_options, logging_warnings, record_options
 from streamqt.errors import InputError, MissingExtraError
-from streamqt.records.traces import RecordOptions
+from streamqt.records.options import RecordOptions
+from streamqt.records.paths import check_output
 
 if TYPE_CHECKING:
     from streamqt.atoms import LightShift, RfMicrowave
@@ -58,20 +58,20 @@ def _runs(path: Path, experiment: LightShift | RfMicrowave, options: RecordOptio
     """Each chosen trace of a file, timed as `reconstruct` times it."""
     from streamqt.calibration import Run
     from streamqt.labels import printable
-    from streamqt.records.alignment import place
-    from streamqt.sampling import Grid
+    from streamqt.records.aligner import Aligner
 
-    grid = Grid(experiment.samples, experiment.sample_rate_hz, experiment.time_origin_s)
-    traces, runs = load_and_report(path, options, grid), []
+    aligner, runs = Aligner.of(experiment, options), []
+    with logging_warnings(path):
+        traces = [shot[0] for shot in aligner.read(path)]
     for trace in traces:
         name = f"{path.name} {trace.channel} segment {trace.segment}" if len(traces) > 1 else path.name
         try:
-            placed = place(trace, grid, experiment, resample=options.resample)
+            placed, moved = aligner.align([trace])
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         for note in placed.notes:
             log(printable(f"streamqt: note: {name}: {note}", 1000))
-        own = placed.experiment or experiment
+        own = moved or experiment
         start_s = own.time_origin_s - experiment.time_origin_s + placed.start / own.sample_rate_hz
         runs.append(Run(placed.values, own.sample_rate_hz, start_s, name, placed.noise_scale))
     return runs

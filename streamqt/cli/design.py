@@ -7,8 +7,8 @@ from pathlib import Path
 
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, positive
-from streamqt.cli.plan import check_output
 from streamqt.errors import InputError
+from streamqt.records.paths import check_output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -97,7 +97,8 @@ def _chosen_source(args: argparse.Namespace, given: set[str]) -> str:
 
 def run(args: argparse.Namespace) -> int:
     from streamqt.cli import feed_devices, feed_files
-    from streamqt.cli.feeder import Feeder, ShotGrid
+    from streamqt.cli.feeder import Feeder, service_aligner
+    from streamqt.records.aligner import Aligner
     from streamqt.stream import Client, Producer
 
     plan_path = args.files.pop(0) if args.files and is_plan(Path(args.files[0])) else None
@@ -114,21 +115,20 @@ def run(args: argparse.Namespace) -> int:
         client = None if blind else stack.enter_context(Client(args.control, key=args.key))
         if plan_path is None:
             assert client is not None
-            grid = ShotGrid.of_service(client)
+            aligner = service_aligner(client, options)
         else:
-            plan = load_plan(plan_path)
-            grid = ShotGrid(len(plan), plan.sample_rate_hz, plan.time_origin_s)
-            if client is not None and (serving := ShotGrid.of_service(client)) != grid:
-                raise InputError(f"{plan_path} has {grid}, but the service's plan has {serving}")
+            aligner = Aligner.of(load_plan(plan_path), options, rebuild=False)
+            if client is not None and (serving := service_aligner(client, options).grid) != aligner.grid:
+                raise InputError(f"{plan_path} has {aligner.grid}, but the service's plan has {serving}")
         producer = stack.enter_context(Producer(args.input, key=args.key))
-        feeder = Feeder(producer, client, grid, args)
+        feeder = Feeder(producer, client, aligner, args)
         try:
             if source == "files":
-                feed_files.replay(paths, feeder, options, args)
+                feed_files.replay(paths, feeder, args)
             elif source == "follow":
-                feed_files.follow(Path(args.follow), feeder, options, args)
+                feed_files.follow(Path(args.follow), feeder, args)
             else:
-                feed_devices.acquire(feeder, options, args)
+                feed_devices.acquire(feeder, args)
         finally:
             if feeder.shots or feeder.failures:
                 log(

@@ -9,20 +9,16 @@ import sys
 from dataclasses import replace
 from importlib import import_module
 from itertools import pairwise
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from daq_adapters.devices import NiDaq, RedPitaya, Source, open_scope
 from daq_adapters.trace import Trace
 from streamqt.cli.console import log
-from streamqt.cli.feeder import Feeder, ShotGrid
+from streamqt.cli.feeder import Feeder
 from streamqt.errors import InputError
-from streamqt.records.alignment import FASTEST_HZ, TOLERANCE
-from streamqt.records.traces import Aligner, Record, RecordOptions
-
-if TYPE_CHECKING:
-    from streamqt.plan import Plan
+from streamqt.records.aligner import Aligner
+from streamqt.sampling import TOLERANCE, Grid, Record
 
 # Short, since Ctrl-C is not noticed inside a driver's read.
 _READ_TIMEOUT_S = 0.2
@@ -50,8 +46,8 @@ def _own_source(name: str, sample_rate_hz: float, samples: int) -> Source:
     return source
 
 
-def _open(args: argparse.Namespace, grid: ShotGrid, delay_s: float) -> Source:
-    duration_s = delay_s + len(grid) / grid.sample_rate_hz
+def _open(args: argparse.Namespace, grid: Grid, delay_s: float) -> Source:
+    duration_s = delay_s + grid.samples / grid.sample_rate_hz
     if args.source:
         return _own_source(
             args.source, grid.sample_rate_hz, math.ceil(duration_s * grid.sample_rate_hz - 1e-6)
@@ -85,48 +81,41 @@ def _open(args: argparse.Namespace, grid: ShotGrid, delay_s: float) -> Source:
     )
 
 
-def _as_it_comes(trace: Trace, grid: ShotGrid) -> Record | None:
+def _as_it_comes(trace: Trace, grid: Grid) -> Record | None:
     """Part of a shot, if the card's clock is the plan's: it can then go out while the shot runs."""
     first = (trace.start_time_s or 0.0) * grid.sample_rate_hz
-    drift = ((trace.sample_interval_s or math.inf) * grid.sample_rate_hz - 1) * len(grid)
+    drift = ((trace.sample_interval_s or math.inf) * grid.sample_rate_hz - 1) * grid.samples
     if abs(first - round(first)) > TOLERANCE or abs(drift) > TOLERANCE:
         return None
     start = round(first)
-    values = trace.values[max(0, -start) : max(0, len(grid) - start)]
-    return Record(values, max(0, start), cast("Plan", grid))
+    values = trace.values[max(0, -start) : max(0, grid.samples - start)]
+    return Record(values, max(0, start))
 
 
-def _whole(pieces: list[Trace], grid: ShotGrid, aligner: Aligner) -> Record:
-    """A finished shot on the plan's grid. A fast record is first averaged over spans too short to blur it."""
+def _whole(pieces: list[Trace], aligner: Aligner) -> Record:
+    """A finished shot on the plan's grid."""
     trace = replace(pieces[0], values=np.concatenate([piece.values for piece in pieces]))
-    interval_s = trace.sample_interval_s or 1 / grid.sample_rate_hz
+    interval_s = trace.sample_interval_s or 1 / aligner.grid.sample_rate_hz
     for before, after in pairwise(pieces):
         step_s = (after.start_time_s or 0.0) - (before.start_time_s or 0.0)
         if abs(step_s / interval_s - len(before.values)) > 0.01:
             raise InputError("its chunks do not follow on from each other")
-    count = math.floor(1 / interval_s / max(FASTEST_HZ, 10 * grid.sample_rate_hz) + 1e-9)
-    if count < 2 or not aligner.options.resample:
-        return aligner.align(trace)
-    means = trace.values[: len(trace.values) // count * count].reshape(-1, count).mean(axis=1)
-    centre_s = (trace.start_time_s or 0.0) + (count - 1) / 2 * interval_s
-    record = aligner.align(
-        replace(trace, values=means, sample_interval_s=count * interval_s, start_time_s=centre_s)
-    )
-    return replace(record, notes=(f"each {count} samples are averaged", *record.notes))
+    return aligner.align([trace]).record
 
 
-def acquire(feeder: Feeder, options: RecordOptions, args: argparse.Namespace) -> None:
+def acquire(feeder: Feeder, args: argparse.Namespace) -> None:
+    options = feeder.aligner.options
     if isinstance(options.trigger, str):
         raise InputError("for a digitiser, --trigger is the time in seconds from its trigger to the controls")
     grid, delay_s = feeder.grid, options.trigger or 0.0
     # An oscilloscope's samples fall differently against each trigger, so no plan could match them.
     clocked = bool(args.ni or args.source)
-    aligner = grid.aligner(replace(options, resample=options.resample or not clocked))
+    aligner = replace(feeder.aligner, options=replace(options, resample=options.resample or not clocked))
     with _open(args, grid, delay_s) as source:
         if isinstance(source, NiDaq):
-            samples = math.ceil((delay_s + len(grid) / grid.sample_rate_hz) * source.sample_rate_hz)
+            samples = math.ceil((delay_s + grid.samples / grid.sample_rate_hz) * source.sample_rate_hz)
             try:
-                _whole([Trace(np.zeros(samples), 1 / source.sample_rate_hz, -delay_s)], grid, aligner)
+                _whole([Trace(np.zeros(samples), 1 / source.sample_rate_hz, -delay_s)], aligner)
             except InputError as error:
                 raise InputError(f"{args.ni} does not match the service's plan: {error}") from None
         log(f"Armed for {grid}; Ctrl-C stops")
@@ -143,17 +132,17 @@ def acquire(feeder: Feeder, options: RecordOptions, args: argparse.Namespace) ->
                     f"the source gave shot {shot} after ending shot {ended}; `segment` must count up"
                 )
             if clocked and not held and (record := _as_it_comes(trace, grid)):
-                sent += feeder.send(shot, record, origin, chunk=len(grid))
+                sent += feeder.send(shot, record, origin, chunk=grid.samples)
             else:
                 held.append(trace)
             if not chunk.last:
                 continue
             if held:
                 try:
-                    record = _whole(held, grid, aligner)
+                    record = _whole(held, aligner)
                 except InputError as error:
                     loss = loss or f"{origin}: {error}"
                 else:
-                    sent += feeder.send(shot, record, origin, chunk=len(grid))
+                    sent += feeder.send(shot, record, origin, chunk=grid.samples)
             feeder.end(shot, sent, origin, loss=loss)
             held, sent, ended = [], 0, shot

@@ -10,36 +10,36 @@ from pathlib import Path
 
 from daq_adapters.devices.folder import FolderWatcher
 from daq_adapters.errors import AdapterError, MissingExtraError
-from daq_adapters.trace import Trace
 from streamqt.cli.console import log
-from streamqt.cli.feeder import Feeder, ShotGrid
-from streamqt.cli.record_options import load_and_report
+from streamqt.cli.feeder import Feeder
+from streamqt.cli.record_options import logging_warnings
 from streamqt.errors import InputError
 from streamqt.labels import printable
+from streamqt.records.aligner import Aligner, Shot
 from streamqt.records.paths import is_wanted
-from streamqt.records.traces import Record, RecordOptions
+from streamqt.sampling import Record
 
 _BLANK_TAIL = 64
 
 
-def _origin(path: Path, trace: Trace, traces: list[Trace]) -> str:
-    return str(path) if len(traces) == 1 else f"{path} [{trace.channel}, segment {trace.segment}]"
+def _origin(path: Path, shot: Shot, shots: list[Shot]) -> str:
+    return str(path) if len(shots) == 1 else f"{path} [{shot[0].channel}, segment {shot[0].segment}]"
 
 
-def replay(paths: list[Path], feeder: Feeder, options: RecordOptions, args: argparse.Namespace) -> None:
-    aligner = feeder.grid.aligner(options)
+def replay(paths: list[Path], feeder: Feeder, args: argparse.Namespace) -> None:
     for path in paths:
         try:
-            traces = load_and_report(path, options, feeder.grid)
+            with logging_warnings(path):
+                shots = feeder.aligner.read(path)
         except (AdapterError, InputError, OSError) as error:
             feeder.fail(
                 f"{path}: {error.strerror}" if isinstance(error, OSError) and error.strerror else str(error)
             )
             continue
-        for trace in traces:
-            origin = _origin(path, trace, traces)
+        for shot in shots:
+            origin = _origin(path, shot, shots)
             try:
-                record = aligner.align(trace)
+                record = feeder.aligner.align(shot).record
             except InputError as error:
                 feeder.fail(f"{origin}: {error}")
                 continue
@@ -50,8 +50,9 @@ def replay(paths: list[Path], feeder: Feeder, options: RecordOptions, args: argp
                 return
 
 
-def _unfinished(trace: Trace, record: Record, grid: ShotGrid) -> str:
+def _unfinished(shot: Shot, record: Record, aligner: Aligner) -> str:
     """Why a record looks half written, if it does. A writer can pause for longer than any settling time."""
+    trace, grid = shot[-1], aligner.parts[-1] if len(shot) > 1 else aligner.grid
     interval_s = trace.sample_interval_s or 1 / grid.sample_rate_hz
     reached = ((trace.start_time_s or 0.0) + len(trace.values) * interval_s) * grid.sample_rate_hz
     if reached < grid.samples - 0.99:
@@ -66,7 +67,7 @@ def _identity(record: Record) -> bytes:
     return hashlib.sha256(record.values[: max(1, len(record.values) - 16)].tobytes()).digest()
 
 
-def follow(folder: Path, feeder: Feeder, options: RecordOptions, args: argparse.Namespace) -> None:
+def follow(folder: Path, feeder: Feeder, args: argparse.Namespace) -> None:
     """Send each record once, known by its file and its samples.
 
     So a file that is overwritten is a new shot, one that gains segments gives only those, and one that
@@ -83,7 +84,7 @@ def follow(folder: Path, feeder: Feeder, options: RecordOptions, args: argparse.
         paths = watcher.poll()
         scan_s = time.monotonic() - began
         for path in paths:
-            for origin, record in _finished_records(watcher, path, feeder.grid, options, args.allow_short):
+            for origin, record in _finished_records(watcher, path, feeder.aligner, args.allow_short):
                 if (identity := _identity(record)) not in sent[path]:
                     sent[path].add(identity)
                     feeder.send_whole(record, origin)
@@ -95,7 +96,7 @@ def follow(folder: Path, feeder: Feeder, options: RecordOptions, args: argparse.
 
 
 def _finished_records(
-    watcher: FolderWatcher, path: Path, grid: ShotGrid, options: RecordOptions, allow_short: bool
+    watcher: FolderWatcher, path: Path, aligner: Aligner, allow_short: bool
 ) -> list[tuple[str, Record]]:
     def hold_back(reason: str) -> None:
         log(printable(f"streamqt: waiting for a change: {reason}", 2000))
@@ -106,21 +107,22 @@ def _finished_records(
                 log(printable(f"streamqt: {path} is locked or still changing; trying again"))
             return []
         try:
-            traces = load_and_report(copy, options, grid, name=path)
+            with logging_warnings(path):
+                shots = aligner.read(copy)
         except MissingExtraError:
             raise
         except (AdapterError, InputError, OSError) as error:
             hold_back(str(error).replace(str(copy), str(path)))
             return []
-    aligner, records = grid.aligner(options), []
-    for trace in traces:
-        origin = _origin(path, trace, traces)
+    records = []
+    for shot in shots:
+        origin = _origin(path, shot, shots)
         try:
-            record = aligner.align(trace)
+            record = aligner.align(shot).record
         except InputError as error:
             hold_back(f"{origin}: {error}")
             continue
-        if not allow_short and (reason := _unfinished(trace, record, grid)):
+        if not allow_short and (reason := _unfinished(shot, record, aligner)):
             hold_back(f"{origin}: {reason} (--allow-short sends such records)")
         else:
             records.append((origin, record))

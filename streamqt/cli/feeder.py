@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import argparse
 import time
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 from streamqt.cli.console import log, print_json
 from streamqt.errors import InputError
 from streamqt.labels import printable
-from streamqt.records.traces import Aligner, Record, RecordOptions
+from streamqt.records.aligner import Aligner
+from streamqt.records.options import RecordOptions
+from streamqt.sampling import Grid, Record
 from streamqt.stream import Client, Producer, ServiceTimeout
-
-if TYPE_CHECKING:
-    from streamqt.plan import Plan
 
 _CHECK_INTERVAL_S = 1.0
 _RESULT_TIMEOUT_S = 60.0
@@ -23,6 +21,8 @@ _REPORTED = (
     "fidelity",
     "fidelity_linear",
     "fidelity_stderr",
+    "fidelity_bounds",
+    "parameters",
     "purity",
     "chi2",
     "dof",
@@ -31,38 +31,22 @@ _REPORTED = (
 )
 
 
-@dataclass(frozen=True)
-class ShotGrid:
-    """All that feeding needs of a plan: its sample times."""
-
-    samples: int
-    sample_rate_hz: float
-    time_origin_s: float
-
-    @classmethod
-    def of_service(cls, client: Client) -> ShotGrid:
-        plan = client.status()["plan"]
-        if plan is None:
-            raise InputError("the service has no plan, so recorded samples would mean nothing to it")
-        return cls(plan["samples"], plan["sample_rate_hz"], plan["time_origin_s"])
-
-    def __len__(self) -> int:
-        return self.samples
-
-    def __str__(self) -> str:
-        return f"{self.samples} samples at {self.sample_rate_hz:.9g} Hz from {self.time_origin_s:.9g} s"
-
-    def aligner(self, options: RecordOptions) -> Aligner:
-        return Aligner(cast("Plan", self), options, rebuild=False)
+def service_aligner(client: Client, options: RecordOptions) -> Aligner:
+    """All that feeding needs of the service's plan."""
+    plan = client.status()["plan"]
+    if plan is None:
+        raise InputError("the service has no plan, so recorded samples would mean nothing to it")
+    parts = [Grid(p["samples"], p["sample_rate_hz"], p["time_origin_s"]) for p in plan.get("parts") or [plan]]
+    return Aligner(tuple(parts), options, bool(plan.get("iq")))
 
 
 class Feeder:
     """Sends shots, counts them and reports each. Without a `client` nothing comes back from the service."""
 
     def __init__(
-        self, producer: Producer, client: Client | None, grid: ShotGrid, args: argparse.Namespace
+        self, producer: Producer, client: Client | None, aligner: Aligner, args: argparse.Namespace
     ) -> None:
-        self.grid = grid
+        self.aligner, self.grid = aligner, aligner.grid
         self.shots = 0
         self.failures = 0
         self._producer = producer
@@ -83,7 +67,7 @@ class Feeder:
         """Now and then, make sure that the service is still there, with the same sample times."""
         if self._client is None or time.monotonic() - self._checked_at < _CHECK_INTERVAL_S:
             return
-        if (serving := ShotGrid.of_service(self._client)) != self.grid:
+        if (serving := service_aligner(self._client, self.aligner.options).grid) != self.grid:
             raise InputError(
                 f"the service's plan has changed from {self.grid} to {serving}; start feed again"
             )
@@ -111,7 +95,7 @@ class Feeder:
     def end(self, shot: int, sent: int, origin: str, *, loss: str = "", wait: bool = False) -> None:
         """End a shot. With `wait` its estimate is awaited and shown, so the service is never outrun."""
         # A count beyond what came is how the service learns of a lost tail.
-        self._producer.end(shot, len(self.grid) if loss else sent)
+        self._producer.end(shot, self.grid.samples if loss else sent)
         self.shots += 1
         fields: dict[str, Any] = {
             "source": self._producer.source,

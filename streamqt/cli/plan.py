@@ -7,23 +7,13 @@ from pathlib import Path
 
 from streamqt.cli.console import print_json, progress
 from streamqt.errors import InputError
+from streamqt.records.paths import check_output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("experiment", type=Path, help="an experiment file (TOML)")
     parser.add_argument("--out", type=Path, required=True, metavar="PLAN.npz", help="where to save the plan")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
-
-
-def check_output(path: Path, option: str, *others: Path | None) -> None:
-    """Refuse, before any work, an output that cannot be written or that is one of the other files."""
-    if path.is_dir():
-        raise InputError(f"{option} {path} is a folder: give a file name")
-    if not path.parent.is_dir():
-        raise InputError(f"{option} {path}: the folder {path.parent} does not exist")
-    for other in filter(None, others):
-        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
-            raise InputError(f"{option} {path} would overwrite {other}: give another name")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -5,28 +5,13 @@ from __future__ import annotations
 import argparse
 import math
 import warnings
-from dataclasses import fields
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from streamqt.cli.console import log
 from streamqt.cli.inputs import count, positive
-from streamqt.errors import InputError
-from streamqt.records.traces import RecordOptions, load_traces
-
-if TYPE_CHECKING:
-    from daq_adapters.trace import Trace
-
-_READING = (
-    "sample_rate_hz",
-    "time_column",
-    "time_unit",
-    "unit",
-    "decimal",
-    "delimiter",
-    "encoding",
-    "array_rows",
-)
+from streamqt.records.options import KEYWORDS, RecordOptions
 
 
 def _finite(text: str) -> float:
@@ -47,7 +32,7 @@ def _trigger(text: str) -> float | str:
 
 def add_record_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("choosing and aligning records").add_argument
-    add("--channel", metavar="NAME", help="name, number from 1, or a pattern whose every match is a shot")
+    add("--channel", metavar="NAME", help="name, number from 1, I,Q for two, or a pattern of several")
     add(
         "--segment",
         type=int,
@@ -81,18 +66,12 @@ def add_record_options(parser: argparse.ArgumentParser) -> None:
 
 
 def record_options(args: argparse.Namespace) -> RecordOptions:
-    from daq_adapters.files.options import ReadOptions
-
-    reading = {name: value for name in _READING if (value := getattr(args, name, None)) is not None}
-    ReadOptions(**reading)  # A bad option is reported once, not against every file.
-    if (args.trigger == "start") + (args.trigger_channel is not None) + (args.trigger_global is not None) > 1:
-        raise InputError("give only one of --trigger start, --trigger-global and --trigger-channel")
-    chosen = {each.name: getattr(args, each.name) for each in fields(RecordOptions) if each.name != "reading"}
-    return RecordOptions(**chosen, reading=reading)
+    return RecordOptions.from_keywords(**{name: getattr(args, name, None) for name in KEYWORDS})
 
 
-def load_and_report(path: Path, options: RecordOptions, grid: Any, name: Path | None = None) -> list[Trace]:
-    """`load_traces`, logging each warning under the file's name, or under `name` if the file is a copy.
+@contextmanager
+def logging_warnings(path: Path) -> Iterator[None]:
+    """Log each warning under a file's name.
 
     Python itself would show a warning for the first of several files only, and not say for which.
     """
@@ -100,7 +79,6 @@ def load_and_report(path: Path, options: RecordOptions, grid: Any, name: Path | 
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        traces = load_traces(path, options, grid)
+        yield
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        log(printable(f"streamqt: warning: {name or path}: {message}", 2000))
-    return traces
+        log(printable(f"streamqt: warning: {path}: {message}", 2000))

@@ -75,6 +75,11 @@ class Assessment:
         return sorted({doubt.kind for doubt in self.doubts}, key=KINDS.index)
 
     @property
+    def titles(self) -> list[str]:
+        """The same as a reader sees them."""
+        return [Doubt(kind, "").title for kind in self.warnings]
+
+    @property
     def texts(self) -> list[str]:
         """Each doubt as a sentence that starts with its kind."""
         return [str(doubt) for doubt in sorted(self.doubts, key=lambda doubt: KINDS.index(doubt.kind))]

@@ -24,7 +24,8 @@ def fit_text(linear: Any) -> str:
     return f"chi2/dof = {linear.chi2:.1f}/{linear.dof:.0f} = {linear.chi2 / linear.dof:.3f}{tested}"
 
 
-def _estimate_rows(estimate: Any) -> Rows:
+def estimate_rows(estimate: Any) -> Rows:
+    """The figures of a linear or physical estimate, without its warnings."""
     linear = getattr(estimate, "linear", estimate)
     rho, dim = estimate.rho, len(estimate.rho)
     names = [name.replace("⟩", ">") for name in basis_labels(getattr(estimate, "labels", None), dim)]
@@ -50,7 +51,11 @@ def _estimate_rows(estimate: Any) -> Rows:
     if linear is not estimate:
         outcome = "converged" if estimate.converged else "stopped"
         rows.append(("solver", f"{estimate.solver}, {outcome} after {estimate.iterations} iterations"))
-    return rows + [("WARNING", text) for text in estimate.warnings]
+    return rows
+
+
+def _estimate_rows(estimate: Any) -> Rows:
+    return estimate_rows(estimate) + [("WARNING", text) for text in estimate.warnings]
 
 
 def _estimate_title(estimate: Any) -> str:

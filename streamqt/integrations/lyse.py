@@ -1,24 +1,23 @@
 """A single-shot routine for labscript's lyse.
 
-Nothing here imports h5py, which labscript insists on importing first: files are reached through `lyse.Run`.
+Importing this does not import h5py, which labscript insists on importing first.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from daq_adapters.files.labscript import trace_time
 from streamqt.checks import real_number
 from streamqt.errors import InputError
 from streamqt.integrations.results import columns
+from streamqt.sampling import TOLERANCE, Grid, Record
 from streamqt.stream import Client, Producer
 
 __all__ = ["analyse_shot"]
-
-_TOLERANCE = 0.002  # of a sample
 
 
 def analyse_shot(
@@ -34,8 +33,8 @@ def analyse_shot(
 ) -> dict[str, Any]:
     """Send a trace of a `lyse.Run` to the service, save the estimate under /results, and return it.
 
-    `start_s` is when the controls began, in seconds from the start of the sequence, or the name of a global
-    that holds it. The figures become columns of lyse's dataframe; `rho` and `rho_stderr` are arrays.
+    `start_s` is the script's time at which the controls began, or the name of a global that holds it. The
+    measured lengths of earlier waits are added. The figures become columns of lyse's dataframe; `rho` and `rho_stderr` are arrays.
     """
     if trace not in run.trace_names():
         raise InputError(f"{run.h5_path} has no trace {trace!r}; it has {run.trace_names()}")
@@ -49,9 +48,13 @@ def analyse_shot(
         plan = client.status()["plan"]
         if plan is None:
             raise InputError("the service has no plan, so a trace would mean nothing to it")
-        start, values = _on_grid(times_s, volts, real_number(start_s, "start_s"), plan)
+        grid = Grid(plan["samples"], plan["sample_rate_hz"])
+        began_s = trace_time(run.h5_path, real_number(start_s, "start_s"), grid.samples / grid.sample_rate_hz)
+        record = _on_grid(times_s, volts, began_s, grid)
         with Producer(input, key=key) as producer:
-            producer.send_shot(values, start=start, sigma=sigma)
+            for start, values in record.runs():
+                producer.send(values, shot=0, start=start, sigma=sigma)
+            producer.end(0, int(np.isfinite(record.values).sum()))
             estimate = client.wait(0, producer.source, timeout_s)
     # The service's shot number is always 0 here: the file is what identifies the shot.
     row = {name: value for name, value in columns(estimate).items() if name != "shot"}
@@ -63,28 +66,20 @@ def analyse_shot(
     return estimate
 
 
-def _on_grid(
-    times_s: np.ndarray, volts: np.ndarray, start_s: float, plan: Mapping[str, Any]
-) -> tuple[int, np.ndarray]:
-    """The index of the first sample that falls within the plan, and the samples from there on."""
-    rate_hz = plan["sample_rate_hz"]
-    positions = (times_s - start_s) * rate_hz
-    inside = (positions >= -0.5) & (positions < plan["samples"] - 0.5)
-    if inside.sum() < 2:
+def _on_grid(times_s: np.ndarray, volts: np.ndarray, start_s: float, grid: Grid) -> Record:
+    """The samples that fall within the plan. A card that labscript drives can run at the plan's own rate."""
+    positions = (times_s - start_s) * grid.sample_rate_hz
+    inside = np.flatnonzero((positions >= -0.5) & (positions < grid.samples - 0.5))
+    if len(inside) < 2:
         span = f"runs from {times_s[0]:.9g} to {times_s[-1]:.9g} s" if len(times_s) else "is empty"
         raise InputError(f"the trace {span}, and does not cover the controls at start_s = {start_s:.9g} s")
-    positions = positions[inside]
-    if np.ptp(positions - np.arange(len(positions))) > _TOLERANCE:
-        actual_hz = rate_hz * (len(positions) - 1) / np.ptp(positions)
+    first_s, interval_s = times_s[inside[0]] - start_s, np.ptp(times_s[inside]) / (len(inside) - 1)
+    if np.ptp(positions[inside] - np.arange(len(inside))) > TOLERANCE:
         raise InputError(
-            f"the trace is sampled at {actual_hz:.9g} Hz, or unevenly, and the plan at {rate_hz:.9g} Hz; "
-            "set the experiment's sample_rate_hz to the card's acquisition_rate"
+            f"the trace is sampled at {1 / interval_s:.9g} Hz, or unevenly, and the plan at "
+            f"{grid.sample_rate_hz:.9g} Hz; set the experiment's sample_rate_hz to the card's acquisition_rate"
         )
-    start = round(positions[0])
-    if abs(positions[0] - start) > _TOLERANCE:
-        late_s = (positions[0] - start) / rate_hz
-        raise InputError(
-            f"the samples fall {late_s:+.4g} s from the plan's; add that to both start_s and the "
-            "experiment's time_origin_s"
-        )
-    return start, volts[inside]
+    if (record := grid.pick(volts[inside], first_s, interval_s)) is None:
+        mismatch = grid.mismatch(first_s, 1 / grid.sample_rate_hz)
+        raise InputError(f"{mismatch}; add that to both start_s and the experiment's time_origin_s")
+    return record

@@ -1,98 +1,83 @@
-"""A trace and a plan on one grid of sample times."""
+"""A trace and a plan on one grid of sample times: the one place where samples are moved or averaged.
+
+In order of preference, a trace's own samples are used as they stand, or an atomic model is moved to the
+trace's clock, or one sample in several is picked, or on request the trace is interpolated.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from daq_adapters.trace import Trace
+from streamqt.atoms.experiment import Experiment
 from streamqt.errors import InputError
-from streamqt.sampling import Grid
+from streamqt.sampling import TOLERANCE, Grid, Record, block_average
 
-if TYPE_CHECKING:
-    from streamqt.atoms.experiment import Experiment
-
-# In plan samples. A signal that turns by half a radian a sample is then off by 0.1 %.
-TOLERANCE = 0.002
 # Faster records are averaged down to between this and twice this. The means span 0.1 µs at most, short
 # even against the 2 MHz ripple of the RF protocol, so each stands for the instant at its centre.
 FASTEST_HZ = 1e7
 _LOBES = 8  # of the windowed sinc
 
 
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """`values[k]` is sample `start + k` of the grid, or of `experiment` if that was moved."""
+class Placement(NamedTuple):
+    """A record on the grid that was asked for, or on that of `experiment` if the model was moved."""
+
+    record: Record
+    experiment: Experiment | None = None
+
+
+class _Clocked(NamedTuple):
+    """`values[k]` was taken `start_s + k * interval_s` after the trigger, as a mean of `count` samples."""
 
     values: np.ndarray
-    start: int
-    notes: tuple[str, ...] = ()
-    experiment: Experiment | None = None
-    noise_scale: float = 1.0
+    start_s: float
+    interval_s: float
+    count: int = 1
 
-
-def _placed(slots: np.ndarray, values: np.ndarray, samples: int, notes: list[str]) -> Placement:
-    known = np.isfinite(values) & (slots >= 0) & (slots < samples)
-    if not known.any():
-        raise InputError("none of its samples within the plan's time is a number")
-    slots = slots[known].astype(np.intp)
-    record = np.full(slots[-1] - slots[0] + 1, np.nan)
-    record[slots - slots[0]] = values[known]
-    if len(record) < 0.99 * samples:
-        notes = [*notes, f"the record covers only samples {slots[0]} to {slots[-1]} of the plan's {samples}"]
-    return Placement(record, int(slots[0]), tuple(notes))
-
-
-def _nearest(
-    values: np.ndarray, first: float, step: float, samples: int, notes: list[str]
-) -> Placement | None:
-    """The trace's own samples, if they fall on the grid: values[k] is at plan sample first + k·step."""
-    if step > 1 + TOLERANCE:
-        picks = np.arange(
-            max(0, math.floor(-first / step)), min(len(values), math.ceil((samples - first) / step))
+    def averaged(self, slowest_hz: float, clip: tuple[float, float] | None, skipped: int = 0) -> _Clocked:
+        """Means of as many samples, after those skipped, as leave the rate at `slowest_hz` or above."""
+        count = math.floor(1 / self.interval_s / max(FASTEST_HZ, slowest_hz) + 1e-9)
+        if count < 2:
+            return self
+        centre_s = self.start_s + (skipped + (count - 1) / 2) * self.interval_s
+        return _Clocked(
+            block_average(self.values[skipped:], count, clip), centre_s, self.interval_s * count, count
         )
-        slots = np.rint(first + picks * step)
-    else:
-        slots = np.arange(samples)
-        picks = np.rint((slots - first) / step)
-        inside = (picks >= 0) & (picks < len(values))
-        slots, picks = slots[inside], picks[inside].astype(np.intp)
-    if not len(picks) or np.abs(first + picks * step - slots).max() > TOLERANCE:
-        return None
-    return _placed(slots, values[picks], samples, notes)
 
 
-def _interpolated(values: np.ndarray, first: float, step: float, samples: int, notes: list[str]) -> Placement:
+def _annotated(record: Record, samples: int, notes: list[str], count: int = 1) -> Record:
+    if count > 1:
+        notes = [f"each {count} samples are averaged, and their noise is taken to be white", *notes]
+    if len(record.values) < 0.99 * samples:
+        last = record.start + len(record.values) - 1
+        notes = [*notes, f"the record covers only samples {record.start} to {last} of the plan's {samples}"]
+    return replace(record, notes=tuple(notes), noise_scale=count**-0.5)
+
+
+def _interpolated(trace: _Clocked, grid: Grid) -> Record:
     """Band-limited interpolation, which unlike a spline leaves white noise nearly white and as strong."""
-    positions = (np.arange(samples) - first) / step
-    slots = np.flatnonzero((positions >= _LOBES - 1) & (positions < len(values) - _LOBES))
+    positions = (np.arange(grid.samples) / grid.sample_rate_hz - trace.start_s) / trace.interval_s
+    slots = np.flatnonzero((positions >= _LOBES - 1) & (positions < len(trace.values) - _LOBES))
     neighbours = np.floor(positions[slots, None]).astype(np.intp) + np.arange(1 - _LOBES, _LOBES + 1)
     distance = positions[slots, None] - neighbours
     weights = np.sinc(distance) * np.sinc(distance / _LOBES)
-    return _placed(slots, (weights * values[neighbours]).sum(1) / weights.sum(1), samples, notes)
+    return grid.record(slots, (weights * trace.values[neighbours]).sum(1) / weights.sum(1))
 
 
-def _moved(
-    values: np.ndarray, start: float, interval: float, model: Experiment, notes: list[str]
-) -> Placement:
-    """Move the model to the trace's grid; values[k] is at start + k·interval after the trigger."""
+def _moved(trace: _Clocked, model: Experiment, notes: list[str]) -> Placement:
+    """Move the model to the trace's grid."""
     detector = model.detector
-    if (detector.filter_sos or detector.filter_taps) and abs(interval * model.sample_rate_hz - 1) > 1e-3:
-        raise InputError("its filter coefficients hold at one rate only")
-    count = max(1, math.floor(1 / interval / max(FASTEST_HZ, model.sample_rate_hz) + 1e-9))
-    if count > 1:
-        skipped = max(0, math.ceil(-start / interval - 1e-6))
-        blocks = values[skipped : skipped + (len(values) - skipped) // count * count].reshape(-1, count)
-        values = blocks.mean(1)
-        if detector.clip:
-            # A mean that includes a clipped sample is clipped too.
-            low, high = detector.clip
-            values = np.where((blocks <= low).any(1), low, np.where((blocks >= high).any(1), high, values))
-        start, interval = start + (skipped + (count - 1) / 2) * interval, interval * count
-        notes = [*notes, f"each {count} samples are averaged, and their noise is taken to be white"]
+    if abs(trace.interval_s * model.sample_rate_hz - 1) > 1e-3:
+        if detector.filter_sos or detector.filter_taps:
+            raise InputError("its filter coefficients hold at one rate only")
+        if detector.noise_ar:
+            raise InputError("its noise_ar holds at one rate only")
+    before_trigger = max(0, math.ceil(-trace.start_s / trace.interval_s - 1e-6))
+    values, start, interval, count = trace.averaged(model.sample_rate_hz, detector.clip, before_trigger)
     # Offsets that differ by less than matters come out equal, so that their plans are shared.
     grain = min(TOLERANCE / 2 / model.sample_rate_hz, interval / 100)
     whole = math.floor((start + grain / 2) / interval)
@@ -103,28 +88,13 @@ def _moved(
         model, sample_rate_hz=rate, time_origin_s=model.time_origin_s + shift, duration_s=samples / rate
     )
     notes = [*notes, f"the plan is rebuilt on the record's own sample times, at {rate:.9g} Hz"]
-    placed = _placed(whole + np.arange(len(values)), values, samples, notes)
-    return replace(placed, experiment=moved, noise_scale=count**-0.5)
+    record = Grid(samples, rate).record(whole + np.arange(len(values)), values)
+    return Placement(_annotated(record, samples, notes, count), moved)
 
 
-def _mismatch(first: float, step: float, grid: Grid) -> str:
-    rate = grid.sample_rate_hz
-    if abs(step - 1) * grid.samples > TOLERANCE and _is_fraction(1 / step):
-        return f"it is sampled at {rate / step:.9g} Hz and the plan at {rate:.9g} Hz"
-    offset = (first + step / 2) % step - step / 2
-    return f"its samples fall {offset / rate:+.4g} s from the plan's (--trigger shifts them)"
-
-
-def _is_fraction(ratio: float) -> bool:
-    return ratio < 0.999 or abs(ratio - round(ratio)) > 1e-7 * ratio
-
-
-def place(trace: Trace, grid: Grid, experiment: Experiment | None, *, resample: bool = False) -> Placement:
-    """Put a trace, timed from its trigger, on the grid exactly, or move `experiment` to the trace's own.
-
-    Samples are interpolated only with `resample`, and only where neither of those can be done.
-    """
-    values, rate, notes = trace.values, grid.sample_rate_hz, []
+def _checked(trace: Trace, grid: Grid) -> tuple[_Clocked, list[str]]:
+    """The trace's clock, if it overlaps the plan's time, and what has to be assumed of it."""
+    rate, notes = grid.sample_rate_hz, []
     start, interval = trace.start_time_s or 0.0, trace.sample_interval_s or 1 / rate
     if trace.sample_interval_s is None:
         since = "" if start else ", from sample 0"
@@ -132,7 +102,7 @@ def place(trace: Trace, grid: Grid, experiment: Experiment | None, *, resample: 
     if trace.unit not in ("", "V"):
         notes.append(f"the values are in {trace.unit!r}, not volts, and are used as they stand")
     first, step = start * rate, interval * rate
-    last = first + (len(values) - 1) * step
+    last = first + (len(trace.values) - 1) * step
     if not (first < grid.samples - 1 + TOLERANCE and last > -TOLERANCE and step < max(grid.samples / 4, 2)):
         raise InputError(
             f"it runs from {start:.6g} to {last / rate:.6g} s after the trigger in steps of "
@@ -144,26 +114,45 @@ def place(trace: Trace, grid: Grid, experiment: Experiment | None, *, resample: 
             f"the record runs to {last / rate:.6g} s; only the plan's {grid.samples / rate:.6g} s are used "
             "(--split cuts back-to-back shots apart)"
         )
+    return _Clocked(trace.values, start, interval), notes
 
-    same_rate = abs(step - 1) < 0.01
-    if not same_rate:
-        used = f"one sample in {1 / step:.6g} is used" if step < 1 else "the samples between count as missing"
-        exact = _nearest(
-            values, first, step, grid.samples, [*notes, f"it is sampled at {1 / interval:.9g} Hz: {used}"]
-        )
-    elif exact := _nearest(values, first, step, grid.samples, notes):
-        return exact
+
+def place(
+    trace: Trace,
+    grid: Grid,
+    experiment: Experiment | None = None,
+    *,
+    resample: bool = False,
+    clip: tuple[float, float] | None = None,
+) -> Placement:
+    """Put a trace, timed from its trigger, on the grid exactly, or move `experiment` to the trace's own.
+
+    Only with `resample` is a trace averaged or interpolated for a plan that cannot be moved.
+    """
+    clocked, notes = _checked(trace, grid)
+    step = clocked.interval_s * grid.sample_rate_hz
+    if abs(step - 1) < 0.01 and (exact := grid.pick(*clocked[:3])):
+        return Placement(_annotated(exact, grid.samples, notes))
     obstacle = "the plan cannot be rebuilt here"
     if experiment is not None:
         try:
-            return _moved(values, start, interval, experiment, notes)
+            return _moved(clocked, experiment, notes)
         except InputError as error:
             obstacle = f"the plan cannot be rebuilt to match ({error})"
-    if exact:
-        return exact
-    if resample and step < 1.01:
-        note = "the samples are interpolated onto the plan's grid, so the error bars are approximate"
-        return _interpolated(values, first, step, grid.samples, [*notes, note])
-    remedy = "Make the plan with the record's sample_rate_hz and time_origin_s"
-    remedy += ", or give --resample to interpolate" if step < 1.01 else ""
-    raise InputError(f"{_mismatch(first, step, grid)}, and {obstacle}. {remedy}")
+    if resample:
+        # The means must be short against the plan's own interval too.
+        clocked = clocked.averaged(10 * grid.sample_rate_hz, clip)
+        step *= clocked.count
+    if picked := grid.pick(*clocked[:3]):
+        used = f"one sample in {1 / step:.6g} is used" if step < 1 else "the samples between count as missing"
+        notes.append(f"it is sampled at {1 / clocked.interval_s:.9g} Hz: {used}")
+    elif resample and step < 1.01:
+        picked = _interpolated(clocked, grid)
+        notes.append("the samples are interpolated onto the plan's grid, so the error bars are approximate")
+    else:
+        mismatch = grid.mismatch(clocked.start_s, clocked.interval_s)
+        shift = " (--trigger shifts them)" * mismatch.startswith("its samples fall")
+        remedy = "Make the plan with the record's sample_rate_hz and time_origin_s"
+        remedy += ", or give --resample to interpolate" if step < 1.01 else ""
+        raise InputError(f"{mismatch}{shift}, and {obstacle}. {remedy}")
+    return Placement(_annotated(picked, grid.samples, notes, clocked.count))

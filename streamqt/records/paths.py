@@ -27,7 +27,18 @@ def archive_kind(path: Path) -> str:
 
 
 def is_plan(path: Path) -> bool:
-    return path.suffix.lower() == ".toml" or archive_kind(path) == "plan"
+    return path.suffix.lower() == ".toml" or ".py:" in path.name.lower() or archive_kind(path) == "plan"
+
+
+def check_output(path: Path, option: str, *others: Path | None) -> None:
+    """Refuse, before any work, an output that cannot be written or that is one of the other files."""
+    if path.is_dir():
+        raise InputError(f"{option} {path} is a folder: give a file name")
+    if not path.parent.is_dir():
+        raise InputError(f"{option} {path}: the folder {path.parent} does not exist")
+    for other in filter(None, others):
+        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            raise InputError(f"{option} {path} would overwrite {other}: give another name")
 
 
 def is_wanted(path: Path, pattern: str | None) -> bool:

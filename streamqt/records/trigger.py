@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from daq_adapters.trace import Trace
 from streamqt.errors import InputError, StreamqtWarning
-
-if TYPE_CHECKING:
-    from streamqt.records.traces import RecordOptions
+from streamqt.records.options import RecordOptions
+from streamqt.sampling import Grid
 
 
 def edge_position(values: np.ndarray, level: float | None, edge: str) -> float:
@@ -62,11 +60,11 @@ def _untriggered(start: float, interval: float, origin: float) -> float:
     return 0.0
 
 
-def from_trigger(trace: Trace, edges: Trace | None, options: RecordOptions, grid: Any) -> Trace:
+def from_trigger(trace: Trace, edges: Trace | None, options: RecordOptions, grid: Grid | None) -> Trace:
     """The trace with its time counted from the trigger, which `edges` holds if it is given."""
     start, trigger = trace.start_time_s or 0.0, options.trigger
     if edges is not None:
-        interval = edges.sample_interval_s or (grid and 1 / grid.sample_rate_hz)
+        interval = edges.sample_interval_s or (1 / grid.sample_rate_hz if grid else None)
         if not interval:
             raise InputError("--trigger-channel needs a time base, and the file has none; give --sample-rate")
         position = edge_position(edges.values, options.trigger_level, options.trigger_edge)

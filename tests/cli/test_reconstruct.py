@@ -139,14 +139,14 @@ def test_refusals_change_no_file(run, words, reason):
     ("cause", "code"), [(KeyboardInterrupt(), 130), (OSError(errno.EIO, "Input/output error"), 2)]
 )
 def test_an_interrupt_keeps_what_is_done(run, monkeypatch, cause, code):
-    work = shots.Reconstructor.file
+    work = shots.Reconstructor.work
 
     def interrupted(self, number, *rest):
         if number == 1:
             raise cause
         return work(self, number, *rest)
 
-    monkeypatch.setattr(shots.Reconstructor, "file", interrupted)
+    monkeypatch.setattr(shots.Reconstructor, "work", interrupted)
     run(export("a.csv", volts()), "a.csv", "--out", "result.npz", code=code)
     assert np.load("result.partial.npz")["rho"].shape == (1, 3, 3) and not Path("result.npz").exists()
 

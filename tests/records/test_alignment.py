@@ -6,7 +6,8 @@ import pytest
 from daq_adapters import Trace
 from streamqt.errors import InputError, StreamqtWarning
 from streamqt.records.alignment import place
-from streamqt.records.traces import RecordOptions, choose_traces
+from streamqt.records.options import RecordOptions
+from streamqt.records.traces import choose_traces
 from streamqt.records.trigger import edge_position
 from streamqt.sampling import Grid
 
@@ -28,7 +29,7 @@ def test_any_clock_is_placed_at_its_true_times_or_refused():
         interval_s = rng.choice([1e-6, 2.5e-7, 2e-6, 8e-7, 1.0001e-6, 1.5e-6])
         start_s = interval_s * (rng.integers(-50, 50) + rng.choice([0, rng.random()]))
         try:
-            placed = place(trace(start_s, interval_s, 500), GRID, None, resample=rng.random() < 0.5)
+            placed = place(trace(start_s, interval_s, 500), GRID, None, resample=rng.random() < 0.5).record
         except InputError:
             outcomes.add("refused")
             continue
@@ -40,7 +41,7 @@ def test_any_clock_is_placed_at_its_true_times_or_refused():
 
 def test_interpolation_keeps_the_strength_of_white_noise():
     noise = np.random.default_rng(0).normal(size=20_000)
-    placed = place(Trace(noise, 1e-6, -10.5e-6), Grid(19_000, 1e6, 0.0), None, resample=True)
+    placed = place(Trace(noise, 1e-6, -10.5e-6), Grid(19_000, 1e6, 0.0), None, resample=True).record
     assert placed.values.std() == pytest.approx(1, abs=0.06)
 
 

@@ -1,0 +1,114 @@
+"""From a file or a list of traces to shots on a plan's grid: shared by reconstruct, feed and calibrate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from daq_adapters.trace import Trace
+from streamqt.atoms.experiment import Experiment
+from streamqt.errors import InputError
+from streamqt.models.experiment_file import experiment_from_dict
+from streamqt.models.model import Model
+from streamqt.plan import Plan
+from streamqt.records.alignment import Placement, place
+from streamqt.records.options import RecordOptions
+from streamqt.records.traces import choose_traces, load_traces
+from streamqt.sampling import Grid, Record
+
+# One trace, or one for each part of a joined plan.
+Shot = tuple[Trace, ...]
+
+
+def experiment_of(plan: Plan) -> Experiment | None:
+    """The atomic model that made a plan, if one did."""
+    if not plan.experiment or plan.experiment.get("protocol") not in ("rf-microwave", "light-shift"):
+        return None
+    return replace(experiment_from_dict(plan.experiment), detector=plan.detector)
+
+
+@dataclass(frozen=True)
+class Aligner:
+    """All that reading a record needs to know of a plan.
+
+    parts: the grid of each part of the plan.
+    experiment: the model to move to a trace's clock, where the trace is not on the plan's.
+    """
+
+    parts: tuple[Grid, ...]
+    options: RecordOptions
+    iq: bool = False
+    clip: tuple[float, float] | None = None
+    experiment: Experiment | None = None
+
+    @classmethod
+    def of(cls, source: Plan | Model, options: RecordOptions, *, rebuild: bool = True) -> Aligner:
+        if isinstance(source, Experiment):
+            return cls((source.grid,), options, False, source.detector.clip, source if rebuild else None)
+        plan = source if isinstance(source, Plan) else source.plan()
+        parts = tuple(Grid(len(part), part.sample_rate_hz, part.time_origin_s) for part in plan.parts)
+        # A user's function may wrap an atomic model, but then only the function can make its plans.
+        movable = rebuild and source is plan and plan.nuisance is None
+        return cls(parts, options, plan.iq, plan.detector.clip, experiment_of(plan) if movable else None)
+
+    @property
+    def grid(self) -> Grid:
+        """The parts end to end, at the first one's rate."""
+        return self.parts[0]._replace(samples=sum(part.samples for part in self.parts))
+
+    def read(self, path: str | Path) -> list[Shot]:
+        """The shots of a file. Errors name it."""
+        traces = load_traces(path, self.options, self.grid, iq=self.iq)
+        try:
+            return self._grouped(traces)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def choose(self, traces: list[Trace]) -> list[Shot]:
+        """The shots among traces that are already in memory."""
+        return self._grouped(choose_traces(traces, self.options, self.grid))
+
+    def _grouped(self, traces: list[Trace]) -> list[Shot]:
+        count, samples = len(self.parts), self.grid.samples
+        if count == 1 or all(len(trace.values) == samples for trace in traces):
+            return [(trace,) for trace in traces]
+        channels = len({trace.channel for trace in traces})
+        if channels not in (1, count) or len(traces) % count:
+            raise InputError(
+                f"the plan joins {count} parts, so a shot is {samples} samples end to end, {count} channels "
+                f"or {count} segments; this has {len(traces)} traces in {channels} channels, the first of "
+                f"{len(traces[0].values)} samples"
+            )
+        ordered = sorted(traces, key=lambda trace: trace.segment)
+        return [tuple(ordered[first : first + count]) for first in range(0, len(ordered), count)]
+
+    def align(self, shot: Sequence[Trace]) -> Placement:
+        """Place traces whose `start_time_s` counts from the trigger."""
+        if any(np.iscomplexobj(trace.values) for trace in shot) != self.iq:
+            raise InputError(
+                "the plan's samples are complex, and these are real: name both channels, as --channel I,Q"
+                if self.iq
+                else "its samples are complex, but the plan was not made with iq=True"
+            )
+        resample = self.options.resample
+        if len(self.parts) == 1:
+            return place(shot[0], self.grid, self.experiment, resample=resample, clip=self.clip)
+        if len(shot) == 1:
+            values = shot[0].values
+            note = f"the record is taken as the plan's {len(self.parts)} parts, end to end"
+            return Placement(replace(self.grid.record(np.arange(len(values)), values), notes=(note,)))
+        pairs = list(zip(shot, self.parts, strict=True))
+        records = [place(trace, part, resample=resample).record for trace, part in pairs]
+        if len({record.noise_scale for record in records}) > 1:
+            raise InputError("its parts would be averaged by different factors, and so have different noise")
+        order = (
+            f"the plan's parts are taken from {', '.join(dict.fromkeys(t.channel for t in shot))}, in order"
+        )
+        notes = dict.fromkeys([order, *(note for record in records for note in record.notes)])
+        values = np.concatenate(
+            [record.on(part.samples) for record, part in zip(records, self.parts, strict=True)]
+        )
+        return Placement(Record(values, 0, tuple(notes), records[0].noise_scale))
