@@ -37,6 +37,8 @@ LEAST_DOF = 30
 _PROBES = 32
 _EXACT_OPERATIONS = 1e9
 _BANDS = 32
+# Noise this much stronger at the signal's frequencies than on the whole makes the errors 10 % too small.
+_HARMFUL_COLOUR = 1.2
 
 
 class Whitened(NamedTuple):
@@ -209,6 +211,11 @@ class _Residuals:
         """(p, cycles per sample) of the strongest line."""
         filled = self._used / len(self.values)
         p, at, _ = self.outlier(self._power / filled, self._bins, faint)
+        # A line must also stand out from the frequencies beside it, or it is just part of coloured noise.
+        beside = np.r_[max(at - 128, 0) : max(at - 2, 0), at + 3 : min(at + 129, len(self._power))]
+        if (left := float(self._left[beside].sum())) >= LEAST_DOF and self._power[beside].any():
+            ratio = self._power[at] / filled / self._bins[at] / (self._power[beside].sum() / left)
+            p = max(p, float(fdtrc(self._bins[at], left, ratio)) * len(self._power))
         samples = len(self.values) // self._stride
         return p, (at - samples // 2 if self._stride == 2 else at) / samples
 
@@ -285,7 +292,9 @@ def _pattern_tests(linear: LinearEstimate, residuals: _Residuals) -> tuple[Findi
     detail = f"the residuals are not noise, or it is not white: neighbours correlate by {correlation:.2f}"
     cause = "check the trigger time and the calibration, and measure the noise with `streamqt noise`"
     serial = Finding(float(ndtr(-z)), detail, cause)
-    others = [Finding(4 * float(ndtr(z)), detail, cause)]
+    # A wrong model does not make neighbours differ, but resampling does. That matters only to a fast signal.
+    harmful = residuals.near_signal() > _HARMFUL_COLOUR * noise_variance(linear)
+    others = [Finding(4 * float(ndtr(z)), detail, cause)] if harmful else []
     if band := residuals.band(faint):
         detail = f"the residuals are not noise: they have {band[1]:.3g} times the power in the signal's band"
         others.append(Finding(band[0], detail, cause))

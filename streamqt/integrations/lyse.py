@@ -34,7 +34,8 @@ def analyse_shot(
     """Send a trace of a `lyse.Run` to the service, save the estimate under /results, and return it.
 
     `start_s` is the script's time at which the controls began, or the name of a global that holds it. The
-    measured lengths of earlier waits are added. The figures become columns of lyse's dataframe; `rho` and `rho_stderr` are arrays.
+    measured lengths of earlier waits are added. The figures become columns of lyse's dataframe;
+    `rho` and `rho_stderr` are arrays.
     """
     if trace not in run.trace_names():
         raise InputError(f"{run.h5_path} has no trace {trace!r}; it has {run.trace_names()}")
@@ -77,7 +78,7 @@ def _on_grid(times_s: np.ndarray, volts: np.ndarray, start_s: float, grid: Grid)
     if np.ptp(positions[inside] - np.arange(len(inside))) > TOLERANCE:
         raise InputError(
             f"the trace is sampled at {1 / interval_s:.9g} Hz, or unevenly, and the plan at "
-            f"{grid.sample_rate_hz:.9g} Hz; set the experiment's sample_rate_hz to the card's acquisition_rate"
+            f"{grid.sample_rate_hz:.9g} Hz; set the plan's sample_rate_hz to the card's acquisition_rate"
         )
     if (record := grid.pick(volts[inside], first_s, interval_s)) is None:
         mismatch = grid.mismatch(first_s, 1 / grid.sample_rate_hz)

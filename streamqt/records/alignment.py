@@ -20,7 +20,10 @@ from streamqt.sampling import TOLERANCE, Grid, Record, block_average
 # Faster records are averaged down to between this and twice this. The means span 0.1 µs at most, short
 # even against the 2 MHz ripple of the RF protocol, so each stands for the instant at its centre.
 FASTEST_HZ = 1e7
-_LOBES = 8  # of the windowed sinc
+# Of the windowed sinc. Few lobes take out noise near the Nyquist frequency, so that the rest is no longer
+# white and looks like a misfit. They serve beside an end or a gap, and for a much faster trace, where more
+# would only make the results share samples.
+_FEWEST_LOBES, _MOST_LOBES = 8, 96
 
 
 class Placement(NamedTuple):
@@ -31,12 +34,12 @@ class Placement(NamedTuple):
 
 
 class _Clocked(NamedTuple):
-    """`values[k]` was taken `start_s + k * interval_s` after the trigger, as a mean of `count` samples."""
+    """`values[k]` was taken `start_s + k * interval_s` after the trigger, as a mean of `merged` samples."""
 
     values: np.ndarray
     start_s: float
     interval_s: float
-    count: int = 1
+    merged: int = 1
 
     def averaged(self, slowest_hz: float, clip: tuple[float, float] | None, skipped: int = 0) -> _Clocked:
         """Means of as many samples, after those skipped, as leave the rate at `slowest_hz` or above."""
@@ -61,11 +64,21 @@ def _annotated(record: Record, samples: int, notes: list[str], count: int = 1) -
 def _interpolated(trace: _Clocked, grid: Grid) -> Record:
     """Band-limited interpolation, which unlike a spline leaves white noise nearly white and as strong."""
     positions = (np.arange(grid.samples) / grid.sample_rate_hz - trace.start_s) / trace.interval_s
-    slots = np.flatnonzero((positions >= _LOBES - 1) & (positions < len(trace.values) - _LOBES))
-    neighbours = np.floor(positions[slots, None]).astype(np.intp) + np.arange(1 - _LOBES, _LOBES + 1)
-    distance = positions[slots, None] - neighbours
-    weights = np.sinc(distance) * np.sinc(distance / _LOBES)
-    return grid.record(slots, (weights * trace.values[neighbours]).sum(1) / weights.sum(1))
+    slots = np.flatnonzero((positions >= 0) & (positions < len(trace.values)))
+    below = np.floor(positions[slots]).astype(np.intp)
+    most = _MOST_LOBES if trace.interval_s * grid.sample_rate_hz > 0.6 else _FEWEST_LOBES
+    walls = np.concatenate([[-1], np.flatnonzero(~np.isfinite(trace.values)), [len(trace.values)]])
+    after = np.searchsorted(walls, below, "right")
+    lobes = np.minimum(np.minimum(below - walls[after - 1], walls[after] - 1 - below), most)
+    slots, below, lobes = (each[lobes >= _FEWEST_LOBES] for each in (slots, below, lobes))
+    known = np.pad(np.nan_to_num(trace.values), most)
+    total, norm = np.zeros(len(slots), known.dtype), np.zeros(len(slots))
+    for tap in range(1 - most, most + 1):
+        distance = positions[slots] - below - tap
+        weights = np.sinc(distance) * np.sinc(distance / lobes) * (np.abs(distance) < lobes)
+        total += weights * known[below + tap + most]
+        norm += weights
+    return grid.record(slots, total / norm)
 
 
 def _moved(trace: _Clocked, model: Experiment, notes: list[str]) -> Placement:
@@ -142,7 +155,7 @@ def place(
     if resample:
         # The means must be short against the plan's own interval too.
         clocked = clocked.averaged(10 * grid.sample_rate_hz, clip)
-        step *= clocked.count
+        step *= clocked.merged
     if picked := grid.pick(*clocked[:3]):
         used = f"one sample in {1 / step:.6g} is used" if step < 1 else "the samples between count as missing"
         notes.append(f"it is sampled at {1 / clocked.interval_s:.9g} Hz: {used}")
@@ -155,4 +168,4 @@ def place(
         remedy = "Make the plan with the record's sample_rate_hz and time_origin_s"
         remedy += ", or give --resample to interpolate" if step < 1.01 else ""
         raise InputError(f"{mismatch}{shift}, and {obstacle}. {remedy}")
-    return Placement(_annotated(picked, grid.samples, notes, clocked.count))
+    return Placement(_annotated(picked, grid.samples, notes, clocked.merged))

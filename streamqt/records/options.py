@@ -57,7 +57,11 @@ class RecordOptions:
             )
         for name, valid, expected in (
             ("segment", lambda value: isinstance(value, Integral), "a whole number"),
-            ("split", lambda value: isinstance(value, Integral) and value > 0, "a whole number above zero"),
+            (
+                "split",
+                lambda value: isinstance(value, Integral) and int(value) > 0,
+                "a whole number above zero",
+            ),
             ("trigger", lambda value: _finite(value) or value == "start", "a time in seconds or 'start'"),
             ("trigger_level", _finite, "a number"),
             ("trigger_edge", lambda value: value in ("rising", "falling"), "'rising' or 'falling'"),

@@ -173,7 +173,9 @@ class Reconstructor:
         if not hasattr(fit, "assessment"):
             doubts = [Doubt(*text.split(": ", 1)) for text in fit.warnings]
             found = assess(fit.estimate)
-            found = replace(found, doubts=(*found.doubts, *doubts), fit_p=fit.p_value)
+            found = replace(
+                found, doubts=(*(d for d in found.doubts if d.kind != "untested"), *doubts), fit_p=fit.p_value
+            )
             return _Fit(fit.estimate, found, fit.experiment.plan, missing, 0, parameters, list(fit.pinned))
         return _Fit(
             fit.estimate, fit.assessment, lambda: fit.plan, missing, fit.clipped, parameters, list(fit.pinned)

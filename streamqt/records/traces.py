@@ -11,6 +11,7 @@ from collections import Counter
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -116,7 +117,8 @@ def _rows_by_length(path: str | Path, samples: int | None) -> dict[str, str]:
 
 def load_traces(path: str | Path, options: RecordOptions, grid: Grid, *, iq: bool = False) -> list[Trace]:
     """`choose_traces` of a file. Errors name it."""
-    traces = read_traces(path, **(_rows_by_length(path, grid.samples) | options.reading), iq=iq)
+    reading: dict[str, Any] = _rows_by_length(path, grid.samples) | options.reading
+    traces = read_traces(path, **reading, iq=iq)
     if options.trigger_global is not None:
         delay_s = float(options.trigger or 0)
         began = trace_time(path, options.trigger_global, delay_s + grid.samples / grid.sample_rate_hz)

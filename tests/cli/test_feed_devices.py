@@ -78,6 +78,14 @@ def test_a_fast_scope_is_averaged_and_not_just_thinned(feed):
     assert estimate["sigma"] == pytest.approx(NOISE_V / 25**0.5, rel=0.1)
 
 
+def test_the_sigma_of_averaged_samples_is_sent_with_them(feed):
+    timing = {"interval_s": 1e-8, "start_s": -10.001e-6, "points": 202_000, "span_v": 1.6, "centre_v": 0.1}
+    with instruments.Keysight([polarimeter(0)], **timing) as scope:
+        options = ["--visa-library", "@py", "--shots", "1", "--sigma", str(NOISE_V)]
+        (estimate,) = feed("--scope", scope.address, *options)
+    assert estimate["chi2"] / estimate["dof"] == pytest.approx(1, abs=0.12)
+
+
 def test_a_scope_whose_screen_misses_the_shot(feed):
     with instruments.Keysight([polarimeter(0)], start_s=-1.0) as scope:
         (estimate,) = feed("--scope", scope.address, "--visa-library", "@py", "--shots", "1", code=1)

@@ -42,7 +42,16 @@ def test_any_clock_is_placed_at_its_true_times_or_refused():
 def test_interpolation_keeps_the_strength_of_white_noise():
     noise = np.random.default_rng(0).normal(size=20_000)
     placed = place(Trace(noise, 1e-6, -10.5e-6), Grid(19_000, 1e6, 0.0), None, resample=True).record
-    assert placed.values.std() == pytest.approx(1, abs=0.06)
+    assert placed.values.std() == pytest.approx(1, abs=0.02)
+    assert abs(np.corrcoef(placed.values[1:], placed.values[:-1])[0, 1]) < 0.025
+
+
+def test_a_gap_costs_interpolation_only_its_neighbours():
+    broken = trace(-20.5e-6, 1e-6, 500)
+    broken.values[220] = np.nan
+    values = place(broken, GRID, resample=True).record.on(GRID.samples)
+    assert np.isnan(values).sum() == 16
+    assert np.nanmax(np.abs(values - wave(GRID.times_s))) < 2e-3
 
 
 def test_an_edge_is_interpolated_on_its_slope_and_else_put_after_the_jump():
