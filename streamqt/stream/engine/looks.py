@@ -121,9 +121,11 @@ def _drift(sight: Sight) -> float:
         shadow = Estimator(sight.shot.plan, sight.shot.sigma)
         shadow.update((values - shape)[: sight.position], skip_nan=True)
         evidence = shadow.evidence() if sight.earlier is None else sight.earlier + shadow.evidence()
-        limits.append(aim.witnesses.sequential_bounds(evidence.linear(), aim.settings.confidence))
-    shifts = np.abs(np.subtract(limits[1:], limits[0])).reshape(-1, 4)
-    return float(np.linalg.norm(shifts.max(axis=1)))
+        linear = evidence.linear()
+        value = linear.expectation(aim.direction).value if aim.settings.precision else 0.0
+        limits.append([*aim.witnesses.sequential_bounds(linear, aim.settings.confidence), value])
+    shifts = np.abs(np.subtract(limits[1:], limits[0])).max(axis=1)
+    return float(np.linalg.norm(shifts.reshape(-1, 2).max(axis=1)))
 
 
 def _answer(sight: Sight, linear: LinearEstimate, overlap: Overlap | None, drift: float = 0.0) -> Answer:
