@@ -1,4 +1,4 @@
-"""A qutrit whose operators depend on one drifting setting, a tracker for it, and a service without sockets."""
+"""A qutrit whose operators depend on a drifting setting, a tracker for it, and a service without sockets."""
 
 import threading
 import time
@@ -23,7 +23,7 @@ from tests.stream.rig import PATIENCE_S, random_plan
 
 RHO, SIGMA = random_pure_state(3, 1), 0.02
 _AT_ZERO = random_plan().operators
-# The first half of the record cannot tell this setting from a smaller signal, which looks like a poorer state.
+# The first half of the record cannot tell this setting from a smaller signal, as of a poorer state.
 _SLOPE = np.concatenate([-_AT_ZERO[:100], random_plan(seed=1).operators[100:]])
 _SLOPE[:100] -= np.trace(_SLOPE[:100], axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
 

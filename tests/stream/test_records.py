@@ -32,7 +32,10 @@ def test_a_joined_iq_plan_is_served_and_replayed(tmp_path, capsys):
     expected = batch(np.r_[PLAN.operators, other.operators][kept], np.r_[VALUES, rest][kept])
     assert_allclose(linear["rho"], expected, atol=1e-10)
     assert (final["ended"], final["missing"], final["warnings"]) == ("complete", 24, ["missing"])
-    assert (status["plan"]["iq"], status["plan"]["parts"]) == (True, [100, 50])
+    assert status["plan"]["iq"] and [tuple(part.values()) for part in status["plan"]["parts"]] == [
+        (100, 1e3, 0),
+        (50, 1e6, 0),
+    ]
     code, lines, _ = run(capsys, "journal", "replay", tmp_path, "--json")
     assert (code, lines[-1]["compared"]) == (0, 1)
 

@@ -22,10 +22,12 @@ VALUES = simulate_record(PLAN, RHO, 0.02, seed=0)
         "early fail fail fail, early undecided fail, early pass pass pass, early fail fail fail",
         "early pass pass pass, early misfit misfit misfit, early misfit misfit, final pass pass pass",
         "final fail fail fail, early misfit misfit misfit, early fail fail fail",
-        "final misfit misfit misfit, early undecided undecided, early misfit misfit misfit, early pass pass pass",
+        "final misfit misfit misfit, early undecided undecided, early misfit misfit misfit",
+        "final misfit misfit misfit, early pass pass pass",
         "final pass pass pass, unphysical pass pass misfit, final pass pass, physical pass pass pass",
         "final pass pass pass, unphysical pass pass misfit, unphysical pass pass",
-        "final pass pass pass, final fail fail fail, unphysical pass fail misfit, physical pass fail, early fail fail fail",
+        "final pass pass pass, final fail fail fail, unphysical pass fail misfit, "
+        "physical pass fail, early fail fail fail",
         "final misfit misfit misfit, final pass pass pass, unphysical misfit pass",
     ],
 )

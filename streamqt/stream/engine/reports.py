@@ -308,7 +308,10 @@ def _describe(plan: Plan) -> Fields:
     return {
         "samples": len(plan),
         **{name: getattr(plan, name) for name in ("dim", "sample_rate_hz", "time_origin_s", "labels", "iq")},
-        "parts": [len(part) for part in plan.parts],
+        "parts": [
+            {"samples": len(part), "sample_rate_hz": part.sample_rate_hz, "time_origin_s": part.time_origin_s}
+            for part in plan.parts
+        ],
         "protocol": (plan.experiment or {}).get("protocol"),
         "fingerprint": plan.fingerprint,
         "observables": list(plan.observables),
