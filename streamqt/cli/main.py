@@ -27,6 +27,7 @@ COMMANDS = {
     "journal": "check, replay or export a service's journal",
     "keys": "generate CURVE keys for use across a network",
     "reconstruct": "estimate states from recorded files",
+    "noise": "measure the detector from records with no atoms",
     "calibrate": "fit an experiment file to records of known states",
     "design": "find control waveforms that give more information",
     "inspect": "say what a plan measures, when, and how well",
