@@ -1,7 +1,7 @@
 """Run the demo, the checks or the benchmarks from a fresh clone, with nothing installed but Python.
 
     python tools/dev.py demo [options]      watch a simulated state converge
-    python tools/dev.py test [pytest args]  ruff, mypy and pytest
+    python tools/dev.py test [pytest args]  ruff, mypy, the import rules and pytest
     python tools/dev.py bench [options]     speed beside the peers
     python tools/dev.py run ARGS...         the environment's Python, with every feature installed:
                                             `run -m streamqt --help`, or `run -m tools.paper`
@@ -60,6 +60,7 @@ def test(arguments: list[str]) -> int:
         ["-m", "ruff", "check", "."],
         ["-m", "ruff", "format", "--check", "--quiet", "."],
         ["-m", "mypy"],
+        ["-c", "from importlinter.cli import lint_imports_command; lint_imports_command()", "--no-cache"],
         # Compile once, rather than in every test process and service at the same time.
         ["-c", "import streamqt; streamqt.Estimator(dim=2).prepare()"],
         ["-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *arguments],

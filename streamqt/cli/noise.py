@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "records",
         nargs="+",
         metavar="RECORD",
-        help="files, folders or patterns. A plan or experiment may come first, to give a shot's rate and length",
+        help="files, folders or patterns. A plan may come first, to give a shot's rate and length",
     )
     add(
         "--out",

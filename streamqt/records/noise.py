@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_toeplitz
 from scipy.optimize import minimize_scalar
-from scipy.signal import lfilter
 from scipy.special import fdtrc
 
 from streamqt.detector import Detector
@@ -78,7 +77,8 @@ class _Fit:
         self.terms = np.zeros(0)
 
     def white(self, columns: np.ndarray) -> np.ndarray:
-        return lfilter([1.0, *-self.terms], [1.0], columns, axis=0)[len(self.terms) :]
+        order = len(self.terms)
+        return columns[order:] - sum(a * columns[order - lag : -lag] for lag, a in enumerate(self.terms, 1))
 
     def shapes(self, order: int | None, lines: Sequence[float]) -> np.ndarray:
         detector = Detector(baseline_order=order, interference_hz=tuple(lines))
