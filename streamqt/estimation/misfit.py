@@ -90,9 +90,13 @@ class Examination(NamedTuple):
 
 
 class _Footprint(NamedTuple):
-    """What the fit takes out of white noise: Tr(H L) for its projector H and lag L, and H by frequency."""
+    """What the fit takes out of white noise: Tr(H L) for its projector H and lag L, and H by frequency.
+
+    `spared` is I − H by frequency. Unlike a difference, it stays accurate where H takes nearly all.
+    """
 
     lag: float
+    spared: np.ndarray
     spectrum: np.ndarray
     smooth: np.ndarray
     rank: float
@@ -149,22 +153,33 @@ class _Residuals:
     def _without_shapes(self, columns: np.ndarray) -> np.ndarray:
         return columns - self._shapes @ (self._shapes.T @ columns) if self._shapes.size else columns
 
+    def _split(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(what the state's fit takes of weighted columns, what it and the shapes leave)."""
+        evidence, scale = self._linear.evidence, self._scale[:, None]
+        root, free = evidence.gram.factors.root, self._without_shapes(columns * (scale > 0))
+        along = root.T @ (root @ (self._rows.T @ (scale * free))) / evidence.weight
+        fitted = self._without_shapes(scale * (self._rows @ along))
+        return fitted, free - fitted
+
     def _footprint(self) -> _Footprint:
         evidence, scale, stride = self._linear.evidence, self._scale[:, None], self._stride
         root = evidence.gram.factors.root / math.sqrt(evidence.weight)
         affordable = not evidence.noise_given and self._rows.size * len(root) < _EXACT_OPERATIONS
         if len(root) <= _PROBES or affordable:
-            fitted = self._without_shapes(scale * (self._rows @ root.T))
+            fitted, spared = self._without_shapes(scale * (self._rows @ root.T)), None
         else:
             # H z for a few fixed random z has the same spectrum as H, at a fraction of the cost.
-            along = self._rows.T @ (scale * self._without_shapes(_probes(len(scale))))
-            fitted = self._without_shapes(scale * (self._rows @ (root.T @ (root @ along))))
+            fitted, rest = self._split(_probes(len(scale)))
             fitted *= math.sqrt(len(root)) / np.linalg.norm(fitted)
+            spared = _power(rest, stride) / _PROBES
         fitted = np.hstack([fitted, self._shapes])
         spectrum = _power(fitted, stride)
+        if spared is None:
+            spared = _bin_dof(len(scale), stride) * self._used / len(scale) - spectrum
         kernel = np.ones(2 * (len(spectrum) // (2 * _BANDS)) + 1)
         smooth = np.convolve(spectrum, kernel, "same") / np.convolve(np.ones(len(spectrum)), kernel, "same")
-        return _Footprint(float(np.vdot(fitted[stride:], fitted[:-stride])), spectrum, smooth, spectrum.sum())
+        lag = float(np.vdot(fitted[stride:], fitted[:-stride]))
+        return _Footprint(lag, np.maximum(spared, 1e-3), spectrum, smooth, spectrum.sum())
 
     def near_signal(self) -> float:
         """The residual variance at the frequencies that the fit uses, which is what the errors depend on."""
@@ -207,8 +222,37 @@ class _Residuals:
         p = float(fdtrc(own, rest, power / own / variance)) * np.count_nonzero(powers)
         return p, at, math.sqrt(power / variance)
 
-    def line(self, faint: float) -> tuple[float, float]:
-        """(p, cycles per sample) of the strongest line."""
+    def _cycles(self, at: int) -> float:
+        samples = len(self.values) // self._stride
+        return (at - samples // 2 if self._stride == 2 else at) / samples
+
+    def hidden_line(self, faint: float) -> tuple[float, float, float]:
+        """(p, cycles per sample, widening) of a line that the fit mostly takes for signal.
+
+        Little of such a line is left, but as little of the noise is. A likely frequency is found from the
+        spectrum, and then tested exactly, as two more terms of the fit.
+        """
+        ratios = self._power / self.fit.spared * (self.fit.spared < 0.7 * self._bins)
+        at = int(np.argmax(ratios))
+        if ratios[at] < 8 * self.variance:
+            return 1.0, 0.0, 1.0
+        wave = np.exp(2j * np.pi * self._cycles(at) * np.arange(len(self.values) // self._stride))
+        waves = np.array([wave, 1j * wave])
+        taken, left = self._split((waves.view(float) if self._stride == 2 else waves.real).T)
+        amplitudes = np.linalg.lstsq(left, self.values, rcond=1e-6)[0]
+        power, rest = max(float(np.square(left @ amplitudes).sum()) - faint, 0), self._linear.dof - 2
+        variance = max(self.total - power, 1e-16 * self.total) / rest
+        variance = max(variance, 1.0) if self._linear.evidence.noise_given else variance
+        # What went into the state is shared among the directions that it has near that frequency.
+        shift = float(np.square(taken @ amplitudes).sum()) / variance / self.fit.rank
+        return (
+            float(fdtrc(2, rest, power / 2 / variance)) * len(ratios),
+            self._cycles(at),
+            math.sqrt(1 + shift),
+        )
+
+    def line(self, faint: float) -> tuple[float, float, float]:
+        """(p, cycles per sample, widening) of the strongest line."""
         filled = self._used / len(self.values)
         p, at, _ = self.outlier(self._power / filled, self._bins, faint)
         # A line must also stand out from the frequencies beside it, or it is just part of coloured noise.
@@ -216,8 +260,7 @@ class _Residuals:
         if (left := float(self._left[beside].sum())) >= LEAST_DOF and self._power[beside].any():
             ratio = self._power[at] / filled / self._bins[at] / (self._power[beside].sum() / left)
             p = max(p, float(fdtrc(self._bins[at], left, ratio)) * len(self._power))
-        samples = len(self.values) // self._stride
-        return p, (at - samples // 2 if self._stride == 2 else at) / samples
+        return min((p, self._cycles(at), 1.0), self.hidden_line(faint))
 
     def wild(self, faint: float) -> tuple[float, int, float]:
         p, at, height = self.outlier(self.values**2, 1.0, faint)
@@ -298,10 +341,12 @@ def _pattern_tests(linear: LinearEstimate, residuals: _Residuals) -> tuple[Findi
     if band := residuals.band(faint):
         detail = f"the residuals are not noise: they have {band[1]:.3g} times the power in the signal's band"
         others.append(Finding(band[0], detail, cause))
-    p, frequency = residuals.line(faint)
+    p, frequency, widening = residuals.line(faint)
     detail = "the residuals are not noise: they hold a line"
     detail += f" at {frequency:.4g} cycles a sample" if residuals.indexed else ""
-    others.append(Finding(p, detail, "check the calibration, or set baseline_order or interference_hz"))
+    others.append(
+        Finding(p, detail, "check the calibration, or set baseline_order or interference_hz", widening)
+    )
     # A wrong model leaves residuals that look like its operators. If those look like white noise, so do they.
     keen = band is not None or residuals.fit.lag > 0.3 * residuals.fit.rank
     return serial, others, keen

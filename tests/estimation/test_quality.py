@@ -65,6 +65,13 @@ def test_a_fault_is_named(fault, words, sigma):
     assert sum(words in " ".join(each.texts) for each in found) >= 18
 
 
+@pytest.mark.parametrize("sigma", [SIGMA, None])
+def test_a_line_that_the_fit_mostly_takes_for_signal(rf_plan, sigma):
+    signal, phases = rf_plan.signal(np.eye(16) / 16), 2e-6 * np.pi * 2e4 * np.arange(len(rf_plan))
+    shots = [signal + noise(seed, len(signal)) + 1.2 * SIGMA * np.cos(phases + seed) for seed in range(20)]
+    assert sum("line at 0.02 cycles" in "".join(judged(shot, sigma, rf_plan).texts) for shot in shots) >= 18
+
+
 def test_the_gain_is_measured_as_by_freeing_the_trace():
     values = 0.97 * SIGNAL + noise(0)
     trace = 2 * np.linalg.lstsq(PLAN.coordinates, values)[0][-1]
