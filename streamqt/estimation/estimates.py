@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
@@ -18,13 +19,14 @@ from streamqt.estimation.misfit import Examination, examine
 from streamqt.estimation.quality import assess
 from streamqt.estimation.summary import estimate_html, estimate_text
 from streamqt.kernels.dense import least_squares
+from streamqt.kernels.recursive import to_state
 from streamqt.states import density_matrix
 
 if TYPE_CHECKING:
     from streamqt.estimation.evidence import Evidence
     from streamqt.estimation.solvers.problem import Solution
 
-__all__ = ["Expectation", "LinearEstimate", "PhysicalEstimate"]
+__all__ = ["Expectation", "ExpectationSeries", "LinearEstimate", "PhysicalEstimate"]
 
 # Chi-squared is the difference of two large sums, and is lost in rounding below this fraction of them.
 _ROUNDING = 1e-14
@@ -53,6 +55,28 @@ class Expectation(NamedTuple):
         return self.value - half, self.value + half
 
 
+class ExpectationSeries(NamedTuple):
+    """The fields of an `Expectation` after each sample of a chunk, as arrays of the chunk's length."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+    dof: np.ndarray
+
+
+class Covariance(Protocol):
+    """What an estimate needs to know of J⁺. `gram.Factors` says what each means."""
+
+    rank: int
+    complete: bool
+    trace: float
+
+    def spread(self, key: bytes, direction: np.ndarray) -> tuple[float, float]: ...
+
+    def element_spreads(self) -> np.ndarray: ...
+
+    def information(self, scale: float) -> float: ...
+
+
 class Direction:
     """An observable made ready for many estimates. Its content keys the caches of its variance."""
 
@@ -62,6 +86,20 @@ class Direction:
             array = density_matrix(array)
         self.coordinates = to_coordinates(hermitian(array, "the observable", dim))
         self.key = self.coordinates.tobytes()
+
+
+@lru_cache(maxsize=32)
+def _known_direction(content: bytes, dtype: np.dtype, shape: tuple[int, ...], dim: int) -> Direction:
+    return Direction(np.frombuffer(content, dtype).reshape(shape), dim)
+
+
+def direction_of(observable: Any, dim: int) -> Direction:
+    """An observable as a Direction. Checking one takes longer than using it, so the last few are kept."""
+    if type(observable) is Direction:
+        return observable
+    if type(observable) is np.ndarray and observable.dtype.kind in "fc" and observable.size <= dim * dim:
+        return _known_direction(observable.tobytes(), observable.dtype, observable.shape, dim)
+    return Direction(observable, dim)
 
 
 class _Printable:
@@ -93,35 +131,41 @@ class LinearEstimate(_Printable):
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
-        factors = self._factors = evidence.gram.factors
+        factors = evidence.gram.factors
         self.dim = dim = evidence.gram.dim
         self.labels = evidence.labels
         self.samples = evidence.samples
-        self.rank = factors.rank
         self.rho = np.empty((dim, dim), complex)
         self.coordinates = np.empty(dim * dim)
         explained = least_squares(
             factors.root, factors.triangular, evidence.b, evidence.weight, self.coordinates, self.rho
         )
-        dof = max(evidence.count - self.rank * evidence.leverage, 0)
+        dof = evidence.count - factors.rank * evidence.leverage
+        residual = evidence.square_sum - explained
+        self._judge(factors, dof, evidence.weight, residual, evidence.square_sum, evidence.noise_given)
+
+    def _judge(
+        self, factors: Covariance, dof: float, weight: float, residual: float, square_sum: float, given: bool
+    ) -> None:
+        """Set the figures of the fit, and the variance that scales J⁺."""
+        self._factors, self.rank, self._noise_given = factors, factors.rank, given
+        dof = max(dof, 0)
         self.dof = int(dof) if dof == int(dof) else dof
-        self.rounding = _ROUNDING * evidence.square_sum
-        residual = self.residual = max(evidence.square_sum - explained, 0.0)
-        self._noise_given = evidence.noise_given
-        self.sigma: float | None = None
-        if evidence.noise_given:
+        self.rounding = _ROUNDING * square_sum
+        self.residual = residual = max(residual, 0.0)
+        self.sigma: float | None
+        if given:
             self.chi2 = residual if residual > self.rounding else 0.0
-            self._variance = 1 / evidence.weight
+            self.sigma, self._variance = None, 1 / weight
         elif dof >= 1 and self.rounding > 0:
-            self.sigma = math.sqrt(max(residual, self.rounding) / dof)
-            self.chi2 = float(dof)
-            self._variance = self.sigma**2 / evidence.weight
+            self.sigma = sigma = math.sqrt(max(residual, self.rounding) / dof)
+            self.chi2, self._variance = float(dof), sigma**2 / weight
         else:
-            self.chi2, self._variance = math.nan, math.inf
+            self.sigma, self.chi2, self._variance = None, math.nan, math.inf
 
     def expectation(self, observable: Any) -> Expectation:
         """⟨A⟩ for a Hermitian (d, d) A. For a ket or a projector, this is the fidelity to that state."""
-        direction = observable if type(observable) is Direction else Direction(observable, self.dim)
+        direction = direction_of(observable, self.dim)
         spread, leak = self._factors.spread(direction.key, direction.coordinates)
         return Expectation(
             float(direction.coordinates.dot(self.coordinates)),
@@ -166,14 +210,72 @@ class LinearEstimate(_Printable):
         """The same estimate with every error multiplied by `factor`."""
         if factor == 1:
             return self
-        wide = copy.copy(self)
-        wide.widening, wide._variance = self.widening * factor, self._variance * factor**2
+        variance, wide = self._variance, copy.copy(self)
+        wide.widening, wide._variance = self.widening * factor, variance * factor**2
         return wide
+
+
+_FIGURES = ("_factors", "rank", "_noise_given", "dof", "rounding", "residual", "sigma", "chi2", "_variance")
+
+
+class RunningEstimate(LinearEstimate):
+    """A linear estimate from the recursion. It has ρ at once, and works out the rest when that is first read.
+
+    x: the coordinates but for the trace.
+    tabled: (what gives the covariance if a table holds it, the weight, χ², Σ w y², whether σ was given).
+        Without that, the figures are those of the batch solution of `evidence`.
+    """
+
+    def __init__(
+        self,
+        x: np.ndarray,
+        evidence: Callable[[], Evidence],
+        samples: int,
+        labels: tuple[str, ...] | None,
+        tabled: tuple[Callable[[], Covariance | None], float, float, float, bool] | None = None,
+    ) -> None:
+        self.dim = dim = math.isqrt(len(x))
+        self.samples, self.labels, self._snapshot, self._tabled = samples, labels, evidence, tabled
+        self.rho, self.coordinates = np.empty((dim, dim), complex), np.empty(len(x))
+        to_state(x, self.coordinates, self.rho)
+
+    @cached_property
+    def evidence(self) -> Evidence:  # type: ignore[override]
+        return self._snapshot()
+
+    @cached_property
+    def batch(self) -> LinearEstimate:
+        return LinearEstimate(self.evidence)
+
+    @property
+    def examination(self) -> Examination:  # type: ignore[override]
+        return self.batch.examination
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _FIGURES:
+            raise AttributeError(name)
+        if self._tabled is not None and (factors := self._tabled[0]()) is not None:
+            self._judge(factors, self.samples - factors.rank, *self._tabled[1:])
+        else:
+            self.__dict__.update((figure, getattr(self.batch, figure)) for figure in _FIGURES)
+        return self.__dict__[name]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A copy, or one that goes to another process, must not drag the recursion's tables along.
+        return _restored, (
+            {**self.batch.__dict__, **{key: self.__dict__[key] for key in ("rho", "coordinates")}},
+        )
+
+
+def _restored(fields: dict[str, Any]) -> LinearEstimate:
+    estimate = LinearEstimate.__new__(LinearEstimate)
+    estimate.__dict__.update(fields)
+    return estimate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PhysicalEstimate(_Printable):
-    """A positive estimate of unit trace. Positivity biases it, so its error bars are those of `linear`.
+    """A density matrix fitted to the samples. Positivity biases it, so its error bars are those of `linear`.
 
     rank: measured directions, as in the linear estimate. `state_rank` counts the eigenvalues of ρ above 1e-5.
     chi2, dof: of the residuals, with a degree of freedom spent on each parameter of a state of that rank.

@@ -1,4 +1,4 @@
-"""The streaming estimator."""
+"""The streaming estimator: it hands each chunk to the right update, and makes estimates of what they hold."""
 
 from __future__ import annotations
 
@@ -6,63 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.checks import as_array, check_dim, check_finite, hermitian, real_number, whole_number
+from streamqt.checks import check_dim, real_number, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError
 from streamqt.estimation.bounds import fidelity_bounds
-from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
+from streamqt.estimation.estimates import ExpectationSeries, LinearEstimate, PhysicalEstimate, direction_of
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.updates.chunks import as_operators, as_vector, as_weights, check_values
+from streamqt.estimation.updates.gains import LEAST_RCOND
 from streamqt.estimation.updates.general import GeneralShot
 from streamqt.estimation.updates.interface import Counts, PlanUpdate
-from streamqt.estimation.updates.live import LiveShot, acceptable
+from streamqt.estimation.updates.live import LiveShot
 from streamqt.estimation.updates.planned import PlannedShot
+from streamqt.estimation.updates.recursive import Recursion
 from streamqt.estimation.warmup import compile_kernels
 from streamqt.plan import Plan
 
 __all__ = ["Estimator"]
 
 _UNIT_WEIGHT = np.ones(1)
-_FLOAT, _COMPLEX = np.dtype(float), np.dtype(complex)
 _NO_COUNTS = Counts()
 
 
-def _vector(value: Any, name: str, dtype: np.dtype = _FLOAT) -> np.ndarray:
-    array = as_array(value, name)
-    if array.dtype.kind == "c" and dtype == _FLOAT:
-        known = array[~np.isnan(array)]
-        if np.abs(known.imag).max(initial=0) > 1e-9 * np.abs(known.real).max(initial=0):
-            advice = "; IQ samples need a plan with iq=True" * (name == "values")
-            raise InputError(f"{name} must be real, got complex numbers{advice}")
-        array = np.where(np.isfinite(array), array.real, np.abs(array))
-    if array.ndim > 1:
-        raise InputError(f"{name} must be one number or a flat list of them, got shape {array.shape}")
-    return np.array(array, dtype=dtype if array.dtype.kind == "c" else _FLOAT, ndmin=1)
-
-
-def _check_values(values: np.ndarray, skip_nan: bool) -> None:
-    try:
-        check_finite(np.where(np.isnan(values), 0, values) if skip_nan else values, "values")
-    except InputError as error:
-        advice = " (skip_nan=True takes NaN as a missing sample)" * str(error).endswith(("nan", "j)"))
-        raise InputError(f"{error}{advice}") from None
+# A checked chunk: its values, operators, weights, start, whether σ was given, and `skip_nan`.
+_Chunk = tuple[np.ndarray, np.ndarray | None, np.ndarray, int, bool, bool]
 
 
 def _plan_update(plan: Plan, rcond: float) -> PlanUpdate:
     return PlannedShot(plan, rcond) if plan.plain else GeneralShot(plan, rcond)
-
-
-def _weights(sigma: Any, count: int) -> np.ndarray:
-    """1/σ², as one number for all samples or one for each."""
-    if type(sigma) is float and 1e-40 <= sigma <= 1e40:
-        return np.array([1 / (sigma * sigma)])
-    sigmas = _vector(sigma, "sigma")
-    if len(sigmas) not in (1, count):
-        raise InputError(f"sigma must be one number or one for each of the {count} values, got {len(sigmas)}")
-    if not (good := (sigmas >= 1e-40) & (sigmas <= 1e40)).all():
-        raise InputError(
-            f"sigma must be finite and above zero (1e-40 to 1e40), got {sigmas[np.argmin(good)]}"
-        )
-    return 1 / (sigmas * sigmas)
 
 
 class Estimator:
@@ -96,9 +67,10 @@ class Estimator:
         self._plan, self._rcond, self._skip_nan = plan, float(rcond), bool(skip_nan)
         self._dim = check_dim(dim) if plan is None else plan.dim
         self._length = 0 if plan is None else len(plan)
-        self._dtype = _COMPLEX if plan is not None and plan.iq else _FLOAT
+        self._iq = plan is not None and plan.iq
         self._sigma = None if sigma is None else real_number(sigma, "sigma", positive=True)
-        self._weight = _UNIT_WEIGHT if sigma is None else _weights(self._sigma, 1)
+        self._weight = _UNIT_WEIGHT if sigma is None else as_weights(self._sigma, 1)
+        self._looks = 0
         self.reset()
 
     def reset(self) -> None:
@@ -112,6 +84,10 @@ class Estimator:
         self._planned = None if self._plan is None else _plan_update(self._plan, self._rcond)
         self._live = LiveShot(self._dim, self._rcond) if self._plan is None else None
         self._position = 0
+        # Whether the last shot was watched as it grew, and how often this one has been.
+        self._watched, self._looks = self._looks > 1, 0
+        self._recursion: Recursion | None = None
+        self._news = False
 
     def next_shot(self, forgetting: float = 1.0, *, plan: Plan | None = None) -> None:
         """Start another shot of the same state, keeping what is known so far, weighted by `forgetting`.
@@ -122,7 +98,7 @@ class Estimator:
             raise InputError(f"the next shot's plan must be a Plan of dimension {self._dim}")
         self._earlier = self.evidence().discounted(forgetting)
         if plan is not None:
-            self._plan, self._length, self._dtype = plan, len(plan), _COMPLEX if plan.iq else _FLOAT
+            self._plan, self._length, self._iq = plan, len(plan), plan.iq
         self._start_shot()
 
     @property
@@ -134,7 +110,8 @@ class Estimator:
     def earlier(self, evidence: Evidence | None) -> None:
         if evidence is not None and not (isinstance(evidence, Evidence) and evidence.gram.dim == self._dim):
             raise InputError(f"earlier must be None or an Evidence of dimension {self._dim}")
-        self._earlier = evidence
+        if evidence is not self._earlier:
+            self._earlier, self._recursion = evidence, None
 
     def update(
         self,
@@ -153,16 +130,17 @@ class Estimator:
             Chunks may come in any order, and an index that comes twice is counted once.
         skip_nan: for this chunk, in place of the estimator's.
         """
-        if type(values) is not np.ndarray or values.dtype != self._dtype or values.ndim != 1:
-            values = _vector(values, "values", self._dtype)
-        elif not values.flags.carray:
-            values = values.copy()  # Any other layout would compile the kernels again, in mid-stream.
-        count = len(values)
+        self._take(*self._checked(values, operators, sigma, start, skip_nan))
+
+    def _checked(
+        self, values: Any, operators: Any, sigma: Any, start: int | None, skip_nan: bool | None
+    ) -> _Chunk:
+        values = as_vector(values, "values", self._iq)
         if start is None:
             start = self._position
         elif type(start) is not int or start < 0:
             start = whole_number(start, "start")
-        weights = self._weight if sigma is None else _weights(sigma, count)
+        weights = self._weight if sigma is None else as_weights(sigma, len(values))
         given = sigma is not None or self._sigma is not None
         if given is not self._noise_given and self._noise_given is not None:
             raise InputError(
@@ -170,43 +148,96 @@ class Estimator:
             )
         skip_nan = self._skip_nan if skip_nan is None else bool(skip_nan)
         if operators is not None:
-            self._update_live(values, operators, weights, start, skip_nan)
+            if self._plan is not None and not (self._plan.plain and self._plan.detector == Detector()):
+                raise InputError(
+                    "operators= cannot be mixed with a plan that has a detector, nuisances, parts or IQ "
+                    "samples; use Estimator(dim=)"
+                )
+            operators = as_operators(operators, values, self._dim, skip_nan)
         elif self._planned is None:
             raise InputError("this estimator has no plan, so update needs operators=")
-        elif start + count > self._length:
+        elif start + len(values) > self._length:
             raise InputError(
-                f"samples {start} to {start + count - 1} run past the plan's {self._length} samples; "
+                f"samples {start} to {start + len(values) - 1} run past the plan's {self._length} samples; "
                 "for another shot call reset() or next_shot()"
             )
-        elif not self._planned.add(values, weights, start, skip_nan):
-            _check_values(values, skip_nan)
-        if count:
-            self._position, self._noise_given = start + count, given
+        return values, operators, weights, start, given, skip_nan
 
-    def _update_live(
-        self, values: np.ndarray, operators: Any, weights: np.ndarray, start: int, skip_nan: bool
+    def _take(
+        self,
+        values: np.ndarray,
+        operators: np.ndarray | None,
+        weights: np.ndarray,
+        start: int,
+        given: bool,
+        skip_nan: bool,
     ) -> None:
-        if self._plan is not None and not (self._plan.plain and self._plan.detector == Detector()):
-            raise InputError(
-                "operators= cannot be mixed with a plan that has a detector, nuisances, parts or IQ samples; "
-                "use Estimator(dim=)"
-            )
-        array = as_array(operators, "operators")
-        array = array[None] if array.ndim == 2 else array
-        if array.shape != (len(values), self._dim, self._dim):
-            raise InputError(
-                f"operators must have shape ({len(values)}, {self._dim}, {self._dim}), one for each value, "
-                f"got {array.shape}"
-            )
-        if array.dtype != complex or not array.flags.carray:
-            array = np.array(array, complex, order="C")
-        if not acceptable(values, array):
-            _check_values(values, skip_nan)
-            hermitian(array, "operators", stack=True)
-        if self._live is None:
-            self._live = LiveShot(self._dim, self._rcond)
-        if len(values):
-            self._live.add(values, array, weights, start)
+        if not len(values):
+            return
+        if operators is not None:
+            self._live = self._live or LiveShot(self._dim, self._rcond)
+            self._live.add(values, operators, weights, start)
+        elif self._planned is not None and not self._planned.add(values, weights, start, skip_nan):
+            check_values(values, skip_nan)
+        self._position, self._noise_given, self._news = start + len(values), given, True
+
+    def _recursive(self, given: bool) -> Recursion | None:
+        """The recursion, if this shot's samples simply add to J and b."""
+        if self._planned is not None and self._live is not None:
+            return None
+        if self._recursion is None:
+            shot, earlier = self._live or self._planned, self._earlier
+            pools = earlier is None or (not earlier.varying and earlier.noise_given == given)
+            if isinstance(shot, PlannedShot | LiveShot) and pools and self._rcond >= LEAST_RCOND:
+                self._recursion = Recursion(shot, earlier, self._dim, self._rcond)
+        return self._recursion
+
+    def follow(
+        self,
+        values: Any,
+        observable: Any,
+        operators: Any = None,
+        sigma: Any = None,
+        start: int | None = None,
+        *,
+        skip_nan: bool | None = None,
+    ) -> ExpectationSeries:
+        """`update`, and return the linear estimate's ⟨A⟩ after every sample, as arrays `value` and `stderr`.
+
+        observable: a Hermitian (d, d) A; for a ket or a projector, the result is the fidelity to it.
+        The error is infinite while A is not measured. A sample that is left out repeats the entry before it.
+        A plan that is not `plain`, or a shot that clips, is solved afresh after each sample, which is slow.
+        """
+        direction = direction_of(observable, self._dim)
+        chunk = values, operators, _, first, given, _ = self._checked(
+            values, operators, sigma, start, skip_nan
+        )
+        plan, shot = self._plan, self._live or self._planned
+        clips = (
+            plan is not None and plan.detector.clip and (self.clipped or plan.clipped(values, first).any())
+        )
+        recursion = None if clips or (plan is not None and operators is not None) else self._recursive(given)
+        if recursion is None or not len(values):
+            return self._follow_slowly(chunk, direction)
+        if isinstance(shot, LiveShot):
+            shot.reserve(len(values))
+        return recursion.follow(
+            direction, lambda: self._take(*chunk), range(first, first + len(values)), given
+        )
+
+    def _follow_slowly(self, chunk: _Chunk, direction: Any) -> ExpectationSeries:
+        values, operators, weights, start, given, skip_nan = chunk
+        # A spare shot meets whatever is wrong with the chunk, before any of it has been taken in.
+        if operators is None and self._plan is not None:
+            _plan_update(self._plan, self._rcond).add(values, weights, start, skip_nan)
+        check_values(values, skip_nan)
+        found = np.empty((3, len(values)))
+        for i in range(len(values)):
+            one = slice(i, i + 1)
+            own = None if operators is None else operators[one], weights[one] if len(weights) > 1 else weights
+            self._take(values[one], *own, start + i, given, skip_nan)
+            found[:, i] = self.evidence().linear().expectation(direction)
+        return ExpectationSeries(*found)
 
     def shot_evidence(self) -> Evidence:
         """A snapshot of this shot alone."""
@@ -223,8 +254,17 @@ class Estimator:
         return shot if self._earlier is None else self._earlier + shot
 
     def linear(self) -> LinearEstimate:
-        """The pseudo-inverse estimate from the samples so far, with its error bars."""
-        return LinearEstimate(self.evidence())
+        """The pseudo-inverse estimate from the samples so far, with its error bars.
+
+        Asked for again and again during a shot, it comes from the recursion. Below full rank that shrinks
+        the directions near the cut-off instead of cutting them; `evidence().linear()` always cuts.
+        """
+        self._looks, self._news = self._looks + self._news, False
+        given = bool(self._noise_given)
+        recursion = self._recursive(given) if self._looks > 1 or self._watched else None
+        if recursion is None or (isinstance(self._planned, PlannedShot) and self._planned.settled()):
+            return self.evidence().linear()
+        return recursion.linear(given)
 
     def physical(self, method: str = "least-squares", solver: str = "native") -> PhysicalEstimate:
         """The physical estimate, a density matrix, warm-started from the last one.

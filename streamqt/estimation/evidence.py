@@ -16,6 +16,7 @@ from streamqt.estimation.gain import VaryingGain, pooled, with_gain
 from streamqt.estimation.gram import NEGLIGIBLE, Gram
 from streamqt.estimation.methods.physical import estimate_physical
 from streamqt.estimation.misfit import Whitened
+from streamqt.kernels.dense import combine
 
 __all__ = ["Evidence"]
 
@@ -77,7 +78,9 @@ class Evidence(NamedTuple):
         if self.gram is other.gram:
             gram, weight = self.gram, self.weight + other.weight
         else:
-            gram, weight = Gram.sum(self.weight, self.gram, other.weight, other.gram), 1.0
+            matrix = combine(self.weight, self.gram.matrix, other.weight, other.gram.matrix)
+            gram, weight = Gram(matrix, self.gram.rcond), 1.0
+            gram.inherited = self.weight * self.gram.inherited + other.weight * other.gram.inherited
         count = self.count + other.count
         return Evidence(
             gram,

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from streamqt.basis import diagonal_basis, upper_triangle
 from streamqt.kernels.cholesky import inverse_root, traceless_factor
-from streamqt.kernels.dense import combine
 
 # Below this, what forgetting has left of the information would overflow when inverted.
 NEGLIGIBLE = 1e-200
 # An operator counts as measured when no more than this fraction of it lies in unmeasured directions.
 _LEAK = 1e-4
+
+
+def allowed_leak(direction: np.ndarray) -> float:
+    """How large the squared unmeasured part of these coordinates may be, for them to count as measured."""
+    return float(_LEAK**2 * (direction[:-1] @ direction[:-1]) + 1e-28 * direction[-1] ** 2)
+
+
+def information(known: np.ndarray, scale: float) -> float:
+    """½ ln det(I + scale · J), from J or from its eigenvalues."""
+    if known.ndim == 1:
+        return float(np.log1p(scale * known).sum() / 2)
+    return float(np.log(traceless_factor(known, scale, 1.0)[0].diagonal()).sum())
 
 
 class Factors:
@@ -76,10 +85,7 @@ class Factors:
         """½ ln det(I + scale · J)."""
         known, value = self._information
         if scale != known:
-            if self._eigenvalues is None:
-                value = float(np.log(traceless_factor(self._matrix, scale, 1.0)[0].diagonal()).sum())
-            else:
-                value = float(np.log1p(scale * self._eigenvalues).sum() / 2)
+            value = information(self._matrix if self._eigenvalues is None else self._eigenvalues, scale)
             self._information = scale, value
         return value
 
@@ -88,8 +94,8 @@ class Factors:
         found = self._spreads.get(key)
         if found is None:
             leak = float(np.square(self.null @ direction).sum())
-            allowed = _LEAK**2 * (direction[:-1] @ direction[:-1]) + 1e-28 * direction[-1] ** 2
-            found = float(np.square(self.root @ direction).sum()), leak if leak <= allowed else math.inf
+            unmeasured = leak if leak <= allowed_leak(direction) else math.inf
+            found = float(np.square(self.root @ direction).sum()), unmeasured
             if len(self._spreads) >= 128:
                 self._spreads = {}
             self._spreads[key] = found
@@ -119,49 +125,15 @@ class Gram:
     """
 
     def __init__(self, matrix: np.ndarray, rcond: float, floor: float = 0.0) -> None:
-        self._start(math.isqrt(len(matrix)), rcond)
-        self._hold(matrix, floor)
-
-    @classmethod
-    def deferred(cls, make: Callable[[], np.ndarray], dim: int, rcond: float) -> Gram:
-        """One whose matrix is made when it is first read, which a running estimate may never do."""
-        gram = cls.__new__(cls)
-        gram._start(dim, rcond)
-        gram._make = make
-        return gram
-
-    @classmethod
-    def sum(cls, a: float, first: Gram, b: float, second: Gram) -> Gram:
-        """a · first + b · second, deferred."""
-        for part in (first, second):
-            if part._is_sum:
-                _ = part.matrix  # Or a pool that nobody reads would become an endless chain of promises.
-        gram = cls.deferred(lambda: combine(a, first.matrix, b, second.matrix), first.dim, first.rcond)
-        gram.inherited, gram._is_sum = a * first.inherited + b * second.inherited, True
-        return gram
-
-    def _start(self, dim: int, rcond: float) -> None:
-        self.dim, self.rcond, self.inherited, self._is_sum = dim, rcond, 0.0, False
-        self.known_factors: Factors | None = None
-        self.proximal: dict[int, tuple[float, np.ndarray]] = {}
-        self._make: Callable[[], np.ndarray] | None = None
-
-    def _hold(self, matrix: np.ndarray, floor: float) -> None:
         self.matrix = matrix
+        self.rcond = rcond
+        self.dim = math.isqrt(len(matrix))
         self.size = float(matrix.diagonal()[:-1].sum())
         # A multiple of the identity leaves rounding in the traceless coordinates, which measures nothing.
-        self.floor = max(floor, 1e-26 * matrix.item(-1), NEGLIGIBLE)
-        self._make = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "matrix": self.matrix, "size": self.size, "floor": self.floor, "_make": None}
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("matrix", "size", "floor"):
-            raise AttributeError(name)
-        if (make := self._make) is not None:
-            self._hold(make(), 0.0)
-        return self.__dict__[name]
+        self.floor = max(floor, 1e-26 * matrix[-1, -1], NEGLIGIBLE)
+        self.inherited = 0.0
+        self.known_factors: Factors | None = None
+        self.proximal: dict[int, tuple[float, np.ndarray]] = {}
 
     @property
     def factors(self) -> Factors:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.updates.gains import GainTable
 
 
 class Counts(NamedTuple):
@@ -17,6 +19,51 @@ class Counts(NamedTuple):
     clipped: int = 0
     skipped: int = 0
     missing: int = 0
+
+
+class Taken(NamedTuple):
+    """Samples in the order in which they were taken in: o/σ, y/σ with y = M − Tr(O)/d, and their indices."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    indices: np.ndarray
+
+
+class Snapshot:
+    """Evidence that is worked out when it is first wanted, which for a running estimate may be never."""
+
+    __slots__ = ("_made", "_make")
+
+    def __init__(self, make: Callable[[], Evidence]) -> None:
+        self._make = make
+        self._made: Evidence | None = None
+
+    def __call__(self) -> Evidence:
+        if self._made is None:
+            self._made = self._make()
+        return self._made
+
+
+class AdditiveUpdate(Protocol):
+    """A shot in which each sample adds its own term to J and b, so that the estimate can be recursive."""
+
+    @property
+    def used(self) -> int: ...
+
+    @property
+    def square_sum(self) -> float: ...
+
+    @property
+    def labels(self) -> tuple[str, ...] | None: ...
+
+    def snapshot(self, noise_given: bool) -> Snapshot:
+        """The evidence as it is now, whatever comes before it is read."""
+
+    def since(self, used: int) -> Taken | None:
+        """The samples in use after the first `used` of them; None if those are no longer kept."""
+
+    def tabled(self) -> tuple[GainTable, np.ndarray, float] | None:
+        """(the gains, every y so far, their one weight), while the samples are a plan's in their order."""
 
 
 class PlanUpdate(Protocol):

@@ -11,13 +11,13 @@ from streamqt.checks import HERMITIAN_TOLERANCE, LARGEST
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.misfit import Whitened
-from streamqt.estimation.updates.interface import Counts
+from streamqt.estimation.updates.interface import Counts, Snapshot, Taken
 from streamqt.kernels.dense import mirror, pack
 from streamqt.kernels.jit import add_outer_products, brief_kernel, kernel
 from streamqt.sampling import Spans
 
 # Rows wait until there are this many, because BLAS updates J far faster by blocks than row by row.
-_BLOCK = 64
+_BLOCK = 32
 # A shot's samples are kept for the tests of its residuals, until there are more than either of these.
 _KEPT_SAMPLES, _KEPT_BYTES = 2**16, 2**26
 
@@ -81,14 +81,6 @@ def acceptable(values: np.ndarray, operators: np.ndarray) -> bool:
     return _acceptable(values, operators.reshape(-1).view(float), operators)
 
 
-def _whole(blocks: np.ndarray, waiting: np.ndarray) -> np.ndarray:
-    # The waiting rows go into a copy, so that asking for an estimate never changes later rounding.
-    matrix = blocks.copy()
-    add_outer_products(matrix, waiting)
-    mirror(matrix)
-    return matrix
-
-
 def _whitened(rows: np.ndarray, notes: np.ndarray) -> Whitened:
     """The logged samples in the order of their indices, with the gaps left open unless they are most."""
     values, indices = notes.T
@@ -103,31 +95,56 @@ def _whitened(rows: np.ndarray, notes: np.ndarray) -> Whitened:
     return record
 
 
+def _evidence(
+    blocks: np.ndarray,
+    rows: np.ndarray,
+    notes: np.ndarray,
+    sums: np.ndarray,
+    used: int,
+    given: bool,
+    rcond: float,
+) -> Evidence:
+    # The waiting rows go into a copy, so that asking for an estimate never changes later rounding.
+    matrix = blocks.copy()
+    add_outer_products(matrix, rows[len(rows) - len(rows) % _BLOCK :])
+    mirror(matrix)
+    record = partial(_whitened, rows, notes) if 0 < used <= _most_kept(len(matrix)) else None
+    return Evidence(Gram(matrix, rcond), 1.0, sums[:-1], sums.item(-1), used, used, given, record=record)
+
+
+def _most_kept(size: int) -> int:
+    return min(_KEPT_SAMPLES, _KEPT_BYTES // (8 * size))
+
+
 class LiveShot:
     """The samples of one shot that came with their own operators.
 
-    A snapshot costs nothing until its J is read: it shares the log, whose rows are never written twice, and
+    A snapshot costs nothing until it is read: it shares the log, whose rows are never written twice, and
     the sum over the full blocks, which is copied before it next changes.
     """
 
+    labels = None
+
     def __init__(self, dim: int, rcond: float) -> None:
-        self._dim, self._rcond = dim, rcond
+        self._rcond = rcond
         self._matrix, self._sums = np.zeros((dim * dim, dim * dim)), np.zeros(dim * dim + 1)
         self._rows, self._notes = np.empty((0, dim * dim)), np.empty((0, 2))
-        self._most = min(_KEPT_SAMPLES, _KEPT_BYTES // (8 * dim * dim))
+        self._most = _most_kept(dim * dim)
         self._filled = self.used = self._duplicates = self._missing = 0
         self._matrix_shared = False
-        self._gram: Gram | None = None
+        self._snapshot: tuple[int, bool, Snapshot] | None = None
         self._seen = Spans()
 
-    def _make_room(self, count: int) -> None:
-        """Move to a longer log. Past the limit, it starts with the rows that are still waiting."""
+    def reserve(self, count: int) -> None:
+        """Make room in the log for `count` more rows. Past the limit, only the waiting rows stay in it."""
+        if self._filled + count <= len(self._rows):
+            return
         needed, drop = self._filled + count, 0
         if self.used + count <= self._most:
             length = min(max(4 * needed, 8 * len(self._rows)), self._most)
         else:
             drop = self._filled - self._filled % _BLOCK
-            length = max(needed - drop, _BLOCK)
+            length = max(needed - drop, 2 * _BLOCK)
         old = self._rows[drop : self._filled], self._notes[drop : self._filled]
         self._filled -= drop
         self._rows, self._notes = (np.empty((length, part.shape[1])) for part in old)
@@ -138,15 +155,17 @@ class LiveShot:
         self._duplicates += len(values)
         for first, stop in self._seen.absent(start, start + len(values)):
             self._duplicates -= stop - first
-            for at in range(first, stop, _BLOCK):
-                part = slice(at - start, min(at + _BLOCK, stop) - start)
+            # A long chunk goes in by blocks if it would take the log past its limit.
+            fits = self.used + stop - first <= self._most or self._filled + stop - first <= len(self._rows)
+            step = stop - first if fits else _BLOCK
+            for at in range(first, stop, step):
+                part = slice(at - start, min(at + step, stop) - start)
                 self._take(values[part], operators[part], weights[part] if len(weights) > 1 else weights, at)
         self._seen.add(start, start + len(values))
 
     def _take(self, values: np.ndarray, operators: np.ndarray, weights: np.ndarray, start: int) -> None:
         count = len(values)
-        if self._filled + count > len(self._rows):
-            self._make_room(count)
+        self.reserve(count)
         before = self._filled
         if self._matrix_shared and before % _BLOCK + count >= _BLOCK:
             self._matrix, self._matrix_shared = self._matrix.copy(), False
@@ -154,18 +173,28 @@ class LiveShot:
         self._filled = _absorb(values, operators, weights, float(start), *log, self._matrix, self._sums)
         self.used += self._filled - before
         self._missing += count - (self._filled - before)
-        self._gram = None
 
     def counts(self) -> Counts:
         return Counts(self.used, self._duplicates, missing=self._missing)
 
+    @property
+    def square_sum(self) -> float:
+        return self._sums.item(-1)
+
+    def tabled(self) -> None:
+        return None
+
+    def since(self, used: int) -> Taken | None:
+        first, stop = self._filled - (self.used - used), self._filled
+        notes = self._notes[first:stop]
+        return None if first < 0 else Taken(self._rows[first:stop], notes[:, 0].copy(), notes[:, 1])
+
+    def snapshot(self, noise_given: bool) -> Snapshot:
+        if self._snapshot is None or self._snapshot[:2] != (self.used, noise_given):
+            log = self._matrix, self._rows[: self._filled], self._notes[: self._filled], self._sums.copy()
+            made = Snapshot(partial(_evidence, *log, self.used, noise_given, self._rcond))
+            self._snapshot, self._matrix_shared = (self.used, noise_given, made), True
+        return self._snapshot[2]
+
     def evidence(self, noise_given: bool) -> Evidence:
-        filled, used, sums = self._filled, self.used, self._sums
-        if self._gram is None:
-            whole = partial(_whole, self._matrix, self._rows[filled - filled % _BLOCK : filled])
-            self._gram, self._matrix_shared = Gram.deferred(whole, self._dim, self._rcond), True
-        kept = 0 < used <= self._most
-        record = partial(_whitened, self._rows[:filled], self._notes[:filled]) if kept else None
-        return Evidence(
-            self._gram, 1.0, sums[:-1].copy(), sums.item(-1), used, used, noise_given, None, 1.0, record
-        )
+        return self.snapshot(noise_given)()

@@ -1,4 +1,4 @@
-"""The recursive update when the operators are known beforehand: O(d²) a sample, since J is shared."""
+"""The update for a plain plan, whose operators are known beforehand: O(d²) a sample, since J is shared."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from streamqt.checks import LARGEST
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.misfit import Whitened
-from streamqt.estimation.updates.interface import Counts
+from streamqt.estimation.updates.gains import GainTable
+from streamqt.estimation.updates.general import shot_evidence
+from streamqt.estimation.updates.interface import Counts, Snapshot, Taken
 from streamqt.estimation.updates.prefixes import prefixes_of
 from streamqt.kernels.dense import add_row
 from streamqt.kernels.jit import brief_kernel
@@ -19,14 +21,16 @@ from streamqt.kernels.lanes import aligned_zeros
 from streamqt.plan import Plan
 
 # Places in the array of running totals.
-SQUARE_SUM, USED, DUPLICATES, CLIPPED, SKIPPED, MISSING, STOP, LEAST_WEIGHT, MOST_WEIGHT = range(9)
-# Rows of the array that has a column for each sample of the plan.
-SEEN, VOLTS, WEIGHT, CENTRED, TRACE = range(5)
+SQUARE_SUM, USED, DUPLICATES, CLIPPED, SKIPPED, MISSING, STOP, LEAST_WEIGHT, MOST_WEIGHT, DISORDER = range(10)
+# Rows of the array that has a column for each sample of the plan: 1/σ² and the volts of those that have come,
+# the weight and y in the model's units of those in use, and their indices in order of arrival.
+SEEN, VOLTS, WEIGHT, CENTRED, ARRIVED = range(5)
 
 
 @brief_kernel
 def _absorb(
     rows: np.ndarray,
+    traces: np.ndarray,
     volts: np.ndarray,
     weights: np.ndarray,
     start: int,
@@ -45,14 +49,14 @@ def _absorb(
         return False
     gain, offset, low, high, first = chain[0], chain[1], chain[2], chain[3], chain[4]
     factors = np.zeros(count)
-    square_sum, used, stop = 0.0, 0, 0
+    square_sum, used, stop = 0.0, int(totals[USED]), 0
     least, most = totals[LEAST_WEIGHT], totals[MOST_WEIGHT]
     for i in range(count):
         at = start + i
         if samples[SEEN, at]:
             totals[DUPLICATES] += 1
             continue
-        samples[SEEN, at] = 1
+        samples[SEEN, at], samples[VOLTS, at] = weights[i if len(weights) > 1 else 0], volts[i]
         if at < first:
             totals[SKIPPED] += 1
         elif math.isnan(volts[i]):
@@ -60,14 +64,16 @@ def _absorb(
         elif not low < volts[i] < high:
             totals[CLIPPED] += 1
         else:
-            weight = weights[i if len(weights) > 1 else 0] * gain * gain
-            y = (volts[i] - offset) / gain - samples[TRACE, at]
-            samples[VOLTS, at], samples[WEIGHT, at], samples[CENTRED, at] = volts[i], weight, y
+            weight = samples[SEEN, at] * gain * gain
+            y = (volts[i] - offset) / gain - traces[at]
+            samples[WEIGHT, at], samples[CENTRED, at], samples[ARRIVED, used] = weight, y, at
+            if at != first + used:
+                totals[DISORDER] = 1
             factors[i] = weight * y
             square_sum += weight * y * y
             least, most, used, stop = min(least, weight), max(most, weight), used + 1, at + 1
     totals[SQUARE_SUM] += square_sum
-    totals[USED] += used
+    totals[USED] = used
     totals[STOP], totals[LEAST_WEIGHT], totals[MOST_WEIGHT] = max(totals[STOP], stop), least, most
 
     # Four rows at a time, so that b is loaded and stored a quarter as often. They come from the four quarters
@@ -83,54 +89,116 @@ def _absorb(
     return True
 
 
+def _weights(samples: np.ndarray, used: int, stop: int) -> np.ndarray:
+    """The weights of the first `used` samples to arrive. A later one that fills a gap is left out."""
+    weights, indices = np.zeros(stop), samples[ARRIVED, :used].astype(np.intp)
+    weights[indices] = samples[WEIGHT].take(indices)
+    return weights
+
+
+def _whitened(rows: np.ndarray, samples: np.ndarray, used: int, stop: int) -> Whitened:
+    weights = _weights(samples, used, stop)
+    return Whitened(rows, samples[CENTRED, :stop] * (weights > 0), weights)
+
+
 class PlannedShot:
     """The samples of one shot of a plan, in any order."""
 
     def __init__(self, plan: Plan, rcond: float) -> None:
-        self.plan, self.prefixes = plan, prefixes_of(plan, rcond)
+        self.plan, self.prefixes, self.labels = plan, prefixes_of(plan, rcond), plan.labels
         detector = plan.detector
         low, high = detector.clip or (-math.inf, math.inf)
         self._chain = np.array([detector.gain, detector.offset, low, high, plan.first_sample])
-        self.samples = np.zeros((5, len(plan)))
-        self.samples[TRACE] = self.prefixes.traces
+        self._samples = np.zeros((5, len(plan)))
         self._b = aligned_zeros(1, plan.dim**2)[0]
-        self.totals = np.zeros(9)
-        self.totals[LEAST_WEIGHT] = math.inf
+        self._totals = np.zeros(10)
+        self._totals[LEAST_WEIGHT] = math.inf
+        # J where there are gaps or unequal weights, and the evidence where samples have clipped. Each is kept
+        # with the number of samples that it is for.
         self._irregular: tuple[int, Gram] | None = None
+        self._clipped: tuple[int, Evidence] | None = None
 
     def add(self, volts: np.ndarray, weights: np.ndarray, start: int, skip_nan: bool) -> bool:
-        rows = self.prefixes.rows
-        return _absorb(rows, volts, weights, start, skip_nan, self._chain, self.samples, self._b, self.totals)
+        plan = self.prefixes
+        return _absorb(
+            plan.rows,
+            plan.traces,
+            volts,
+            weights,
+            start,
+            skip_nan,
+            self._chain,
+            self._samples,
+            self._b,
+            self._totals,
+        )
 
     def counts(self) -> Counts:
-        return Counts(*map(int, self.totals[USED:STOP].tolist()))
+        return Counts(*map(int, self._totals[USED:STOP].tolist()))
+
+    @property
+    def used(self) -> int:
+        return int(self._totals.item(USED))
+
+    @property
+    def square_sum(self) -> float:
+        return self._totals.item(SQUARE_SUM)
 
     def record(self) -> np.ndarray:
-        return np.where(self.samples[WEIGHT] > 0, self.samples[VOLTS], math.nan)
+        return np.where(self._samples[WEIGHT] > 0, self._samples[VOLTS], math.nan)
 
     def prepare(self, chunk: int) -> None:
         self.prefixes.prepare(chunk)
 
-    def _general(self, used: int, stop: int, unit: float) -> Gram:
-        """J for a record with gaps or unequal weights, kept until another sample arrives."""
-        if self._irregular is None or self._irregular[0] != used:
-            self._irregular = used, self.prefixes.weighted_gram(self.samples[WEIGHT, :stop] / unit)
-        return self._irregular[1]
+    def settled(self) -> bool:
+        """Whether the batch solution is the one to give: at the end, after clipping, or if it is at hand."""
+        _, used, _, clipped, skipped, missing, stop, least, most, _ = self._totals.tolist()
+        if clipped or used + skipped + missing == len(self.prefixes.rows):
+            return True
+        return used == stop - self.prefixes.first and least == most and self.prefixes.factorised(int(stop))
 
-    def _whitened(self, weights: np.ndarray) -> Whitened:
-        return Whitened(self.prefixes.rows, self.samples[CENTRED, : len(weights)], weights)
+    def tabled(self) -> tuple[GainTable, np.ndarray, float] | None:
+        _, used, _, _, _, _, stop, least, most, disorder = self._totals.tolist()
+        if disorder or least != most or (table := self.prefixes.table) is None:
+            return None
+        return table, self._samples[CENTRED, int(stop - used) : int(stop)], most
+
+    def since(self, used: int) -> Taken:
+        indices = self._samples[ARRIVED, used : self.used].astype(np.intp)
+        scales = np.sqrt(self._samples[WEIGHT].take(indices))
+        rows = self.prefixes.rows.take(indices, 0)
+        rows *= scales[:, None]
+        return Taken(rows, scales * self._samples[CENTRED].take(indices), indices)
+
+    def _evidence(self, totals: list[float], b: np.ndarray, noise_given: bool) -> Evidence:
+        used, stop, most, prefixes = int(totals[USED]), int(totals[STOP]), totals[MOST_WEIGHT], self.prefixes
+        if not used:
+            return Evidence(
+                empty_gram(self.plan.dim, prefixes.rcond), 1.0, b, 0.0, 0, 0, noise_given, self.labels
+            )
+        if used == stop - prefixes.first and totals[LEAST_WEIGHT] == most:
+            gram = prefixes.gram(stop)
+        elif (known := self._irregular) is not None and known[0] == used:
+            gram = known[1]
+        else:
+            gram = prefixes.weighted_gram(_weights(self._samples, used, stop) / most)
+            self._irregular = used, gram
+        record = partial(_whitened, prefixes.rows, self._samples, used, stop)
+        return Evidence(gram, most, b, totals[SQUARE_SUM], used, used, noise_given, self.labels, 1.0, record)
+
+    def snapshot(self, noise_given: bool) -> Snapshot:
+        return Snapshot(partial(self._evidence, self._totals.tolist(), self._b.copy(), noise_given))
 
     def evidence(self, noise_given: bool) -> Evidence:
-        square_sum, used, _, _, _, _, stop, least, most = self.totals.tolist()
-        used, stop, prefixes, labels = int(used), int(stop), self.prefixes, self.plan.labels
-        if not used:
-            gram = empty_gram(self.plan.dim, prefixes.rcond)
-            return Evidence(gram, 1.0, self._b.copy(), 0.0, 0, 0, noise_given, labels)
-        weights = self.samples[WEIGHT, :stop]
-        if used == stop - prefixes.first and least == most:
-            shape = prefixes.gram(stop)
-        else:
-            # A late sample may yet fill a gap, and must not change this snapshot.
-            shape, weights = self._general(used, stop, most), weights.copy()
-        rest = noise_given, labels, 1.0, partial(self._whitened, weights)
-        return Evidence(shape, most, self._b.copy(), square_sum, used, used, *rest)
+        totals = self._totals.tolist()
+        if not totals[CLIPPED]:
+            return self._evidence(totals, self._b.copy(), noise_given)
+        # Just leaving clipped samples out would bias the fit.
+        if self._clipped is None or self._clipped[0] != totals[USED] + totals[CLIPPED]:
+            weights, volts = self._samples[SEEN], self._samples[VOLTS]
+            came = (weights > 0) & self.plan.active & ~np.isnan(volts)
+            stop = np.flatnonzero(came)[-1] + 1
+            record = np.where(came, volts, math.nan)[:stop], (weights * came)[:stop]
+            evidence = shot_evidence(self.plan, *record, noise_given, self.prefixes.rcond)
+            self._clipped = int(totals[USED] + totals[CLIPPED]), evidence
+        return self._clipped[1]

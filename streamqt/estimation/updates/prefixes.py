@@ -1,4 +1,4 @@
-"""What all estimators of one plan share: J and its factorisation for the first n samples."""
+"""What all estimators of one plan share: J and its factors for the first n samples, and the gains."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ import numpy as np
 from streamqt.estimation.evidence import empty_gram
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.solvers.splitting import GEARS, proximal_map
+from streamqt.estimation.updates.gains import LEAST_RCOND, GainTable
 from streamqt.kernels.dense import mirror, touch
 from streamqt.kernels.jit import add_outer_products
 from streamqt.plan import Plan
 
 _BLOCK = 2048
 _CACHE_BYTES = 2**20
+# The largest table of gains, as samples × d⁴ and in bytes. It takes about a second to fill.
+_TABLE_WORK, _TABLE_BYTES = 1e10, 2**27
 
 
 class Prefixes:
@@ -38,6 +41,9 @@ class Prefixes:
         self._recent: OrderedDict[int, Gram] = OrderedDict()
         self._lock = threading.Lock()
         self._evictions = 0
+        rows = self.rows[self.first :]
+        small = rows.size * plan.dim**2 <= _TABLE_WORK and rows.nbytes <= _TABLE_BYTES
+        self.table = GainTable(rows, rcond) if small and rcond >= LEAST_RCOND else None
 
     def is_checkpoint(self, stop: int) -> bool:
         return stop % self.spacing == 0 or stop == len(self.rows)
@@ -68,7 +74,7 @@ class Prefixes:
     def gram(self, stop: int) -> Gram:
         """Σ o oᵀ over the samples before `stop`."""
         found = self._checkpoints.get(stop) or self._recall(stop)
-        if isinstance(found, Gram):
+        if found is not None:
             return found
         gram = self._checkpoints[0]
         for start in range(0, stop, self.spacing):
@@ -80,10 +86,22 @@ class Prefixes:
             self._remember(stop, gram)
         return gram
 
+    def _cached(self, stop: int) -> Gram | None:
+        return self._checkpoints.get(stop) or self._recent.get(stop)
+
+    def factorised(self, stop: int) -> bool:
+        gram = self._cached(stop)
+        return gram is not None and gram.known_factors is not None
+
     def prepare(self, chunk: int) -> None:
-        """Factorise J at the checkpoints, and at as many multiples of `chunk` as the cache holds."""
-        length = len(self.rows)
-        between = [stop for stop in range(chunk, length, chunk) if not self.is_checkpoint(stop)]
+        """Fill the table, and factorise J at the checkpoints and wherever else the table will not do."""
+        length, table = len(self.rows), self.table
+        between = [
+            stop for stop in range(chunk, length, chunk) if stop > self.first and not self.is_checkpoint(stop)
+        ]
+        if table is not None:
+            table.find(length - self.first)
+            between = [stop for stop in between if table.trace(stop - self.first) is None]
         # The earliest come first: they are rank deficient, and cost the most.
         for stop in sorted({*range(0, length, self.spacing), *between[: self.capacity], length}):
             if stop > self.first:
@@ -99,9 +117,11 @@ class Prefixes:
         size = self.rows.shape[1]
         if 8 * size * (size + count) <= _CACHE_BYTES:
             stop = min(start + count, len(self.rows))
-            gram = self._checkpoints.get(stop) or self._recent.get(stop)
-            if isinstance(gram, Gram) and (factors := gram.known_factors):
+            gram = self._cached(stop)
+            if gram is not None and (factors := gram.known_factors):
                 touch(factors.root, 0, size, factors.triangular)
+            elif self.table is not None:
+                self.table.anticipate(start - self.first, stop - self.first)
             touch(self.rows, start, stop, False)
 
     def _weighted_sum(self, weights: np.ndarray, start: int) -> np.ndarray:

@@ -1,0 +1,220 @@
+"""The half of the recursion that does not depend on the data: a root of the covariance, and the gains.
+
+Below full rank there is no covariance, so J is given a ridge ε a little under the cut-off of `Gram`. That
+shrinks the directions near the cut-off, which the batch solution cuts, and leaves the others as they are.
+The ridge is renewed as J grows, and dropped as soon as J can stand without it.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.gram import NEGLIGIBLE, allowed_leak, information
+from streamqt.kernels.cholesky import inverse_root, traceless_factor
+from streamqt.kernels.dense import mirror, touch
+from streamqt.kernels.jit import add_outer_products
+from streamqt.kernels.lanes import aligned_zeros
+from streamqt.kernels.recursive import ENOUGH, ROOM, ROUNDING, TRACE, find_gains, leading_eigenvalue, retrace
+
+# Tr J may grow by this factor before the root is made afresh, so that the ridge keeps up with the cut-off.
+_GROWTH = 6.0
+# The ridge goes when Σ ε/(λ + ε) over the eigenvalues of J falls below this. No λ is then under ε/3.
+_SHRUNK = 0.75
+# With a smaller cut-off the ridge would be lost in the rounding of J, and there is no recursion.
+LEAST_RCOND = 1e-12
+_STRETCH = 1024
+
+
+def ridge_for(matrix: np.ndarray, rcond: float, upcoming: float = 0.0) -> tuple[float, float]:
+    """(ε, Tr J), both 0 if J is empty. `upcoming` is |o|² of the sample that comes next."""
+    leading, trace = leading_eigenvalue(matrix)
+    if trace <= max(ROUNDING * matrix.item(-1), NEGLIGIBLE):
+        leading = trace = 0.0
+    return rcond * max(leading, upcoming) / 2, trace
+
+
+class Root:
+    """The covariance (J + ridge)⁻¹ = rootᵀ root, which samples update in place within its `limits`."""
+
+    def __init__(self, matrix: np.ndarray, rcond: float, upcoming: np.ndarray) -> None:
+        """`upcoming` is the next row, which is sure to be taken."""
+        size, strength = len(matrix) - 1, float(upcoming[:-1] @ upcoming[:-1])
+        strength *= strength > ROUNDING * upcoming[-1] ** 2
+        wanted, trace = ridge_for(matrix, rcond, strength)
+        self.ridge = 0.0
+        lower, positive = traceless_factor(matrix, 1.0, 0.0)
+        self.root = inverse_root(lower, size) if positive and trace else lower
+        if self.root is lower or not wanted * np.vdot(self.root, self.root) < _SHRUNK / (1 - _SHRUNK):
+            self.ridge = wanted or 1.0
+            self.root = inverse_root(traceless_factor(matrix, 1.0, self.ridge)[0], size)
+        self.ceiling = _GROWTH * (trace + strength)
+        enough = _SHRUNK / self.ridge if self.ridge else -math.inf
+        self.limits = np.array([self.ceiling - trace, np.vdot(self.root, self.root), enough])
+
+    @property
+    def due(self) -> bool:
+        """Whether J no longer needs the ridge."""
+        return self.limits.item(TRACE) < self.limits.item(ENOUGH)
+
+
+class Stretch:
+    """The gains of a run of samples under one ridge, and the errors after each of them.
+
+    shift: where the ridge has just changed, (the old one less the new, the root at that moment).
+    largest: Tr J at the end, which no eigenvalue passes.
+    """
+
+    def __init__(
+        self, root: Root, rows: np.ndarray, shift: tuple[float, np.ndarray] | None, keep: bool
+    ) -> None:
+        gains, variances = aligned_zeros(*rows.shape), np.empty(len(rows))
+        count = find_gains(root.root, rows, root.limits, gains, variances)
+        self.spent = count < len(rows)
+        self.rows, self.gains, self.variances = rows[:count], gains[:count], variances[:count]
+        self.ridge, self.shift, self.largest = root.ridge, shift, root.ceiling - root.limits.item(ROOM)
+        self._end = root.root.copy() if keep else root.root
+        self._trace = float(np.vdot(self._end, self._end))
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def errors(self, key: bytes, a: np.ndarray) -> np.ndarray:
+        """(4, n) after each sample: a·K, then the two parts of `Factors.spread`, then Tr P."""
+        if (found := self._known.get(key)) is None:
+            found = np.empty((4, len(self.variances)))
+            along = self._end @ a
+            found[1, -1], found[3, -1] = along @ along, self._trace
+            retrace(self.gains, self.variances, a, along @ self._end, found)
+            # What the ridge holds back of a is εPa.
+            found[2] *= self.ridge**2
+            found[2, found[2] > allowed_leak(a)] = math.inf
+            if len(self._known) >= 128:
+                self._known = {}
+            self._known[key] = found
+        return found
+
+
+class Stretches:
+    """Cuts rows into stretches, making the root afresh between them where it is spent.
+
+    before: gives J from before the rows. It is asked only if a new root is needed.
+    keep: the stretches are to outlive the next one.
+    """
+
+    def __init__(
+        self, root: Root | None, before: Callable[[], np.ndarray], rows: np.ndarray, rcond: float, keep: bool
+    ) -> None:
+        self.root, self._before, self._rows, self._rcond, self._keep = root, before, rows, rcond, keep
+        self._matrix: np.ndarray | None = None
+        self._summed = self.taken = 0
+        self._spent = root is None
+
+    def _renew(self) -> tuple[float, np.ndarray] | None:
+        if self._matrix is None:
+            self._matrix = self._before().copy()
+        add_outer_products(self._matrix, self._rows[self._summed : self.taken])
+        mirror(self._matrix)
+        old, self._summed = self.root, self.taken
+        self.root = Root(self._matrix, self._rcond, self._rows[self.taken])
+        if old is None or old.ridge == self.root.ridge:
+            return None
+        return old.ridge - self.root.ridge, self.root.root.copy()
+
+    def __iter__(self) -> Iterator[Stretch]:
+        while self.taken < len(self._rows):
+            shift = self._renew() if self._spent else None
+            assert self.root is not None
+            stretch = Stretch(self.root, self._rows[self.taken : self.taken + _STRETCH], shift, self._keep)
+            self.taken, self._spent = self.taken + len(stretch.variances), stretch.spent
+            if len(stretch.variances):
+                yield stretch
+
+
+class GainTable:
+    """The gains of a plan's samples, taken in order with equal weights. All its shots share them.
+
+    It is filled as far as it is needed. Counts are of samples in use, from the plan's first.
+    """
+
+    def __init__(self, rows: np.ndarray, rcond: float) -> None:
+        self._rows, self._rcond = rows, rcond
+        self._restart()
+        self._lock = threading.Lock()
+        self._nothing = np.zeros(rows.shape[1])
+        self.information: dict[int, tuple[float, float]] = {}
+        self.eigenvalues: dict[int, np.ndarray] = {}
+
+    def _restart(self) -> None:
+        size = self._rows.shape[1]
+        self._source = iter(Stretches(None, lambda: np.zeros((size, size)), self._rows, self._rcond, True))
+        self._found: tuple[list[Stretch], list[int]] = [], [0]
+
+    def find(self, count: int) -> tuple[Stretch, int]:
+        """The stretch that holds the last of `count` samples, and the count at which it starts."""
+        stretches, starts = self._found
+        while starts[-1] < count:
+            with self._lock:
+                stretches, starts = self._found
+                try:
+                    if starts[-1] < count:
+                        stretches.append(next(self._source))
+                        starts.append(starts[-1] + len(stretches[-1].variances))
+                except BaseException:  # Such as Ctrl-C, after which the root is half updated.
+                    self._restart()
+                    raise
+        at = bisect_left(starts, count) - 1
+        return stretches[at], starts[at]
+
+    def trace(self, count: int) -> float | None:
+        """Tr J⁻¹ after `count` samples, if the rank is surely full by then."""
+        stretch, start = self.find(count)
+        if stretch.ridge:
+            return None
+        trace = stretch.errors(b"", self._nothing).item(3, count - start - 1)
+        # 1/Tr J⁻¹ bounds the lowest eigenvalue from below.
+        return trace if trace * self._rcond * stretch.largest < 1 else None
+
+    def anticipate(self, start: int, stop: int) -> None:
+        """Bring these gains into the processor's cache, as far as they have been worked out."""
+        if 0 <= start < self._found[1][-1]:
+            stretch, first = self.find(start + 1)
+            touch(stretch.gains, start - first, stop - first, False)
+
+
+class TabledFactors:
+    """What `Factors` would say of a J of full rank, read from a table. All else comes from the evidence."""
+
+    complete = True
+
+    def __init__(self, table: GainTable, count: int, trace: float, evidence: Callable[[], Evidence]) -> None:
+        self._table, self._count, self._evidence = table, count, evidence
+        self._stretch, start = table.find(count)
+        self._at, self.trace, self.rank = count - start - 1, trace, self._stretch.rows.shape[1] - 1
+
+    @classmethod
+    def at(cls, table: GainTable, count: int, evidence: Callable[[], Evidence]) -> TabledFactors | None:
+        """Those after `count` samples, if the rank is surely full by then."""
+        trace = table.trace(count)
+        return None if trace is None else cls(table, count, trace, evidence)
+
+    def spread(self, key: bytes, direction: np.ndarray) -> tuple[float, float]:
+        return self._stretch.errors(key, direction).item(1, self._at), 0.0
+
+    def element_spreads(self) -> np.ndarray:
+        return self._evidence().gram.factors.element_spreads()
+
+    def information(self, scale: float) -> float:
+        table, count = self._table, self._count
+        known, value = table.information.get(count, (None, 0.0))
+        if scale != known:
+            if known is not None and count not in table.eigenvalues:
+                # The scale moves from shot to shot, as with an estimated σ, and these serve for any.
+                table.eigenvalues[count] = np.linalg.eigvalsh(self._evidence().gram.matrix[:-1, :-1])
+            known_of_j = table.eigenvalues.get(count)
+            value = information(self._evidence().gram.matrix if known_of_j is None else known_of_j, scale)
+            table.information[count] = scale, value
+        return value

@@ -1,0 +1,251 @@
+"""The running estimate, carried from sample to sample instead of being solved for each time.
+
+J and b stay the truth, and a final estimate comes from them alone. This takes the cheapest way to the same
+answer in between, and starts again from the truth whenever that is due:
+
+    a plan's samples, in order     its table of gains          O(d²) a sample
+    any others, a few at a time    updates of a root of J⁻¹    O(d⁴) a sample
+    any others, many at a time     one Cholesky factor         O(d⁶) a look
+
+`gains` says how the answer differs below full rank.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from streamqt.estimation.estimates import Direction, ExpectationSeries, LinearEstimate, RunningEstimate
+from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.updates.gains import (
+    GainTable,
+    Root,
+    Stretch,
+    Stretches,
+    TabledFactors,
+    ridge_for,
+)
+from streamqt.estimation.updates.interface import AdditiveUpdate, Taken
+from streamqt.kernels.cholesky import solve, traceless_factor
+from streamqt.kernels.dense import least_squares
+from streamqt.kernels.recursive import advance, find_gains
+
+# After this many updates the root is made afresh from J, so that rounding cannot build up.
+_ANCHOR_AFTER = 4096
+# Up to this dimension eigenvectors cost so little that a ridge is never needed.
+_SMALL = 6
+# The most that ε/σ² may be. Above it, from an snr of a few hundred, the ridge would show beside the errors.
+_PULL = 0.08
+
+
+def _pooled(earlier: Evidence, shot: Callable[[], Evidence]) -> Evidence:
+    return earlier + shot()
+
+
+def _solved(evidence: Evidence) -> np.ndarray | None:
+    """J⁺b by one Cholesky factor, with the ridge's pull taken out again wherever J is well above it."""
+    matrix, size = evidence.gram.matrix, len(evidence.b) - 1
+    ridge, _ = ridge_for(matrix, evidence.gram.rcond)
+    lower, positive = traceless_factor(matrix, 1.0, ridge)
+    if not (ridge and positive):
+        return None
+    step = evidence.b / evidence.weight
+    solve(lower, step, size)
+    step[size] = 0.0
+    x, least = step.copy(), 1e-16 * (step @ step)
+    for _ in range(3):
+        step *= ridge
+        solve(lower, step, size)
+        x += step
+        if step @ step < least:
+            break
+    return x
+
+
+class Recursion:
+    """The running estimate of one shot, pooled with `earlier`. It does nothing until it is asked."""
+
+    def __init__(self, shot: AdditiveUpdate, earlier: Evidence | None, dim: int, rcond: float) -> None:
+        self._shot, self._dim = shot, dim
+        self._earlier = earlier if earlier is not None and earlier.samples else None
+        self._rcond = rcond
+        # More samples than this are cheaper by a new factor than one by one.
+        self._few = max(dim**2 // 8, 250_000 // dim**4)
+        # The estimate and its χ² after `taken` samples. Until there is a root, they follow the table.
+        self._x, self._residual, self._taken = np.zeros(dim * dim), 0.0, 0
+        self._root: Root | None = None
+        self._anchored_at = self._looked_at = 0
+        self._stepping = False
+
+    def _snapshot(self, noise_given: bool) -> Callable[[], Evidence]:
+        shot = self._shot.snapshot(noise_given)
+        return shot if self._earlier is None else partial(_pooled, self._earlier, shot)
+
+    def _table(self) -> tuple[GainTable, np.ndarray, float] | None:
+        return self._shot.tabled() if self._earlier is None and self._root is None else None
+
+    def _walk(self, stretch: Stretch, first: int, values: np.ndarray) -> np.ndarray:
+        """Take in the samples of a stretch from `first` on, and return their innovations."""
+        innovations = np.empty(len(values))
+        rest = stretch.rows[first:], stretch.gains[first:], stretch.variances[first:]
+        self._residual += advance(self._x, *rest, values, innovations)
+        self._taken += len(values)
+        return innovations
+
+    def _shift(self, stretch: Stretch) -> None:
+        """Follow a change of the ridge, without b: it is (J + ε) x under either ε."""
+        if stretch.shift is not None:
+            change, root = stretch.shift
+            moved = self._x + change * (root @ self._x @ root)
+            self._x, self._residual = moved, self._residual - change * float(self._x @ moved)
+
+    def _tabled(self, table: GainTable, values: np.ndarray) -> Iterator[tuple[Stretch, int, np.ndarray]]:
+        """(a stretch, the place in it, the values from there) for the samples that are still to be taken."""
+        while self._taken < len(values):
+            stretch, start = table.find(self._taken + 1)
+            if self._taken == start:
+                self._shift(stretch)
+            yield stretch, self._taken - start, values[self._taken : start + len(stretch.variances)]
+
+    def _anchor(self, evidence: Evidence, taken: int, upcoming: np.ndarray) -> Root:
+        self._root = root = Root(evidence.weight * evidence.gram.matrix, self._rcond, upcoming)
+        explained = least_squares(
+            root.root, True, evidence.b, 1.0, self._x, np.empty((self._dim,) * 2, complex)
+        )
+        self._x[-1], self._residual = 0.0, evidence.square_sum - explained
+        self._taken = self._anchored_at = taken
+        return root
+
+    def _current(self) -> Root | None:
+        """The root, unless it is time to start again from J."""
+        root = self._root
+        return None if root is None or root.due or self._taken > self._anchored_at + _ANCHOR_AFTER else root
+
+    def _step(self, used: int, evidence: Callable[[], Evidence]) -> float:
+        """Bring the estimate up to date sample by sample, and return the ridge that it is under."""
+        if self._root is not None and used == self._taken:
+            return self._root.ridge
+        root = self._current()
+        if root is not None and used - self._taken <= self._few and (new := self._shot.since(self._taken)):
+            gains, variances = np.empty(new.rows.shape), np.empty(len(new.rows))
+            if find_gains(root.root, new.rows, root.limits, gains, variances) == len(gains) and not root.due:
+                self._residual += advance(
+                    self._x, new.rows, gains, variances, new.values, np.empty(len(gains))
+                )
+                self._taken = used
+                return root.ridge
+        return self._anchor(evidence(), used, np.zeros(len(self._x))).ridge
+
+    def _harmless(self, ridge: float, weight: float, used: int, noise_given: bool) -> bool:
+        """Whether an estimate under this ridge is the batch one, to a hundredth of its errors."""
+        if not ridge or self._dim <= _SMALL:
+            return not ridge
+        if noise_given:
+            return ridge * weight < _PULL
+        return ridge * (used - len(self._x)) < _PULL * self._residual or used <= len(self._x)
+
+    def linear(self, noise_given: bool) -> LinearEstimate:
+        """The estimate from all the samples so far."""
+        used, evidence = self._shot.used, self._snapshot(noise_given)
+        if not used:
+            return evidence().linear()
+        if used > self._looked_at:
+            self._stepping, self._looked_at = used - self._looked_at <= self._few, used
+        if tabled := self._table():
+            table, values, weight = tabled
+            for stretch, first, part in self._tabled(table, values):
+                self._walk(stretch, first, part)
+            if self._harmless(table.find(used)[0].ridge, weight, used, noise_given):
+                factors = partial(TabledFactors.at, table, used, evidence)
+                known = factors, weight, weight * self._residual, self._shot.square_sum, noise_given
+                return RunningEstimate(self._x, evidence, used, self._shot.labels, known)
+        elif self._stepping and self._harmless(self._step(used, evidence), 1.0, used, noise_given):
+            return self._estimate(self._x, evidence, used)
+        whole = evidence()
+        x = None if self._dim <= _SMALL else _solved(whole)
+        return whole.linear() if x is None else self._estimate(x, lambda: whole, used)
+
+    def _estimate(self, x: np.ndarray, evidence: Callable[[], Evidence], used: int) -> RunningEstimate:
+        if self._earlier is None:
+            return RunningEstimate(x, evidence, used, self._shot.labels)
+        return RunningEstimate(
+            x, evidence, used + self._earlier.samples, self._shot.labels or self._earlier.labels
+        )
+
+    def _untabled(
+        self, new: Taken, taken: int, before: Callable[[], Evidence]
+    ) -> Iterator[tuple[Stretch, int, np.ndarray]]:
+        """As `_tabled`, for new samples that follow the `taken` ones of which `before` is the evidence."""
+
+        def matrix() -> np.ndarray:
+            evidence = before()
+            return evidence.weight * evidence.gram.matrix
+
+        root = self._current() if self._taken == taken else None
+        root = root or self._anchor(before(), taken, new.rows[0])
+        stretches = Stretches(root, matrix, new.rows, self._rcond, False)
+        for stretch in stretches:
+            self._root = stretches.root
+            self._shift(stretch)
+            yield stretch, 0, new.values[stretches.taken - len(stretch.variances) : stretches.taken]
+
+    def follow(
+        self, direction: Direction, take: Callable[[], None], indices: range, noise_given: bool
+    ) -> ExpectationSeries:
+        """Call `take`, which gives the shot the samples with these indices, and return ⟨A⟩ after each."""
+        taken, before = self._shot.used, self._snapshot(noise_given)
+        take()
+        if self._shot.used == taken + len(indices):
+            return self._series(direction, taken, before, noise_given)
+        # A sample that is not in use repeats the entry before it.
+        entries, new = np.array(before().linear().expectation(direction))[:, None], self._shot.since(taken)
+        assert new is not None
+        if len(new.indices):
+            entries = np.hstack([entries, self._series(direction, taken, before, noise_given)])
+        return ExpectationSeries(*entries[:, np.searchsorted(new.indices, indices, side="right")])
+
+    def _series(
+        self, direction: Direction, taken: int, before: Callable[[], Evidence], noise_given: bool
+    ) -> ExpectationSeries:
+        """⟨A⟩ after each sample in use from number `taken` on. `before` is the evidence without them."""
+        a, used = direction.coordinates, self._shot.used
+        if tabled := self._table():
+            table, values, weight = tabled
+            for stretch, first, part in self._tabled(table, values[:taken]):
+                self._walk(stretch, first, part)
+            parts = self._tabled(table, values)
+        else:
+            new, weight = self._shot.since(taken), 1.0
+            assert new is not None
+            parts = self._untabled(new, taken, before)
+        # Rows: ⟨A⟩, the measured and unmeasured parts of its variance, χ², and the directions fitted.
+        found, constant = np.empty((5, used - taken)), a.item(-1) / math.sqrt(self._dim)
+        for stretch, first, part in parts:
+            out = found[:, self._taken - taken :][:, : len(part)]
+            errors = stretch.errors(direction.key, a)[:, first : first + len(part)]
+            value, residual = constant + float(a @ self._x), self._residual
+            innovations = self._walk(stretch, first, part)
+            out[0], out[1:3] = value + (errors[0] * innovations).cumsum(), errors[1:3]
+            if not noise_given:
+                out[3] = residual + (innovations**2 / stretch.variances[first : first + len(part)]).cumsum()
+                out[4] = len(a) - 1 - stretch.ridge * errors[3]
+        if noise_given:
+            return ExpectationSeries(
+                found[0], np.sqrt(found[1] / weight + found[2]), np.full(used - taken, math.inf)
+            )
+        return self._with_estimated_noise(found, np.arange(taken + 1.0, used + 1))
+
+    def _with_estimated_noise(self, found: np.ndarray, count: np.ndarray) -> ExpectationSeries:
+        value, spread, leak, residual, fitted = found
+        leverage: np.ndarray | float = 1.0
+        if (earlier := self._earlier) is not None:
+            leverage = (count + earlier.leverage * earlier.count) / (count + earlier.count)
+            count = count + earlier.count
+        # A count of directions that is whole but for the ridge is taken as whole.
+        dof = np.maximum(count - np.round(fitted, 2) * leverage, 0)
+        variance = np.where(spread > 0, math.inf, 0.0)
+        np.divide(spread * np.maximum(residual, 0), dof, out=variance, where=dof >= 1)
+        return ExpectationSeries(value, np.sqrt(variance + leak), dof)
