@@ -90,7 +90,7 @@ def test_offset_drift_and_pink_noise_ruin_a_plain_fit_but_not_a_filtered_one(rf_
     assert min(scores[1::2]) > 0.99
 
 
-def test_clipped_and_early_samples_are_counted_and_left_out():
+def test_clipped_and_early_samples_are_counted_and_not_taken_at_their_value():
     plan = Plan(OPERATORS, time_origin_s=-20e-6, detector=Detector(clip=(-1, 1)))
     volts = simulate_record(plan, RHO, 0.05, seed=4)
     volts[:20] = 0.9
@@ -100,9 +100,17 @@ def test_clipped_and_early_samples_are_counted_and_left_out():
     assert estimator.skipped == 20
     assert estimator.clipped == COUNT - 20 - good.sum() > 0
     assert estimator.complete
-    np.testing.assert_allclose(
-        estimator.linear().rho, naive.batch(OPERATORS[good], volts[good], 0.05)[0], atol=1e-12
+    np.testing.assert_array_equal(np.isfinite(estimator.record()), good)
+    # Allowing for the bias of clipping moves the fit of the other samples by less than its error.
+    linear = estimator.linear()
+    assert (
+        np.linalg.norm(linear.rho - naive.batch(OPERATORS[good], volts[good], 0.05)[0])
+        < linear.expected_error
     )
+    volts[:20], volts[np.abs(volts) >= 1] = -0.9, 50 * volts[np.abs(volts) >= 1]
+    estimator.reset()
+    estimator.update(volts)
+    np.testing.assert_allclose(estimator.linear().rho, linear.rho, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", FILTERS)
