@@ -17,6 +17,7 @@ from streamqt.cesium import RfMicrowave
 from streamqt.estimation.methods import METHODS
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_mixed_state
+from tools.imperfect import imperfect
 from tools.pages import fill, table
 
 MODEL = RfMicrowave(seed=1)
@@ -134,7 +135,7 @@ def baselines(plan: Plan) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    makers = {maker.__name__: maker for maker in (bias, coverage, methods, baselines)}
+    makers = {maker.__name__: maker for maker in (bias, coverage, imperfect, methods, baselines)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=makers, help="make just these tables")
     names = parser.parse_args().only or makers

@@ -30,6 +30,7 @@ class Reconstruction:
     expected_error: the rms Hilbert–Schmidt error of the linear estimate.
     fidelity: of `rho` to the target, and biased. For a pure target `fidelity_linear` is unbiased, with the
         error `fidelity_stderr`, and `fidelity_bounds` hold the truth with 95 % confidence.
+    gain, gain_stderr: with `gain_spread`, this shot's gain (its atom number) over the detector's.
     parameters, pinned: the settings that were fitted, by name, and those that the record could not give.
     warnings: reasons for doubt, each a sentence that starts with its kind. `kinds` has each kind once.
     notes: what was done to the samples, or assumed about them.
@@ -61,6 +62,8 @@ class Reconstruction:
     fidelity_linear: float | None = None
     fidelity_stderr: float | None = None
     fidelity_bounds: tuple[float, float] | None = None
+    gain: float | None = None
+    gain_stderr: float | None = None
     parameters: dict[str, Parameter] | None = None
     pinned: list[str] | None = None
     warnings: list[str]
@@ -90,6 +93,8 @@ class Reconstruction:
         rows = [] if self.fidelity is None else [("fidelity", self.fidelity_text())]
         if self.fidelity_bounds is not None and not np.isnan(self.fidelity_bounds[0]):
             rows.append(("95 % bounds", "{:.4f} to {:.4f}".format(*self.fidelity_bounds)))
+        if self.gain is not None and self.gain_stderr is not None:
+            rows.append(("atom number", f"{with_error(self.gain, self.gain_stderr)} of the nominal"))
         return [*rows, *self.rows, *(("WARNING", text) for text in warnings)]
 
     def text(self, title: str, warnings: list[str]) -> str:

@@ -88,6 +88,9 @@ def _figures(estimate: PhysicalEstimate, target: np.ndarray | None) -> dict[str,
     linear = estimate.linear
     figures: dict[str, Any] = {"purity": purity(estimate.rho), "expected_error": linear.expected_error}
     figures["purity_linear"], figures["purity_stderr"] = unbiased_purity(linear)[:2]
+    if linear.evidence.gain is not None:
+        gain, stderr = linear.evidence.gain
+        figures["gain"], figures["gain_stderr"] = gain, stderr * linear.widening
     if target is not None:
         # Only against a pure state is the fidelity linear in ρ, with an honest error bar.
         pure, unknown = is_pure(target), (math.nan, math.nan)
