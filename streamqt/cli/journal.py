@@ -12,9 +12,6 @@ from streamqt.cli.inputs import count
 if TYPE_CHECKING:
     from streamqt.stream.journal.replay import JournalReader
 
-# The same machine gives the same bits; another BLAS may move a solve within the solver's tolerance.
-_SAME = 1e-6
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
@@ -64,21 +61,24 @@ def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
     from contextlib import nullcontext
 
     from streamqt.stream.journal.export import Export
+    from streamqt.stream.journal.replay import SAME
 
-    tally = dict.fromkeys(("shots", "compared", "different", "unrecorded", "failed"), 0)
+    tally = dict.fromkeys(("shots", "compared", "different", "revised", "unrecorded", "failed"), 0)
     largest = 0.0
     export = Export(args.out, dim=args.dim, overwrite=args.overwrite) if args.out else None
     with nullcontext() if export is None else export, progress("Replaying") as report:
-        for linear, physical, difference in reader.replay(report):
+        for linear, physical, difference, revised in reader.replay(report):
             tally["shots"] += 1
             if isinstance(physical, Exception):
                 tally["failed"] += 1
                 log(f"streamqt: the solve of shot {linear['shot']} failed: {physical}")
+            elif revised:
+                tally["revised"] += 1
             elif difference is None:
                 tally["unrecorded"] += 1
             else:
                 tally["compared"] += 1
-                tally["different"] += not difference <= _SAME
+                tally["different"] += not difference <= SAME
                 largest = max(largest, difference)
             shown = linear if isinstance(physical, Exception) else physical
             if export is not None:
@@ -86,6 +86,11 @@ def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
                 export.add("linear" if shown is linear else "physical", shown)
             if args.json:
                 print_json({name: shown[name] for name in shown if name not in ("rho", "stderr")})
+    if tally["revised"]:
+        log(
+            f"streamqt: note: {tally['revised']:,} recorded estimates were biased by clipped samples, which "
+            "the release that wrote them did not allow for; the replayed ones are the better"
+        )
     unfinished = len(reader.engine.intake.open) + len(reader.engine.waiting) if reader.engine else 0
     return {**tally, "largest_difference": largest, "unfinished": unfinished}
 

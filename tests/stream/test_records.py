@@ -1,5 +1,7 @@
 """What real records hold: IQ samples, joined parts, unknown signals, a varying gain, and NaN for missing."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -87,3 +89,13 @@ def test_with_gain_spread_each_shots_own_gain_is_reported():
     for final, gain in zip(desk.finals, gains, strict=True):
         assert abs(final["gain"] - gain) < 3 * final["gain_stderr"] < 0.03
         assert final["warnings"] == []
+
+
+def test_a_released_journal_replays_though_short_and_clipped_records_are_now_solved_otherwise(capsys):
+    """The first release wrote this at d = 12: a shot of 40 samples, and one of 200 with some clipped."""
+    code, lines, _ = run(
+        capsys, "journal", "replay", Path(__file__).parents[1] / "data/journal_v1_short", "--json"
+    )
+    short, clipped, summary = lines
+    assert (short["rank"], short["clipped"], clipped["clipped"] > 0) == (40, 0, True)
+    assert (code, summary["different"], summary["compared"] + summary["revised"]) == (0, 0, 2)

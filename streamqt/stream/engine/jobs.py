@@ -67,9 +67,11 @@ class Job:
         """Of the finished shot; -1 for one under way."""
         return self.linear.ending.number if self.linear.ending else -1
 
-    def solve(self, warm: PhysicalEstimate | None = None) -> tuple[PhysicalEstimate, PhysicalReport]:
+    def solve(
+        self, warm: PhysicalEstimate | None = None, solver: str | None = None
+    ) -> tuple[PhysicalEstimate, PhysicalReport]:
         settings, linear = self.settings, self.linear
-        estimate = self.evidence.physical(method=settings.method, solver=settings.solver, warm=warm)
+        estimate = self.evidence.physical(method=settings.method, solver=solver or settings.solver, warm=warm)
         # The p-value is slow to work out, and cannot be small unless the excess is above its mean.
         testable = estimate.excess > estimate.rank and not linear.provisional
         positivity_p = estimate.positivity_p_value if testable else math.nan

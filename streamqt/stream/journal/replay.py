@@ -25,36 +25,51 @@ from streamqt.stream.wire.messages import Fields, decode, unpack_arrays
 from streamqt.stream.wire.results import outdated_fields
 
 Progress = Callable[[float], None]
+# The same machine gives the same bits; another BLAS may move a solve within the solver's tolerance.
+SAME = 1e-6
 _LONGEST_BACKLOG = 20_000
 # Segments before the last checkpoint that a restart searches for shots that were left unsolved.
 _LOOK_BACK = 3
 
 
 class Replayed(NamedTuple):
-    """`difference` is the distance from the recorded physical estimate, or None if there is no record."""
+    """`difference` is the distance from the recorded physical estimate, or None if there is no record.
+
+    revised: it differs because the first release recorded it, and was biased by clipped samples.
+    """
 
     linear: Fields
     physical: Fields | Exception
     difference: float | None
+    revised: bool = False
 
 
-def _up_to(recorded: Fields, waiting: deque[Replayed]) -> Iterator[Replayed]:
-    """Solves are recorded in order, so those that wait before this one were skipped."""
-    names = ("number", "source", "shot")
-    place = next(
-        (i for i, shot in enumerate(waiting) if all(shot.linear[n] == recorded[n] for n in names)), None
-    )
-    if place is None:
-        return
-    for _ in range(place):
-        yield waiting.popleft()
-    linear, physical, _ = waiting.popleft()
-    linear["time"] = recorded["time"]
-    if isinstance(physical, Exception):
-        yield Replayed(linear, physical, None)
-    else:
-        physical["time"], difference = recorded["time"], distance(physical["rho"], recorded["rho"])
-        yield Replayed(linear, physical, math.inf if difference is None else difference)
+def _solved(job: Job, recorded: Fields | None = None, solver: str | None = None) -> Replayed:
+    linear = job.linear.fields()
+    try:
+        physical = job.solve(solver=solver)[1].fields()
+    except SolverError as error:
+        return Replayed(linear, error, None)
+    if recorded is None:
+        return Replayed(linear, physical, None)
+    linear["time"] = physical["time"] = recorded["time"]
+    difference = distance(physical["rho"], recorded["rho"])
+    return Replayed(linear, physical, math.inf if difference is None else difference)
+
+
+def _compared(job: Job, recorded: Fields, clipped: bool) -> Replayed:
+    """`clipped`: samples of the shot or of its pool were."""
+    found = _solved(job, recorded)
+    if "doubts" in recorded or (found.difference or 0) <= SAME:
+        return found
+    # The first release solved short records by the interior-point method, which ends at another state that
+    # fits as well.
+    if (
+        job.settings.solver == "native"
+        and (again := _solved(job, recorded, "interior")).difference is not None
+    ):
+        found = min(found, again, key=lambda each: each.difference or 0)
+    return found._replace(revised=clipped and (found.difference or 0) > SAME)
 
 
 class JournalReader:
@@ -93,18 +108,30 @@ class JournalReader:
 
     def replay(self, progress: Progress | None = None) -> Iterator[Replayed]:
         """Work out each shot's final estimates again, in order."""
-        waiting: deque[Replayed] = deque()
+        waiting: deque[Job] = deque()
+        nbytes, clipped_epoch = 0, None
         for item in self.rerun(progress):
+            place = 0
             if isinstance(item, Job):
-                try:
-                    waiting.append(Replayed(item.linear.fields(), item.solve()[1].fields(), None))
-                except SolverError as error:
-                    waiting.append(Replayed(item.linear.fields(), error, None))
-                if len(waiting) > _LONGEST_BACKLOG:
-                    yield waiting.popleft()
+                waiting.append(item)
+                nbytes += item.nbytes
+                place = len(waiting) > _LONGEST_BACKLOG or nbytes > 4 * limits.SOLVE_QUEUE_BYTES
+            elif item[0] == "linear" and item[1]["clipped"] and item[1]["mode"] != "single":
+                clipped_epoch = item[1]["epoch"]
             elif item[0] == "physical":
-                yield from _up_to(item[1], waiting)
-        yield from waiting
+                name = item[1]["number"], item[1]["source"], item[1]["shot"]
+                names = ((job.number, *job.linear.figures[:2]) for job in waiting)
+                place = next((place for place, other in enumerate(names, 1) if other == name), 0)
+            # Solves are recorded in order, so those that wait before a recorded one were skipped.
+            for left in reversed(range(place)):
+                nbytes -= (job := waiting.popleft()).nbytes
+                if left or isinstance(item, Job):
+                    yield _solved(job)
+                else:
+                    yield _compared(
+                        job, item[1], bool(item[1]["clipped"]) or item[1]["epoch"] == clipped_epoch
+                    )
+        yield from map(_solved, waiting)
 
     def rerun(self, progress: Progress | None = None) -> Iterator[Job | tuple[str, Fields]]:
         """Drive `engine` again. Yields its final solves, and the recorded (topic, fields), in their order."""
