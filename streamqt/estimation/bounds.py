@@ -10,7 +10,7 @@ only how tight the bound is, and P itself is always among the witnesses.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -19,7 +19,7 @@ import numpy as np
 from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import real_number
 from streamqt.errors import InputError
-from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate
+from streamqt.estimation.estimates import Direction, LinearEstimate
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.methods.least_squares import solve_native
 from streamqt.estimation.solvers.problem import Problem
@@ -103,26 +103,40 @@ def design(gram: Gram, weight: float, projector: np.ndarray) -> Witnesses:
     return Witnesses(*sides)
 
 
-def tightest_limit(sign: int, margins: Iterable[tuple[Expectation, float]]) -> float:
-    """The highest of the lower limits (`sign` 1), or the lowest of the upper ones (−1), within 0 and 1."""
-    limit = sign * max((sign * each.value - margin for each, margin in margins), default=-math.inf)
-    return min(max(limit, 0.0), 1.0)
+class Limits:
+    """The witnesses of each side with their margins, which depend on J and σ alone."""
+
+    def __init__(self, sides: Sequence[Sequence[tuple[Direction, float]]]) -> None:
+        self._below, self._above = ([(each.coordinates, margin) for each, margin in side] for side in sides)
+
+    def at(self, linear: LinearEstimate) -> tuple[float, float]:
+        """The tightest limit on each side, within 0 and 1."""
+        low, high, r = 0.0, 1.0, linear.coordinates
+        for witness, margin in self._below:
+            low = max(low, float(witness.dot(r)) - margin)
+        for witness, margin in self._above:
+            high = min(high, float(witness.dot(r)) + margin)
+        low, high = min(low, 1.0), max(high, 0.0)
+        # They cross only if one of them is wrong, and there is no telling which.
+        return (low, high) if low <= high else (high, low)
 
 
-def witnessed_bounds(
-    linear: LinearEstimate, target: Direction, witnesses: Witnesses, confidence: float
-) -> tuple[float, float]:
-    """(low, high) for one look, which hold together with the given confidence."""
-    if not 0 < real_number(confidence, "confidence") < 1:
+def check_confidence(confidence: Any) -> float:
+    if not 0 < (number := real_number(confidence, "confidence")) < 1:
         raise InputError(f"confidence must lie between 0 and 1, got {confidence!r}")
-    overlap, limits = linear.expectation(target), []
-    for sign, side in zip((1, -1), witnesses, strict=True):
-        # The witnesses that are measured share the chance of being wrong on this side.
-        usable = [each for each in (overlap, *map(linear.expectation, side)) if each.stderr < math.inf]
-        level = 1 - (1 - confidence) / max(len(usable), 1)
-        limits.append(tightest_limit(sign, [(each, each.interval(level)[1] - each.value) for each in usable]))
-    # They cross only if one of them is wrong, and there is no telling which.
-    return min(limits), max(limits)
+    return number
+
+
+def single_look(linear: LinearEstimate, target: Direction, witnesses: Witnesses, confidence: float) -> Limits:
+    """Limits that hold together with the given confidence. The measured ones share a side's chance."""
+    chance, sides = 1 - check_confidence(confidence), []
+    for side in witnesses:
+        found = [(each, linear.expectation(each)) for each in (target, *side)]
+        usable = [
+            (each, estimate._replace(value=0.0)) for each, estimate in found if estimate.stderr < math.inf
+        ]
+        sides.append([(each, error.interval(1 - chance / len(usable))[1]) for each, error in usable])
+    return Limits(sides)
 
 
 _DESIGNS: WeakKeyDictionary[Gram, dict[tuple[bytes, int], Witnesses]] = WeakKeyDictionary()
@@ -145,4 +159,4 @@ def fidelity_bounds(linear: LinearEstimate, target: Any, confidence: float = 0.9
                 known.clear()
             found = known[key] = design(gram, 2.0**octave / gram.size, projector)
         witnesses = found
-    return witnessed_bounds(linear, direction, witnesses, confidence)
+    return single_look(linear, direction, witnesses, confidence).at(linear)

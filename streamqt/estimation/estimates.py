@@ -182,6 +182,11 @@ class LinearEstimate(_Printable):
         return np.sqrt(variances + leaks).view(complex)[..., 0]
 
     @property
+    def error_model(self) -> tuple[object, float]:
+        """An object that stands for J at this count of samples, and the variance that scales J⁺."""
+        return self._factors, self._variance
+
+    @property
     def expected_error(self) -> float:
         """√Tr C, the rms Hilbert–Schmidt distance from the true state. Infinite until the rank is full."""
         return math.sqrt(self._factors.trace * self._variance) if self._factors.complete else math.inf

@@ -19,11 +19,12 @@ import numpy as np
 from streamqt.estimation.bounds import (
     DESIGN_ERRORS,
     LARGEST_DIM,
+    Limits,
     Witnesses,
+    check_confidence,
     design,
     pure_target,
-    tightest_limit,
-    witnessed_bounds,
+    single_look,
 )
 from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate
 from streamqt.estimation.estimator import Estimator
@@ -35,6 +36,7 @@ _LEAST_DOF = 10
 # Witnesses are made at round numbers of samples, where chunks tend to end.
 _ROUND = (10, 12, 15, 20, 25, 30, 40, 50, 60, 70, 80)
 _MOST_STAGES = 12
+_KEPT_LIMITS = 1024
 # Past this dimension, witnesses for a record that is not yet complete would delay the start by many seconds.
 _LARGEST_EARLY_DIM = 20
 # With σ unknown, witnesses are made for this snr. They stay valid at any other.
@@ -92,8 +94,8 @@ def _stages(plan: Plan, projector: np.ndarray, sigma: float | None) -> list[tupl
             break
         witnesses = design(evidence.gram, evidence.weight, projector)
         stages.append((evidence.samples, witnesses))
-        reach = witnessed_bounds(evidence.linear(), Direction(projector, plan.dim), witnesses, 0.999)[0]
-        if reach < 0.5:
+        linear = evidence.linear()
+        if single_look(linear, Direction(projector, plan.dim), witnesses, 0.999).at(linear)[0] < 0.5:
             break
         # Once a record is well past complete, its witnesses change slowly, and one for each doubling will do.
         next_stop = max(stop / 2, 6 * plan.dim**2) if complete else stop
@@ -108,7 +110,7 @@ class FidelityWitnesses:
     """Bounds and verdicts on the fidelity to a pure target, from witnesses that are made once for a plan.
 
     Making them takes about 0.3 s at d = 16, so it belongs off the ingest path; a look then costs a few
-    expectation values. They are valid for any estimate of this dimension, whatever its operators, gaps or σ,
+    dot products. They are valid for any estimate of this dimension, whatever its operators, gaps or σ,
     and only less tight where those are not the plan's. Without a plan the linear interval stands alone.
     """
 
@@ -125,6 +127,7 @@ class FidelityWitnesses:
         self._starts = [samples for samples, _ in stages]
         self._witnesses = [Witnesses(), *(witnesses for _, witnesses in stages)]
         self._counts = [sum(map(len, side)) for side in zip(*self._witnesses, strict=True)]
+        self._known: WeakKeyDictionary[Any, dict[Any, Limits]] = WeakKeyDictionary()
 
     def _current(self, linear: LinearEstimate) -> Witnesses:
         """The last stage reached or the next, whichever promises more. The estimate's values have no say."""
@@ -139,21 +142,41 @@ class FidelityWitnesses:
         reached = bisect_right(self._starts, linear.samples)
         return max(self._witnesses[reached : reached + 2], key=promise)
 
+    def _every_look(self, linear: LinearEstimate, confidence: float) -> Limits:
+        sides = []
+        for side, count in zip(self._current(linear), self._counts, strict=True):
+            # Half of the chance goes to the target itself, and half to all the witnesses of all stages.
+            chance = (1 - check_confidence(confidence)) / (2 if count else 1)
+            margins = []
+            for each, share in [(self._target, chance), *((each, chance / count) for each in side)]:
+                _, stderr, dof = linear.expectation(each)
+                margins.append((each, sequential_margin(stderr, 1 - share, dof)))
+            sides.append(margins)
+        return Limits(sides)
+
+    def _limits(self, linear: LinearEstimate, confidence: float, sequential: bool) -> Limits:
+        """Shots of a plan meet the same J again and again, so with σ given their limits are kept."""
+        covariance, variance = linear.error_model
+        key, known = (variance, linear.samples, confidence, sequential), self._known.get(covariance)
+        if linear.sigma is None and known is not None and (limits := known.get(key)) is not None:
+            return limits
+        if sequential:
+            limits = self._every_look(linear, confidence)
+        else:
+            limits = single_look(linear, self._target, self._current(linear), confidence)
+        if linear.sigma is None:
+            if known is None or len(known) >= _KEPT_LIMITS:
+                known = self._known[covariance] = {}
+            known[key] = limits
+        return limits
+
     def bounds(self, linear: LinearEstimate, confidence: float = 0.95) -> tuple[float, float]:
         """(low, high) for one look, which hold together with the given confidence."""
-        return witnessed_bounds(linear, self._target, self._current(linear), confidence)
+        return self._limits(linear, confidence, False).at(linear)
 
     def sequential_bounds(self, linear: LinearEstimate, confidence: float = 0.95) -> tuple[float, float]:
         """(low, high), each of which holds at every look at once with the given confidence."""
-        overlap, limits = linear.expectation(self._target), []
-        for sign, side, count in zip((1, -1), self._current(linear), self._counts, strict=True):
-            # Half of the chance goes to the target itself, and half to all the witnesses of all stages.
-            chance = (1 - confidence) / (2 if count else 1)
-            shares = [(overlap, chance), *((linear.expectation(each), chance / count) for each in side)]
-            margins = [(each, sequential_margin(each.stderr, 1 - share, each.dof)) for each, share in shares]
-            limits.append(tightest_limit(sign, margins))
-        # They cross only if one of them is wrong, and there is no telling which.
-        return min(limits), max(limits)
+        return self._limits(linear, confidence, True).at(linear)
 
     def decide(self, linear: LinearEstimate, threshold: float, confidence: float = 0.95) -> str:
         """`pass`, `fail` or `undecided`."""

@@ -118,6 +118,22 @@ def test_every_witness_takes_its_share_of_the_error_rate():
     assert witnesses.sequential_bounds(estimate)[0] == pytest.approx(always)
 
 
+def test_kept_margins_never_serve_another_record_sigma_or_confidence():
+    kept, values = FidelityWitnesses(PLAN, TARGET, 0.02), simulate_record(PLAN, TARGET, 0.02, seed=0)
+    estimates = [linear(PLAN, values, sigma) for sigma in (0.02, 0.04, None)]
+    for start in (0, 5):
+        estimator = Estimator(PLAN, 0.02)
+        estimator.update(values[start : start + 12], start=start)
+        estimates += [estimator.linear(), estimator.linear().widened(2)]
+    for estimate in estimates:
+        for confidence in (0.9, 0.99, 0.9):
+            fresh = FidelityWitnesses(PLAN, TARGET, 0.02)
+            assert kept.bounds(estimate, confidence) == fresh.bounds(estimate, confidence)
+            assert kept.sequential_bounds(estimate, confidence) == fresh.sequential_bounds(
+                estimate, confidence
+            )
+
+
 def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):
     sigma = noise_sigma(rf_plan, PAPER, 10)
     witnesses = FidelityWitnesses(rf_plan, PAPER, sigma)
