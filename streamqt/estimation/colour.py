@@ -80,7 +80,7 @@ def noise_response(detector: Detector, rate_hz: float) -> tuple[np.ndarray, floa
 
 
 def _peak(response: np.ndarray) -> float:
-    return float(np.abs(np.fft.rfft(response, 4 * len(response))).max())
+    return float(np.abs(np.fft.rfft(response, max(4 * len(response), 4096))).max())
 
 
 class FilteredNoise:

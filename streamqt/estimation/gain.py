@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 _LEAST_GAIN = 0.02
 # The greatest ratio of information between two directions that J can hold and still be solved.
 _CONDITION = 1e11
-# See `VaryingGain.physical`. This is the share of the signal's weight that holds the gain.
-_HOLD = 1 / 30
 
 
 class _Fit:
@@ -58,6 +56,9 @@ class _Fit:
         self.residual = max(
             held - 2 * self.score * change + (change**2 / self.variance if change else 0), 0.0
         )
+        if not raw.noise_given and self.dof >= 1:
+            # Where σ is no more than rounding, it must still be the one that weighed the prior.
+            self.residual = max(self.residual, self.noise * self.dof)
         self.along = -unit * (imitated @ root)
         self.along[-1] = unit
         self.x = seen @ root + change * self.along
@@ -77,8 +78,8 @@ def _noise(raw: Evidence, residual: float, dof: float) -> float:
     return max(guess, 1e-14 * raw.square_sum / max(dof, 1), 1e-150)
 
 
-def _about(raw: Evidence, fit: _Fit, hold: float = 0.0) -> Evidence:
-    """The evidence for x/g. `hold` ties the gain to its fitted value, as a share of the signal's weight."""
+def _about(raw: Evidence, fit: _Fit) -> Evidence:
+    """The evidence for x/g."""
     gram, factors, state = raw.gram, raw.gram.factors, fit.x / fit.gain
     matrix, scale = gram.matrix, 1.0
     if not factors.complete:
@@ -92,7 +93,7 @@ def _about(raw: Evidence, fit: _Fit, hold: float = 0.0) -> Evidence:
         matrix = matrix * scale
         matrix[-1, -1] += (1 - scale) * fit.information * gram.dim / raw.weight
     pull = matrix @ state
-    total = (1 + hold) * float(pull @ state) + fit.prior / raw.weight
+    total = float(pull @ state) + fit.prior / raw.weight
     matrix = matrix - np.outer(pull, pull / total)
     marginal = Gram((matrix + matrix.T) / 2, 1e-15, max(1e-14 * gram.size, gram.floor / 2) * scale)
     marginal.inherited = (gram.inherited + factors.cutoff) / fit.gain**2
@@ -120,6 +121,12 @@ def with_gain(raw: Evidence, precision: float) -> Evidence:
     return _about(raw, fit)._replace(varying=varying)
 
 
+def gain_resolution(evidence: Evidence) -> float:
+    """The error of the gain from the samples alone, with no prior. Infinite if they do not show it."""
+    fit = _Fit(evidence.varying.raw if evidence.varying else evidence, math.inf)
+    return math.sqrt(fit.noise / fit.information) if fit.information else math.inf
+
+
 class VaryingGain(NamedTuple):
     """What evidence keeps of a fitted gain: the samples' own evidence, the prior, and the result."""
 
@@ -139,14 +146,12 @@ class VaryingGain(NamedTuple):
     def physical(
         self, evidence: Evidence, method: str, solver: str, warm: PhysicalEstimate | None
     ) -> PhysicalEstimate:
-        """The physical estimate, at the gain that the linear fit found unless no state fits there.
+        """The physical estimate at the gain that the linear fit found.
 
-        Left free, the gain would always rise by several errors: a more mixed state has room for more of the
-        noise's negative eigenvalues. So it is held firmly enough to resist the noise, but not the signal.
+        Left free, the gain would always rise by several errors, and the fidelity fall: a more mixed state has
+        room for more of the noise's negative eigenvalues.
         """
-        found = estimate_physical(
-            _about(self.raw, _Fit(self.raw, self.precision), _HOLD), method, solver, warm
-        )
+        found = estimate_physical(self.held, method, solver, warm)
         linear = evidence.linear()
         if found.excess > linear.rank:
             # Whether any state fits must be asked with the gain as free as it really is.

@@ -357,7 +357,8 @@ def examine(linear: LinearEstimate) -> Examination:
     evidence, given = linear.evidence, linear.evidence.noise_given
     main, others, wild = chi_squared(linear), [], None
     total = linear.chi2 * noise_variance(linear)
-    exact = linear.dof >= 1 and not total > max(1e-12 * evidence.square_sum, faint_signal(linear))
+    held = evidence.varying.held if evidence.varying else evidence
+    exact = linear.dof >= 1 and not total > max(1e-12 * held.square_sum, faint_signal(linear))
     keen = given and linear.dof >= 1
     excess = max(total - linear.dof - faint_signal(linear), 0.0) if keen else math.nan
     widening = main.widening
@@ -387,7 +388,6 @@ def examine(linear: LinearEstimate) -> Examination:
         # Everything fails at once on a glitch, and then the glitch is what to say.
         glitch = wild in failed and float(np.square(residuals.values).max()) > 0.5 * excess
         main = wild._replace(p=worst.p) if wild and glitch else worst
-    held = evidence.varying.held if evidence.varying else evidence
     signal = held.weight * float(linear.coordinates @ held.gram.matrix @ linear.coordinates)
     size = 0.0 if exact else math.sqrt(excess / signal) if signal > 0 else math.nan
     return Examination(main._replace(widening=max(widening, main.widening, 1.0)), size, excess, keen, exact)

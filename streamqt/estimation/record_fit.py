@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamqt.estimation.clipping import declipped
+from streamqt.estimation.clipping import NEAR, declipped, room
 from streamqt.estimation.curve import with_unknowns
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gain import with_gain
@@ -18,11 +18,10 @@ from streamqt.estimation.reduction import Reduction, reductions_of
 from streamqt.estimation.whitening import View, Whitener, span
 from streamqt.plan import Plan
 
-__all__ = ["RecordFit", "fit_record"]
+__all__ = ["FittedRecord", "fit_record"]
 
 # The residuals' pattern is not tested if the shapes of all parts together would take more numbers than this.
 _MOST_SHAPE_ENTRIES = 50_000_000
-_CLIPPING_PASSES = 2
 
 
 class Unknowns(NamedTuple):
@@ -32,7 +31,7 @@ class Unknowns(NamedTuple):
     widths: np.ndarray
 
 
-class RecordFit:
+class FittedRecord:
     """One record, fitted. All but `evidence` are worked out on demand.
 
     volts: (n,) the first samples, NaN where they are not to be used. weights: (n,) 1/σ², or 1 without σ.
@@ -161,14 +160,15 @@ class RecordFit:
         noise = 1.0 if self._given else linear.sigma
         if noise is None:
             return np.where(used, volts, math.nan)
-        at = np.flatnonzero(plan.clipped(volts))
-        rows = reductions_of(plan).recorded[at]
-        spreads = np.square(np.abs(rows @ factors.root.T)).sum(axis=1) / evidence.weight
-        leaks = np.square(np.abs(rows @ factors.null.T)).sum(axis=1) / noise**2
-        predicted = np.zeros(len(volts), bool)
-        predicted[at] = (spreads + leaks) * weights[at] < 1 + plan.iq
         sigmas = (scatter if scatter > 1.3 * noise else noise) / np.sqrt(np.where(weights > 0, weights, 1))
-        return declipped(plan, volts, curve, sigmas, predicted)
+        at = np.flatnonzero(plan.clipped(volts) | (room(plan, curve, sigmas) < NEAR))
+        rows, scale = reductions_of(plan).recorded[at], weights[at] / (1 + plan.paired[at])
+        leverages, leaks = np.zeros((2, len(volts)))
+        leverages[at] = np.square(np.abs(rows @ factors.root.T)).sum(axis=1) * scale / evidence.weight
+        leaks[at] = np.square(np.abs(rows @ factors.null.T)).sum(axis=1) * scale / noise**2
+        own = np.minimum(leverages, 0.9) * used
+        others = (curve - own * self._volts) / (1 - own)
+        return declipped(plan, volts, others, sigmas, leverages + leaks < 1)
 
 
 def fit_weighted(
@@ -178,18 +178,17 @@ def fit_weighted(
     noise_given: bool,
     rcond: float,
     unknowns: Unknowns | None = None,
-) -> RecordFit:
+) -> FittedRecord:
     """Fit the first n samples, clipped ones among them, given the weight 1/σ² of each."""
     clipped, noise = plan.clipped(volts), 1.0
     values = np.where(clipped, math.nan, volts)
     if unknowns is not None and not noise_given and np.isfinite(unknowns.widths).any():
         free = unknowns._replace(widths=np.full(len(unknowns.widths), math.inf))
         guess = 0.01 * float(np.sqrt(np.nanmean(np.abs(np.append(values, 1e-30)) ** 2)))
-        noise = RecordFit(plan, values, weights, False, rcond, free).evidence.linear().sigma or guess
-    fit = RecordFit(plan, values, weights, noise_given, rcond, unknowns, noise)
+        noise = FittedRecord(plan, values, weights, False, rcond, free).evidence.linear().sigma or guess
+    fit = FittedRecord(plan, values, weights, noise_given, rcond, unknowns, noise)
     if clipped.any() and (samples := fit.evidence.samples):
-        for _ in range(_CLIPPING_PASSES):
-            fit = RecordFit(plan, fit.declipped(volts, weights), weights, noise_given, rcond, unknowns, noise)
+        fit = FittedRecord(plan, fit.declipped(volts, weights), weights, noise_given, rcond, unknowns, noise)
         fit.evidence = fit.evidence._replace(samples=samples)
     return fit
 
@@ -201,7 +200,7 @@ def fit_record(
     shapes: np.ndarray | None = None,
     widths: Any = None,
     rcond: float = 1e-10,
-) -> RecordFit:
+) -> FittedRecord:
     """Fit one record along with more signals of unknown amplitude, such as the slopes of a model's settings.
 
     volts: the samples from the first on, NaN where missing. sigma: one number, one for each, or None.
