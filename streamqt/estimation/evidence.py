@@ -15,7 +15,7 @@ from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.gain import VaryingGain, pooled, with_gain
 from streamqt.estimation.gram import NEGLIGIBLE, Gram
 from streamqt.estimation.methods.physical import estimate_physical
-from streamqt.estimation.misfit import Whitened
+from streamqt.estimation.residuals import Whitened
 from streamqt.kernels.dense import combine
 
 __all__ = ["Evidence"]

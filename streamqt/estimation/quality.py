@@ -15,8 +15,10 @@ from scipy.special import chdtr
 
 from streamqt.estimation import misfit
 from streamqt.estimation.agreement import disagreement
-from streamqt.estimation.misfit import LEAST_DOF, MISFIT_P_VALUE, Examination, Finding
+from streamqt.estimation.misfit import MISFIT_P_VALUE, Examination, Finding
+from streamqt.estimation.residuals import LEAST_DOF
 from streamqt.formatting import p_text
+from streamqt.kernels.residuals import most_at_an_extreme
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
@@ -141,8 +143,10 @@ def _plain_doubts(linear: LinearEstimate, missing: int, clipped: int, taint: flo
 
 def undeclared_clipping(values: np.ndarray) -> list[Doubt]:
     """Saturation that the plan was not told of: far more samples at an extreme than just inside it."""
-    values = values[np.isfinite(values)].astype(np.result_type(values, float))
-    levels, counts = np.unique(values.view(float), return_counts=True)
+    values = values[np.isfinite(values)].astype(np.result_type(values, float), copy=False).view(float)
+    if most_at_an_extreme(values) < 5:
+        return []
+    levels, counts = np.unique(values, return_counts=True)
     if len(levels) < 16:
         return []
     return [

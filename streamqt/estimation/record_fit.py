@@ -13,8 +13,8 @@ from streamqt.estimation.curve import with_unknowns
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gain import with_gain
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.misfit import Whitened
 from streamqt.estimation.reduction import Reduction, reductions_of
+from streamqt.estimation.residuals import Whitened
 from streamqt.estimation.whitening import View, Whitener, span
 from streamqt.plan import Plan
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamqt.basis import basis_matrices
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.plan import Plan
@@ -15,11 +16,19 @@ from streamqt.stream.engine.settings import Settings
 from streamqt.stream.wire.messages import encode
 
 
+def _qubit_shot() -> None:
+    engine, place = Engine(None, Settings(sigma=1.0)), {"source": 0, "shot": 0, "start": 0}
+    engine.receive(encode("operators", {**place, "operators": np.tile(basis_matrices(2), (25, 1, 1))}))
+    engine.receive(encode("samples", {**place, "values": np.random.default_rng(0).normal(size=100)}))
+    engine.look()
+    engine.receive(encode("end", {**place, "count": 100}))
+
+
 def warm_up(plan: Plan | None, settings: Settings, chunk: int) -> None:
     """Compile, factorise the plan, and run a shot through a spare engine."""
     Estimator(plan, settings.sigma, dim=None if plan else 2).prepare(chunk)
     if plan is None:
-        return
+        return _qubit_shot()
     engine = Engine(plan, replace(settings, tracking=False))
     sigma = settings.sigma or 1e-3 * abs(plan.detector.gain)
     volts = simulate_record(plan, np.eye(plan.dim) / plan.dim, sigma, seed=0)
