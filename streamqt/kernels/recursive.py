@@ -13,12 +13,58 @@ import numpy as np
 
 from streamqt.kernels.dense import add_row, row_dot, row_length, unpack
 from streamqt.kernels.jit import brief_kernel, kernel
-from streamqt.kernels.lanes import DOUBLES, load, splat, store
+from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store, total
 
 # Places in `limits`: how much more Tr J may grow, Tr P, and the Tr P below which the ridge is to go.
 ROOM, TRACE, ENOUGH = range(3)
 # A multiple of the identity leaves rounding in the traceless coordinates, which measures nothing.
 ROUNDING = 1e-26
+
+
+_PANEL = 128
+
+
+@kernel
+def add_rows(source: np.ndarray, target: np.ndarray, rows: np.ndarray) -> None:
+    """target = source + rowsᵀ rows in the lower triangle, for sides padded to whole vectors. They may be one.
+
+    Each element takes its terms one after another, so unlike BLAS this gives the same bits however the rows
+    are split between calls.
+    """
+    side, size = len(source), rows.shape[1]
+    panels = aligned_zeros(side // DOUBLES, min(len(rows), _PANEL) * DOUBLES)
+    length = panels.shape[1]
+    for first in range(0, max(len(rows), 1), _PANEL):
+        count = min(len(rows) - first, _PANEL)
+        for k in range(count):
+            for j in range(size // DOUBLES):
+                store(panels, j * length + k * DOUBLES, load(rows, (first + k) * size + j * DOUBLES))
+            for j in range(size - size % DOUBLES, size):
+                panels[j // DOUBLES, k * DOUBLES + j % DOUBLES] = rows[first + k, j]
+        for top in range(side // DOUBLES):
+            flat = panels[top]
+            for left in range(top + 1):
+                for i in range(0, DOUBLES, 4):
+                    at = (top * DOUBLES + i) * side + left * DOUBLES
+                    p, q = load(source, at), load(source, at + side)
+                    r, s = load(source, at + 2 * side), load(source, at + 3 * side)
+                    for k in range(count):
+                        part, own = load(panels, left * length + k * DOUBLES), k * DOUBLES + i
+                        p, q = p + splat(flat[own]) * part, q + splat(flat[own + 1]) * part
+                        r, s = r + splat(flat[own + 2]) * part, s + splat(flat[own + 3]) * part
+                    store(target, at, p)
+                    store(target, at + side, q)
+                    store(target, at + 2 * side, r)
+                    store(target, at + 3 * side, s)
+        source = target
+
+
+@kernel
+def _turn(variance: float, along: float) -> tuple[float, float, float]:
+    """For one row of the root: (the variance with its term, the share that it keeps, what it loses of k)."""
+    grown = variance + along * along
+    unit = 1 / math.sqrt(variance * grown)
+    return grown, variance * unit, along * unit
 
 
 @kernel
@@ -40,20 +86,37 @@ def find_gains(
         for j in range(size):
             gain[j] = 0.0
         variance = 1.0
-        for i in range(0 if idle else size - 1):
-            length, at = row_length(i, size, True), i * size
-            along = row_dot(root, i, row, length)
-            grown = variance + along * along
-            keep = math.sqrt(variance / grown)
-            take = keep * along / variance
-            whole, keeps, takes, alongs = length - length % DOUBLES, splat(keep), splat(take), splat(along)
-            for j in range(0, whole, DOUBLES):
-                old, part = load(root, at + j), load(gain, j)
-                store(root, at + j, keeps * old - takes * part)
-                store(gain, j, part + alongs * old)
-            for j in range(whole, length):
-                root[i, j], gain[j] = keep * root[i, j] - take * gain[j], gain[j] + along * root[i, j]
-            variance = grown
+        # Four rows at a time share their passes over o and k. The last few, near the trace, go singly.
+        blocked = 0 if idle else min(size - 1, size - size % DOUBLES) // 4 * 4
+        for i in range(0, blocked, 4):
+            length, at = row_length(i + 3, size, True), i * size
+            p = q = r = s = splat(0.0)
+            for j in range(0, length, DOUBLES):
+                part = load(row, j)
+                p, q = p + load(root, at + j) * part, q + load(root, at + size + j) * part
+                r, s = r + load(root, at + 2 * size + j) * part, s + load(root, at + 3 * size + j) * part
+            e, f, g, h = total(p), total(q), total(r), total(s)
+            variance, keep_e, lose_e = _turn(variance, e)
+            variance, keep_f, lose_f = _turn(variance, f)
+            variance, keep_g, lose_g = _turn(variance, g)
+            variance, keep_h, lose_h = _turn(variance, h)
+            for j in range(0, length, DOUBLES):
+                p, q, part = load(root, at + j), load(root, at + size + j), load(gain, j)
+                store(root, at + j, splat(keep_e) * p - splat(lose_e) * part)
+                part += splat(e) * p
+                store(root, at + size + j, splat(keep_f) * q - splat(lose_f) * part)
+                store(gain, j, part + splat(f) * q)
+            for j in range(0, length, DOUBLES):
+                r, s, part = load(root, at + 2 * size + j), load(root, at + 3 * size + j), load(gain, j)
+                store(root, at + 2 * size + j, splat(keep_g) * r - splat(lose_g) * part)
+                part += splat(g) * r
+                store(root, at + 3 * size + j, splat(keep_h) * s - splat(lose_h) * part)
+                store(gain, j, part + splat(h) * s)
+        for i in range(blocked, 0 if idle else size - 1):
+            e = row_dot(root, i, row, i + 1)
+            variance, keep_e, lose_e = _turn(variance, e)
+            for j in range(i + 1):
+                root[i, j], gain[j] = keep_e * root[i, j] - lose_e * gain[j], gain[j] + e * root[i, j]
         for j in range(size):
             gain[j] *= 1 / variance
         variances[n] = variance
@@ -72,11 +135,27 @@ def advance(
     innovations: np.ndarray,
 ) -> float:
     """Move x through a sample for each innovation, and fill those in. Returns what χ² has gained."""
-    size, gained = len(x), 0.0
-    for n in range(len(innovations)):
-        innovations[n] = innovation = values[n] - row_dot(rows, n, x, size)
-        add_row(x, innovation, gains, n, size)
+    size, count, gained = len(x), len(innovations), 0.0
+    whole, predicted = size - size % (2 * DOUBLES), row_dot(rows, 0, x, size)
+    for n in range(count):
+        innovations[n] = innovation = values[n] - predicted
         gained += innovation * innovation / variances[n]
+        # One pass moves x and predicts the next sample from it.
+        later, step = min(n + 1, count - 1), splat(innovation)
+        p = q = splat(0.0)
+        for j in range(0, whole, 2 * DOUBLES):
+            first = load(x, j) + step * load(gains, n * size + j)
+            second = load(x, j + DOUBLES) + step * load(gains, n * size + j + DOUBLES)
+            store(x, j, first)
+            store(x, j + DOUBLES, second)
+            p, q = (
+                p + first * load(rows, later * size + j),
+                q + second * load(rows, later * size + j + DOUBLES),
+            )
+        predicted = total(p + q)
+        for j in range(whole, size):
+            x[j] += innovation * gains[n, j]
+            predicted += x[j] * rows[later, j]
     return gained
 
 

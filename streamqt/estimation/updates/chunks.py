@@ -54,7 +54,11 @@ def as_weights(sigma: Any, count: int) -> np.ndarray:
 
 def as_operators(operators: Any, values: np.ndarray, dim: int, skip_nan: bool) -> np.ndarray:
     """A contiguous (n, d, d) Hermitian stack, one for each value. The values are checked too."""
-    array = as_array(operators, "operators")
+    array = (
+        operators
+        if type(operators) is np.ndarray and operators.dtype == _COMPLEX
+        else as_array(operators, "operators")
+    )
     array = array[None] if array.ndim == 2 else array
     if array.shape != (len(values), dim, dim):
         raise InputError(
@@ -64,8 +68,9 @@ def as_operators(operators: Any, values: np.ndarray, dim: int, skip_nan: bool) -
     if array.dtype != _COMPLEX or not (flags.c_contiguous and flags.aligned):
         array = np.array(array, complex, order="C")
     # A plan's operators are read-only, so the kernels are compiled for that alone and nothing is copied.
-    array = array.view()
-    array.flags.writeable = False
+    if array.flags.writeable:
+        array = array.view()
+        array.flags.writeable = False
     if not acceptable(values, array):
         check_values(values, skip_nan)
         hermitian(array, "operators", stack=True)

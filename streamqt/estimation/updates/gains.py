@@ -39,6 +39,12 @@ def ridge_for(matrix: np.ndarray, rcond: float, upcoming: float = 0.0) -> tuple[
     return rcond * max(leading, upcoming) / 2, trace
 
 
+def _copied(matrix: np.ndarray) -> np.ndarray:
+    copy = aligned_zeros(*matrix.shape)
+    copy[:] = matrix
+    return copy
+
+
 class Root:
     """The covariance (J + ridge)⁻¹ = rootᵀ root, which samples update in place within its `limits`."""
 
@@ -78,7 +84,7 @@ class Stretch:
         self.spent = count < len(rows)
         self.rows, self.gains, self.variances = rows[:count], gains[:count], variances[:count]
         self.ridge, self.shift, self.largest = root.ridge, shift, root.ceiling - root.limits.item(ROOM)
-        self._end = root.root.copy() if keep else root.root
+        self._end = _copied(root.root) if keep else root.root
         self._trace = float(np.vdot(self._end, self._end))
         self._known: dict[bytes, np.ndarray] = {}
 
@@ -122,7 +128,7 @@ class Stretches:
         self.root = Root(self._matrix, self._rcond, self._rows[self.taken])
         if old is None or old.ridge == self.root.ridge:
             return None
-        return old.ridge - self.root.ridge, self.root.root.copy()
+        return old.ridge - self.root.ridge, _copied(self.root.root)
 
     def __iter__(self) -> Iterator[Stretch]:
         while self.taken < len(self._rows):

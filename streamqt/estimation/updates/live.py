@@ -13,10 +13,12 @@ from streamqt.estimation.gram import Gram
 from streamqt.estimation.residuals import Whitened
 from streamqt.estimation.updates.interface import Counts, Snapshot, Taken
 from streamqt.kernels.dense import mirror, pack
-from streamqt.kernels.jit import add_outer_products, brief_kernel, kernel
+from streamqt.kernels.jit import brief_kernel
+from streamqt.kernels.lanes import aligned_zeros, padded
+from streamqt.kernels.recursive import add_rows
 from streamqt.sampling import Spans
 
-# Rows wait until there are this many, because BLAS updates J far faster by blocks than row by row.
+# Rows wait until there are this many, because J is updated far faster by blocks than row by row.
 _BLOCK = 32
 # A shot's samples are kept for the tests of its residuals, until there are more than either of these.
 _KEPT_SAMPLES, _KEPT_BYTES = 2**16, 2**26
@@ -42,8 +44,8 @@ def _acceptable(values: np.ndarray, parts: np.ndarray, operators: np.ndarray) ->
     return bad == 0 and size <= LARGEST * LARGEST and skew * len(parts) <= HERMITIAN_TOLERANCE**2 * size
 
 
-@kernel
-def _absorb(
+@brief_kernel
+def _log(
     values: np.ndarray,
     operators: np.ndarray,
     weights: np.ndarray,
@@ -51,13 +53,12 @@ def _absorb(
     rows: np.ndarray,
     notes: np.ndarray,
     filled: int,
-    matrix: np.ndarray,
     sums: np.ndarray,
 ) -> int:
     """Log the samples that are not NaN from row `filled` on, and return the next free row.
 
     A row is the operator's coordinates over σ; its notes are y/σ and the sample's index. `sums` is b, and
-    then Σ y²/σ². Each block of rows goes into `matrix` when it is full.
+    then Σ y²/σ².
     """
     for i in range(len(values)):
         if math.isnan(values[i]):
@@ -72,8 +73,6 @@ def _absorb(
         sums[-1] += y * y
         notes[filled, 0], notes[filled, 1] = y, start + i
         filled += 1
-        if filled % _BLOCK == 0:
-            add_outer_products(matrix, rows[filled - _BLOCK : filled])
     return filled
 
 
@@ -96,7 +95,8 @@ def _whitened(rows: np.ndarray, notes: np.ndarray) -> Whitened:
 
 
 def _evidence(
-    blocks: np.ndarray,
+    summed: np.ndarray,
+    waiting: int,
     rows: np.ndarray,
     notes: np.ndarray,
     sums: np.ndarray,
@@ -104,10 +104,11 @@ def _evidence(
     given: bool,
     rcond: float,
 ) -> Evidence:
-    # The waiting rows go into a copy, so that asking for an estimate never changes later rounding.
-    matrix = blocks.copy()
-    add_outer_products(matrix, rows[len(rows) - len(rows) % _BLOCK :])
+    matrix, size = summed, rows.shape[1]
+    if waiting:
+        add_rows(summed, matrix := np.empty_like(summed), rows[-waiting:])
     mirror(matrix)
+    matrix = np.ascontiguousarray(matrix[:size, :size])
     record = partial(_whitened, rows, notes) if 0 < used <= _most_kept(len(matrix)) else None
     return Evidence(Gram(matrix, rcond), 1.0, sums[:-1], sums.item(-1), used, used, given, record=record)
 
@@ -120,17 +121,18 @@ class LiveShot:
     """The samples of one shot that came with their own operators.
 
     A snapshot costs nothing until it is read: it shares the log, whose rows are never written twice, and
-    the sum over the full blocks, which is copied before it next changes.
+    the sum over all but the waiting rows, which is then never changed in place.
     """
 
     labels = None
 
     def __init__(self, dim: int, rcond: float) -> None:
         self._rcond = rcond
-        self._matrix, self._sums = np.zeros((dim * dim, dim * dim)), np.zeros(dim * dim + 1)
+        side = padded(dim * dim)
+        self._matrix, self._sums = aligned_zeros(side, side), np.zeros(dim * dim + 1)
         self._rows, self._notes = np.empty((0, dim * dim)), np.empty((0, 2))
         self._most = _most_kept(dim * dim)
-        self._filled = self.used = self._duplicates = self._missing = 0
+        self._filled = self._waiting = self.used = self._duplicates = self._missing = 0
         self._matrix_shared = False
         self._snapshot: tuple[int, bool, Snapshot] | None = None
         self._seen = Spans()
@@ -143,7 +145,7 @@ class LiveShot:
         if self.used + count <= self._most:
             length = min(max(4 * needed, 8 * len(self._rows)), self._most)
         else:
-            drop = self._filled - self._filled % _BLOCK
+            drop = self._filled - self._waiting
             length = max(needed - drop, 2 * _BLOCK)
         old = self._rows[drop : self._filled], self._notes[drop : self._filled]
         self._filled -= drop
@@ -167,10 +169,14 @@ class LiveShot:
         count = len(values)
         self.reserve(count)
         before = self._filled
-        if self._matrix_shared and before % _BLOCK + count >= _BLOCK:
-            self._matrix, self._matrix_shared = self._matrix.copy(), False
-        log = self._rows, self._notes, before
-        self._filled = _absorb(values, operators, weights, float(start), *log, self._matrix, self._sums)
+        self._filled = _log(
+            values, operators, weights, float(start), self._rows, self._notes, before, self._sums
+        )
+        self._waiting += self._filled - before
+        if self._waiting >= _BLOCK:
+            target = np.empty_like(self._matrix) if self._matrix_shared else self._matrix
+            add_rows(self._matrix, target, self._rows[self._filled - self._waiting : self._filled])
+            self._matrix, self._waiting, self._matrix_shared = target, 0, False
         self.used += self._filled - before
         self._missing += count - (self._filled - before)
 
@@ -191,7 +197,13 @@ class LiveShot:
 
     def snapshot(self, noise_given: bool) -> Snapshot:
         if self._snapshot is None or self._snapshot[:2] != (self.used, noise_given):
-            log = self._matrix, self._rows[: self._filled], self._notes[: self._filled], self._sums.copy()
+            log = (
+                self._matrix,
+                self._waiting,
+                self._rows[: self._filled],
+                self._notes[: self._filled],
+                self._sums.copy(),
+            )
             made = Snapshot(partial(_evidence, *log, self.used, noise_given, self._rcond))
             self._snapshot, self._matrix_shared = (self.used, noise_given, made), True
         return self._snapshot[2]

@@ -31,6 +31,7 @@ from streamqt.estimation.updates.gains import (
 from streamqt.estimation.updates.interface import AdditiveUpdate, Taken
 from streamqt.kernels.cholesky import solve, traceless_factor
 from streamqt.kernels.dense import least_squares
+from streamqt.kernels.lanes import aligned_zeros
 from streamqt.kernels.recursive import advance, find_gains
 
 # After this many updates the root is made afresh from J, so that rounding cannot build up.
@@ -75,8 +76,9 @@ class Recursion:
         # More samples than this are cheaper by a new factor than one by one.
         self._few = max(dim**2 // 8, 250_000 // dim**4)
         # The estimate and its χ² after `taken` samples. Until there is a root, they follow the table.
-        self._x, self._residual, self._taken = np.zeros(dim * dim), 0.0, 0
+        self._x, self._residual, self._taken = aligned_zeros(1, dim * dim)[0], 0.0, 0
         self._root: Root | None = None
+        self._scratch = np.empty((dim, dim), complex)
         self._anchored_at = self._looked_at = 0
         self._stepping = False
 
@@ -99,8 +101,10 @@ class Recursion:
         """Follow a change of the ridge, without b: it is (J + ε) x under either ε."""
         if stretch.shift is not None:
             change, root = stretch.shift
-            moved = self._x + change * (root @ self._x @ root)
-            self._x, self._residual = moved, self._residual - change * float(self._x @ moved)
+            step, square = np.empty(len(self._x)), float(self._x @ self._x)
+            along = least_squares(root, True, self._x, 1.0, step, self._scratch)
+            self._x[:-1] += change * step[:-1]
+            self._residual -= change * (square + change * along)
 
     def _tabled(self, table: GainTable, values: np.ndarray) -> Iterator[tuple[Stretch, int, np.ndarray]]:
         """(a stretch, the place in it, the values from there) for the samples that are still to be taken."""
@@ -112,9 +116,7 @@ class Recursion:
 
     def _anchor(self, evidence: Evidence, taken: int, upcoming: np.ndarray) -> Root:
         self._root = root = Root(evidence.weight * evidence.gram.matrix, self._rcond, upcoming)
-        explained = least_squares(
-            root.root, True, evidence.b, 1.0, self._x, np.empty((self._dim,) * 2, complex)
-        )
+        explained = least_squares(root.root, True, evidence.b, 1.0, self._x, self._scratch)
         self._x[-1], self._residual = 0.0, evidence.square_sum - explained
         self._taken = self._anchored_at = taken
         return root
