@@ -131,17 +131,18 @@ def advance(
     rows: np.ndarray,
     gains: np.ndarray,
     variances: np.ndarray,
+    start: int,
     values: np.ndarray,
     innovations: np.ndarray,
 ) -> float:
-    """Move x through a sample for each innovation, and fill those in. Returns what χ² has gained."""
-    size, count, gained = len(x), len(innovations), 0.0
-    whole, predicted = size - size % (2 * DOUBLES), row_dot(rows, 0, x, size)
-    for n in range(count):
-        innovations[n] = innovation = values[n] - predicted
+    """Move x through the values of the rows from `start` on. Fills in the innovations; returns χ²'s gain."""
+    size, stop, gained = len(x), start + len(values), 0.0
+    whole, predicted = size - size % (2 * DOUBLES), row_dot(rows, start, x, size)
+    for n in range(start, stop):
+        innovations[n - start] = innovation = values[n - start] - predicted
         gained += innovation * innovation / variances[n]
         # One pass moves x and predicts the next sample from it.
-        later, step = min(n + 1, count - 1), splat(innovation)
+        later, step = min(n + 1, stop - 1), splat(innovation)
         p = q = splat(0.0)
         for j in range(0, whole, 2 * DOUBLES):
             first = load(x, j) + step * load(gains, n * size + j)
@@ -157,6 +158,30 @@ def advance(
             x[j] += innovation * gains[n, j]
             predicted += x[j] * rows[later, j]
     return gained
+
+
+@brief_kernel
+def tell(
+    errors: np.ndarray,
+    variances: np.ndarray,
+    start: int,
+    innovations: np.ndarray,
+    value: float,
+    residual: float,
+    ridge: float,
+    out: np.ndarray,
+    at: int,
+) -> None:
+    """Fill the columns of `out` from `at` on with ⟨A⟩, the two parts of its variance, χ² and ε Tr P.
+
+    `errors` is what `retrace` gave, and `value` and `residual` are ⟨A⟩ and χ² before the innovations.
+    """
+    for i in range(len(innovations)):
+        n = start + i
+        value += errors[0, n] * innovations[i]
+        residual += innovations[i] * innovations[i] / variances[n]
+        out[0, at + i], out[1, at + i], out[2, at + i] = value, errors[1, n], errors[2, n]
+        out[3, at + i], out[4, at + i] = residual, ridge * errors[3, n]
 
 
 @kernel

@@ -28,7 +28,7 @@ _GROWTH = 6.0
 _SHRUNK = 0.75
 # With a smaller cut-off the ridge would be lost in the rounding of J, and there is no recursion.
 LEAST_RCOND = 1e-12
-_STRETCH = 1024
+_STRETCH = 2048
 
 
 def ridge_for(matrix: np.ndarray, rcond: float, upcoming: float = 0.0) -> tuple[float, float]:

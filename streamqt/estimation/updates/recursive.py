@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -30,9 +30,9 @@ from streamqt.estimation.updates.gains import (
 )
 from streamqt.estimation.updates.interface import AdditiveUpdate, Taken
 from streamqt.kernels.cholesky import solve, traceless_factor
-from streamqt.kernels.dense import least_squares
+from streamqt.kernels.dense import add_scaled, dot, least_squares
 from streamqt.kernels.lanes import aligned_zeros
-from streamqt.kernels.recursive import advance, find_gains
+from streamqt.kernels.recursive import advance, find_gains, tell
 
 # After this many updates the root is made afresh from J, so that rounding cannot build up.
 _ANCHOR_AFTER = 4096
@@ -74,7 +74,7 @@ class Recursion:
         self._earlier = earlier if earlier is not None and earlier.samples else None
         self._rcond = rcond
         # More samples than this are cheaper by a new factor than one by one.
-        self._few = max(dim**2 // 8, 250_000 // dim**4)
+        self._few = max(dim**2 // 8, min(250_000 // dim**4, 256))
         # The estimate and its χ² after `taken` samples. Until there is a root, they follow the table.
         self._x, self._residual, self._taken = aligned_zeros(1, dim * dim)[0], 0.0, 0
         self._root: Root | None = None
@@ -92,8 +92,9 @@ class Recursion:
     def _walk(self, stretch: Stretch, first: int, values: np.ndarray) -> np.ndarray:
         """Take in the samples of a stretch from `first` on, and return their innovations."""
         innovations = np.empty(len(values))
-        rest = stretch.rows[first:], stretch.gains[first:], stretch.variances[first:]
-        self._residual += advance(self._x, *rest, values, innovations)
+        self._residual += advance(
+            self._x, stretch.rows, stretch.gains, stretch.variances, first, values, innovations
+        )
         self._taken += len(values)
         return innovations
 
@@ -101,9 +102,10 @@ class Recursion:
         """Follow a change of the ridge, without b: it is (J + ε) x under either ε."""
         if stretch.shift is not None:
             change, root = stretch.shift
-            step, square = np.empty(len(self._x)), float(self._x @ self._x)
+            step, square = np.empty(len(self._x)), dot(self._x, self._x)
             along = least_squares(root, True, self._x, 1.0, step, self._scratch)
-            self._x[:-1] += change * step[:-1]
+            step[-1] = 0.0
+            add_scaled(self._x, change, step)
             self._residual -= change * (square + change * along)
 
     def _tabled(self, table: GainTable, values: np.ndarray) -> Iterator[tuple[Stretch, int, np.ndarray]]:
@@ -126,17 +128,22 @@ class Recursion:
         root = self._root
         return None if root is None or root.due or self._taken > self._anchored_at + _ANCHOR_AFTER else root
 
+    @cached_property
+    def _work(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return aligned_zeros(self._few, len(self._x)), np.empty(self._few), np.empty(self._few)
+
     def _step(self, used: int, evidence: Callable[[], Evidence]) -> float:
         """Bring the estimate up to date sample by sample, and return the ridge that it is under."""
         if self._root is not None and used == self._taken:
             return self._root.ridge
         root = self._current()
         if root is not None and used - self._taken <= self._few and (new := self._shot.since(self._taken)):
-            gains, variances = np.empty(new.rows.shape), np.empty(len(new.rows))
-            if find_gains(root.root, new.rows, root.limits, gains, variances) == len(gains) and not root.due:
-                self._residual += advance(
-                    self._x, new.rows, gains, variances, new.values, np.empty(len(gains))
-                )
+            gains, variances, innovations = self._work
+            if (
+                find_gains(root.root, new.rows, root.limits, gains, variances) == len(new.rows)
+                and not root.due
+            ):
+                self._residual += advance(self._x, new.rows, gains, variances, 0, new.values, innovations)
                 self._taken = used
                 return root.ridge
         return self._anchor(evidence(), used, np.zeros(len(self._x))).ridge
@@ -223,17 +230,11 @@ class Recursion:
             new, weight = self._shot.since(taken), 1.0
             assert new is not None
             parts = self._untabled(new, taken, before)
-        # Rows: ⟨A⟩, the measured and unmeasured parts of its variance, χ², and the directions fitted.
         found, constant = np.empty((5, used - taken)), a.item(-1) / math.sqrt(self._dim)
         for stretch, first, part in parts:
-            out = found[:, self._taken - taken :][:, : len(part)]
-            errors = stretch.errors(direction.key, a)[:, first : first + len(part)]
-            value, residual = constant + float(a @ self._x), self._residual
+            known, at = (constant + dot(a, self._x), self._residual, stretch.ridge), self._taken - taken
             innovations = self._walk(stretch, first, part)
-            out[0], out[1:3] = value + (errors[0] * innovations).cumsum(), errors[1:3]
-            if not noise_given:
-                out[3] = residual + (innovations**2 / stretch.variances[first : first + len(part)]).cumsum()
-                out[4] = len(a) - 1 - stretch.ridge * errors[3]
+            tell(stretch.errors(direction.key, a), stretch.variances, first, innovations, *known, found, at)
         if noise_given:
             return ExpectationSeries(
                 found[0], np.sqrt(found[1] / weight + found[2]), np.full(used - taken, math.inf)
@@ -241,13 +242,13 @@ class Recursion:
         return self._with_estimated_noise(found, np.arange(taken + 1.0, used + 1))
 
     def _with_estimated_noise(self, found: np.ndarray, count: np.ndarray) -> ExpectationSeries:
-        value, spread, leak, residual, fitted = found
+        value, spread, leak, residual, shrunk = found
         leverage: np.ndarray | float = 1.0
         if (earlier := self._earlier) is not None:
             leverage = (count + earlier.leverage * earlier.count) / (count + earlier.count)
             count = count + earlier.count
         # A count of directions that is whole but for the ridge is taken as whole.
-        dof = np.maximum(count - np.round(fitted, 2) * leverage, 0)
+        dof = np.maximum(count - (len(self._x) - 1 - np.round(shrunk, 2)) * leverage, 0)
         variance = np.where(spread > 0, math.inf, 0.0)
         np.divide(spread * np.maximum(residual, 0), dof, out=variance, where=dof >= 1)
         return ExpectationSeries(value, np.sqrt(variance + leak), dof)
