@@ -184,7 +184,7 @@ class LinearEstimate(_Printable):
     @property
     def error_model(self) -> tuple[object, float]:
         """An object that stands for J at this count of samples, and the variance that scales J⁺."""
-        return self._factors, self._variance
+        return getattr(self._factors, "table", self._factors), self._variance
 
     @property
     def expected_error(self) -> float:
@@ -255,6 +255,10 @@ class RunningEstimate(LinearEstimate):
     @property
     def examination(self) -> Examination:  # type: ignore[override]
         return self.batch.examination
+
+    @property
+    def figures_read(self) -> bool:
+        return "rank" in self.__dict__
 
     def __getattr__(self, name: str) -> Any:
         if name not in _FIGURES:

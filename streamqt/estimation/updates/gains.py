@@ -197,7 +197,7 @@ class TabledFactors:
     complete = True
 
     def __init__(self, table: GainTable, count: int, trace: float, evidence: Callable[[], Evidence]) -> None:
-        self._table, self._count, self._evidence = table, count, evidence
+        self.table, self._count, self._evidence = table, count, evidence
         self._stretch, start = table.find(count)
         self._at, self.trace, self.rank = count - start - 1, trace, self._stretch.rows.shape[1] - 1
 
@@ -214,7 +214,7 @@ class TabledFactors:
         return self._evidence().gram.factors.element_spreads()
 
     def information(self, scale: float) -> float:
-        table, count = self._table, self._count
+        table, count = self.table, self._count
         known, value = table.information.get(count, (None, 0.0))
         if scale != known:
             if known is not None and count not in table.eigenvalues:

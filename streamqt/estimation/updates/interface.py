@@ -59,6 +59,9 @@ class AdditiveUpdate(Protocol):
     def snapshot(self, noise_given: bool) -> Snapshot:
         """The evidence as it is now, whatever comes before it is read."""
 
+    def sums(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """(J in the lower triangle alone, b), where that is quicker than the evidence. Use them at once."""
+
     def since(self, used: int) -> Taken | None:
         """The samples in use after the first `used` of them; None if those are no longer kept."""
 

@@ -106,7 +106,7 @@ def _evidence(
 ) -> Evidence:
     matrix, size = summed, rows.shape[1]
     if waiting:
-        add_rows(summed, matrix := np.empty_like(summed), rows[-waiting:])
+        add_rows(summed, matrix := aligned_zeros(*summed.shape), rows[-waiting:])
     mirror(matrix)
     matrix = np.ascontiguousarray(matrix[:size, :size])
     record = partial(_whitened, rows, notes) if 0 < used <= _most_kept(len(matrix)) else None
@@ -149,7 +149,7 @@ class LiveShot:
             length = max(needed - drop, 2 * _BLOCK)
         old = self._rows[drop : self._filled], self._notes[drop : self._filled]
         self._filled -= drop
-        self._rows, self._notes = (np.empty((length, part.shape[1])) for part in old)
+        self._rows, self._notes = np.empty((length, old[0].shape[1])), np.empty((length, 2))
         self._rows[: self._filled], self._notes[: self._filled] = old
 
     def add(self, values: np.ndarray, operators: np.ndarray, weights: np.ndarray, start: int) -> None:
@@ -174,7 +174,7 @@ class LiveShot:
         )
         self._waiting += self._filled - before
         if self._waiting >= _BLOCK:
-            target = np.empty_like(self._matrix) if self._matrix_shared else self._matrix
+            target = aligned_zeros(*self._matrix.shape) if self._matrix_shared else self._matrix
             add_rows(self._matrix, target, self._rows[self._filled - self._waiting : self._filled])
             self._matrix, self._waiting, self._matrix_shared = target, 0, False
         self.used += self._filled - before
@@ -189,6 +189,10 @@ class LiveShot:
 
     def tabled(self) -> None:
         return None
+
+    def sums(self) -> tuple[np.ndarray, np.ndarray] | None:
+        whole = not self._waiting and len(self._matrix) == self._rows.shape[1]
+        return (self._matrix, self._sums[:-1]) if whole else None
 
     def since(self, used: int) -> Taken | None:
         first, stop = self._filled - (self.used - used), self._filled

@@ -163,6 +163,9 @@ class PlannedShot:
             return None
         return table, self._samples[CENTRED, int(stop - used) : int(stop)], most
 
+    def sums(self) -> None:
+        return None
+
     def since(self, used: int) -> Taken:
         indices = self._samples[ARRIVED, used : self.used].astype(np.intp)
         scales = np.sqrt(self._samples[WEIGHT].take(indices))

@@ -28,7 +28,7 @@ from streamqt.estimation.updates.gains import (
     TabledFactors,
     ridge_for,
 )
-from streamqt.estimation.updates.interface import AdditiveUpdate, Taken
+from streamqt.estimation.updates.interface import AdditiveUpdate, Snapshot, Taken
 from streamqt.kernels.cholesky import solve, traceless_factor
 from streamqt.kernels.dense import add_scaled, dot, least_squares
 from streamqt.kernels.lanes import aligned_zeros
@@ -46,22 +46,21 @@ def _pooled(earlier: Evidence, shot: Callable[[], Evidence]) -> Evidence:
     return earlier + shot()
 
 
-def _solved(evidence: Evidence) -> np.ndarray | None:
+def _solved(matrix: np.ndarray, b: np.ndarray, rcond: float) -> np.ndarray | None:
     """J⁺b by one Cholesky factor, with the ridge's pull taken out again wherever J is well above it."""
-    matrix, size = evidence.gram.matrix, len(evidence.b) - 1
-    ridge, _ = ridge_for(matrix, evidence.gram.rcond)
+    size, (ridge, _) = len(b) - 1, ridge_for(matrix, rcond)
     lower, positive = traceless_factor(matrix, 1.0, ridge)
     if not (ridge and positive):
         return None
-    step = evidence.b / evidence.weight
+    step = b.copy()
     solve(lower, step, size)
     step[size] = 0.0
-    x, least = step.copy(), 1e-16 * (step @ step)
+    x, least = step.copy(), 1e-16 * dot(step, step)
     for _ in range(3):
         step *= ridge
         solve(lower, step, size)
         x += step
-        if step @ step < least:
+        if dot(step, step) < least:
             break
     return x
 
@@ -80,11 +79,12 @@ class Recursion:
         self._root: Root | None = None
         self._scratch = np.empty((dim, dim), complex)
         self._anchored_at = self._looked_at = 0
-        self._stepping = False
+        self._stepping = self._by_batch = False
+        self._last: RunningEstimate | None = None
 
     def _snapshot(self, noise_given: bool) -> Callable[[], Evidence]:
         shot = self._shot.snapshot(noise_given)
-        return shot if self._earlier is None else partial(_pooled, self._earlier, shot)
+        return shot if self._earlier is None else Snapshot(partial(_pooled, self._earlier, shot))
 
     def _table(self) -> tuple[GainTable, np.ndarray, float] | None:
         return self._shot.tabled() if self._earlier is None and self._root is None else None
@@ -163,6 +163,8 @@ class Recursion:
             return evidence().linear()
         if used > self._looked_at:
             self._stepping, self._looked_at = used - self._looked_at <= self._few, used
+            # Whoever reads the errors needs the batch factors anyway, and they give the estimate too.
+            self._by_batch = self._dim <= _SMALL or (self._last is not None and self._last.figures_read)
         if tabled := self._table():
             table, values, weight = tabled
             for stretch, first, part in self._tabled(table, values):
@@ -173,9 +175,15 @@ class Recursion:
                 return RunningEstimate(self._x, evidence, used, self._shot.labels, known)
         elif self._stepping and self._harmless(self._step(used, evidence), 1.0, used, noise_given):
             return self._estimate(self._x, evidence, used)
+        x = None if self._by_batch else self._at_once(evidence)
+        self._last = self._estimate(evidence().linear().coordinates if x is None else x, evidence, used)
+        return self._last
+
+    def _at_once(self, evidence: Callable[[], Evidence]) -> np.ndarray | None:
+        if self._earlier is None and (sums := self._shot.sums()):
+            return _solved(*sums, self._rcond)
         whole = evidence()
-        x = None if self._dim <= _SMALL else _solved(whole)
-        return whole.linear() if x is None else self._estimate(x, lambda: whole, used)
+        return _solved(whole.gram.matrix, whole.b / whole.weight, self._rcond)
 
     def _estimate(self, x: np.ndarray, evidence: Callable[[], Evidence], used: int) -> RunningEstimate:
         if self._earlier is None:
