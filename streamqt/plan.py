@@ -256,6 +256,15 @@ class Plan:
         return _read_only(np.concatenate([np.full(len(p), p.detector.gain_spread) for p in self.parts]))
 
     @cached_property
+    def distinct_spreads(self) -> tuple[float, ...]:
+        return tuple(sorted({part.detector.gain_spread for part in self.parts}))
+
+    @cached_property
+    def clips(self) -> bool:
+        """Whether any part has limits."""
+        return any(part.detector.clip for part in self.parts)
+
+    @cached_property
     def shape_count(self) -> int:
         """How many signals of unknown amplitude the parts have in all."""
         return sum(shapes.shape[1] for shapes in self.unknown_shapes)
@@ -329,6 +338,8 @@ class Plan:
 
     def clipped(self, volts: np.ndarray, start: int = 0) -> np.ndarray:
         """Which samples from `start` on have reached the detector's limits, in either quadrature."""
+        if not self.clips:
+            return np.zeros(len(volts), bool)
         low, high = self.limits[:, start : start + len(volts)]
         reached = (volts.real <= low) | (volts.real >= high)
         if self.iq:

@@ -51,9 +51,10 @@ def _quadratures(plan: Plan, draw: Callable[[Plan], np.ndarray]) -> np.ndarray:
 
 def _gains(plan: Plan, rng: np.random.Generator) -> np.ndarray:
     """(N,) one shot's gain. Parts that have the same `gain_spread` share it."""
-    spreads = [part.detector.gain_spread for part in plan.parts]
-    drawn = {spread: max(1 + spread * rng.standard_normal(), 0) for spread in sorted(set(spreads) - {0})}
-    return np.repeat([drawn.get(spread, 1.0) for spread in spreads], [len(part) for part in plan.parts])
+    gains = np.ones(len(plan))
+    for spread in filter(None, plan.distinct_spreads):
+        gains[plan.gain_spreads == spread] = max(1 + spread * rng.standard_normal(), 0)
+    return gains
 
 
 def simulate_record(

@@ -101,3 +101,74 @@ def test_an_oversized_plan_is_refused_before_it_is_built():
         check_plan_size(10**7, 16)
     with pytest.raises(InputError, match="limit"):
         Plan(np.broadcast_to(np.eye(16), (10**7, 16, 16)))
+
+
+def joined_plan():
+    lowering = np.array([[0, 1], [0, 0]])
+    detector = Detector(offset=0.5, interference_hz=[50], gain_spread=0.05, noise_ar=[0.8])
+    quadratures = Plan([lowering, 1j * lowering], 1e3, iq=True, nuisance=[1, 1j], detector=detector)
+    return Plan.join([full_plan(), quadratures])
+
+
+def test_a_joined_record_is_its_parts_end_to_end():
+    plan, rho = joined_plan(), np.array([[0.5, 0.1 - 0.2j], [0.1 + 0.2j, 0.5]])
+    np.testing.assert_allclose(plan.readout(rho), [0.1, 1.9, 1.1, 0.6 + 0.2j, 0.3 + 0.1j], atol=1e-15)
+    np.testing.assert_allclose(np.einsum("nij,ji->n", plan.operators, rho), plan.signal(rho), atol=1e-15)
+    np.testing.assert_allclose(plan.times_s, [-5e-6, 0, 5e-6, 0, 1e-3], atol=1e-18)
+    assert plan.active.tolist() == [False, True, True, True, True]
+    assert len(Plan.join([plan, plan]).parts) == 4
+    assert "5 in 2 parts" in repr(plan)
+
+
+def test_a_plan_of_version_2_opens_whole(tmp_path):
+    plan = joined_plan()
+    plan.save(tmp_path / "plan.npz")
+    for loaded in (Plan.load(tmp_path / "plan.npz"), Plan.load(RELEASED.with_name("plan_v2.npz"))):
+        for part, saved in zip(loaded.parts, plan.parts, strict=True):
+            np.testing.assert_allclose(part.operators, saved.operators, atol=1e-15)
+            np.testing.assert_array_equal(part.nuisance, saved.nuisance)
+            for name in ("iq", "sample_rate_hz", "time_origin_s", "labels", "detector", "experiment"):
+                assert getattr(part, name) == getattr(saved, name)
+    assert Plan.load(tmp_path / "plan.npz").fingerprint == plan.fingerprint
+
+
+def test_each_new_field_changes_the_fingerprint_and_the_version_and_old_plans_keep_both():
+    plans = [
+        Plan(PAULI),
+        Plan(PAULI, iq=True),
+        Plan(PAULI, nuisance=[1, 2, 3]),
+        Plan(PAULI, nuisance=[1, 2, 4]),
+        Plan.join([Plan(PAULI[:1]), Plan(PAULI[1:])]),
+        Plan.join([Plan(PAULI[:2]), Plan(PAULI[2:])]),
+        Plan(PAULI, detector=Detector(interference_hz=50)),
+        Plan(PAULI, detector=Detector(gain_spread=0.1)),
+        Plan(PAULI, detector=Detector(noise_ar=0.5)),
+    ]
+    versions = []
+    for plan in plans:
+        plan.save(file := io.BytesIO())
+        versions.append(int(np.load(io.BytesIO(file.getvalue()))["format_version"]))
+    assert versions == [1] + [2] * 8
+    assert len({plan.fingerprint for plan in plans}) == 9
+    assert Plan.load(RELEASED).fingerprint == "06c24aa566c302b6"
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: Plan.join([]), "one or more plans"),
+        (lambda: Plan.join(Plan(PAULI)), "list of one or more plans, got Plan"),
+        (lambda: Plan.join([Plan(PAULI), Plan([np.eye(3)])]), r"dimensions \[2, 3\]"),
+        (lambda: Plan.join([full_plan(), Plan(PAULI, labels=["a", "b"])]), "different labels"),
+        (lambda: Plan(PAULI, nuisance=np.ones((2, 3))), r"shape \(3, k\)"),
+        (lambda: Plan(PAULI, nuisance=[1, 1j, 0]), "real unless iq"),
+        (lambda: Plan(PAULI, nuisance=[1, np.nan, 0]), "finite"),
+        (lambda: Plan(PAULI, iq="yes"), "True or False"),
+        (lambda: Detector(noise_ar=[1.0]), "never settles"),
+        (lambda: Detector(gain_spread=5), "0.05 for 5 %"),
+        (lambda: Detector(interference_hz=[0]), "baseline_order"),
+    ],
+)
+def test_impossible_parts_nuisances_and_noise_are_refused(make, cause):
+    with pytest.raises(InputError, match=cause):
+        make()

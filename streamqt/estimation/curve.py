@@ -21,7 +21,7 @@ def with_unknowns(
     volts: the first n samples, finite, with anything in place of those that the whitener does not use.
     """
     curve = plan.offsets + signal + extra
-    if spreads := sorted(set(plan.gain_spreads.tolist()) - {0.0}):
+    if spreads := [spread for spread in plan.distinct_spreads if spread]:
         signals = np.column_stack([signal * (plan.gain_spreads == spread) for spread in spreads])
         columns, left = whitener.apply(signals), whitener.apply(volts - curve[: len(volts)])
         # The scatter stands in for σ, which matters only where there is next to no signal.

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from streamqt.estimation.gram import Gram
+from streamqt.estimation.gram import Factors, Gram
 from streamqt.estimation.methods.physical import estimate_physical
 
 if TYPE_CHECKING:
@@ -78,25 +78,52 @@ def _noise(raw: Evidence, residual: float, dof: float) -> float:
     return max(guess, 1e-14 * raw.square_sum / max(dof, 1), 1e-150)
 
 
+class _Loosened(Factors):
+    """The factors of J once its covariance has gained `loose` looseᵀ: a step of rank one from known ones."""
+
+    def __init__(self, matrix: np.ndarray, known: Gram, scale: float, loose: np.ndarray) -> None:
+        self._known, self._scale, self._loose = known, scale, loose
+        super().__init__(matrix, known.rcond, known.floor)
+
+    def _try_cholesky(self, rcond: float, floor: float) -> bool:
+        return False
+
+    def _diagonalise(self, rcond: float, floor: float) -> None:
+        # The same directions count as measured, though the gain's may be fainter than some that were cut.
+        known, scale = self._known.factors, self._scale
+        along = known.root @ (self._known.matrix @ self._loose) * math.sqrt(scale)
+        self.root = np.outer(along / (1 + math.sqrt(1 + along @ along)), self._loose)
+        self.root += known.root if scale == 1 else known.root / math.sqrt(scale)
+        self.null, self.cutoff, self.typical = known.null, known.cutoff * scale, known.typical * scale
+        self.trace = known.trace / scale + float(self._loose @ self._loose)
+
+    def eigenvalues(self) -> np.ndarray:
+        if self._eigenvalues is None:
+            self._eigenvalues = np.linalg.svdvals(self.root)[: self.rank] ** -2.0
+        return self._eigenvalues
+
+    def information(self, scale: float) -> float:
+        if scale * self._known.size > 1e12:
+            self.eigenvalues()  # Rounding in J would pass for information.
+        return super().information(scale)
+
+
 def _about(raw: Evidence, fit: _Fit) -> Evidence:
     """The evidence for x/g."""
-    gram, factors, state = raw.gram, raw.gram.factors, fit.x / fit.gain
-    matrix, scale = gram.matrix, 1.0
-    if not factors.complete:
-        # The gain's direction may be fainter than those that were cut, so they must go for good.
-        matrix = matrix - factors.null.T @ (factors.null @ matrix)
-        matrix = matrix - (matrix @ factors.null.T) @ factors.null
-    softness = fit.variance * float(np.square((state - fit.along)[:-1]).sum()) * raw.weight * gram.size
-    if softness > _CONDITION:
-        # Nearly noiseless samples. Widening the other errors to a millionth of the gain's does no harm.
-        scale = _CONDITION / softness
+    gram, state = raw.gram, fit.x / fit.gain
+    loose = (state - fit.along) * math.sqrt(fit.variance * raw.weight)
+    loose[-1] = 0
+    # With nearly noiseless samples the other errors are widened to a millionth of the gain's.
+    scale = _CONDITION / max(float(loose @ loose) * gram.size, _CONDITION)
+    matrix = gram.matrix
+    if scale < 1:
         matrix = matrix * scale
         matrix[-1, -1] += (1 - scale) * fit.information * gram.dim / raw.weight
     pull = matrix @ state
-    total = float(pull @ state) + fit.prior / raw.weight
-    matrix = matrix - np.outer(pull, pull / total)
-    marginal = Gram((matrix + matrix.T) / 2, 1e-15, max(1e-14 * gram.size, gram.floor / 2) * scale)
-    marginal.inherited = (gram.inherited + factors.cutoff) / fit.gain**2
+    pull /= math.sqrt(max(float(pull @ state), 0.0) + fit.prior / raw.weight)
+    marginal = Gram(matrix - np.outer(pull, pull), gram.rcond)
+    marginal.known_factors = _Loosened(marginal.matrix, gram, scale, loose)
+    marginal.inherited = (gram.inherited + gram.factors.cutoff * (1 - scale)) / fit.gain**2
     weight = raw.weight * fit.gain**2
     b = weight * (marginal.matrix[:, :-1] @ state[:-1])
     square_sum = fit.residual + float(b[:-1] @ state[:-1])

@@ -97,7 +97,7 @@ def inspect_plan(
     states = [random_mixed_state(plan.dim, rng, kind) for kind in (1, None) for _ in range(trials)]
     records = [simulate_record(plan, rho, sigma, seed=rng) for rho in states]
     # What is measured does not depend on the state, but for clipping and for the gain's share of the error.
-    unclipped = plan.with_detector_settings(clip=None) if np.isfinite(plan.limits).any() else plan
+    unclipped = plan.with_detector_settings(clip=None) if plan.clips else plan
     clean = plan.readout(states[0])
 
     def known(stop: int) -> Evidence:

@@ -31,11 +31,72 @@ class Unknowns(NamedTuple):
     widths: np.ndarray
 
 
+class _Samples(NamedTuple):
+    """A record as it is fitted: finite volts less the offset, with a weight of 0 for those not used.
+
+    noise: σ where it is unknown, as far as it is needed to weigh the priors; otherwise 1.
+    """
+
+    plan: Plan
+    volts: np.ndarray
+    weights: np.ndarray
+    noise_given: bool
+    rcond: float
+    unknowns: Unknowns | None
+    noise: float
+
+    def reduced(self, view: View = "fitted", gain: float = 1.0) -> tuple[Evidence, Reduction, np.ndarray]:
+        """(the evidence at a known gain, its reduction, the centred values)."""
+        plan, used, unit = self.plan, np.flatnonzero(self.weights), float(self.weights.max())
+        weights, shared = self.weights[: used[-1] + 1] / unit, reductions_of(plan)
+        if self.unknowns is None:
+            reduction = shared.get(plan, weights, self.rcond, view)
+        else:
+            shapes, widths = self.unknowns
+            whitener = Whitener(plan, weights, view).allowing(shapes, widths * math.sqrt(unit) / self.noise)
+            free_trace = bool(plan.gain_spreads[used[0]])
+            reduction = Reduction(whitener, whitener.mapped(shared.recorded), self.rcond, free_trace)
+        centred = reduction.centred(self.volts / gain)
+        b, square_sum = reduction.reduce(centred)
+        unit *= gain**2
+        rest = len(used), reduction.count, self.noise_given, plan.labels
+        return Evidence(reduction.gram, unit, unit * b, unit * square_sum, *rest), reduction, centred
+
+    def whitened(self, gain: float | None) -> Whitened:
+        """The record for the tests of its residuals. With a `gain`, they are of its own fit at that gain."""
+        filtered = any(part.detector.filtered and part.detector.noise_filtered for part in self.plan.parts)
+        evidence, reduction, centred = self.reduced("passband" if filtered else "fitted", gain or 1.0)
+        whitener = reduction.whitener
+        return Whitened(
+            reduction.rows,
+            centred,
+            evidence.weight * whitener.present,
+            whitener.basis()[: len(centred)],
+            whitener.stride,
+            evidence if filtered or gain else None,
+            not filtered and len(centred) == whitener.stride * (np.flatnonzero(self.weights)[-1] + 1),
+        )
+
+    def evidence(self) -> Evidence:
+        """Parts with the same gain_spread share a gain. The largest such group has its residuals tested."""
+        plan, gram = self.plan, empty_gram(self.plan.dim, self.rcond)
+        total = Evidence(gram, 1.0, np.zeros(plan.dim**2), 0.0, 0, 0, self.noise_given, plan.labels)
+        spreads = plan.gain_spreads[: len(self.volts)]
+        groups = {spread: self.weights * (spreads == spread) for spread in plan.distinct_spreads}
+        testable = len(self.volts) * (1 + plan.iq) * plan.shape_count <= _MOST_SHAPE_ENTRIES
+        for spread, weights in sorted(groups.items(), key=lambda group: np.count_nonzero(group[1])):
+            if weights.any():
+                group = self._replace(weights=weights)
+                own = with_gain(group.reduced()[0], spread**-2 if spread else math.inf)
+                gain = own.varying.value if own.varying else 1.0 if len(groups) > 1 else None
+                total = (total + own)._replace(record=partial(group.whitened, gain) if testable else None)
+        return total
+
+
 class FittedRecord:
     """One record, fitted. All but `evidence` are worked out on demand.
 
     volts: (n,) the first samples, NaN where they are not to be used. weights: (n,) 1/σ², or 1 without σ.
-    noise: σ where it is unknown, as far as it is needed to weigh the priors.
     """
 
     def __init__(
@@ -52,51 +113,8 @@ class FittedRecord:
         self._unknowns = unknowns
         used = np.isfinite(volts) & plan.active[: len(volts)]
         self._weights, self._volts = np.where(used, weights, 0.0), np.where(used, volts, 0)
-        gram = empty_gram(plan.dim, rcond)
-        self.evidence = Evidence(gram, 1.0, np.zeros(plan.dim**2), 0.0, 0, 0, noise_given, plan.labels)
-        # Parts with the same gain_spread share a gain. The largest such group has its residuals tested.
-        spreads = plan.gain_spreads[: len(volts)]
-        groups = np.unique(spreads[used]).tolist() if len(plan.parts) > 1 else spreads[used][:1].tolist()
-        for spread in sorted(groups, key=lambda spread: np.count_nonzero(used & (spreads == spread))):
-            weights = self._weights * (spreads == spread)
-            own = with_gain(self._reduced(weights, "fitted")[0], spread**-2 if spread else math.inf)
-            record = partial(
-                self._whitened, weights, own.varying.value if own.varying else 1.0, len(groups) > 1
-            )
-            self.evidence = (self.evidence + own)._replace(record=record)
-        if len(volts) * (1 + plan.iq) * plan.shape_count > _MOST_SHAPE_ENTRIES:
-            self.evidence = self.evidence._replace(record=None)
-
-    def _reduced(self, weights: np.ndarray, view: View, gain: float = 1.0) -> tuple[Evidence, Reduction, Any]:
-        """(the evidence at a known gain, its reduction, the centred values) for some of the samples."""
-        plan, stop, unit = self.plan, len(np.trim_zeros(weights > 0, "b")), float(weights.max())
-        weights, shared = weights[:stop] / unit, reductions_of(plan)
-        if self._unknowns is None:
-            reduction = shared.get(plan, weights, self._rcond, view)
-        else:
-            shapes, widths = self._unknowns
-            whitener = Whitener(plan, weights, view).allowing(shapes, widths * math.sqrt(unit) / self._noise)
-            free_trace = bool(plan.gain_spreads[:stop][weights > 0].any())
-            reduction = Reduction(whitener, whitener.mapped(shared.recorded), self._rcond, free_trace)
-        centred = reduction.centred((self._volts[:stop] - plan.offsets[:stop]) / gain)
-        b, square_sum = reduction.reduce(centred)
-        unit *= gain**2
-        rest = int(np.count_nonzero(weights)), reduction.count, self._given, plan.labels
-        return Evidence(reduction.gram, unit, unit * b, unit * square_sum, *rest), reduction, centred
-
-    def _whitened(self, weights: np.ndarray, gain: float, apart: bool) -> Whitened:
-        filtered = any(part.detector.filtered and part.detector.noise_filtered for part in self.plan.parts)
-        evidence, reduction, centred = self._reduced(weights, "passband" if filtered else "fitted", gain)
-        whitener = reduction.whitener
-        return Whitened(
-            reduction.rows,
-            centred,
-            evidence.weight * whitener.present,
-            whitener.basis()[: len(centred)],
-            whitener.stride,
-            evidence if filtered or apart or self.evidence.varying else None,
-            not filtered and len(centred) == whitener.stride * len(np.trim_zeros(weights > 0, "b")),
-        )
+        centred = self._volts - plan.offsets[: len(volts)]
+        self.evidence = _Samples(plan, centred, self._weights, noise_given, rcond, unknowns, noise).evidence()
 
     @cached_property
     def _signal(self) -> np.ndarray:
@@ -111,7 +129,7 @@ class FittedRecord:
         count, noise = len(widths), 1.0 if self._given else linear.sigma or self._noise
         if not (count and self.evidence.samples):
             return np.zeros(count), np.diag(widths**2)
-        spreads = sorted(set(plan.gain_spreads.tolist()) - {0.0})
+        spreads = [spread for spread in plan.distinct_spreads if spread]
         shapes = np.column_stack([shapes, *(self._signal * (plan.gain_spreads == each) for each in spreads)])
         widths = np.concatenate([widths, spreads]) / self._noise
         whitener = Whitener(plan, self._weights)

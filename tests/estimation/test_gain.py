@@ -11,6 +11,7 @@ from streamqt import Detector, Estimator, Plan, fidelity
 from streamqt.basis import basis_matrices, to_coordinates
 from streamqt.cesium import RfMicrowave
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.gram import Gram
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_mixed_state, random_pure_state
 from tests.estimation import naive
@@ -166,3 +167,13 @@ def test_stored_evidence_still_pools_by_its_gain():
     restored = Evidence.from_arrays(first.to_arrays())
     assert restored.gain == first.gain
     np.testing.assert_allclose((restored + second).linear().rho, (first + second).linear().rho, atol=1e-10)
+
+
+@pytest.mark.parametrize("count", [3, 8, 150])
+def test_the_factors_of_rank_one_step_equal_fresh_ones(count):
+    plan = Plan(OPERATORS, detector=Detector(gain_spread=0.05))
+    gram = evidence_of(plan, simulate_record(plan, RHO, 0.02, seed=0)[:count], 0.02).gram
+    quick, fresh = gram.factors, Gram(gram.matrix, gram.rcond).factors
+    np.testing.assert_allclose(quick.root.T @ quick.root, fresh.root.T @ fresh.root, atol=1e-9 * fresh.trace)
+    np.testing.assert_allclose(quick.eigenvalues(), fresh.eigenvalues())
+    assert (quick.trace, quick.information(3.0)) == pytest.approx((fresh.trace, fresh.information(3.0)))

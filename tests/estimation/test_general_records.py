@@ -1,6 +1,7 @@
 """IQ samples, joined parts, nuisances and coloured noise, alone and in every mix, against a dense twin."""
 
 import gc
+import pickle
 import weakref
 
 import numpy as np
@@ -195,6 +196,12 @@ def test_the_wrong_kind_of_samples_is_refused_and_changes_nothing():
     estimator.update(np.ones(4))
     estimator.update([1j, np.nan, 1, 2], skip_nan=True)
     assert (estimator.samples, estimator.missing, estimator.complete) == (7, 1, True)
+
+
+def test_an_estimate_is_still_tested_after_pickling():
+    plan = random_part(np.random.default_rng(0)).with_detector_settings(gain_spread=0.1)
+    linear = fit_record(plan, simulate_record(plan, RHO, 0.1, seed=0)).evidence.linear()
+    assert pickle.loads(pickle.dumps(linear)).p_value == linear.p_value
 
 
 def test_what_shots_share_does_not_keep_a_plan_alive():

@@ -32,7 +32,6 @@ class GeneralShot:
         self.plan, self._rcond = plan, rcond
         self._volts = np.full(len(plan), math.nan, complex if plan.iq else float)
         self._weights, self._seen = np.zeros(len(plan)), np.zeros(len(plan), bool)
-        self._clips = any(part.detector.clip for part in plan.parts)
         self._stop, self._counts = 0, Counts()
         self._known: Evidence | None = None
 
@@ -53,7 +52,7 @@ class GeneralShot:
         new = ~self._seen[place]
         active = new & self.plan.active[place]
         came = active & ~np.isnan(volts)
-        clipped = np.count_nonzero(came & self.plan.clipped(volts, start)) if self._clips else 0
+        clipped = np.count_nonzero(came & self.plan.clipped(volts, start))
         fresh, weighted, taken = map(np.count_nonzero, (new, active, came))
         more = taken - clipped, len(volts) - fresh, clipped, fresh - weighted, weighted - taken
         self._counts = Counts(*(int(a + b) for a, b in zip(self._counts, more, strict=True)))
