@@ -123,7 +123,7 @@ class Engine:
             shot,
             aim,
             ended is not None,
-            (lambda: fit.shot.evidence) if fit else shot.estimator.shot_evidence,
+            fit.evidence if fit else shot.estimator.shot_evidence,
             shot.record,
             epoch.prior,
             epoch.taint,
@@ -131,9 +131,9 @@ class Engine:
             shot.position,
             shot.received,
             (shot.expected() if ended else shot.position) - shot.received + shot.queued,
-            shot.estimator.clipped,
+            shot.clipped,
             shot.test,
-            shot.verdict.standing,
+            shot.verdict.standing if aim.settings.asks else None,
             epoch.tuning,
             fit,
         )
@@ -200,7 +200,7 @@ class Engine:
             ending,
         )
         self.announce(report)
-        if figures.misfit and assessment.misfit and not shot.test.assessment.misfit:
+        if found.test.misfit and not shot.test.misfit:
             self._misfit(report, assessment, figures.chi2, figures.dof)
         for word in words:
             self.announce(verdicts.event(word, report, settings, verdict.standing, assessment.fit_p))

@@ -134,8 +134,8 @@ class Intake:
     def _advance(self, key: Key, shot: Shot, before: int, now: float) -> None:
         self._messages += 1
         shot.touched, shot.touched_at, self.last_source = self._messages, now, key[0]
-        received, queued, plan = shot.received, shot.queued, shot.epoch.plan
-        if plan is not None and shot.arrived == len(plan):
+        received, queued = shot.received, shot.queued
+        if shot.arrived == shot.length:
             self.finish(key, "complete", now)
         elif shot.sent is not None and shot.arrived >= shot.sent and not queued:
             self.finish(key, "end", now)

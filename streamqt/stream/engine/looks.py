@@ -33,13 +33,16 @@ class Fit(NamedTuple):
     shot: TrackedShot
     examination: Examination
 
+    def evidence(self) -> Evidence:
+        return self.shot.evidence
+
 
 class Sight(NamedTuple):
     """A shot as it stands at one moment. Of `shot` itself, only what never changes may be read.
 
     own: gives the evidence of this shot alone.
     earlier, taint, shots: the pool that it joins, and how many shots that makes.
-    standing: the verdict so far.
+    standing: the verdict so far, if one is asked for.
     values: gives the samples, where there is a plan.
     """
 
@@ -56,7 +59,7 @@ class Sight(NamedTuple):
     missing: int
     clipped: int
     test: Test
-    standing: Answer
+    standing: Answer | None
     tuning: Tuning | None
     fit: Fit | None
 
@@ -82,9 +85,9 @@ class Appraisal(NamedTuple):
     observables: dict[str, Watched] | None
     answer: Answer | None
     test: Test
-    stderr: np.ndarray | None
-    purity: tuple[float, float] | None
-    gain: tuple[float, float] | None
+    stderr: np.ndarray | None = None
+    purity: tuple[float, float] | None = None
+    gain: tuple[float, float] | None = None
 
 
 def _test(sight: Sight, linear: LinearEstimate) -> Test:
@@ -103,7 +106,7 @@ def _test(sight: Sight, linear: LinearEstimate) -> Test:
         failure=fit.shot.failure if fit else None,
         examination=fit.examination if fit else None,
     )
-    return Test(assessment, sight.received, linear.chi2 - linear.dof)
+    return Test(assessment, assessment.misfit, sight.received, linear.chi2 - linear.dof)
 
 
 def _drift(sight: Sight) -> float:
@@ -162,51 +165,62 @@ def _gain(sight: Sight) -> tuple[float, float] | None:
 
 def appraise(sight: Sight, linear: LinearEstimate | None = None) -> Appraisal:
     """`linear` is the estimate from the shot and its pool, if a recursion has it at hand."""
-    aim, final, test = sight.aim, sight.final, sight.test
-    settings = aim.settings
+    shot, aim, final, _, _, _, taint, shots, position, received, missing, clipped, test, standing, _, _ = (
+        sight
+    )
     linear = linear or sight.evidence().linear()
     # Before a shot's settings are fitted, its residuals show their drift, which is no fault.
-    provisional = settings.tracking and not final
-    # Chi-squared is at hand and the tests are not, so during a shot they run only on fresh suspicion.
-    fresh = sight.received > _RETEST * test.received or linear.chi2 - linear.dof > 2 * test.excess
-    if final or (suspect(linear) and fresh and not (provisional or test.assessment.misfit)):
-        test = _test(sight, linear)
-
-    overlap = aim.overlap(linear)
-    answer = _answer(sight, linear, overlap) if settings.asks else None
-    if answer and not (final or test.assessment.misfit) and answer.claims_more_than(sight.standing):
-        answer, test = _early(sight, linear, overlap, answer, test)
-        if provisional:
-            test = test._replace(assessment=Assessment())
-
-    assessment = test.assessment
+    provisional = aim.settings.tracking and not final
     if final:
-        warnings = assessment.warnings
+        test = _test(sight, linear)
+    elif suspect(linear) and not (provisional or test.misfit):
+        # Chi-squared is at hand and the tests are not, so during a shot they run only on fresh suspicion.
+        fresh = received > _RETEST * test.received or linear.chi2 - linear.dof > 2 * test.excess
+        test = _test(sight, linear) if fresh else test
+
+    overlap, answer = aim.overlap(linear), None
+    if standing is not None:
+        answer = _answer(sight, linear, overlap)
+        if not (final or test.misfit) and answer.claims_more_than(standing):
+            answer, test = _early(sight, linear, overlap, answer, test)
+            if provisional:
+                test = test._replace(assessment=Assessment(), misfit=False)
+
+    if final:
+        warnings = test.assessment.warnings
     else:
-        warnings = glance(linear, missing=sight.missing, clipped=sight.clipped, taint=sight.taint)
-        if assessment.doubts and assessment.misfit and "misfit" not in warnings:
+        warnings = glance(linear, missing=missing, clipped=clipped, taint=taint)
+        if test.misfit and "misfit" not in warnings:
             warnings.insert(0, "misfit")
-    misfit = "misfit" in warnings
-    if misfit:
-        linear = linear.widened(assessment.widening)
+    if misfit := "misfit" in warnings:
+        linear = linear.widened(test.assessment.widening)
         overlap = aim.overlap(linear)
         answer = answer and _answer(sight, linear, overlap).withdrawn()
 
-    shot = sight.shot
     figures = Figures(
-        *(shot.source, shot.number, final, settings.mode, sight.shots, shot.epoch.number, linear.samples),
-        *(sight.position, sight.missing, sight.clipped, linear.rho, linear.rank, linear.chi2, linear.dof),
-        *(linear.sigma, linear.information, linear.expected_error, misfit, assessment.fit_p, tuple(warnings)),
+        shot.source,
+        shot.number,
+        final,
+        aim.settings.mode,
+        shots,
+        shot.epoch.number,
+        linear.samples,
+        position,
+        missing,
+        clipped,
+        linear.rho,
+        linear.rank,
+        linear.chi2,
+        linear.dof,
+        linear.sigma,
+        linear.information,
+        linear.expected_error,
+        misfit,
+        test.assessment.fit_p,
+        tuple(warnings),
     )
-    return Appraisal(
-        linear,
-        figures,
-        aim.fidelity(linear.rho) if overlap is None else overlap.value,
-        overlap,
-        aim.watched(linear, sight.position),
-        answer,
-        test,
-        linear.stderr if final else None,
-        unbiased_purity(linear)[:2] if final else None,
-        _gain(sight) if final else None,
-    )
+    fidelity = aim.fidelity(linear.rho) if overlap is None else overlap.value
+    found = Appraisal(linear, figures, fidelity, overlap, aim.watched(linear, position), answer, test)
+    if final:
+        return found._replace(stderr=linear.stderr, purity=unbiased_purity(linear)[:2], gain=_gain(sight))
+    return found

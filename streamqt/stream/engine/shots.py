@@ -32,6 +32,7 @@ class Test(NamedTuple):
     """
 
     assessment: Assessment = Assessment()
+    misfit: bool = False
     received: int = 0
     excess: float = 0.0
     held: bool = False
@@ -115,6 +116,8 @@ class Shot:
         self.key: Key = source, number
         self.plan = epoch.plan if epoch.tuning is None else epoch.tuning.plan
         self.estimator = None if self.plan is None else Estimator(self.plan, epoch.settings.sigma)
+        self.length = 2**63 if self.plan is None else len(self.plan)
+        self._clips = self.plan is not None and any(part.detector.clip for part in self.plan.parts)
         self.sigma = epoch.settings.sigma
         # One for each sample, once a message has stated a σ.
         self.sigmas: np.ndarray | None = None
@@ -124,7 +127,7 @@ class Shot:
         self.received = self.queued = 0
         # The same with those that came as NaN, for missing.
         self.arrived = 0
-        self.duplicates = 0
+        self.duplicates = self.clipped = 0
         self.sent: int | None = None
         self.opened_at = self.touched_at = 0.0
         self.touched = 0
@@ -139,8 +142,7 @@ class Shot:
 
     def counts(self) -> dict[str, int]:
         """What became of each sample, by the names of the status counters."""
-        estimator = self.estimator
-        clipped, skipped = (estimator.clipped, estimator.skipped) if estimator else (0, 0)
+        clipped, skipped = self.clipped, self.estimator.skipped if self.estimator else 0
         return {
             "used": self.received - self.queued - clipped - skipped,
             "duplicate": self.duplicates,
@@ -168,10 +170,9 @@ class Shot:
 
     def expected(self) -> int:
         """How many samples the shot should have, were it to end now."""
-        plan = self.epoch.plan
-        if plan is not None and self.sent is None:
-            return len(plan)
-        return min(max(self.sent or 0, self.position), 2**63 if plan is None else len(plan))
+        if self.plan is not None and self.sent is None:
+            return self.length
+        return min(max(self.sent or 0, self.position), self.length)
 
     def _check_weighting(self, message: Samples) -> None:
         """Without a default σ, samples that state one cannot be weighed against those that do not."""
@@ -179,43 +180,49 @@ class Shot:
         if before is not None and before != (message.sigma is not None):
             raise InputError("sigma must come with all samples or with none, unless the service has --sigma")
 
-    def _note(self, message: Samples) -> None:
-        self.position = max(self.position, message.start + len(message.values))
-        if self.epoch.settings.sigma is None:
-            self.weighted = message.sigma is not None
+    def _note(self, stop: int, weighted: bool) -> None:
+        if stop > self.position:
+            self.position = stop
+        if self.epoch.aim.settings.sigma is None:
+            self.weighted = weighted
             if self.epoch.pooled:
-                self.epoch.weighted = self.weighted
+                self.epoch.weighted = weighted
 
     def add_samples(self, message: Samples) -> None:
         """Take in a chunk, or raise InputError and change nothing."""
-        assert self.estimator is not None and self.plan is not None
+        estimator, plan = self.estimator, self.plan
+        assert estimator is not None and plan is not None
         if self.weighted is not None or self.epoch.weighted is not None:
             self._check_weighting(message)
+        _, _, start, values, sigma, _, skip_nan = message
         # The estimator would refuse these too, but with advice that only a Python caller can follow.
-        length, stop = len(self.plan), message.start + len(message.values)
-        if stop > length:
+        if (stop := start + len(values)) > self.length:
             raise InputError(
-                f"samples {message.start} to {stop - 1} run past the plan's {length} samples; "
+                f"samples {start} to {stop - 1} run past the plan's {self.length} samples; "
                 "each shot needs its own `shot` number, and `start` counts from 0 in it"
             )
-        if message.values.dtype.kind == "c" and not self.plan.iq:
+        if values.dtype.kind == "c" and not plan.iq:
             raise InputError("values must be real, since the plan was not made with iq=True")
-        estimator, start, sigma = self.estimator, message.start, message.sigma
-        estimator.update(message.values, None, sigma, start, skip_nan=message.skip_nan)
-        used, _, clipped, skipped, blank = estimator.counts()
-        received = used + clipped + skipped
-        self.duplicates += message.present - (received - self.received)
-        self.received, self.arrived = received, received + blank
+        # The frame is read-only, and the estimator is quicker with an array that is not.
+        estimator.update(values.copy(), None, sigma, start, skip_nan=skip_nan)
+        if start >= self.position and not (skip_nan or self._clips):
+            self.received += stop - start
+            self.arrived += stop - start
+        else:
+            used, _, self.clipped, skipped, blank = estimator.counts()
+            received = used + self.clipped + skipped
+            self.duplicates += message.present - (received - self.received)
+            self.received, self.arrived = received, received + blank
         if sigma is not None:
             if self.sigmas is None:
-                self.sigmas = np.full(length, self.sigma or np.max(sigma))
+                self.sigmas = np.full(self.length, self.sigma or np.max(sigma))
             self.sigmas[start:stop] = sigma
-        self._note(message)
+        self._note(stop, sigma is not None)
 
     def linear(self) -> LinearEstimate:
         """The running estimate from this shot and its pool."""
         assert self.estimator is not None
-        if self.estimator.earlier is not self.epoch.prior:
+        if self.epoch.prior is not None:
             self.estimator.earlier = self.epoch.prior
         return self.estimator.linear()
 
@@ -289,7 +296,7 @@ class LiveShot(Shot):
                 self.received += last - first
         self._seen.add(start, stop)
         self.duplicates += message.present - (self.received - before)
-        self._note(message)
+        self._note(stop, message.sigma is not None)
         self.match(start, stop)
 
     def add_operators(self, message: Operators) -> None:

@@ -35,8 +35,8 @@ def warm_up(plan: Plan | None, settings: Settings, chunk: int) -> None:
     for index, start in enumerate(range(0, len(plan), chunk)):
         fields = {"source": 0, "shot": 0, "start": start, "values": volts[start : start + chunk]}
         engine.receive(encode("samples", fields))
-        # Error bars are cached for each prefix, and the first few dozen prefixes are worth the time.
-        if index < 40 and plan.dim <= 16:
+        # Error bars are cached for each prefix, and the first few hundred are worth the time.
+        if index < 400 and plan.dim <= 16:
             engine.look()
     if settings.solver != "native" or settings.method != DEFAULT_METHOD:
         for job in engine.jobs:
