@@ -315,20 +315,22 @@ class RfMicrowave(Experiment):
             observable=self.observable(),
         )
 
-    def bias_quadrature(self, tolerance: float = ensemble.TOLERANCE) -> ensemble.Rule:
+    def bias_quadrature(self, tolerance: float = ensemble.TOLERANCE, share: float = 1.0) -> ensemble.Rule:
         """The offsets from the mean bias at which the model is solved, and their weights."""
         # No two levels part faster than the ends of the upper manifold, unless g_ratio is far above 1.
         phase = (
             4 * np.pi * max(self.species.upper, self.species.lower * self.g_ratio) * max(self.grid.end_s, 0)
         )
-        return ensemble.gaussian_rule(0.0, self.bias_spread_hz, phase, "bias_spread_hz", tolerance=tolerance)
+        return ensemble.gaussian_rule(
+            0.0, self.bias_spread_hz, share * phase, "bias_spread_hz", tolerance=tolerance
+        )
 
-    def classes(self, tolerance: float = ensemble.TOLERANCE) -> list[tuple[float, Values]]:
-        light, bias = super().classes(tolerance), self.bias_quadrature(tolerance)
+    def classes(self, share: float = 1.0) -> list[tuple[float, Values]]:
+        light, bias = super().classes(share), self.bias_quadrature(share=share)
         weights = np.outer([weight for weight, _ in light], bias.weights)
         # The corners of the product grid hold almost no atoms.
         ranked = np.sort(weights, axis=None)
-        kept = weights >= ranked[np.searchsorted(ranked.cumsum(), tolerance / 10)]
+        kept = weights >= ranked[np.searchsorted(ranked.cumsum(), ensemble.TOLERANCE / 10)]
         weights /= weights[kept].sum()
         offsets = self.bias_offset_hz + bias.nodes
         return [(weights[i, j], {**light[i][1], "bias_offset_hz": offsets[j]}) for i, j in np.argwhere(kept)]

@@ -19,8 +19,11 @@ from streamqt.basis import upper_triangle
 from streamqt.kernels.jit import kernel
 from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store
 
-# Rows of a product that are summed side by side.
-ROWS = 4
+# Rows of a product that are summed side by side. More would not fit the 16 registers of AVX2.
+ROWS = 2
+# Options of a product: read a transposed; conjugate the result; leave out blocks below the diagonal.
+# They are NumPy integers so that numba compiles one product, not one for each literal.
+_PLAIN, _TRANSPOSED, _CONJUGATED, _UPPER = (np.int64(bit) for bit in (0, 1, 2, 4))
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:
@@ -55,37 +58,28 @@ def elements(dim: int) -> np.ndarray:
 
 
 @kernel
-def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, rows: int, dim: int, sign: float) -> None:
-    """The leading rows of out = a·b, or of a†·b if `sign` is −1."""
+def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray, rows: int, dim: int, options: np.int64) -> None:
+    """The leading rows of out = a·b. No option costs anything in the inner loop."""
     side = (dim + DOUBLES - 1) // DOUBLES * DOUBLES
     pitch, imaginary = np.uint64(2 * side), np.uint64(side)
-    down, along = (pitch, np.uint64(1)) if sign > 0 else (np.uint64(1), pitch)
+    down, along = (np.uint64(1), pitch) if options & _TRANSPOSED else (pitch, np.uint64(1))
+    sign = splat(-1.0 if options & _CONJUGATED else 1.0)
     for i in range(0, rows, ROWS):
-        for j in range(0, side, DOUBLES):
-            r0 = i0 = r1 = i1 = r2 = i2 = r3 = i3 = splat(0.0)
+        for j in range(i // DOUBLES * DOUBLES if options & _UPPER else 0, side, DOUBLES):
+            r0 = i0 = r1 = i1 = splat(0.0)
             at = np.uint64(i) * down
             for k in range(dim):
                 re, im = load(b, 2 * side * k + j), load(b, 2 * side * k + side + j)
-                sre, sim = re * splat(sign), im * splat(sign)
                 x, y = splat(a[at]), splat(a[at + imaginary])
-                r0, i0 = r0 + x * re - y * sim, i0 + x * im + y * sre
+                r0, i0 = r0 + x * re - y * im, i0 + x * im + y * re
                 x, y = splat(a[at + down]), splat(a[at + down + imaginary])
-                r1, i1 = r1 + x * re - y * sim, i1 + x * im + y * sre
-                far = at + down + down
-                x, y = splat(a[far]), splat(a[far + imaginary])
-                r2, i2 = r2 + x * re - y * sim, i2 + x * im + y * sre
-                x, y = splat(a[far + down]), splat(a[far + down + imaginary])
-                r3, i3 = r3 + x * re - y * sim, i3 + x * im + y * sre
+                r1, i1 = r1 + x * re - y * im, i1 + x * im + y * re
                 at += along
             to = 2 * side * i + j
             store(out, to, r0)
-            store(out, to + side, i0)
+            store(out, to + side, sign * i0)
             store(out, to + 2 * side, r1)
-            store(out, to + 3 * side, i1)
-            store(out, to + 4 * side, r2)
-            store(out, to + 5 * side, i2)
-            store(out, to + 6 * side, r3)
-            store(out, to + 7 * side, i3)
+            store(out, to + 3 * side, sign * i1)
 
 
 @kernel
@@ -100,17 +94,17 @@ def _exponential(x: np.ndarray, out: np.ndarray, halvings: int, dim: int, work: 
     """out = exp(x), by seven Taylor terms of x/2^halvings, whose norm must be below about 0.2."""
     unit, first, second, third, tail = work[0], work[1], work[2], work[3], work[4]
     _mix(first, 0.5**halvings, x, 0.0, x)
-    _product(first, first, second, dim, dim, 1.0)
-    _product(first, second, third, dim, dim, 1.0)
+    _product(first, first, second, dim, dim, _PLAIN)
+    _product(first, second, third, dim, dim, _PLAIN)
     _mix(tail, 1 / 6, unit, 1 / 24, first)
     _mix(tail, 1.0, tail, 1 / 120, second)
     _mix(tail, 1.0, tail, 1 / 720, third)
-    _product(third, tail, out, dim, dim, 1.0)
+    _product(third, tail, out, dim, dim, _PLAIN)
     _mix(tail, 1.0, first, 0.5, second)
     _mix(tail, 1.0, tail, 1.0, unit)
     _mix(out, 1.0, out, 1.0, tail)
     for _ in range(halvings):
-        _product(out, out, tail, dim, dim, 1.0)
+        _product(out, out, tail, dim, dim, _PLAIN)
         _mix(out, 1.0, tail, 0.0, tail)
 
 
@@ -134,6 +128,24 @@ def exponentials(
         _mix(work[5], 1.0, exponents[n], amount, change[n])
         _exponential(work[5], result[n], halvings, dim, work)
     return result
+
+
+@kernel
+def add_multiple(total: np.ndarray, amount: float, change: np.ndarray) -> None:
+    """total += amount·change, over as many matrices as `total` has."""
+    for n in range(len(total)):
+        _mix(total[n], 1.0, total[n], amount, change[n])
+
+
+@kernel
+def carry_back(adjoints: np.ndarray, observable: np.ndarray, dim: int) -> None:
+    """Replace each W† by W†OW."""
+    work = _workspace(3, dim)
+    half, unitary = work[1], work[2]
+    for n in range(len(adjoints)):
+        _product(adjoints[n], work[0], unitary, dim, dim, _TRANSPOSED | _CONJUGATED)
+        _product(adjoints[n], observable, half, dim, dim, _PLAIN)
+        _product(half, unitary, adjoints[n], dim, dim, _PLAIN)
 
 
 @kernel
@@ -174,13 +186,13 @@ def integrate(
                     matrix[here + side] += re
                     matrix[mirror] += im
                     matrix[mirror + side] += re
-            _product(early, late, exponent, dim, dim, 1.0)
-            _product(late, early, other, dim, dim, 1.0)
+            _product(early, late, exponent, dim, dim, _PLAIN)
+            _product(late, early, other, dim, dim, _PLAIN)
             _mix(exponent, math.sqrt(3) / 12, exponent, -math.sqrt(3) / 12, other)
             _mix(other, 0.5, early, 0.5, late)
             _mix(exponent, 1.0, exponent, 1.0, other)
             _exponential(exponent, turn, halvings, dim, work)
-            _product(total, turn, other, dim, dim, 1.0)
+            _product(total, turn, other, dim, dim, _PLAIN)
             _mix(total, 1.0, other, 0.0, other)
     return result
 
@@ -243,8 +255,9 @@ def evolve(
         for n in range(size - dim, size):
             rho[places[0, n]] = now[n]
         step = steps[kinds[node]]
-        _product(rho, step, half, dim, dim, 1.0)
-        _product(step, half, rho, dim, dim, -1.0)
+        # WρW† is the conjugate of (W†)ᵀ times the conjugate of ρW†.
+        _product(rho, step, half, dim, dim, _CONJUGATED)
+        _product(step, half, rho, dim, dim, _TRANSPOSED | _CONJUGATED | _UPPER)
         for n in range(size):
             now[n] = rho[places[0, n]]
     return signal
@@ -266,14 +279,15 @@ def add_operators(
 ) -> None:
     """out[i] += weights[i] × the elements of U†ÕU, where Õ = rest[i] + envelope[i]·readout."""
     work, node = _workspace(4, dim), 0
+    # `unitary` holds the conjugate of U, which takes only transposed products to carry and to apply.
     unitary, spare, local, half = work[0], work[1], work[2], work[3]
     for i in range(len(nodes)):
         while node < nodes[i]:
-            _product(steps[kinds[node]], unitary, spare, dim, dim, -1.0)
+            _product(steps[kinds[node]], unitary, spare, dim, dim, _TRANSPOSED)
             unitary, spare, node = spare, unitary, node + 1
         _mix(local, weights[i], rest[i], weights[i] * envelope[i], readouts[which[i]])
-        _product(local, unitary, half, dim, dim, 1.0)
-        _product(unitary, half, local, dim, dim, -1.0)
+        _product(local, unitary, half, dim, dim, _TRANSPOSED | _CONJUGATED)
+        _product(unitary, half, local, dim, dim, _TRANSPOSED | _UPPER)
         for n in range(out.shape[1]):
             out[i, n] += local[places[0, n]]
 
@@ -289,7 +303,7 @@ def follow(
     _mix(now, 1.0, bras, 0.0, bras)
     for i in range(len(nodes)):
         while node < nodes[i]:
-            _product(now, steps[kinds[node]], spare, rows, dim, 1.0)
+            _product(now, steps[kinds[node]], spare, rows, dim, _PLAIN)
             now, spare, node = spare, now, node + 1
         _mix(out[i], 1.0, now, 0.0, now)
 
@@ -309,4 +323,4 @@ def apply_readouts(
     rows = out.shape[1] // (2 * ((dim + DOUBLES - 1) // DOUBLES * DOUBLES))
     for i in range(len(bras)):
         _mix(local, 1.0, rest[i], envelope[i], readouts[which[i]])
-        _product(bras[i], local, out[i], rows, dim, 1.0)
+        _product(bras[i], local, out[i], rows, dim, _PLAIN)

@@ -20,6 +20,7 @@ from streamqt.dynamics.propagation import Propagated
 from streamqt.dynamics.stepping import Reading, Steps, System, halvings
 from streamqt.kernels.lanes import aligned_zeros
 from streamqt.sampling import Grid
+from streamqt.states import random_pure_state
 
 Values = Mapping[str, float]
 
@@ -28,9 +29,8 @@ _MARGIN_S = 100e-6
 _NUDGE, _REACH = 1e-5, 0.5
 # The share of a state's norm that its slopes and rough signals may leave out.
 _LEFT_OUT = 0.003
-# Of the ensemble's quadrature, for its fastest conceivable dephasing; a driven record's is several times
-# slower.
-_ROUGH, _FINE = 0.03, 1e-3
+# What a shortened quadrature of the ensemble may cost a rough signal and an exact one, as shares of it.
+_ROUGH, _FINE = 2e-3, 1e-4
 _NONE = np.empty(0, int)
 
 
@@ -62,8 +62,11 @@ class Adjustable(Protocol):
 
     def observable(self) -> np.ndarray: ...
 
-    def classes(self, tolerance: float) -> list[tuple[float, Values]]:
-        """The ensemble: each class's weight, and the settings that it sees differently."""
+    def classes(self, share: float) -> list[tuple[float, Values]]:
+        """Each class of atoms: its weight, and the settings that it sees differently.
+
+        They are enough for this share of the fastest dephasing that the ensemble could show.
+        """
 
     def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: None) -> Propagated:
         """The full solution for one class of atoms."""
@@ -79,7 +82,7 @@ class _Tables:
         self._model, self.values = model, values
         grid = model.grid._replace(time_origin_s=values["time_origin_s"])
         self.steps = Steps(model.at(values).system(), grid, _MARGIN_S)
-        self.unitaries = self.steps.unitaries(self.steps.system.generators[None])[0]
+        self.unitaries = self.steps.unitaries(self.steps.system.generators)
         self._slopes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def _logarithms(self, unitaries: np.ndarray) -> np.ndarray:
@@ -99,7 +102,7 @@ class _Tables:
         if name not in self._slopes:
             step = 0.01 * self._model.widths[name]
             moved = self._model.at({**self.values, name: self.values[name] + step}).system().generators
-            exponents = self._logarithms(self.steps.unitaries(moved[None])[0])
+            exponents = self._logarithms(self.steps.unitaries(moved))
             exponents -= self._exponents
             exponents /= step
             self._slopes[name] = exponents, (moved - self.steps.system.generators) / step
@@ -117,7 +120,7 @@ class _Tables:
         used = self.steps.kinds[reading.nodes.max(initial=0)] + 1
         total = self._exponents[:used].copy()
         for name, change in self._changes(values).items():
-            total += change * self.slope(name)[0][:used]
+            packed.add_multiple(total, change, self.slope(name)[0])
         return total
 
     def turned(self, exponents: np.ndarray, name: str | None = None, change: float = 0.0) -> np.ndarray:
@@ -181,8 +184,42 @@ class DrivenStandIn:
         self._last = (values, stop), _Trial(values, tables, reading)
         return self._last[1]
 
-    def _classes(self, values: Values, tolerance: float) -> list[tuple[float, Values]]:
-        return [(weight, {**values, **local}) for weight, local in self._model.at(values).classes(tolerance)]
+    def _average(self, trial: _Trial, share: float, columns: np.ndarray) -> np.ndarray:
+        total = np.zeros((self._samples, columns.shape[1]))
+        for weight, local in self._classes(trial.values, share):
+            rate, unitaries = local["scattering_rate_hz"], trial.unitaries(local)
+            total += weight * trial.tables.steps.evolve(unitaries, trial.reading, rate, columns, _NONE).rows
+        return total
+
+    @cached_property
+    def _shares(self) -> dict[float, float]:
+        """By tolerance, the least share of the worst dephasing for which a generic state's signal is right.
+
+        The drives mix the levels, so atoms of two classes part far more slowly than the bound allows.
+        """
+        shares = {_ROUGH: 1.0, _FINE: 1.0}
+        if (count := len(self._model.classes(1.0))) == 1:
+            return shares
+        trial, state = self._trial({}, None), to_coordinates(random_pure_state(self._dim, 0))[:, None]
+        full, error = self._average(trial, 1.0, state), 0.0
+        for share in 0.6 ** np.arange(1, 12):
+            if (fewer := len(self._model.classes(share))) < count:
+                count, error = fewer, float(np.linalg.norm(self._average(trial, share, state) - full))
+            # With one class a spread would have no slope.
+            good = [key for key in shares if count > 1 and error <= key * np.linalg.norm(full)]
+            if not good:
+                break
+            shares |= dict.fromkeys(good, share)
+        return shares
+
+    def _share(self, values: Values, tolerance: float) -> float:
+        """What was measured holds while the settings that shape the ensemble are the model's own."""
+        acting = {*self._model.linear, "time_origin_s"}
+        same = all(values[key] == value for key, value in self._own.items() if key not in acting)
+        return self._shares[tolerance] if same else 1.0
+
+    def _classes(self, values: Values, share: float) -> list[tuple[float, Values]]:
+        return [(weight, {**values, **local}) for weight, local in self._model.at(values).classes(share)]
 
     @cached_property
     def _decay(self) -> _Decay:
@@ -207,7 +244,7 @@ class DrivenStandIn:
         decay, dim, trial = self._decay, self._dim, self._trial(values, stop)
         result, samples, reading = np.zeros((self._samples, dim**2)), trial.samples, trial.reading
         rows, pumped = result[samples], 0.0
-        for weight, local in self._classes(trial.values, _ROUGH):
+        for weight, local in self._classes(trial.values, self._share(trial.values, _ROUGH)):
             factor, trace = self._fading(local, samples)
             route = trial.unitaries(local), trial.tables.steps.kinds, *reading[1:4]
             faded = decay.rest[samples], decay.envelope[samples], np.sqrt(2) * weight * factor
@@ -227,11 +264,8 @@ class DrivenStandIn:
             abs(values[key] - self._own[key]) > reach[key] for key in reach.keys() & values.keys()
         ):
             return model.at(values).average(columns, _NONE, None).rows.T
-        trial, total = self._trial(values, stop), np.zeros((self._samples, len(states)))
-        for weight, local in self._classes(trial.values, _FINE if exact else _ROUGH):
-            rate, unitaries = local["scattering_rate_hz"], trial.unitaries(local)
-            total += weight * trial.tables.steps.evolve(unitaries, trial.reading, rate, columns, _NONE).rows
-        return total.T
+        trial = self._trial(values, stop)
+        return self._average(trial, self._share(trial.values, _FINE if exact else _ROUGH), columns).T
 
     def slopes(
         self, values: Values, rho: np.ndarray, names: Sequence[str], stop: int | None = None
@@ -245,7 +279,7 @@ class DrivenStandIn:
         def signal(trial: _Trial, linear: Sequence[str] = ()) -> np.ndarray:
             """The rough signal. On the way, add the slopes by these linear settings to the result."""
             total, samples, tables = np.zeros(self._samples), trial.samples, trial.tables
-            for weight, local in self._classes(trial.values, _ROUGH):
+            for weight, local in self._classes(trial.values, self._share(trial.values, _ROUGH)):
                 exponents = tables.exponents(local, trial.reading)
                 bras = state.follow(tables.turned(exponents), trial)
                 pulls = state.pulls(bras, trial.reading, decay.rest[samples], decay.envelope[samples])
@@ -265,7 +299,7 @@ class DrivenStandIn:
             return total
 
         here = signal(trial, [name for name in names if name in model.linear])
-        kept, full = (self._last, self._retimed), None
+        kept, full, columns = (self._last, self._retimed), None, to_coordinates(rho)[:, None]
         for column, name in zip(result.T, names, strict=True):
             if name in model.linear:
                 continue
@@ -276,8 +310,8 @@ class DrivenStandIn:
                 # A sample that crosses time 0 jumps from nothing to the signal, which is no slope.
                 column[: max(moved.reading.first, trial.reading.first)] = 0
             else:
-                full = self.signals(values, rho[None], stop, exact=False)[0] if full is None else full
-                column[:] = self.signals(there, rho[None], stop, exact=False)[0] - full
+                full = self._average(trial, 1.0, columns) if full is None else full
+                column[:] = (self._average(self._trial(there, stop), 1.0, columns) - full)[:, 0]
             column /= 30 * nudges[name]
             self._last, self._retimed = kept
         return result

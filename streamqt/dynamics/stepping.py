@@ -77,27 +77,26 @@ def _cuts(edges: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray
 
 def _adjoint_unitaries(
     system: System, generators: np.ndarray, starts: np.ndarray, ends: np.ndarray, fine_s: float
-) -> list[np.ndarray]:
-    """W† from each start to its end, packed, for each set of generators (sets, g, d, d)."""
+) -> np.ndarray:
+    """W† from each start to its end, packed, with these generators in place of the system's own."""
     longest, dim = np.abs(ends - starts).max(), generators.shape[-1]
     parts = max(1, math.ceil(longest / fine_s - 1e-6))
     even = np.broadcast_to(np.linspace(0, 1, parts + 1), (len(starts), parts + 1))
     shares = np.sort(np.hstack([even, _cuts(system.edges, starts, ends)]), axis=1)
     cuts = starts[:, None] + (ends - starts)[:, None] * shares
-    places = np.argwhere(np.abs(generators).sum(axis=0) > 0).copy()
-    entries = np.ascontiguousarray(generators[:, *places.T], dtype=complex)
-    sizes = np.abs(generators[0]).sum(axis=0)
+    places = np.argwhere(generators).copy()
+    entries = np.ascontiguousarray(generators[*places.T], dtype=complex)
+    sizes = np.abs(generators).sum(axis=0)
     halved = halvings((sizes + sizes.T).sum(axis=0).max() * longest / parts)
-    results: list[list[np.ndarray]] = [[] for _ in generators]
+    results = []
     for batch in np.array_split(cuts, min(len(cuts), math.ceil(cuts.size / _POINTS_AT_ONCE))):
         lengths = np.diff(batch, axis=1)
         points = batch[:, :-1, None] + lengths[:, :, None] * GAUSS_POINTS
         values = np.ascontiguousarray(system.coefficients(points.ravel()), dtype=complex)
-        for result, each in zip(results, entries, strict=True):
-            result.append(
-                packed.integrate(places, each, values.reshape(*points.shape, -1), lengths, halved, dim)
-            )
-    return [result[0] if len(result) == 1 else np.concatenate(result) for result in results]
+        results.append(
+            packed.integrate(places, entries, values.reshape(*points.shape, -1), lengths, halved, dim)
+        )
+    return results[0] if len(results) == 1 else np.concatenate(results)
 
 
 class Steps:
@@ -126,8 +125,8 @@ class Steps:
         # One step of each kind, in order of time, so that a short stretch needs only the first few.
         self._examples, self.kinds = np.flatnonzero(fresh), fresh.cumsum() - 1
 
-    def unitaries(self, generators: np.ndarray) -> list[np.ndarray]:
-        """W† of each kind of step, packed, for each set of generators (sets, g, d, d)."""
+    def unitaries(self, generators: np.ndarray) -> np.ndarray:
+        """W† of each kind of step, packed."""
         starts, ends = self.times[self._examples], self.times[self._examples + 1]
         return _adjoint_unitaries(self.system, generators, starts, ends, self.system.fine_s)
 
@@ -146,11 +145,9 @@ class Steps:
         starts = self.times[nodes[fresh]]
         ends = origin_s + (first + np.flatnonzero(fresh)) / self.grid.sample_rate_hz
         fine_s = _HOP_COARSENESS * self.system.fine_s
-        hops = packed.unpack(
-            _adjoint_unitaries(self.system, generators[None], starts, ends, fine_s)[0], self.dim
-        )
-        readouts = (hops.reshape(-1, self.dim) @ observable).reshape(hops.shape) @ hops.conj().swapaxes(1, 2)
-        return Reading(first, nodes, packed.pack(readouts), fresh.cumsum() - 1, offset_s)
+        readouts = _adjoint_unitaries(self.system, generators, starts, ends, fine_s)
+        packed.carry_back(readouts, packed.pack(observable[None])[0], self.dim)
+        return Reading(first, nodes, readouts, fresh.cumsum() - 1, offset_s)
 
     @cached_property
     def _plain(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -202,5 +199,5 @@ def propagate_system(
     """Carry `columns` (d², k) of coordinates from time 0 through every sample of the grid."""
     steps = Steps(system, grid)
     reading = steps.reading(grid.time_origin_s, grid.samples, system.generators, system.observable)
-    unitaries = steps.unitaries(system.generators[None])[0]
+    unitaries = steps.unitaries(system.generators)
     return steps.evolve(unitaries, reading, system.rate, columns, snapshots, progress)

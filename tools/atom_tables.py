@@ -1,6 +1,6 @@
-"""Print the tables of docs/experiments.md and docs/design.md.
+"""Print the tables of docs/experiments.md, docs/atoms.md and docs/design.md.
 
-    python tools/dev.py run -m tools.cesium_tables TABLE
+    python tools/dev.py run -m tools.atom_tables TABLE
 
 Every record is simulated, from fixed seeds.
 """
@@ -11,7 +11,9 @@ import argparse
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +22,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from streamqt import Estimator, Plan, fidelity
-from streamqt.cesium import LightShift, RfMicrowave, load_experiment
-from streamqt.errors import StreamqtWarning
-from streamqt.simulation import simulate_record
+from streamqt.atoms import ATOMS, LightShift, RfMicrowave
+from streamqt.atoms.atom import LINES
+from streamqt.atoms.probe import Probe
+from streamqt.errors import InputError, StreamqtWarning
+from streamqt.models.experiment_file import load_experiment
+from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_mixed_state, random_pure_state
 from tests.atoms.unaveraged import distance, unaveraged_states
 
@@ -119,8 +124,83 @@ def gains(paths: list[Path]) -> Table:
             yield [f"`{model.protocol}`", name, f"{trace:.3g}", *(f"{mean:.4f}" for mean in means)]
 
 
+def pure_fidelity(plan: Plan, seeds: range) -> float:
+    """The mean over random pure states, each at snr=100."""
+    estimator, values = Estimator(plan), []
+    for rng in map(np.random.default_rng, seeds):
+        rho = random_pure_state(plan.dim, rng)
+        estimator.reset()
+        estimator.update(simulate_record(plan, rho, noise_sigma(plan, rho, snr=100), seed=rng))
+        values.append(fidelity(rho, estimator.physical().rho))
+    return float(np.mean(values))
+
+
+def defaults() -> Table:
+    yield [
+        "Protocol",
+        "Atom",
+        "Line",
+        "d",
+        "Detuning (MHz)",
+        "γ_sc/2π (Hz)",
+        "Duration (ms)",
+        "Rank",
+        "Fidelity",
+    ]
+    for protocol, atom, line in product((RfMicrowave, LightShift), ATOMS, LINES):
+        model = protocol(atom=atom, line=line)
+        plan = model.plan()
+        values = np.linalg.svd(plan.coordinates[:, :-1], compute_uv=False) ** 2
+        numbers = model.dim, model.probe_detuning_hz / 1e6, model.scattering_rate_hz, model.duration_s * 1e3
+        rank, mean = (values > 1e-10 * values[0]).sum(), pure_fidelity(plan, range(100))
+        yield [model.protocol, atom, line, *(f"{x:g}" for x in (*numbers, rank)), f"{mean:.4f}"]
+
+
+def candidates(protocol: Any, atom: str, line: str, duration_s: float) -> list[Any]:
+    """Probes between and beside the lower manifold's lines, which scatter 0.1 to 3 photons an atom."""
+    species, found = ATOMS[atom], []
+    lower = species.block(species.lower)
+    lines = np.unique(-Probe(species, line, 0.0).detunings_hz[:, lower])
+    lines, away = lines[np.isfinite(lines)], np.array([100e6, 300e6, 900e6])
+    inside = lines[-2] + np.array([0.35, 0.6]) * (lines[-1] - lines[-2])
+    for detuning in np.round([*(lines[0] - away), *inside, *(lines[-1] + away)], -7):
+        loss = -4 * np.pi * Probe(species, line, detuning).effective_hamiltonian.diagonal()[lower].imag.mean()
+        for photons in (0.1, 0.3, 1, 3) if loss else ():
+            settings = {"probe_detuning_hz": detuning, "duration_s": duration_s}
+            settings["scattering_rate_hz"] = float(f"{photons / (loss * duration_s):.2g}")
+            with suppress(InputError, StreamqtWarning), warnings.catch_warnings(action="error"):
+                found.append(protocol(atom=atom, line=line, **settings))
+    return found
+
+
+def search() -> Table:
+    """The candidate of least Tr C at a given snr, in the paper's duration or else the shortest that is good.
+
+    Its fidelity is measured on other states than those of `defaults`.
+    """
+    yield ["Protocol", "Atom", "Line", "Settings", "Fidelity"]
+
+    def error(model: Any) -> float:
+        values = np.linalg.svd(model.plan().coordinates[:, :-1], compute_uv=False) ** 2
+        return float(values.sum() * (1 / values.clip(1e-10 * values[0])).sum())
+
+    for protocol, atom, line in product((LightShift, RfMicrowave), reversed(ATOMS), LINES):
+        if (atom, line) == ("Cs133", "D1"):
+            continue
+        for stretch in (1, 1.5, 2):
+            best = min(candidates(protocol, atom, line, stretch * protocol().duration_s), key=error)
+            if (mean := pure_fidelity(best.plan(), range(1000, 1020))) > 0.9975:
+                break
+        settings = (
+            f"{best.probe_detuning_hz / 1e6:g}e6, {best.scattering_rate_hz:g}, {best.duration_s * 1e3:g}e-3"
+        )
+        yield [best.protocol, atom, line, settings, f"{mean:.4f}"]
+
+
 def main() -> None:
-    tables = {table.__name__: table for table in (reference, averaging, sensitivity, classes)}
+    tables = {
+        table.__name__: table for table in (reference, averaging, sensitivity, classes, defaults, search)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=[*tables, "gains"])
     parser.add_argument("designed", nargs="*", type=Path, help="for gains: designs for the default settings")
