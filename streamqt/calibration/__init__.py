@@ -1,10 +1,11 @@
-"""Fits of the caesium models to a lab's own records."""
+"""Fits of a Model's settings to a lab's own records: to known states, or shot by shot with the state."""
 
-from streamqt.calibration.comparison import Run
+from streamqt.calibration.calibrating import calibrate
+from streamqt.calibration.observed import Run
 from streamqt.calibration.recipes.light_shift import calibrate_light_shift
 from streamqt.calibration.recipes.rf_microwave import calibrate_rf_microwave
-from streamqt.calibration.refitting import Refit, refit
-from streamqt.calibration.results import Calibration, CalibrationError, Parameter, RecordFit
+from streamqt.calibration.results import Calibration, CalibrationError, Parameter, RecordFit, Refit
+from streamqt.calibration.tracker import Tracker, refit
 
 __all__ = [
     "Calibration",
@@ -13,6 +14,8 @@ __all__ = [
     "RecordFit",
     "Refit",
     "Run",
+    "Tracker",
+    "calibrate",
     "calibrate_light_shift",
     "calibrate_rf_microwave",
     "refit",

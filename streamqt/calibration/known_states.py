@@ -1,186 +1,201 @@
-"""Levenberg–Marquardt for the settings of a model whose initial states are known."""
+"""What the search minimises for records of known states: their residuals, each in units of its own noise."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from streamqt.atoms import RfMicrowave
-from streamqt.calibration.comparison import Comparison
 from streamqt.calibration.linear import covariance, solve
+from streamqt.calibration.observed import Observed, judged
 from streamqt.calibration.results import RecordFit
-from streamqt.calibration.surrogate import ORIGIN, Resolution, Surrogate, changed, sample
-from streamqt.detector import Detector
+from streamqt.calibration.search import Quadratic
+from streamqt.calibration.trials import Values
+from streamqt.estimation.quality import Assessment
+from streamqt.plan import Plan
 
-# Fitted as its square, since the signal's slope against the spread itself vanishes at zero.
-SPREAD = "intensity_spread"
+# The size at which a squared setting's slope is taken, if it is smaller, in widths.
+_LEAST_ROOT = 0.3
 
 
-class KnownStateFit:
-    """Minimises Σ ‖data − gain · signal − baseline‖²/σ² + Σ ((setting − start)/width)².
+@dataclass
+class Known:
+    """A record and its state. `shift` is what its own model adds to the settings, as for a late start.
 
-    The gain and the baselines are solved for at every point. The signal is the surrogate's plus a `defect`,
-    its difference from the model at a nearby point, which changes far more slowly than either.
+    defect: what the model's exact signal has beyond the trials' quick one, in model units.
     """
 
-    def __init__(
-        self, nominal: RfMicrowave, states: np.ndarray, records: list[Comparison], widths: Mapping[str, float]
-    ) -> None:
-        self.nominal, self.states, self.records = nominal, states, records
-        self.names, self.widths = list(widths), np.array(list(widths.values()))
-        self.start = np.array([getattr(nominal, name) ** (1 + (name == SPREAD)) for name in self.names])
-        self.point = self.start.copy()
-        lowest = {SPREAD: 0.0, "scattering_rate_hz": 0.05 * nominal.scattering_rate_hz}
-        self._low = np.array(
-            [lowest.get(n, low) for n, low in zip(widths, self.start - 4 * self.widths, strict=True)]
-        )
-        self._high = self.start + 4 * self.widths
-        self._last_s = max(record.times_s[-1] for record in records)
-        self._margin_s = 4 * widths[ORIGIN]
-        self._surrogate = Surrogate(
-            nominal, self.names, self._last_s + nominal.time_origin_s + self._margin_s
-        )
-        self._defects = [np.zeros(len(record.times_s)) for record in records]
-        self._scales = np.ones(len(records))
-        self._resolution = self._resolve(math.inf, rough=True)
+    name: str
+    observed: Observed
+    rho: np.ndarray
+    shift: Values
+    defect: np.ndarray | float = 0.0
 
-    def settings(self, point: np.ndarray) -> dict[str, float]:
-        pairs = zip(self.names, point.tolist(), strict=True)
-        return {name: math.sqrt(value) if name == SPREAD else value for name, value in pairs}
 
-    def _resolve(self, window_s: float, rough: bool) -> Resolution:
-        settings = self.settings(self.point)
-        end_s = min(window_s, self._last_s) + settings[ORIGIN] + self._margin_s / 4
-        return self._surrogate.resolution(settings, end_s, rough)
+class KnownPoint(NamedTuple):
+    """The best fit at some settings. `signals` are in volts at the model's own gain.
 
-    def _raw(self, settings: Mapping[str, float], resolution: Resolution) -> list[np.ndarray]:
-        curves = self._surrogate.curves(settings, self.states, resolution)
-        return [
-            sample(curves, record.times_s + settings[ORIGIN])[:, k] for k, record in enumerate(self.records)
-        ]
+    columns, amounts: what enters linearly. With a free scale they begin with the gain and then the offsets.
+    residual: of all the records, and last of the priors on their gains.
+    """
 
-    def _signals(self, point: np.ndarray) -> list[np.ndarray]:
-        parts = zip(
-            self.records, self._raw(self.settings(point), self._resolution), self._defects, strict=True
-        )
-        return [record.condition(signal + defect) for record, signal, defect in parts]
+    settings: Values
+    cost: float
+    power: float
+    samples: int
+    layouts: list[Plan]
+    signals: list[np.ndarray]
+    gains: np.ndarray
+    columns: np.ndarray
+    amounts: np.ndarray
+    residual: np.ndarray
 
-    def _stacked(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate([scale * part for scale, part in zip(self._scales, parts, strict=True)])
 
-    def _project(self, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The linear columns (signal, baselines), their coefficients, and the residual."""
-        baselines = block_diag(*(k * r.baseline for k, r in zip(self._scales, self.records, strict=True)))
-        columns, data = np.column_stack([signal, baselines]), self._stacked([r.data for r in self.records])
-        linear = solve(columns, data)
-        return columns, linear, data - columns @ linear
+class KnownStates:
+    """An `Objective`.
 
-    def _slopes(self, signal: np.ndarray) -> np.ndarray:
-        """The signal's derivative by each setting, per width."""
-        # Last to first, so that those which leave the Hamiltonian alone reuse its unitaries.
-        moves = np.diag(1e-4 * self.widths)[::-1]
-        return (
-            1e4
-            * np.column_stack([self._stacked(self._signals(self.point + m)) - signal for m in moves])[:, ::-1]
-        )
+    scale: also fit one gain for all the records, and an offset for each.
+    squared: settings that are fitted as their squares, since the signal's slope by them vanishes at zero.
+    """
 
-    def scan_origin(self, window_s: float, reach_s: float) -> list[int]:
-        """Move to the best time origin within reach, and return the state that each record is most like."""
-        settings = self.settings(self.point)
-        curves = self._surrogate.curves(settings, self.states, self._resolve(window_s, rough=True))
-        origins = settings[ORIGIN] + np.linspace(-reach_s, reach_s, 81)
-        likeness = np.zeros((len(origins), len(self.records), len(self.states)))
-        for k, record in enumerate(self.records):
-            record.use(reach_s - settings[ORIGIN], window_s)
-            data = record.data - record.baseline @ solve(record.baseline, record.data)
-            for row, origin in zip(likeness, origins, strict=True):
-                signals = record.condition(sample(curves, record.times_s + origin))
-                signals -= record.baseline @ np.linalg.lstsq(record.baseline, signals)[0]
-                row[k] = data @ signals / (np.linalg.norm(data) * np.linalg.norm(signals, axis=0) + 1e-300)
-        self.point[self.names.index(ORIGIN)] = origins[np.abs(np.einsum("okk->o", likeness)).argmax()]
-        return np.abs(likeness[np.abs(likeness).max(axis=2).sum(axis=1).argmax()]).argmax(axis=1).tolist()
+    def __init__(self, records: list[Known], scale: bool = False, squared: Collection[str] = ()) -> None:
+        self.records, self._scale, self._squared = records, scale, squared
 
-    def descend(self, window_s: float, rough: bool = False) -> None:
-        """Converge on the samples up to `window_s` after the trigger."""
+    @property
+    def shortest(self) -> float:
+        fewest = min(int(np.isfinite(record.observed.volts).sum()) for record in self.records)
+        return min(max(20 / fewest, 1 / 64), 0.5)
+
+    def values(self, record: Known, settings: Values) -> dict[str, float]:
+        plain = {
+            name: math.sqrt(value) if name in self._squared else value for name, value in settings.items()
+        }
+        return {name: value + record.shift.get(name, 0.0) for name, value in plain.items()}
+
+    def select(self, share: float, settings: Values, errors: Values) -> None:
         for record in self.records:
-            record.use((2e-6 if rough else 1e-7) - self.settings(self.point)[ORIGIN], window_s)
-        samples = sum(record.samples for record in self.records)
-        self._resolution = self._resolve(window_s, rough)
-        signal, damping = self._stacked(self._signals(self.point)), 1e-6
-        for _ in range(15):
-            columns, linear, residual = self._project(signal)
-            noise = math.sqrt(
-                max(residual @ residual, 1e-12 * linear[0] ** 2 * signal @ signal, 1e-200) / max(samples, 1)
-            )
-            jacobian = linear[0] * self._slopes(signal)
-            jacobian = (jacobian - columns @ np.linalg.lstsq(columns, jacobian)[0]) / noise
-            offsets = (self.point - self.start) / self.widths
-            curvature, pull = (
-                jacobian.T @ jacobian + np.eye(len(offsets)),
-                jacobian.T @ residual / noise - offsets,
-            )
-            free = ~(((self.point <= self._low) & (pull < 0)) | ((self.point >= self._high) & (pull > 0)))
-            cost, gain = residual @ residual / noise**2 + offsets @ offsets, 0.0
-            for _ in range(6):
-                step = np.zeros(len(offsets))
-                step[free] = np.linalg.solve(
-                    (curvature + damping * np.diag(curvature.diagonal()))[free][:, free], pull[free]
+            record.observed.select(share, self.values(record, settings), errors)
+
+    def _signals(self, settings: Values, exact: bool = False) -> list[np.ndarray]:
+        """Records that share their trials are worked out together."""
+        found: dict[int, np.ndarray] = {}
+        for index, record in enumerate(self.records):
+            if index not in found:
+                trials = record.observed.trials
+                group = {k: each for k, each in enumerate(self.records) if each.observed.trials is trials}
+                stop = None if exact else max(each.observed.stop for each in group.values())
+                states = np.array([each.rho for each in group.values()])
+                found |= zip(
+                    group, trials.signals(self.values(record, settings), states, stop, exact), strict=True
                 )
-                point = np.clip(self.point + step * self.widths, self._low, self._high)
-                trial = self._stacked(self._signals(point))
-                misfit, offsets = self._project(trial)[2] / noise, (point - self.start) / self.widths
-                if (gain := cost - misfit @ misfit - offsets @ offsets) > -1e-3:
-                    self.point, signal, damping = point, trial, damping / 10
-                    break
-                damping = max(30 * damping, 1e-3)
-            # A step that lowers the cost by less than this leaves a second step with nothing to do.
-            if gain < (0.1 if rough else 0.01) * samples:
-                break
+        return [found[index] for index in range(len(self.records))]
 
-    def correct(self, whole_ensemble: bool) -> None:
-        """Measure the defect here: for the whole ensemble, or more cheaply at the nominal intensity alone."""
-        settings = self.settings(self.point)
-        model, resolution = replace(self.nominal, **settings), self._resolution  # type: ignore[arg-type]
-        if not whole_ensemble:
-            model = replace(model, intensity_spread=0.0, intensity_nodes=None, intensity_weights=None)
-            resolution = resolution._replace(nodes=np.ones(1), weights=np.ones(1))
-        rough = self._raw(settings, resolution)
-        held = {key: np.pad(getattr(model, key), (0, 8), mode="edge") for key in ("phi_x", "phi_y", "phi_mw")}
-        grids = [(record.times_s[0], record.rate_hz, len(record.times_s)) for record in self.records]
-        for first_s, rate_hz, count in set(grids):
-            chosen = [k for k, grid in enumerate(grids) if grid == (first_s, rate_hz, count)]
-            timing = {
-                ORIGIN: settings[ORIGIN] + first_s,
-                "sample_rate_hz": rate_hz,
-                "duration_s": count / rate_hz,
-            }
-            exact = changed(model, **timing, **held, detector=Detector()).signal(self.states[chosen])
-            for k, signal in zip(chosen, exact, strict=True):
-                self._defects[k] = signal - rough[k]
+    def correct(self, settings: Values) -> None:
+        """Measure the defects here. They change far more slowly than the signals."""
+        exact, quick = self._signals(settings, True), self._signals(settings)
+        for record, right, rough in zip(self.records, exact, quick, strict=True):
+            record.defect = right - rough
 
-    def assess(self, sigma: float | None) -> list[RecordFit]:
-        signals = self._signals(self.point)
-        gain = self._project(self._stacked(signals))[1][0]
-        share = (len(self.names) + 1) // len(signals) + 1
-        return [
-            record.assess(gain * s, sigma, share) for record, s in zip(self.records, signals, strict=True)
-        ]
+    def _seen(self, layouts: Sequence[Plan], volts: Sequence[np.ndarray]) -> list[np.ndarray]:
+        each = zip(self.records, layouts, volts, strict=True)
+        return [r.observed.whitener(layout).apply(v) / r.observed.noise for r, layout, v in each]
+
+    def evaluate(self, settings: Values) -> KnownPoint:
+        records = self.records
+        layouts = [record.observed.trials.layout(self.values(record, settings)) for record in records]
+        quick = zip(records, layouts, self._signals(settings), strict=True)
+        signals = [layout.recorded(signal + record.defect) for record, layout, signal in quick]
+        seen = self._seen(layouts, signals)
+        data = self._seen(
+            layouts, [r.observed.centred(plan) for r, plan in zip(records, layouts, strict=True)]
+        )
+        signal, columns = np.concatenate(seen), []
+        if self._scale:
+            flats = self._seen(layouts, [np.ones(len(layout)) for layout in layouts])
+            fixed = all(layout.detector.baseline_order is None for layout in layouts)
+            columns += [signal[:, None], block_diag(*flats).T[:, : len(records) * fixed]]
+        spread = float(layouts[0].gain_spreads.max())
+        varying = len(records) if spread else 0
+        design = np.hstack([*columns, spread * block_diag(*seen).T[:, :varying]])
+        design = np.vstack([design, np.eye(design.shape[1])[design.shape[1] - varying :]])
+        target = np.pad(np.concatenate(data) - (not self._scale) * signal, (0, varying))
+        amounts = solve(design, target) if design.size else np.zeros(0)
+        residual = target - design @ amounts
+        gains = np.full(len(records), amounts[0] if self._scale else 1.0)
+        gains += spread * amounts[-varying:] if varying else 0.0
+        samples = sum(r.observed.whitener(layout).count for r, layout in zip(records, layouts, strict=True))
+        power = float(np.mean(gains**2) * (signal @ signal))
+        return KnownPoint(
+            settings,
+            float(residual @ residual),
+            power,
+            samples,
+            layouts,
+            signals,
+            gains,
+            design,
+            amounts,
+            residual,
+        )
+
+    def slopes(self, point: KnownPoint, names: Sequence[str]) -> list[np.ndarray]:
+        """(N, k) volts for each record."""
+        found = []
+        for record, gain in zip(self.records, point.gains, strict=True):
+            observed, values = record.observed, self.values(record, point.settings)
+            volts, rho = np.where(observed.used, observed.volts, math.nan), gain * record.rho
+            slopes = observed.trials.slopes(values, rho, names, observed.stop, volts)
+            for name in set(names) & set(self._squared):
+                root = max(values[name], _LEAST_ROOT * observed.trials.model.widths[name])
+                ends = [observed.trials.readout(values | {name: root * k}, rho) for k in (0.9, 1.1)]
+                slopes[:, names.index(name)] = (ends[1] - ends[0]) / (0.4 * root**2)
+            found.append(slopes)
+        return found
+
+    def _jacobian(self, point: KnownPoint, slopes: Sequence[np.ndarray]) -> np.ndarray:
+        rows = np.vstack(self._seen(point.layouts, slopes))
+        return np.pad(rows, ((0, len(point.residual) - len(rows)), (0, 0)))
+
+    def linearise(self, point: KnownPoint, names: Sequence[str]) -> Quadratic:
+        jacobian = distinct = self._jacobian(point, self.slopes(point, names))
+        if point.columns.size:
+            distinct = jacobian - point.columns @ solve(point.columns, jacobian)
+        return Quadratic(distinct.T @ distinct, point.residual @ distinct, jacobian.T @ jacobian)
+
+    def offsets(self, point: KnownPoint) -> np.ndarray:
+        """Each record's fitted offset; none unless the scale is free and no baseline takes them up."""
+        fitted = self._scale and point.layouts[0].detector.baseline_order is None
+        return point.amounts[1 : 1 + len(self.records) * fitted]
+
+    def judge(self, point: KnownPoint, slopes: Sequence[np.ndarray]) -> list[tuple[RecordFit, Assessment]]:
+        """How well each record is fitted. The records are then weighed by what they leave."""
+        offsets, found = np.append(self.offsets(point), np.zeros(len(self.records))), []
+        for k, (record, layout) in enumerate(zip(self.records, point.layouts, strict=True)):
+            observed, signal = record.observed, point.gains[k] * point.signals[k]
+            volts = np.where(observed.used, observed.volts, math.nan)
+            alone = len(self.records) == 1
+            found.append(
+                judged(record.name, layout, volts, signal, offsets[k], slopes[k], observed.sigma, alone)
+            )
+        return found
 
     def weigh(self, fits: Sequence[RecordFit]) -> None:
-        """Weight each record by its noise."""
-        self._scales = np.array([r.variance(fit) ** -0.5 for r, fit in zip(self.records, fits, strict=True)])
+        for record, fit in zip(self.records, fits, strict=True):
+            record.observed.noise = fit.sigma * math.sqrt(fit.variance)
 
-    def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gain and baselines, and the standard errors of the settings and then of those."""
-        signal = self._stacked(self._signals(self.point))
-        columns, linear, _ = self._project(signal)
-        jacobian = np.hstack([linear[0] * self._slopes(signal), columns])
-        errors = np.sqrt(
-            covariance(np.vstack([jacobian, np.eye(len(self.names), jacobian.shape[1])])).diagonal()
-        )
-        errors[: len(self.names)] *= self.widths
-        return linear, errors
+    def errors(self, point: KnownPoint, slopes: Sequence[np.ndarray], widths: np.ndarray) -> np.ndarray:
+        """The standard errors of the settings, none above its width, and then of `point.amounts`."""
+        jacobian = np.hstack([self._jacobian(point, slopes), point.columns])
+        jacobian = np.vstack([jacobian, np.eye(len(widths), jacobian.shape[1]) / widths[:, None]])
+        # A filter leaves the noise correlated, so the covariance is a sandwich.
+        influence, start, variances = jacobian @ covariance(jacobian), 0, 0.0
+        for record, layout in zip(self.records, point.layouts, strict=True):
+            whitener = record.observed.whitener(layout)
+            variances += whitener.covariance(
+                influence[start : (start := start + len(whitener.present))]
+            ).diagonal()
+        return np.sqrt(variances + np.square(influence[start:]).sum(axis=0))

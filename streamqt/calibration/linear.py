@@ -5,18 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 
-def span(columns: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the columns."""
-    left, singular, _ = np.linalg.svd(
-        columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False
-    )
-    return left[:, singular > 1e-10]
-
-
 def solve(columns: np.ndarray, data: np.ndarray) -> np.ndarray:
     """The x that minimises ‖columns x − data‖."""
     norms = np.linalg.norm(columns, axis=0) + 1e-300
-    return np.linalg.lstsq(columns / norms, data)[0] / norms
+    return np.linalg.lstsq(columns / norms, data)[0] / norms.reshape(-1, *[1] * (data.ndim - 1))
 
 
 def covariance(jacobian: np.ndarray) -> np.ndarray:

@@ -5,16 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamqt.errors import SolverError
+from streamqt.estimation.quality import Assessment
 from streamqt.labels import printable
 
 if TYPE_CHECKING:
-    from streamqt.atoms import LightShift, RfMicrowave
+    from streamqt.estimation.estimates import PhysicalEstimate
+    from streamqt.models.model import Model
+    from streamqt.plan import Plan
+
+MAX_MISFIT = 0.1
 
 
 class CalibrationError(SolverError):
@@ -49,8 +55,8 @@ class RecordFit:
     """A record beside its fit, as they were compared: after any software filter, NaN where unused.
 
     `sigma` is the noise per raw sample in volts. `misfit` is the rms of the residual beyond noise, over
-    the rms of the fitted signal. `excess` is the residual's power in the signal's band over that of
-    white noise of `sigma`: 1 for a good fit, and the factor by which variances are widened otherwise.
+    the rms of the fitted signal. `excess` is 1 for a good fit, and otherwise the factor by which variances
+    are widened.
     """
 
     name: str
@@ -75,6 +81,16 @@ class RecordFit:
         """Whether the residual holds more than noise."""
         return self.excess > 1 and not self.noiseless
 
+    @property
+    def variance(self) -> float:
+        """The multiple of σ² that the errors of a fit to this record rest on."""
+        return max(self.excess, self.reduced_chi2 if self.excess > 1 or not self.sigma_given else 1.0)
+
+    @property
+    def lost(self) -> float:
+        """The misfit against only the part of the record that varies, which a wrong fringe would spoil."""
+        return self.misfit * max(self.snr * self.sigma / (float(np.nanstd(self.data)) + 1e-300), 1.0)
+
     def to_dict(self) -> dict[str, Any]:
         names = ("name", "samples", "sigma", "sigma_given", "reduced_chi2", "snr", "misfit", "excess")
         return {name: getattr(self, name) for name in names}
@@ -89,24 +105,30 @@ class RecordFit:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    """A calibrated experiment and the evidence for it."""
+    """A calibrated model and the evidence for it. `experiment` is the same as `model`."""
 
-    experiment: LightShift | RfMicrowave
+    experiment: Model
     parameters: Mapping[str, Parameter]
     fits: tuple[RecordFit, ...]
     warnings: tuple[str, ...] = ()
 
+    @property
+    def model(self) -> Model:
+        return self.experiment
+
     def save(self, path: str | Path) -> None:
-        """Write the calibrated experiment file."""
+        """Write the calibrated model, as `Model.save` does."""
         self.experiment.save(path)
 
     def figure(self) -> Any:
         """A Matplotlib figure of data against fit, residuals and the intensity distribution."""
         from streamqt.views.plots.calibration import report_figure
 
-        title = f"Calibration of the {self.experiment.protocol} protocol"
+        protocol = getattr(self.experiment, "protocol", None)
+        title = f"Calibration of the {protocol} protocol" if protocol else "Calibration"
         notices = [f"Warning: {text}" for text in self.warnings]
-        return report_figure(title, parameter_table(self.parameters), notices, self.fits, self.experiment)
+        ensemble: Any = self.experiment if protocol else None
+        return report_figure(title, parameter_table(self.parameters), notices, self.fits, ensemble)
 
     def save_report(self, path: str | Path) -> None:
         """Save `figure` as a .png, .pdf or .svg file."""
@@ -128,6 +150,46 @@ class Calibration:
 
     def __repr__(self) -> str:
         return "\n".join([self.table(), *(f"warning: {printable(text, 1000)}" for text in self.warnings)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Refit:
+    """A shot's state, and the model as it was in that shot. `experiment` is the same as `model`.
+
+    estimate: the physical state. The errors of `estimate.linear` allow for the settings, and for any misfit.
+    pinned: the settings that this record cannot give, which keep their values.
+    p_value: the chance of residuals this bad if the model is right; NaN if they cannot be tested.
+    positivity_p_value: the chance that positivity raises chi-squared this much, which a wrong gain lowers.
+    assessment: what lies behind `warnings`. clipped: how many samples reached the detector's limits.
+    """
+
+    experiment: Model
+    estimate: PhysicalEstimate
+    parameters: Mapping[str, Parameter]
+    pinned: tuple[str, ...]
+    fit: RecordFit
+    p_value: float
+    positivity_p_value: float
+    warnings: tuple[str, ...]
+    assessment: Assessment = field(default_factory=Assessment)
+    clipped: int = 0
+
+    @property
+    def rho(self) -> np.ndarray:
+        return self.estimate.rho
+
+    @property
+    def model(self) -> Model:
+        return self.experiment
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The plan at this shot's settings, built when it is first asked for."""
+        return self.experiment.plan()
+
+    def __repr__(self) -> str:
+        lines = [repr(self.estimate), "", *parameter_table(self.parameters), "", self.fit.summary()]
+        return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
 
 
 def _to_error(value: float, error: float) -> str:

@@ -8,7 +8,7 @@ from bisect import bisect_left
 import numpy as np
 from scipy.optimize import nnls
 
-from streamqt.calibration.linear import span
+from streamqt.estimation.whitening import span
 
 
 class Mixture:
@@ -18,7 +18,7 @@ class Mixture:
     """
 
     def __init__(self, columns: np.ndarray, free: np.ndarray, data: np.ndarray) -> None:
-        left = span(free)
+        left = span(free)[0]
         # With Σw = 1 the residual is (columns − data) w, whose columns are small beside those of the signal.
         both = columns - data[:, None]
         self._factor = np.asarray(np.linalg.qr(both - left @ (left.T @ both), mode="r"))

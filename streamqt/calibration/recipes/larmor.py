@@ -16,9 +16,12 @@ from scipy.linalg import block_diag
 
 from streamqt.atoms import LightShift
 from streamqt.basis import to_coordinates
-from streamqt.calibration.comparison import Comparison
-from streamqt.calibration.linear import solve, span
+from streamqt.calibration.linear import solve
+from streamqt.calibration.recipes.comparison import Comparison
 from streamqt.calibration.recipes.intensity import Mixture
+from streamqt.calibration.results import RecordFit
+from streamqt.estimation.quality import Assessment
+from streamqt.estimation.whitening import span
 from streamqt.states import coherent_state
 
 # How far from the nominal values the search looks: Larmor frequency, and scattering rate.
@@ -73,10 +76,10 @@ def _carrier(times: np.ndarray, larmor_hz: float) -> np.ndarray:
 
 def linearise(
     modes: Modes, record: Comparison, run: Precession, rates: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     """The signal of each rate, and the mixture's derivatives.
 
-    These are by the fields of Precession and the baseline, and by the logarithm of all rates together.
+    These are by the fields of Precession, and by the logarithm of all rates together.
     """
     times = record.times_s + run.time_origin_s
     carrier, envelopes = _carrier(times, run.larmor_hz), modes.envelopes(times, rates)
@@ -86,8 +89,7 @@ def linearise(
     slope = 2j * np.pi * run.larmor_hz * total + decay
     derivatives = np.column_stack([2j * np.pi * times * total, slope, mixed, times * decay])
     columns = (carrier * (envelopes.reshape(-1, 2) @ run.weights).reshape(len(rates), -1)).real.T
-    free = record.condition((carrier[:, None] * derivatives).real)
-    return record.condition(columns), np.hstack([free[:, :-1], record.baseline]), free[:, -1]
+    return columns, (carrier[:, None] * derivatives).real
 
 
 def _gaussian(rates: np.ndarray, centre: float) -> np.ndarray:
@@ -115,7 +117,7 @@ def search(
     for centre in nominal.scattering_rate_hz * np.geomspace(1 / RATE_REACH, RATE_REACH, 33):
         template = np.tensordot(_gaussian(rates, centre), envelopes, axes=1) * record.used[:, None]
         # The two observables' envelopes overlap, most of all in a short run.
-        overlaps = np.fft.fft(span(template).conj().T * data, size)[:, near]
+        overlaps = np.fft.fft(span(template)[0].conj().T * data, size)[:, near]
         power = np.sum(np.abs(overlaps) ** 2, axis=0)
         best = max(best, (power.max(), frequencies[near][power.argmax()], centre))
     _, larmor_hz, centre = best
@@ -155,6 +157,11 @@ class LarmorFit:
         own = rates * self.power if index == 0 else rates
         return linearise(self.modes, self.records[index], self.runs[index], own, weights)
 
+    def _conditioned(self, index: int, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        record = self.records[index]
+        columns, free = map(record.condition, self._linearised(index, rates, weights))
+        return columns, np.hstack([free[:, :-1], record.baseline]), free[:, -1], record.data
+
     def system(self, rates: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(columns, free, data) of all runs, stacked; on other `rates` if they are given.
 
@@ -163,8 +170,8 @@ class LarmorFit:
         weights = self.weights if rates is None else self.weights_on(rates)
         rates = self.rates if rates is None else rates
         parts = [
-            [scale * part for part in (*self._linearised(index, rates, weights), record.data)]
-            for index, (record, scale) in enumerate(zip(self.records, self.scales, strict=True))
+            [scale * part for part in self._conditioned(index, rates, weights)]
+            for index, scale in enumerate(self.scales)
         ]
         columns, own, brighter, data = zip(*parts, strict=True)
         free = block_diag(*own)
@@ -204,6 +211,7 @@ class LarmorFit:
             last = cost
         return cost
 
-    def signal(self, index: int) -> np.ndarray:
-        """The conditioned signal of one run."""
-        return self._linearised(index, self.rates, self.weights)[0] @ self.weights
+    def judge(self, index: int, sigma: float | None) -> tuple[RecordFit, Assessment]:
+        """How well one run is fitted."""
+        columns, slopes = self._linearised(index, self.rates, self.weights)
+        return self.records[index].assess(columns @ self.weights, slopes, sigma)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from streamqt.atoms import LightShift
-from streamqt.calibration.comparison import Comparison, as_run
+from streamqt.calibration.calibrating import record_warnings, require_fit
 from streamqt.calibration.linear import covariance
+from streamqt.calibration.observed import as_run
 from streamqt.calibration.recipes import intensity
+from streamqt.calibration.recipes.comparison import Comparison
 from streamqt.calibration.recipes.intensity import Mixture
 from streamqt.calibration.recipes.larmor import (
     FREQUENCY_REACH,
@@ -22,11 +24,10 @@ from streamqt.calibration.recipes.larmor import (
     Precession,
     search,
 )
-from streamqt.calibration.results import Calibration, CalibrationError, Parameter, RecordFit
-from streamqt.calibration.verdicts import MAX_MISFIT, check_options, record_warnings, require_fit, with_offset
+from streamqt.calibration.recipes.shared import check_recipe, with_offset
+from streamqt.calibration.results import MAX_MISFIT, Calibration, CalibrationError, Parameter, RecordFit
 from streamqt.errors import InputError
 
-_FITTED_PER_RUN = 15
 _FRINGE_CHI2 = 25
 # Nodes, and the χ² that dropping each tail may cost, by preference. Noise can fake a thin, distant tail.
 _NODE_CHOICES = ((17, 9), (17, 20), (33, 9), (65, 9))
@@ -52,7 +53,7 @@ def calibrate_light_shift(
     the experiment's sample grid, a Run or a Trace. `sigma` is the noise per sample in volts, measured if not
     given. Raises CalibrationError if a fit misses by more than `max_misfit` of the signal, beyond noise.
     """
-    check_options(experiment, LightShift, sigma, max_misfit)
+    check_recipe(experiment, LightShift, sigma, max_misfit)
     if not (experiment.larmor_x_hz and experiment.scattering_rate_hz):
         raise InputError(
             "a calibration needs starting values of larmor_x_hz and scattering_rate_hz, not zero"
@@ -67,7 +68,7 @@ def calibrate_light_shift(
     for record in records:
         report(0.35 * len(alone))
         alone.append(_fit_alone(modes, record, experiment))
-    fits = [fit.records[0].assess(fit.signal(0), sigma, _FITTED_PER_RUN) for fit in alone]
+    fits = [fit.judge(0, sigma)[0] for fit in alone]
     require_fit(
         fits,
         max_misfit,
@@ -83,11 +84,15 @@ def calibrate_light_shift(
     runs, power = [fit.runs[0] for fit in alone], float(medians[0] / medians[1])
     joint = replace(alone[1], records=records, runs=runs, scales=scales, power=power)
     mixture, smoothing, variance = _settle_nodes(joint)
-    fits = [record.assess(joint.signal(k), sigma, _FITTED_PER_RUN) for k, record in enumerate(records)]
+    verdicts = [joint.judge(k, sigma) for k in range(len(records))]
+    fits = [fit for fit, _ in verdicts]
+    warnings = [
+        text for each, r in zip(verdicts, records, strict=True) for text in record_warnings(*each, r.clipped)
+    ]
     require_fit(
         fits, max_misfit, "Each run fits alone, but not both with one intensity distribution: take them again"
     )
-    result = _result(experiment, joint, fits, mixture.peak_error(joint.rates, smoothing, variance))
+    result = _result(experiment, joint, fits, warnings, mixture.peak_error(joint.rates, smoothing, variance))
     report(1.0)
     return result
 
@@ -200,7 +205,9 @@ def _combined(values: list[float], errors: np.ndarray, start: float) -> tuple[Pa
     return Parameter(float(shares @ values), math.sqrt(shares @ errors @ shares), start, "both runs"), True
 
 
-def _result(nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], peak_error: float) -> Calibration:
+def _result(
+    nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], warnings: list[str], peak_error: float
+) -> Calibration:
     fit.scales = [record.variance(each) ** -0.5 for record, each in zip(fit.records, fits, strict=True)]
     columns, free, data = fit.system()
     top = int(fit.weights.argmax())
@@ -216,7 +223,6 @@ def _result(nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], peak_err
     )
     rate = intensity.peak(fit.rates, fit.weights)
 
-    warnings = [text for pair in zip(fit.records, fits, strict=True) for text in record_warnings(*pair)]
     shared = {}
     for k, (key, field) in enumerate((("larmor_x_hz", "larmor_hz"), ("time_origin_s", "time_origin_s"))):
         values = [getattr(run, field) for run in fit.runs]

@@ -1,24 +1,24 @@
-"""Calibration of the RF and microwave protocol from records of known states."""
+"""The RF and microwave protocol's `calibrate`, with the detector and the ensemble unknown too."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamqt.atoms import RfMicrowave
-from streamqt.calibration.comparison import Comparison, as_run
-from streamqt.calibration.known_states import SPREAD, KnownStateFit
-from streamqt.calibration.results import Calibration, Parameter, RecordFit
-from streamqt.calibration.verdicts import MAX_MISFIT, check_options, record_warnings, require_fit, with_offset
-from streamqt.errors import InputError
-from streamqt.states import density_matrix
+from streamqt.calibration.calibrating import Report, Solved, known_records, parameters_of, solve_known
+from streamqt.calibration.known_states import KnownStates
+from streamqt.calibration.recipes.shared import check_recipe, with_offset
+from streamqt.calibration.results import MAX_MISFIT, Calibration, Parameter
+from streamqt.calibration.trials import chosen, trials_of
+from streamqt.detector import Detector
 
-MAX_RECORDS = 16
-_ORIGIN_REACH_S = 20e-6
+_SPREAD = "intensity_spread"
+_WIDEST_SPREAD = 0.15
 
 
 def calibrate_rf_microwave(
@@ -27,107 +27,65 @@ def calibrate_rf_microwave(
     *,
     sigma: float | None = None,
     max_misfit: float = MAX_MISFIT,
-    progress: Callable[[float], None] | None = None,
+    free: Iterable[str] | None = None,
+    progress: Report | None = None,
 ) -> Calibration:
-    """Fit amplitudes, detunings, time origin, gain, scattering rate and intensity spread to known states.
+    """Fit the fields, detunings, time origin, scattering rate, intensity spread, gain and offset.
 
-    `known` holds (state, record) pairs, all taken with the experiment's own waveforms. A state is a ket or a
-    density matrix; a record is volts on the experiment's sample grid, a Run or a Trace. `sigma` is the noise
-    per sample in volts, measured if not given. Raises CalibrationError if the fit misses a record by more
-    than `max_misfit` of the signal's rms, beyond noise.
+    The arguments are those of `calibrate`. Every record is taken with the experiment's own waveforms.
+    Rise times, delays and the coils' phase error are fitted if they are not zero, or if `free` names them.
     """
-    check_options(experiment, RfMicrowave, sigma, max_misfit)
-    known = list(known)
-    if not 1 <= len(known) <= MAX_RECORDS or not all(
-        isinstance(p, tuple | list) and len(p) == 2 for p in known
-    ):
-        raise InputError(f"known must hold 1 to {MAX_RECORDS} pairs (state, record)")
+    check_recipe(experiment, RfMicrowave, sigma, max_misfit)
     report = progress or (lambda done: None)
     report(0.0)
-    states = np.array([density_matrix(state, experiment.dim) for state, _ in known])
-    span_s = (-experiment.time_origin_s - 2 * _ORIGIN_REACH_S, experiment.duration_s)
-    records = [
-        Comparison(as_run(values, f"record {k + 1}", experiment.sample_rate_hz), experiment.detector, span_s)
-        for k, (_, values) in enumerate(known)
-    ]
-    fit = KnownStateFit(experiment, states, records, _widths(experiment))
+    usual = {
+        *experiment.fitted_by_default,
+        "rf_detuning_hz",
+        *[_SPREAD] * bool(experiment.scattering_rate_hz),
+    }
+    idle = {name for name in (*experiment.DRIVES, "scattering_rate_hz") if not experiment.settings[name]}
+    names = chosen(experiment, free, [name for name in experiment.settings if name in usual - idle])
+    trials = trials_of(experiment, "this calibration")
+    objective = KnownStates(known_records(trials, known, sigma, len(names)), scale=True, squared={_SPREAD})
+    start = {name: value ** (1 + (name == _SPREAD)) for name, value in trials.own.items()}
+    widths = {name: _WIDEST_SPREAD**2 if name == _SPREAD else experiment.widths[name] for name in names}
+    solved = solve_known(objective, experiment, start, widths, max_misfit, report)
 
-    # Errors in the fields build up phase with time: each window starts from within the fringe of the last.
-    fastest = max(experiment.rf_x_hz, experiment.rf_y_hz, experiment.mw_hz / 2, 1 / experiment.duration_s)
-    window_s = max(record.times_s[0] for record in records) + 2 * _ORIGIN_REACH_S + 3 / fastest
-    order = fit.scan_origin(window_s, _ORIGIN_REACH_S)
-    while window_s < experiment.duration_s:
-        fit.descend(window_s, rough=True)
-        report(0.3 * window_s / experiment.duration_s)
-        window_s *= 1.6
-    fit.descend(math.inf, rough=True)
-    report(0.35)
-    fit.descend(math.inf)
-    report(0.5)
-    advice = "Check its state, its waveforms, and that the start is within 3 % in amplitude, 300 Hz and 20 µs"
-    if order != sorted(order) and len(set(order)) == len(order):
-        advice = f"The records look swapped: in their order, they match states {[k + 1 for k in order]}"
-    # The stand-in is a few per cent off for some timings, so this only spares hopeless fits the exact model.
-    require_fit(fit.assess(sigma), max_misfit, advice, slack=0.2)
-
-    for exact in (False, False, True):
-        fit.weigh(fit.assess(sigma))
-        fit.correct(whole_ensemble=exact)
-        fit.descend(math.inf)
-        report(0.95 if exact else 0.6)
-    fits = fit.assess(sigma)
-    require_fit(fits, max_misfit, advice)
-    fit.weigh(fits)
-    result = _result(experiment, fit, fits)
+    parameters = parameters_of(solved, start, widths)
+    if square := parameters.get(_SPREAD):
+        value, note = square.value, square.note
+        if value < 2 * square.stderr and not experiment.intensity_spread:
+            value, note = 0.0, note or "no spread is seen"
+        error = math.sqrt(value + square.stderr) - math.sqrt(value)
+        parameters[_SPREAD] = Parameter(math.sqrt(value), error, experiment.intensity_spread, note)
+    settings = {name: entry.value for name, entry in parameters.items()}
+    uncertainty = {**experiment.uncertainty, **{name: entry.stderr for name, entry in parameters.items()}}
+    detector, lines = _detector(experiment.detector, objective.offsets(solved.point), solved, len(names))
     report(1.0)
-    return result
+    return Calibration(
+        experiment.changed(**settings, detector=detector, uncertainty=uncertainty),
+        parameters | lines,
+        solved.fits,
+        tuple(solved.warnings),
+    )
 
 
-def _widths(nominal: RfMicrowave) -> dict[str, float]:
-    """What is fitted, and how far from its start each may be, which matters only where data are silent."""
-    widths = {key: 0.05 * getattr(nominal, key) for key in ("rf_x_hz", "rf_y_hz", "mw_hz")}
-    widths |= {"rf_detuning_hz": 500.0, "mw_detuning_hz": 2000.0, "time_origin_s": _ORIGIN_REACH_S}
-    widths["scattering_rate_hz"] = 0.5 * nominal.scattering_rate_hz
-    if nominal.intensity_nodes is None and nominal.scattering_rate_hz:
-        widths[SPREAD] = 0.15**2
-    return {key: width for key, width in widths.items() if width}
-
-
-def _result(nominal: RfMicrowave, fit: KnownStateFit, fits: list[RecordFit]) -> Calibration:
-    linear, errors = fit.errors()
-    count = len(fit.names)
-    warnings = [text for pair in zip(fit.records, fits, strict=True) for text in record_warnings(*pair)]
-    parameters = {}
-    for name, value, error, width in zip(
-        fit.names, fit.point.tolist(), errors.tolist(), fit.widths, strict=False
-    ):
-        note = ""
-        if error > 0.3 * width:
-            note = "hardly measured"
-            warnings.append(
-                f"these records hardly measure {name}: add a state that spreads over both manifolds"
-            )
-        if name == SPREAD:
-            if value < 2 * error and not nominal.intensity_spread:
-                value, note = 0.0, note or "no spread is seen"
-            value, error = math.sqrt(value), math.sqrt(value + error) - math.sqrt(value)
-        parameters[name] = Parameter(value, error, getattr(nominal, name), note)
-    settings: dict[str, Any] = {name: entry.value for name, entry in parameters.items()}
-    uncertainty = {name: entry.stderr for name, entry in parameters.items()}
-
-    parameters["detector.gain"] = Parameter(float(linear[0]), float(errors[count]), nominal.detector.gain)
-    detector = replace(nominal.detector, gain=float(linear[0]))
-    if detector.baseline_order is None:
-        offsets, shares = linear[1:], errors[count + 1 :] ** -2
-        mean = float(shares @ offsets / shares.sum())
-        scatter = float(np.abs(offsets - mean).max())
-        error = float(shares.sum() ** -0.5)
-        if (np.abs(offsets - mean) * np.sqrt(shares)).max() > 5:
-            error = scatter
-            warnings.append(
-                f"the offset varies by {scatter:.2g} between records: set detector.baseline_order = 0"
-            )
-        detector, offset = with_offset(detector, mean, error)
-        parameters |= offset
-    experiment = replace(nominal, **settings, detector=detector, uncertainty=uncertainty)
-    return Calibration(experiment, parameters, tuple(fits), tuple(warnings))
+def _detector(
+    nominal: Detector, offsets: np.ndarray, solved: Solved, settings: int
+) -> tuple[Detector, dict[str, Parameter]]:
+    gain = nominal.gain * float(solved.point.amounts[0])
+    lines = {
+        "detector.gain": Parameter(gain, abs(nominal.gain) * float(solved.errors[settings]), nominal.gain)
+    }
+    detector = replace(nominal, gain=gain)
+    if not len(offsets):
+        return detector, lines
+    shares = solved.errors[settings + 1 :][: len(offsets)] ** -2
+    mean, error = float(shares @ offsets / shares.sum()), float(shares.sum() ** -0.5)
+    if (np.abs(offsets - mean) * np.sqrt(shares)).max() > 5:
+        error = float(np.abs(offsets - mean).max())
+        solved.warnings.append(
+            f"the offset varies by {error:.2g} between records: set detector.baseline_order = 0"
+        )
+    detector, offset = with_offset(detector, mean, error)
+    return detector, lines | offset
