@@ -141,7 +141,11 @@ def test_clipped_and_pretrigger_samples_are_counted_and_left_out():
     desk, kept = Desk(plan, sigma=0.02), (np.abs(VALUES) < 1.2) & (np.arange(200) >= 10)
     desk.chunks(VALUES.clip(-1.2, 1.2))
     (final,), (event,) = desk.finals, desk.events()
-    assert_allclose(final["rho"], batch(PLAN.operators[kept], VALUES[kept]), atol=1e-10)
+    # That they were past the limits is itself a little information.
+    assert (
+        np.linalg.norm(final["rho"] - batch(PLAN.operators[kept], VALUES[kept]))
+        < 0.1 * final["expected_error"]
+    )
     assert final["clipped"] == event["clipped"] == desk.counters["clipped"] == 190 - kept.sum() > 20
     assert (final["warnings"], desk.counters["skipped"]) == (["clipped"], 10)
 

@@ -252,10 +252,9 @@ class Engine:
             epoch.untested = True
             self.announce(Event("untested", str(untested[0]), *shot.key))
         measured = self._measured(shot, sight.values(), ended.plan, fit.curve if fit else None)
-        job = Job(
-            found.linear.evidence, ended.aim, report, assessment, found.answer, ended.verdict, measured, 0
-        )
-        self.jobs.append(self._weighed(job))
+        job = Job(found.linear.evidence, ended.aim, report, assessment, found.answer, ended.verdict, measured)
+        own = None if measured else sight.own()
+        self.jobs.append(replace(job, own=own, earlier=sight.earlier, nbytes=self._weight(job, shot)))
         if not (fit and fit.failure):
             epoch.absorb(job.evidence, assessment.harm)
 
@@ -263,19 +262,18 @@ class Engine:
         self, shot: Shot, values: np.ndarray | None, plan: Plan | None = None, curve: np.ndarray | None = None
     ) -> Measured | None:
         plan, sigma = plan or shot.plan, shot.sigma if shot.sigmas is None else shot.sigmas
-        return (
-            None if plan is None or values is None else Measured(plan, values, sigma, shot.epoch.prior, curve)
-        )
+        return None if plan is None or values is None else Measured(plan, values, sigma, curve)
 
-    def _weighed(self, job: Job) -> Job:
-        gram, measured = job.evidence.gram, job.measured
+    def _weight(self, job: Job, shot: Shot) -> int:
+        gram = job.evidence.gram
         # Complete shots of a plan share their (d², d²) matrices, and all but tracked ones share the plan.
         shared, self._last_gram = gram is self._last_gram, gram
-        nbytes = 64 * gram.dim**2 + (0 if shared else 24 * gram.dim**4)
-        if measured:
-            nbytes += 4 * measured.values.nbytes
-            nbytes += 2 * measured.plan.coordinates.nbytes * job.settings.tracking
-        return replace(job, nbytes=nbytes)
+        own_plan = job.measured and job.settings.tracking
+        return (
+            shot.nbytes
+            + (0 if shared else 24 * gram.dim**4)
+            + (16 * shot.length * gram.dim**2 if own_plan else 0)
+        )
 
     def _waiting(self, key: Key) -> Ended | None:
         return next((ended for ended in self.waiting if ended.shot.key == key and ended.unfitted), None)
@@ -315,7 +313,7 @@ class Engine:
             shot.test.assessment, doubts=tuple(Doubt(kind, "") for kind in shot.solved.figures.warnings)
         )
         measured = self._measured(shot, shot.record())
-        return Job(linear.evidence, shot.epoch.aim, shot.solved, assessment, None, shot.verdict, measured, 0)
+        return Job(linear.evidence, shot.epoch.aim, shot.solved, assessment, None, shot.verdict, measured)
 
     def solved(self, job: Job, physical: PhysicalReport) -> PhysicalReport:
         """Take the result of a job, and return the report to publish. Events to follow it go to `outbox`."""

@@ -1,12 +1,15 @@
-"""The work that follows a linear estimate, which any thread can carry out: the physical solve and the fit."""
+"""The work that follows a linear estimate, for any thread to carry out: the physical solve, and drawings."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from streamqt.estimation.convergence import Point, course, live_course
 from streamqt.estimation.curve import fitted_curve
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
@@ -25,14 +28,12 @@ _RECORD_POINTS = 4000
 class Measured:
     """A shot's samples in volts, NaN where there is none, with the plan that explains them.
 
-    earlier: the pool that the shot joined.
     curve: its fit, if a tracker has given one.
     """
 
     plan: Plan
     values: np.ndarray
     sigma: float | np.ndarray | None
-    earlier: Evidence | None
     curve: np.ndarray | None
 
 
@@ -42,6 +43,7 @@ class Job:
 
     linear, assessment, answer: the report about the same samples, and what was found in them.
     verdict: the question that the result bears on, for the engine alone to touch.
+    own, earlier: for a finished shot, its own evidence and the pool that it joined.
     nbytes: roughly the memory that the job keeps alive.
     """
 
@@ -52,7 +54,9 @@ class Job:
     answer: Answer | None
     verdict: Verdict
     measured: Measured | None
-    nbytes: int
+    own: Evidence | None = None
+    earlier: Evidence | None = None
+    nbytes: int = 0
 
     @property
     def settings(self) -> Settings:
@@ -120,3 +124,17 @@ class Job:
             values[thinned],
             fit[thinned],
         )
+
+    def course(self) -> Iterator[Point]:
+        """The estimates that the shot's first samples would have given, worked out one by one."""
+        settings, measured = self.settings, self.measured
+        aimed = settings.required_dim == self.evidence.gram.dim
+        options: dict[str, Any] = {
+            name: getattr(settings, name) for name in ("method", "solver", "confidence")
+        }
+        options |= {"earlier": self.earlier, "final": self.evidence, "widening": self.assessment.widening}
+        options |= {"target": settings.target, "witnesses": self.aim.witnesses} if aimed else {}
+        if measured is not None:
+            yield from course(measured.plan, measured.values, measured.sigma, **options)
+        elif self.own is not None:
+            yield from live_course(self.own, **options)

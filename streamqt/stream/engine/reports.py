@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from streamqt import __version__
+from streamqt.estimation.convergence import Point, columns
 from streamqt.estimation.quality import Assessment
 from streamqt.estimation.tracked import Fitted
 from streamqt.plan import Plan
@@ -257,6 +258,23 @@ class RecordReport:
         return dict(vars(self))
 
 
+@dataclass(frozen=True, eq=False)
+class CourseReport:
+    """A message on the topic `convergence`: how the final estimate `about` came to be."""
+
+    topic: ClassVar[str] = "convergence"
+
+    about: LinearReport
+    points: tuple[Point, ...]
+
+    def fields(self) -> Fields:
+        figures, ending = self.about.figures, self.about.ending
+        fields = {name: getattr(figures, name) for name in ("source", "shot", "epoch", "shots", "misfit")}
+        fields["number"] = ending and ending.number
+        # The wire has no type for an array of booleans.
+        return fields | {name: 1 * column for name, column in columns(self.points).items()}
+
+
 @dataclass(frozen=True)
 class Load:
     """The part of a status that only a service, with its clock and threads, can know."""
@@ -319,4 +337,4 @@ def _describe(plan: Plan) -> Fields:
     }
 
 
-Report = LinearReport | PhysicalReport | Event | VerdictEvent | RecordReport | Status
+Report = LinearReport | PhysicalReport | Event | VerdictEvent | RecordReport | CourseReport | Status

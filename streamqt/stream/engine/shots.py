@@ -159,9 +159,10 @@ class Shot:
     @property
     def nbytes(self) -> int:
         """Roughly the memory that the shot keeps alive. One with a plan shares its (d², d²) matrices."""
+        dim = self.estimator.dim if self.estimator else 0
         if self.plan is None:
-            return 4096 + (16 * self.estimator.dim**4 if self.estimator else 0)
-        return 4096 + 64 * (len(self.plan) + self.plan.dim**2)
+            return 4096 + 8 * dim**4 + min(8 * dim**2 * self.received, 2**26)
+        return 4096 + 64 * (self.length + dim**2)
 
     @property
     def closing(self) -> bool:

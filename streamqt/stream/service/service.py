@@ -80,7 +80,7 @@ class Service:
             raise
         self.meter = Meter(time.monotonic())
         self.solver = Solver(self._solved, options.solve_queue)
-        self.drawings = Drawings(outlet, lambda: not self.solver.idle or bool(engine.waiting), self.fault)
+        self.drawings = Drawings(outlet, self._busy, self.fault)
         with self.lock:
             for shot in engine.intake.open.values():
                 shot.touched_at = time.monotonic()
@@ -99,6 +99,9 @@ class Service:
     def fault(self, error: Exception) -> None:
         with self.turn():
             self.engine.announce(fault(error))
+
+    def _busy(self) -> bool:
+        return bool(self.engine.waiting or not self.solver.idle or self.meter.was_behind)
 
     @property
     def full(self) -> bool:
@@ -152,6 +155,7 @@ class Service:
     def _skip(self, jobs: list[Job]) -> None:
         for job in jobs:
             self._solves["solves_skipped"] += 1
+            self.drawings.offer(job, None)
             source, shot = job.linear.figures[:2]
             text = f"the solver is behind, so shot {shot} gets only its linear estimate"
             self.engine.announce(Event("overload", text, source, shot, no_estimate=True))
@@ -171,6 +175,7 @@ class Service:
         engine, (source, shot) = self.engine, job.linear.figures[:2]
         if isinstance(outcome, Exception):
             self._solves["solves_failed"] += job.final
+            self.drawings.offer(job, None)
             text = f"the physical solve of shot {shot} failed: {type(outcome).__name__}: {outcome}"
             return engine.announce(Event("solver", text, source, shot, failed=True, no_estimate=job.final))
         self._solves["solves"] += job.final
@@ -188,6 +193,8 @@ class Service:
         self.engine.configure(plan, settings, reset=reset)
         with self.outlet.lock:
             self.outlet.results.forget(outdated_fields(changed))
+        if "fidelity_bounds" in outdated_fields(changed):
+            self.drawings.retarget(settings)
         text = "reset" if reset else f"changed: {', '.join(changed) or 'nothing'}"
         self.engine.announce(Event("settings", text, changed=changed))
         self.drain()
