@@ -13,7 +13,6 @@ import numpy as np
 
 from daq_adapters import Trace
 from streamqt import __version__
-from streamqt.atoms.experiment import Experiment
 from streamqt.checks import as_array, real_number, whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.methods import DEFAULT_METHOD, check_method
@@ -63,7 +62,7 @@ def gather(traces: Any, options: RecordOptions, samples: int, skip: Iterable[Any
 
 def _prepared(source: Plan | Model, name: str, refit: bool, progress: Progress | None) -> Plan | Model:
     """The plan to reconstruct against, or the model to refit. An atomic model's plan is then never built."""
-    if not isinstance(source, Plan | Model | Experiment):
+    if not isinstance(source, Plan | Model):
         raise InputError(f"expected a Plan, a Model or the name of a file, got {type(source).__name__}")
     if not refit:
         return source if isinstance(source, Plan) else source.plan(progress)

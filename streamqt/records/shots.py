@@ -22,7 +22,7 @@ from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.estimation.purity import unbiased_purity
-from streamqt.estimation.quality import Assessment, Doubt, assess
+from streamqt.estimation.quality import Assessment, assess
 from streamqt.estimation.summary import estimate_rows
 from streamqt.models.model import Model
 from streamqt.plan import Plan
@@ -173,13 +173,6 @@ class Reconstructor:
         grids = [model.grid] if isinstance(model, Experiment) else self._aligner.parts
         active = np.concatenate([np.arange(grid.samples) >= grid.first for grid in grids])
         missing = int((active & np.isnan(record.on(len(active)))).sum())
-        if not hasattr(fit, "assessment"):
-            doubts = [Doubt(*text.split(": ", 1)) for text in fit.warnings]
-            found = assess(fit.estimate)
-            found = replace(
-                found, doubts=(*(d for d in found.doubts if d.kind != "untested"), *doubts), fit_p=fit.p_value
-            )
-            return _Fit(fit.estimate, found, fit.experiment.plan, missing, 0, parameters, list(fit.pinned))
         return _Fit(
             fit.estimate, fit.assessment, lambda: fit.plan, missing, fit.clipped, parameters, list(fit.pinned)
         )
