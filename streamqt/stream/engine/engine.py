@@ -147,10 +147,10 @@ class Engine:
                 sight = self._sight(shot)
                 self._show(sight, appraise(sight, shot.linear()), shot.verdict)
 
-    def slow_look(self) -> Sight | None:
-        """The next running look that `look` has left."""
+    def slow_look(self, opened_before: float) -> Sight | None:
+        """The next running look that `look` has left, at a shot that is old enough to want one."""
         for key, shot in self.intake.unseen.items():
-            if self._slow(shot):
+            if self._slow(shot) and shot.opened_at <= opened_before:
                 del self.intake.unseen[key]
                 return self._sight(shot).frozen()
         return None
@@ -209,7 +209,8 @@ class Engine:
 
     def _misfit(self, about: LinearReport, assessment: Assessment, chi2: float, dof: float) -> None:
         source, shot = about.figures.source, about.figures.shot
-        text, fit_p, size = f"shot {shot}: {assessment.texts[0]}", assessment.fit_p, assessment.misfit_size
+        text = f"shot {shot}: {assessment.texts[0].removeprefix('misfit: ')}"
+        fit_p, size = assessment.fit_p, assessment.misfit_size
         self.announce(Event("misfit", text, source, shot, fit_p=fit_p, chi2=chi2, dof=dof, misfit_size=size))
 
     def _ended(self, shot: Shot, reason: str) -> None:
@@ -250,7 +251,7 @@ class Engine:
         untested = [doubt for doubt in assessment.doubts if doubt.kind == "untested"]
         if untested and not epoch.untested:
             epoch.untested = True
-            self.announce(Event("untested", str(untested[0]), *shot.key))
+            self.announce(Event("untested", str(untested[0]).removeprefix("untested: "), *shot.key))
         measured = self._measured(shot, sight.values(), ended.plan, fit.curve if fit else None)
         job = Job(found.linear.evidence, ended.aim, report, assessment, found.answer, ended.verdict, measured)
         own = None if measured else sight.own()

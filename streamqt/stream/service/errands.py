@@ -22,6 +22,9 @@ from streamqt.stream.service.worker import Worker
 if TYPE_CHECKING:
     from streamqt.stream.service.service import Service
 
+# A shot that is over within this time would outrun a slow look, which could only delay its final estimate.
+_YOUNG_S = 0.02
+
 
 class Errands:
     """One thread brings waiting shots to their final estimates. Another takes the running looks."""
@@ -43,7 +46,8 @@ class Errands:
     def wake(self, *, changed: bool = False) -> None:
         if changed or self._engine.waiting:
             self._finals.wake()
-        if self._engine.intake.unseen:
+        unseen = self._engine.intake.unseen
+        if unseen and min(shot.opened_at for shot in unseen.values()) <= time.monotonic() - _YOUNG_S:
             self._looks.wake()
 
     def close(self) -> None:
@@ -60,7 +64,7 @@ class Errands:
 
     def _next_look(self) -> bool:
         with self._service.lock:
-            sight = self._engine.slow_look()
+            sight = self._engine.slow_look(time.monotonic() - _YOUNG_S)
         if sight is not None:
             started = time.monotonic()
             self._appraise(sight)
