@@ -20,12 +20,13 @@ from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
 from streamqt.stream.engine import verdict as verdicts
 from streamqt.stream.engine.aim import Aim
+from streamqt.stream.engine.epoch import Epoch
 from streamqt.stream.engine.intake import Intake, fault
 from streamqt.stream.engine.jobs import Job, Measured
 from streamqt.stream.engine.looks import Appraisal, Fit, Sight, appraise
 from streamqt.stream.engine.reports import Ending, Event, LinearReport, Load, PhysicalReport, Report, Status
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.engine.shots import DriftingShot, Epoch, Shot
+from streamqt.stream.engine.shots import DriftingShot, Shot
 from streamqt.stream.engine.verdict import Verdict
 from streamqt.stream.wire.messages import Key
 

@@ -8,8 +8,10 @@ from collections.abc import Callable
 
 from streamqt.errors import InputError
 from streamqt.estimation.estimator import Estimator
+from streamqt.stream.engine.epoch import Epoch
+from streamqt.stream.engine.live_shots import LiveShot
 from streamqt.stream.engine.reports import Event
-from streamqt.stream.engine.shots import DriftingShot, Epoch, LiveShot, Sender, Shot
+from streamqt.stream.engine.shots import DriftingShot, Sender, Shot
 from streamqt.stream.engine.tables import Usage
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import End, Key, Operators, Samples, Source, parse_input

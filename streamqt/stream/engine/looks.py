@@ -19,8 +19,9 @@ from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.quality import Assessment, assess, glance, suspect
 from streamqt.estimation.tracked import TrackedShot
 from streamqt.stream.engine.aim import Aim
+from streamqt.stream.engine.epoch import Tuning
 from streamqt.stream.engine.reports import Figures, Overlap, Watched
-from streamqt.stream.engine.shots import Shot, Test, Tuning
+from streamqt.stream.engine.shots import Shot, Test
 from streamqt.stream.engine.verdict import Answer, find
 
 # During a shot the model is tested again once the record has grown by this factor.

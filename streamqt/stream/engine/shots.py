@@ -1,28 +1,23 @@
-"""A shot under way, and the accumulation that it will join."""
+"""A shot under way, and what is known of the source that sends it."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from streamqt.checks import check_finite
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.estimator import Estimator
-from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.quality import Assessment, carried
-from streamqt.plan import Plan
+from streamqt.estimation.quality import Assessment
 from streamqt.sampling import Spans
-from streamqt.stream.engine.aim import Aim
+from streamqt.stream.engine.epoch import Epoch
 from streamqt.stream.engine.reports import LinearReport
-from streamqt.stream.engine.settings import Settings
 from streamqt.stream.engine.tables import Table, Usage
 from streamqt.stream.engine.verdict import Verdict
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Key, Operators, Samples, Source
+from streamqt.stream.wire.messages import Key, Samples, Source
 
 
 class Test(NamedTuple):
@@ -36,60 +31,6 @@ class Test(NamedTuple):
     received: int = 0
     excess: float = 0.0
     held: bool = False
-
-
-class Tuning(NamedTuple):
-    """Where a tracker has got to, for running estimates only.
-
-    plan: at the latest settings.
-    shapes: (N, 2k) volts, how the record of `target` changes as each setting drifts up and down.
-    """
-
-    plan: Plan
-    target: np.ndarray | None = None
-    shapes: np.ndarray | None = None
-
-
-@dataclass(eq=False)
-class Epoch:
-    """Shots between two resets. They share a plan, a mode and a σ, and may be pooled.
-
-    prior: the finished shots, already discounted for the next one.
-    taint: how far grossly wrong shots in `prior` may have moved it, as `quality.carried` reckons it.
-    dim, weighted: the dimension of the pooled samples, and whether they have a σ, once known.
-    verdict: of the accumulation.
-    untested: whether it has been announced that these shots have no test of the model.
-    """
-
-    number: int
-    aim: Aim
-    tuning: Tuning | None = None
-    prior: Evidence | None = None
-    shots: int = 0
-    taint: float = 0.0
-    dim: int | None = None
-    weighted: bool | None = None
-    verdict: Verdict = field(default_factory=Verdict)
-    untested: bool = False
-
-    @property
-    def plan(self) -> Plan | None:
-        return self.aim.plan
-
-    @property
-    def settings(self) -> Settings:
-        return self.aim.settings
-
-    @property
-    def pooled(self) -> bool:
-        return self.settings.mode != "single"
-
-    def absorb(self, total: Evidence, harm: float) -> None:
-        if self.pooled:
-            keep = self.settings.forgetting if self.settings.mode == "forget" else 1.0
-            self.prior = total if keep == 1 else total.discounted(keep)
-            self.taint = carried(self.taint, harm, keep)
-            self.shots += 1
 
 
 class Sender:
@@ -259,79 +200,3 @@ class DriftingShot(Shot):
         self.sigma = sigma
         place = self.volts[message.start : message.start + len(message.values)]
         np.copyto(place, message.values, where=np.isnan(place))
-
-
-class LiveShot(Shot):
-    """A shot whose operators arrive in messages. Samples and operators wait for each other."""
-
-    def __init__(self, source: Source, number: int, epoch: Epoch, sender: Sender, usage: Usage) -> None:
-        super().__init__(source, number, epoch, sender)
-        self._seen = Spans()
-        self._waiting = Table(usage)  # columns: value, σ
-        self._operators = Table(usage)
-        self._used_shared = Spans()
-
-    def _check_fragments(self, more: int = 0) -> None:
-        tables = max(len(self._waiting.starts), len(self._operators.starts))
-        if max(len(self._seen), len(self._used_shared), tables) + more > 8 * limits.FRAGMENTS:
-            raise InputError(
-                f"the shot is in more separate pieces than the limit of {8 * limits.FRAGMENTS:,}"
-            )
-
-    def add_samples(self, message: Samples) -> None:
-        if message.values.dtype.kind == "c":
-            raise InputError("values must be real: complex ones need a plan that was made with iq=True")
-        there = ~np.isnan(message.values) if message.skip_nan else np.ones(len(message.values), bool)
-        check_finite(np.where(there, message.values, 0), "values")
-        self._check_weighting(message)
-        self._check_fragments(int(np.count_nonzero(there[1:] > there[:-1])))
-        start, stop, before = message.start, message.start + len(there), self.received
-        rows = np.empty((len(there), 2))
-        rows[:, 0] = message.values
-        rows[:, 1] = (self.sigma or math.nan) if message.sigma is None else message.sigma
-        for low, high in self._seen.absent(start, stop):
-            self.arrived += high - low
-            edges = np.flatnonzero(np.diff(there[low - start : high - start], prepend=False, append=False))
-            for first, last in (low + edges.reshape(-1, 2)).tolist():
-                self._waiting.put(first, rows[first - start : last - start].copy())
-                self.received += last - first
-        self._seen.add(start, stop)
-        self.duplicates += message.present - (self.received - before)
-        self._note(stop, message.sigma is not None)
-        self.match(start, stop)
-
-    def add_operators(self, message: Operators) -> None:
-        self._check_fragments()
-        start, stop = message.start, message.start + len(message.operators)
-        if self._used_shared.absent(start, stop) != [(start, stop)]:
-            raise InputError("these samples were already used with the source's operators for every shot")
-        wanted = self._seen.absent(start, stop)
-        wanted += [(first, first + len(rows)) for first, rows in self._waiting.find(start, stop)]
-        for low, high in wanted:
-            self._operators.put(low, message.operators[low - start : high - start].copy())
-        self.match(start, stop)
-
-    def match(self, start: int, stop: int) -> None:
-        """Use the waiting samples in [start, stop) that have operators: the shot's own, else the source's."""
-        for table in (self._operators, self.sender.operators):
-            for first, rows in self._waiting.find(start, stop):
-                for low, operators in table.find(first, first + len(rows)):
-                    high = low + len(operators)
-                    self._use(low, rows[low - first : high - first], operators)
-                    self._waiting.remove(low, high)
-                    if table is self._operators:
-                        table.remove(low, high)
-                    else:
-                        self._used_shared.add(low, high)
-        self.queued = self._waiting.rows
-
-    def _use(self, start: int, rows: np.ndarray, operators: np.ndarray) -> None:
-        if self.estimator is None:
-            self.estimator = Estimator(dim=operators.shape[-1])
-        sigma = None if math.isnan(rows[0, 1]) else rows[:, 1].copy()
-        self.estimator.update(rows[:, 0].copy(), operators=operators, sigma=sigma, start=start)
-
-    def release(self) -> None:
-        super().release()
-        self._waiting.clear()
-        self._operators.clear()

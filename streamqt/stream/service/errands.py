@@ -15,8 +15,9 @@ from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.tracked import ShotTracker, TrackedShot
 from streamqt.plan import Plan
 from streamqt.stream.engine.engine import Ended
+from streamqt.stream.engine.epoch import Tuning
 from streamqt.stream.engine.looks import Appraisal, Fit, Sight, appraise
-from streamqt.stream.engine.shots import DriftingShot, Tuning
+from streamqt.stream.engine.shots import DriftingShot
 from streamqt.stream.service.worker import Worker
 
 if TYPE_CHECKING:
