@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from streamqt.estimation.tracked import ShotTracker
     from streamqt.plan import Plan
     from streamqt.stream.engine.settings import Settings
-    from streamqt.stream.service.server import Server
+    from streamqt.stream.service.listener import Listener
 
 _TELL_S = 10.0
 _EXACT = "the error bars take the settings as exact; if they drift, serve their model with --track"
@@ -158,30 +158,14 @@ def _source(args: argparse.Namespace) -> tuple[Plan | None, ShotTracker | None]:
 
 
 def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
-    from streamqt.states import load_state
-    from streamqt.stream.engine.settings import Settings, plan_observable
+    from streamqt.stream.service.choices import chosen_settings
 
-    if plan is not None and args.dim not in (None, plan.dim):
-        raise InputError(f"--dim is {args.dim}, but the plan has dimension {plan.dim}")
-    if args.forgetting is not None and args.mode != "forget":
-        raise InputError("--forgetting goes only with --mode forget")
-    dim = args.dim if plan is None else plan.dim
-    from_file = args.target and args.target.lower().endswith(".npy")
-    if args.target and not from_file and dim is None:
-        raise InputError(f"the target {args.target!r} needs a dimension: give a plan, --dim or a .npy file")
-    watch = read_watch(args.watch)
-    return Settings(
-        dim=dim,
-        target=load_state(args.target, dim) if args.target else None,
-        target_name=os.path.basename(args.target).encode(errors="replace").decode() if args.target else None,
-        forgetting=args.forgetting or 0.9,
-        watch={name: plan_observable(plan, name) if item is None else item for name, item in watch.items()},
-        **{name: getattr(args, name) for name in ("sigma", "mode", "method", "solver")},
-        **{name: getattr(args, name) for name in ("threshold", "precision", "confidence")},
-    )
+    names = "dim target forgetting sigma mode method solver threshold precision confidence"
+    given = {name: getattr(args, name) for name in names.split()}
+    return chosen_settings(plan, "--", watch=read_watch(args.watch), **given)
 
 
-def _start(server: Server, args: argparse.Namespace) -> None:
+def _start(server: Listener, args: argparse.Namespace) -> None:
     from streamqt.stream.service.service import Options
 
     plan, tracker = _source(args)
@@ -218,12 +202,12 @@ def _saying_so() -> Iterator[None]:
 def run(args: argparse.Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
-    from streamqt.stream.service.server import Server
+    from streamqt.stream.service.listener import Listener
 
     # What the library would warn of goes out in the messages.
     warnings.simplefilter("ignore", StreamqtWarning)
     events, started = _EventLog(), threading.Event()
-    server = Server(
+    server = Listener(
         {name: getattr(args, name) for name in ("input", "output", "control")},
         planned=bool(args.plan),
         keys=args.keys,

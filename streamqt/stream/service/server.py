@@ -1,176 +1,167 @@
-"""Moves bytes between the sockets and the service: one thread for input, and one for control."""
+"""`streamqt serve` inside a script or a notebook: the same service, in a thread."""
 
 from __future__ import annotations
 
+import atexit
 import threading
-import time
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
-import zmq
-
+from streamqt.checks import real_number, whole_number
+from streamqt.errors import InputError
+from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.estimation.tracked import ShotTracker
 from streamqt.plan import Plan
-from streamqt.stream.engine.intake import fault
-from streamqt.stream.engine.reports import Event
-from streamqt.stream.engine.settings import Settings
-from streamqt.stream.service.binding import Gate, check_exposure
-from streamqt.stream.service.control import Control
-from streamqt.stream.service.outlet import Outlet
-from streamqt.stream.service.publisher import Publisher
-from streamqt.stream.service.service import Options, Service
-from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Fields, pack
-from streamqt.stream.wire.sockets import readable
+from streamqt.stream.service.choices import chosen_settings
+from streamqt.stream.service.listener import Listener
+from streamqt.stream.service.service import Options
+from streamqt.stream.wire.messages import Fields
+from streamqt.stream.wire.sockets import ServiceError
 
-_TICK_S = 0.02
-# After such a pause, whoever has subscribed in it is signed up first, and so misses nothing of the next shot.
-_PAUSE_S = 0.005
-_LAST_CALL_S = 2.0
-_CLOSING_S = 10.0
-# While input or solves are waiting, running linear estimates get this share of the time, after a burst. They
-# get the second while input has been waiting from one tick to the next.
-_LOOK_SHARE, _LAGGING_SHARE = 0.1, 0.02
-_BURST_S = 0.25
-_BATCH_S = 0.001
+_FREE_PORT = "tcp://127.0.0.1:*"
+
+
+class PlanMaker(Protocol):
+    """A Model, as far as the stream needs to know."""
+
+    def plan(self) -> Plan: ...
+
+
+def _plan_of(source: Plan | PlanMaker | str | Path | None, tracker: ShotTracker | None) -> Plan | None:
+    if tracker is not None and not callable(getattr(tracker, "track", None)):
+        raise InputError(f"tracker must be a streamqt.calibration.Tracker, got {type(tracker).__name__}")
+    if source is None:
+        return None if tracker is None else tracker.plan
+    if isinstance(source, str | Path):
+        source = Plan.load(source)
+    if not isinstance(source, Plan) and not callable(getattr(source, "plan", None)):
+        raise InputError(
+            f"a Server needs a Plan, a Model or a saved plan's path, got {type(source).__name__}"
+        )
+    plan = source if isinstance(source, Plan) else source.plan()
+    if tracker is not None and (len(plan), plan.dim) != (len(tracker.plan), tracker.plan.dim):
+        raise InputError("the tracker is for another model: its plan has another length or dimension")
+    return plan
+
+
+def _count(value: Any, name: str) -> int:
+    if whole_number(value, name) < 1:
+        raise InputError(f"{name} must be 1 or more, got {value}")
+    return int(value)
 
 
 class Server:
-    """Binds the sockets, and from then on answers requests. `start` warms up, and `run` serves until `stop`.
+    """A running service. `input`, `output` and `control` are its endpoints, by default on free local ports.
 
-    `stop` is safe in a signal handler.
-    planned: False if operators will come as messages, which are far longer, so that fewer may queue.
-    on_stop: called after a `stop` on the control socket.
+    It is ready when the constructor returns, and runs until `close`, the end of a `with` block, a client's
+    `stop` or the end of the program. The keywords are the options of `streamqt serve`, with times in seconds.
+
+    plan: a Plan, a Model or the path of a saved plan. With None, producers send the operators.
+    tracker: a `streamqt.calibration.Tracker`, to fit each shot's settings as `serve --track` does.
+    target: a state's name, a file, a ket or a density matrix.
+    watch: {name: Hermitian matrix}, or names of the plan's observables.
+    on_event: called with the fields of each event, on one of the service's threads. Keep it quick.
     """
 
     def __init__(
         self,
-        endpoints: Mapping[str, str],
+        plan: Plan | PlanMaker | str | Path | None = None,
+        sigma: float | None = None,
         *,
-        planned: bool = True,
+        tracker: ShotTracker | None = None,
+        dim: int | None = None,
+        clip: tuple[float, float] | None = None,
+        journal: str | Path | None = None,
+        mode: str = "single",
+        forgetting: float | None = None,
+        method: str = DEFAULT_METHOD,
+        solver: str = "native",
+        watch: Mapping[str, Any] | Iterable[str] = (),
+        target: Any = None,
+        threshold: float | None = None,
+        precision: float | None = None,
+        confidence: float = 0.95,
+        chunk: int = 100,
+        physical_interval: float = 0.05,
+        shot_timeout: float | None = None,
+        solve_queue: int = 1024,
+        overload: str = "skip",
+        input: str = _FREE_PORT,
+        output: str = _FREE_PORT,
+        control: str = _FREE_PORT,
         keys: str | Path | None = None,
         insecure: bool = False,
         on_event: Callable[[Fields], None] = lambda _: None,
-        on_stop: Callable[[], None] = lambda: None,
     ) -> None:
-        check_exposure(endpoints.values(), keys, insecure)
-        self.stopping = self._closed = False
-        self._on_stop = on_stop
+        if overload not in ("skip", "wait"):
+            raise InputError(f"overload must be 'skip' or 'wait', got {overload!r}")
+        if shot_timeout is not None:
+            shot_timeout = real_number(shot_timeout, "shot_timeout", positive=True)
+        options = Options(
+            journal=journal,
+            chunk=_count(chunk, "chunk"),
+            physical_interval_s=real_number(physical_interval, "physical_interval", positive=True),
+            shot_timeout_s=shot_timeout,
+            solve_queue=_count(solve_queue, "solve_queue"),
+            overload=overload,
+        )
+        plan = _plan_of(plan, tracker)
+        if clip is not None:
+            if plan is None or tracker is not None:
+                raise InputError("clip needs a plan, and no tracker: set clip in a tracked model's detector")
+            plan = plan.with_detector_settings(clip=clip)
+        settings = chosen_settings(
+            plan,
+            "",
+            dim=dim,
+            target=target,
+            forgetting=forgetting,
+            watch=watch,
+            sigma=getattr(tracker, "sigma", None) if sigma is None else sigma,
+            mode=mode,
+            method=method,
+            solver=solver,
+            threshold=threshold,
+            precision=precision,
+            confidence=confidence,
+        )
+        endpoints = {"input": input, "output": output, "control": control}
         with ExitStack() as stack:
-            context = stack.enter_context(zmq.Context())
-            context.setsockopt(zmq.LINGER, 500)
-            context.setsockopt(zmq.MAXMSGSIZE, limits.FRAME_BYTES)
-            gate = Gate(context, keys)
-            stack.callback(gate.close)
-            kinds = {"input": zmq.SUB, "output": zmq.XPUB, "control": zmq.ROUTER}
-            sockets = {name: stack.enter_context(context.socket(kind)) for name, kind in kinds.items()}
-            self._input, self._control = sockets["input"], sockets["control"]
-            # Beyond this many messages TCP holds the producer back.
-            self._input.setsockopt(zmq.RCVHWM, 2000 if planned else 256)
-            self._input.setsockopt(zmq.RCVTIMEO, int(1000 * _TICK_S))
-            self._input.subscribe(b"")
-            self._control.setsockopt(zmq.RCVHWM, 4)
-            self.outlet = Outlet(Publisher(sockets["output"]), on_event)
-            self.endpoints = {name: gate.bind(sockets[name], endpoints[name], name) for name in kinds}
-            self._requests = Control(self.outlet, self._stop_on_request)
-            control = threading.Thread(target=self._answer_requests, name="control", daemon=True)
-            control.start()
-            stack.callback(control.join)
-            stack.callback(setattr, self, "_closed", True)
-            self._resources = stack.pop_all()
+            self._listener = stack.enter_context(
+                Listener(endpoints, planned=plan is not None, keys=keys, insecure=insecure, on_event=on_event)
+            )
+            self._listener.start(plan, settings, options, tracker)
+            stack.pop_all()
+        self.input, self.output, self.control = (self._listener.endpoints[name] for name in endpoints)
+        self._failure: Exception | None = None
+        self._thread = threading.Thread(target=self._serve, name="streamqt server", daemon=True)
+        self._thread.start()
+        atexit.register(self.close)
+
+    def _serve(self) -> None:
+        try:
+            with self._listener:
+                self._listener.run()
+        except Exception as error:
+            self._failure = error
+
+    def close(self) -> None:
+        """Take in what has arrived, finish its estimates, and free the ports and the journal."""
+        self._listener.stop()
+        self._thread.join()
+        atexit.unregister(self.close)
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise ServiceError(f"the service failed: {type(failure).__name__}: {failure}") from failure
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: Any) -> None:
-        self._resources.close()
+        self.close()
 
-    def stop(self) -> None:
-        self.stopping = True
-
-    def _stop_on_request(self) -> None:
-        self.stop()
-        self._on_stop()
-
-    def start(
-        self, plan: Plan | None, settings: Settings, options: Options, tracker: ShotTracker | None = None
-    ) -> None:
-        """Compile, warm up and resume from the journal. Until this returns, the state is "starting"."""
-        self.service = Service(plan, settings, options, self.outlet, tracker)
-        self._resources.callback(self.service.close, _CLOSING_S)
-        self._requests.attach(self.service)
-
-    def _take_batch(self, now: float) -> None:
-        """Take what is waiting, up to the end of a shot, with nothing else between the messages."""
-        service = self.service
-        with suppress(zmq.Again):
-            while not (service.engine.jobs or service.full) and time.monotonic() < now + _BATCH_S:
-                service.take(self._input.recv(zmq.NOBLOCK), now)
-
-    def run(self) -> None:
-        service, receive, clock = self.service, self._input.recv, time.monotonic
-        engine, lock, solver = service.engine, service.lock, service.solver
-        intake, meter = engine.intake, service.meter
-        credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
-        while True:
-            frame = None
-            if service.full:
-                time.sleep(0.002)
-            else:
-                try:  # noqa: SIM105 (a context manager would cost each chunk a microsecond)
-                    frame = receive()
-                except zmq.Again:
-                    pass
-            with lock:
-                now = clock()
-                try:
-                    if frame is not None:
-                        if now - meter.input_at > _PAUSE_S:
-                            service.admit()
-                        service.take(frame, now)
-                    pressed = credit_s <= 0 and (solver.behind or readable(self._input))
-                    if pressed and frame is not None:
-                        self._take_batch(now)
-                    if intake.unseen and not pressed:
-                        engine.look()
-                        service.drain()
-                        credit_s = max(credit_s - (clock() - now), -_BURST_S)
-                    else:
-                        service.drain()
-                    if now - ticked_at >= _TICK_S:
-                        behind = readable(self._input)
-                        share = _LAGGING_SHARE if behind and meter.was_behind else _LOOK_SHARE
-                        credit_s = min(credit_s + share * (now - ticked_at), _BURST_S)
-                        ticked_at = now
-                        service.tick(clock(), behind)
-                except Exception as error:
-                    engine.announce(fault(error))
-            if frame is not None and not (solver.behind or readable(self._input)):
-                intake.anticipate()
-            if self.stopping:
-                # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
-                last_call = last_call or clock() + _LAST_CALL_S
-                with lock:
-                    service.wind_down()
-                    if not readable(self._input):
-                        return
-                    if now > last_call:
-                        text = "the service is stopping, and leaves the input that is still waiting unread"
-                        return engine.announce(Event("overload", text))
-
-    def _answer_requests(self) -> None:
-        control, socket = self._requests, self._control
-        while not self._closed:
-            replies = []
-            if socket.poll(1 if control.expecting else 50):
-                *sender, body = socket.recv_multipart()
-                if (reply := control.answer(sender, body)) is not None:
-                    replies.append((sender, reply))
-            for sender, reply in replies + control.settled():
-                socket.send_multipart([*sender, pack(reply)])
-            if control.service is not None:
-                control.service.pulse()
-        for sender, reply in control.close():
-            socket.send_multipart([*sender, pack(reply)])
+    def __repr__(self) -> str:
+        state = "running" if self._thread.is_alive() else "stopped"
+        return f"<Server {state}: input {self.input}, output {self.output}, control {self.control}>"

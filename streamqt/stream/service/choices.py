@@ -1,0 +1,52 @@
+"""From what a user asks for, on the command line or as keywords, to a service's first settings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from streamqt.checks import hermitian
+from streamqt.errors import InputError
+from streamqt.plan import Plan
+from streamqt.states import density_matrix, load_state
+from streamqt.stream.engine.settings import Settings, plan_observable
+
+
+def chosen_settings(
+    plan: Plan | None,
+    dashes: str,
+    *,
+    dim: int | None,
+    target: Any,
+    forgetting: float | None,
+    watch: Mapping[str, Any] | Iterable[str],
+    **plain: Any,
+) -> Settings:
+    """`dashes` goes before an option's name in an error. `plain` are the settings that need no reading."""
+    if plan is not None and dim not in (None, plan.dim):
+        raise InputError(f"{dashes}dim is {dim}, but the plan has dimension {plan.dim}")
+    if forgetting is not None and plain.get("mode") != "forget":
+        raise InputError(f"{dashes}forgetting goes only with {dashes}mode forget")
+    dim, name = dim if plan is None else plan.dim, None
+    if isinstance(target, str | Path):
+        if dim is None and not Path(target).is_file() and Path(target).suffix.lower() != ".npy":
+            raise InputError(
+                f"the target {target!r} needs a dimension: give a plan, {dashes}dim or a .npy file"
+            )
+        name, target = Path(target).name.encode(errors="replace").decode(), load_state(target, dim)
+    elif target is not None:
+        target = density_matrix(target, dim)
+    if not isinstance(watch, Mapping):
+        watch = dict.fromkeys([watch] if isinstance(watch, str) else watch)
+    return Settings(
+        dim=dim,
+        target=target,
+        target_name=name,
+        forgetting=0.9 if forgetting is None else forgetting,
+        watch={
+            key: plan_observable(plan, key) if item is None else hermitian(item, f"the observable {key!r}")
+            for key, item in watch.items()
+        },
+        **plain,
+    )

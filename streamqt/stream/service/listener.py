@@ -1,0 +1,176 @@
+"""Moves bytes between the sockets and the service: one thread for input, and one for control."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from streamqt.estimation.tracked import ShotTracker
+from streamqt.plan import Plan
+from streamqt.stream.engine.intake import fault
+from streamqt.stream.engine.reports import Event
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.service.binding import Gate, check_exposure
+from streamqt.stream.service.control import Control
+from streamqt.stream.service.outlet import Outlet
+from streamqt.stream.service.publisher import Publisher
+from streamqt.stream.service.service import Options, Service
+from streamqt.stream.wire import limits
+from streamqt.stream.wire.messages import Fields, pack
+from streamqt.stream.wire.sockets import readable
+
+_TICK_S = 0.02
+# After such a pause, whoever has subscribed in it is signed up first, and so misses nothing of the next shot.
+_PAUSE_S = 0.005
+_LAST_CALL_S = 2.0
+_CLOSING_S = 10.0
+# While input or solves are waiting, running linear estimates get this share of the time, after a burst. They
+# get the second while input has been waiting from one tick to the next.
+_LOOK_SHARE, _LAGGING_SHARE = 0.1, 0.02
+_BURST_S = 0.25
+_BATCH_S = 0.001
+
+
+class Listener:
+    """Binds the sockets, and from then on answers requests. `start` warms up, and `run` serves until `stop`.
+
+    `stop` is safe in a signal handler.
+    planned: False if operators will come as messages, which are far longer, so that fewer may queue.
+    on_stop: called after a `stop` on the control socket.
+    """
+
+    def __init__(
+        self,
+        endpoints: Mapping[str, str],
+        *,
+        planned: bool = True,
+        keys: str | Path | None = None,
+        insecure: bool = False,
+        on_event: Callable[[Fields], None] = lambda _: None,
+        on_stop: Callable[[], None] = lambda: None,
+    ) -> None:
+        check_exposure(endpoints.values(), keys, insecure)
+        self.stopping = self._closed = False
+        self._on_stop = on_stop
+        with ExitStack() as stack:
+            context = stack.enter_context(zmq.Context())
+            context.setsockopt(zmq.LINGER, 500)
+            context.setsockopt(zmq.MAXMSGSIZE, limits.FRAME_BYTES)
+            gate = Gate(context, keys)
+            stack.callback(gate.close)
+            kinds = {"input": zmq.SUB, "output": zmq.XPUB, "control": zmq.ROUTER}
+            sockets = {name: stack.enter_context(context.socket(kind)) for name, kind in kinds.items()}
+            self._input, self._control = sockets["input"], sockets["control"]
+            # Beyond this many messages TCP holds the producer back.
+            self._input.setsockopt(zmq.RCVHWM, 2000 if planned else 256)
+            self._input.setsockopt(zmq.RCVTIMEO, int(1000 * _TICK_S))
+            self._input.subscribe(b"")
+            self._control.setsockopt(zmq.RCVHWM, 4)
+            self.outlet = Outlet(Publisher(sockets["output"]), on_event)
+            self.endpoints = {name: gate.bind(sockets[name], endpoints[name], name) for name in kinds}
+            self._requests = Control(self.outlet, self._stop_on_request)
+            control = threading.Thread(target=self._answer_requests, name="control", daemon=True)
+            control.start()
+            stack.callback(control.join)
+            stack.callback(setattr, self, "_closed", True)
+            self._resources = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._resources.close()
+
+    def stop(self) -> None:
+        self.stopping = True
+
+    def _stop_on_request(self) -> None:
+        self.stop()
+        self._on_stop()
+
+    def start(
+        self, plan: Plan | None, settings: Settings, options: Options, tracker: ShotTracker | None = None
+    ) -> None:
+        """Compile, warm up and resume from the journal. Until this returns, the state is "starting"."""
+        self.service = Service(plan, settings, options, self.outlet, tracker)
+        self._resources.callback(self.service.close, _CLOSING_S)
+        self._requests.attach(self.service)
+
+    def _take_batch(self, now: float) -> None:
+        """Take what is waiting, up to the end of a shot, with nothing else between the messages."""
+        service = self.service
+        with suppress(zmq.Again):
+            while not (service.engine.jobs or service.full) and time.monotonic() < now + _BATCH_S:
+                service.take(self._input.recv(zmq.NOBLOCK), now)
+
+    def run(self) -> None:
+        service, receive, clock = self.service, self._input.recv, time.monotonic
+        engine, lock, solver = service.engine, service.lock, service.solver
+        intake, meter = engine.intake, service.meter
+        credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
+        while True:
+            frame = None
+            if service.full:
+                time.sleep(0.002)
+            else:
+                try:  # noqa: SIM105 (a context manager would cost each chunk a microsecond)
+                    frame = receive()
+                except zmq.Again:
+                    pass
+            with lock:
+                now = clock()
+                try:
+                    if frame is not None:
+                        if now - meter.input_at > _PAUSE_S:
+                            service.admit()
+                        service.take(frame, now)
+                    pressed = credit_s <= 0 and (solver.behind or readable(self._input))
+                    if pressed and frame is not None:
+                        self._take_batch(now)
+                    if intake.unseen and not pressed:
+                        engine.look()
+                        service.drain()
+                        credit_s = max(credit_s - (clock() - now), -_BURST_S)
+                    else:
+                        service.drain()
+                    if now - ticked_at >= _TICK_S:
+                        behind = readable(self._input)
+                        share = _LAGGING_SHARE if behind and meter.was_behind else _LOOK_SHARE
+                        credit_s = min(credit_s + share * (now - ticked_at), _BURST_S)
+                        ticked_at = now
+                        service.tick(clock(), behind)
+                except Exception as error:
+                    engine.announce(fault(error))
+            if frame is not None and not (solver.behind or readable(self._input)):
+                intake.anticipate()
+            if self.stopping:
+                # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
+                last_call = last_call or clock() + _LAST_CALL_S
+                with lock:
+                    service.wind_down()
+                    if not readable(self._input):
+                        return
+                    if now > last_call:
+                        text = "the service is stopping, and leaves the input that is still waiting unread"
+                        return engine.announce(Event("overload", text))
+
+    def _answer_requests(self) -> None:
+        control, socket = self._requests, self._control
+        while not self._closed:
+            replies = []
+            if socket.poll(1 if control.expecting else 50):
+                *sender, body = socket.recv_multipart()
+                if (reply := control.answer(sender, body)) is not None:
+                    replies.append((sender, reply))
+            for sender, reply in replies + control.settled():
+                socket.send_multipart([*sender, pack(reply)])
+            if control.service is not None:
+                control.service.pulse()
+        for sender, reply in control.close():
+            socket.send_multipart([*sender, pack(reply)])
