@@ -99,7 +99,7 @@ class Detector:
     """volts = gain · Tr(O_i ρ) + offset + noise, and what is done to them before the fit.
 
     gain, offset: volts per model unit, and volts.
-    clip: the digitiser's (low, high) limits in volts. Samples at or past them are counted and left out.
+    clip: the digitiser's (low, high) limits in volts. Samples at or past them count as clipped.
     bandpass_hz: the −3 dB edges of a Bessel band-pass with `filter_order` poles at each edge.
     filter_sos, filter_taps: a filter of your own at the sample rate, as second-order sections or FIR taps.
     filter_in: "software" filters samples and operators alike; "hardware" says that the samples arrive
@@ -213,7 +213,8 @@ class Detector:
     def noise_response(self, sample_rate_hz: float) -> np.ndarray:
         """The impulse response of `colour`. Its length is the noise's memory, and its norm the rms."""
         pole = np.abs(np.roots([1, *(-a for a in self.noise_ar or ())])).max(initial=0)
-        return _cut(self.colour(np.eye(1, max(4 * MAX_TAPS, int(12 / (1 - pole))))[0], sample_rate_hz))
+        length = max(4 * MAX_TAPS if self.noise_behind_filter else 1024, int(12 / (1 - pole)))
+        return _cut(self.colour(np.eye(1, length)[0], sample_rate_hz))
 
     def baseline_shapes(self, samples: int) -> np.ndarray:
         """(samples, baseline_order + 1) Legendre polynomials over a record; no columns without a baseline."""

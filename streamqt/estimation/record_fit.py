@@ -3,94 +3,20 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from streamqt.estimation.clipping import NEAR, declipped, room
 from streamqt.estimation.curve import with_unknowns
-from streamqt.estimation.evidence import Evidence, empty_gram
-from streamqt.estimation.gain import with_gain
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.reduction import Reduction, reductions_of
-from streamqt.estimation.residuals import Whitened
-from streamqt.estimation.whitening import View, Whitener, span
+from streamqt.estimation.reduction import reductions_of
+from streamqt.estimation.samples import Samples, Unknowns
+from streamqt.estimation.whitening import Whitener, span
 from streamqt.plan import Plan
 
 __all__ = ["FittedRecord", "fit_record"]
-
-# The residuals' pattern is not tested if the shapes of all parts together would take more numbers than this.
-_MOST_SHAPE_ENTRIES = 50_000_000
-
-
-class Unknowns(NamedTuple):
-    """(N, k) signals in volts, each of an unknown real amplitude that has this prior rms about 0."""
-
-    shapes: np.ndarray
-    widths: np.ndarray
-
-
-class _Samples(NamedTuple):
-    """A record as it is fitted: finite volts less the offset, with a weight of 0 for those not used.
-
-    noise: σ where it is unknown, as far as it is needed to weigh the priors; otherwise 1.
-    """
-
-    plan: Plan
-    volts: np.ndarray
-    weights: np.ndarray
-    noise_given: bool
-    rcond: float
-    unknowns: Unknowns | None
-    noise: float
-
-    def reduced(self, view: View = "fitted", gain: float = 1.0) -> tuple[Evidence, Reduction, np.ndarray]:
-        """(the evidence at a known gain, its reduction, the centred values)."""
-        plan, used, unit = self.plan, np.flatnonzero(self.weights), float(self.weights.max())
-        weights, shared = self.weights[: used[-1] + 1] / unit, reductions_of(plan)
-        if self.unknowns is None:
-            reduction = shared.get(plan, weights, self.rcond, view)
-        else:
-            shapes, widths = self.unknowns
-            whitener = Whitener(plan, weights, view).allowing(shapes, widths * math.sqrt(unit) / self.noise)
-            free_trace = bool(plan.gain_spreads[used[0]])
-            reduction = Reduction(whitener, whitener.mapped(shared.recorded), self.rcond, free_trace)
-        centred = reduction.centred(self.volts / gain)
-        b, square_sum = reduction.reduce(centred)
-        unit *= gain**2
-        rest = len(used), reduction.count, self.noise_given, plan.labels
-        return Evidence(reduction.gram, unit, unit * b, unit * square_sum, *rest), reduction, centred
-
-    def whitened(self, gain: float | None) -> Whitened:
-        """The record for the tests of its residuals. With a `gain`, they are of its own fit at that gain."""
-        filtered = any(part.detector.filtered and part.detector.noise_filtered for part in self.plan.parts)
-        evidence, reduction, centred = self.reduced("passband" if filtered else "fitted", gain or 1.0)
-        whitener = reduction.whitener
-        return Whitened(
-            reduction.rows,
-            centred,
-            evidence.weight * whitener.present,
-            whitener.basis()[: len(centred)],
-            whitener.stride,
-            evidence if filtered or gain else None,
-            not filtered and len(centred) == whitener.stride * (np.flatnonzero(self.weights)[-1] + 1),
-        )
-
-    def evidence(self) -> Evidence:
-        """Parts with the same gain_spread share a gain. The largest such group has its residuals tested."""
-        plan, gram = self.plan, empty_gram(self.plan.dim, self.rcond)
-        total = Evidence(gram, 1.0, np.zeros(plan.dim**2), 0.0, 0, 0, self.noise_given, plan.labels)
-        spreads = plan.gain_spreads[: len(self.volts)]
-        groups = {spread: self.weights * (spreads == spread) for spread in plan.distinct_spreads}
-        testable = len(self.volts) * (1 + plan.iq) * plan.shape_count <= _MOST_SHAPE_ENTRIES
-        for spread, weights in sorted(groups.items(), key=lambda group: np.count_nonzero(group[1])):
-            if weights.any():
-                group = self._replace(weights=weights)
-                own = with_gain(group.reduced()[0], spread**-2 if spread else math.inf)
-                gain = own.varying.value if own.varying else 1.0 if len(groups) > 1 else None
-                total = (total + own)._replace(record=partial(group.whitened, gain) if testable else None)
-        return total
 
 
 class FittedRecord:
@@ -114,7 +40,8 @@ class FittedRecord:
         used = np.isfinite(volts) & plan.active[: len(volts)]
         self._weights, self._volts = np.where(used, weights, 0.0), np.where(used, volts, 0)
         centred = self._volts - plan.offsets[: len(volts)]
-        self.evidence = _Samples(plan, centred, self._weights, noise_given, rcond, unknowns, noise).evidence()
+        samples = Samples(plan, centred, self._weights, noise_given, rcond, unknowns, noise).balanced()
+        self._weights, self.evidence = samples.weights, samples.evidence()
 
     @cached_property
     def _signal(self) -> np.ndarray:
@@ -169,6 +96,10 @@ class FittedRecord:
     def declipped(self, volts: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The samples to fit next, given that this fit lacked the clipped ones or had only guessed them."""
         plan, used, curve = self.plan, self._weights > 0, self.curve[: len(volts)]
+        if not self._given:
+            # Each part has one weight, which its clipped samples share.
+            parts = [self._weights[place] for place in plan.slices]
+            weights = np.concatenate([np.full(len(own), own.max(initial=0) or 1.0) for own in parts])
         evidence = self.evidence.varying.held if self.evidence.varying else self.evidence
         linear, factors = evidence.linear(), evidence.gram.factors
         # What matters is the scatter of raw samples about the curve, which a filter or a misfit hides from σ.

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import threading
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -76,6 +77,12 @@ class Reduction:
         self.count = len(root) + mean * self._per_residual
         self.gram.inherited = plain.factors.cutoff * self._per_residual
 
+    @cached_property
+    def part_dof(self) -> np.ndarray:
+        """The degrees of freedom that the fit leaves to each part, where the noise is white."""
+        fitted = self.whitener.projected(self.rows) @ self.gram.factors.root.T
+        return self.whitener.part_counts - self.whitener.by_part(np.einsum("ij,ij->i", fitted, fitted))
+
     def centred(self, volts: np.ndarray) -> np.ndarray:
         """Finite volts less the offset, as mapped values less Tr(O)/d."""
         return self.whitener.mapped(volts[:, None])[:, 0] - self.rows[:, -1] / math.sqrt(self.gram.dim)
@@ -102,6 +109,7 @@ class Reductions:
         self._whole: np.ndarray | None = None
         self._known: dict[tuple[bytes, float, View], tuple[Reduction, int]] = {}
         self._latest: dict[tuple[bytes, float, View], Reduction] = {}
+        self._met: set[int] = set()
         self._bytes, self._lock = 0, threading.Lock()
 
     @property
@@ -127,8 +135,11 @@ class Reductions:
         free_trace = bool(plan.gain_spreads[: len(weights)][weights > 0].any())
         made = Reduction(whitener, rows, rcond, free_trace)
         with self._lock:
-            # A pattern of gaps does not come again in another shot, so it must not push the others out.
-            if (weights[active] > 0).all() and key not in self._known:
+            # Most patterns of gaps or weights never come again, and must not push the others out.
+            lasting = (weights == active).all() or hash(key) in self._met
+            self._met = self._met if len(self._met) < 100_000 else set()
+            self._met.add(hash(key))
+            if lasting and key not in self._known:
                 # Shots cycle through their counts, so the oldest entry is wanted next: drop the newest.
                 while self._known and self._bytes + size > _CACHE_BYTES:
                     self._bytes -= self._known.popitem()[1][1]

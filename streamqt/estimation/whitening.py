@@ -146,6 +146,14 @@ class Whitener:
         for channel in self._channels:
             yield channel, rows[start : (start := start + len(channel.present))]
 
+    def by_part(self, numbers: np.ndarray) -> np.ndarray:
+        """The sum over each part that has begun, of one number for each row."""
+        return np.array([block.sum() for _, block in self._blocks(numbers)], float)
+
+    @property
+    def part_counts(self) -> np.ndarray:
+        return np.array([channel.present.sum() - channel.basis.shape[1] for channel in self._channels])
+
     def projected(self, rows: np.ndarray) -> np.ndarray:
         """Mapped rows less all that the signals of unknown amplitude can imitate."""
         if not (self.shape_count or self._priors):

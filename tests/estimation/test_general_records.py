@@ -131,6 +131,30 @@ def test_intervals_cover_and_good_shots_pass_with_everything_at_once(sigma):
     assert flagged <= 6
 
 
+@pytest.mark.parametrize("settings", [{}, {"gain_spread": 0.001, "filter_taps": [1, 0.5]}])
+def test_parts_of_unequal_and_unknown_noise_each_get_their_own(settings):
+    rng = np.random.default_rng(0)
+    coordinates = to_coordinates(naive.random_operators(rng, 450, 3)).reshape(3, 150, 9)
+    coordinates[1:, :, :4] = 0
+    plan = Plan.join([Plan.from_coordinates(rows, detector=Detector(**settings)) for rows in coordinates])
+    sigmas, scores = np.repeat([0.3, 0.003, 0.01], 150), []
+    for _ in range(100):
+        linear = fit_record(plan, simulate_record(plan, RHO, sigmas, seed=rng)).evidence.linear()
+        scores.append((linear.coordinates - to_coordinates(RHO))[:8] / errors_of(linear))
+    assert np.std(np.reshape(scores, (-1, 2, 4)), axis=(0, 2)) == pytest.approx([1, 1], abs=0.15)
+    given = fit_record(plan, plan.readout(RHO), sigmas).evidence.linear()
+    np.testing.assert_allclose(errors_of(linear), errors_of(given), rtol=0.25)
+    assert linear.sigma == pytest.approx(0.3 / np.sqrt(3), rel=0.2)
+
+
+def test_a_wrong_model_in_one_part_of_many_does_not_pass_for_its_noise():
+    rng = np.random.default_rng(0)
+    plan = Plan.join([Plan(naive.random_operators(rng, 60, 3)) for _ in range(40)])
+    volts = simulate_record(plan, RHO, 0.01, seed=rng)
+    volts[:60] += 0.2 * np.sin(np.linspace(0, 9, 60))
+    assert fit_record(plan, volts).evidence.linear().p_value < 1e-10
+
+
 def test_nearly_dependent_lines_take_up_any_line_between_them():
     times = np.arange(2000) / 5e3
     lowering = np.array([[0, 1], [0, 0]])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamqt.checks import whole_number
 from streamqt.errors import InputError
+from streamqt.estimation.curve import compared
 from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
 from streamqt.states import density_matrix, fidelity, is_pure
@@ -106,16 +107,4 @@ def record_and_fit(plan: Plan, values: ArrayLike, state: Any) -> tuple[Floats, F
     record, rho = _checked_record(plan, values), state_matrix(state)
     if len(rho) != plan.dim:
         raise InputError(f"state: the plan has dimension {plan.dim}, the state {len(rho)}")
-    detector = plan.detector
-    fit = plan.readout(rho)
-    if detector.clip is not None:
-        record[(record <= detector.clip[0]) | (record >= detector.clip[1])] = np.nan
-    used = np.isfinite(record)
-    residual = np.where(used, record - fit, 0.0)
-    if detector.baseline_order is not None:
-        basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(plan)), detector.baseline_order)
-        baseline = basis @ np.linalg.lstsq(basis[used], residual[used])[0]
-        fit, residual = fit + baseline, np.where(used, residual - baseline, 0.0)
-    if detector.filter_in == "software":
-        fit, residual = (detector.filter(curve, plan.sample_rate_hz) for curve in (fit, residual))
-    return np.where(used, fit + residual, np.nan), fit
+    return compared(plan, record, rho)
