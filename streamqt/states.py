@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+import os
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from streamqt.checks import as_array, check_dim, check_finite, hermitian, real_number
-from streamqt.errors import InputError
+from streamqt.array_files import load_array, split_source
+from streamqt.checks import MAX_DIM, as_array, check_dim, check_finite, hermitian, real_number
+from streamqt.errors import InputError, StreamqtWarning
+from streamqt.labels import manifolds
 
 __all__ = [
     "cat_state",
@@ -28,9 +33,12 @@ __all__ = [
 
 Seed = int | np.random.Generator | None
 NAMES = "paper, coherent[:x|y|z|-x|-y|-z], cat, mixed, basis:INDEX, random[:SEED], random-mixed[:SEED]"
+_KINDS = ("paper", "squeezed-cat", "coherent", "cat", "mixed", "basis", "random", "random-mixed")
 # Admits a state typed with four digits, which is then normalised.
 _NORM_TOLERANCE = 1e-3
 _NEGATIVE_TOLERANCE = 1e-6
+# The upper manifold of the paper's atom, whose dimension is read as its two manifolds even without labels.
+_PAPER_SPIN = 4
 _AXES = {"x": (0.5, 0), "y": (0.5, 0.5), "z": (0, 0), "-x": (0.5, 1), "-y": (0.5, -0.5), "-z": (1, 0)}
 
 
@@ -51,12 +59,62 @@ def _unit_trace(state: Any, name: str, dim: int | None = None) -> np.ndarray:
     return (matrix + matrix.conj().T) / (2 * trace if abs(trace - 1) <= _NORM_TOLERANCE else 2)
 
 
+def _printed_step(array: np.ndarray) -> float:
+    """The last place of numbers that were rounded to 2 to 7 decimals or significant digits; else 0."""
+    parts = np.abs(np.append(array.real, array.imag))
+    parts = parts[parts > 1e-300]
+    decades = 10 ** np.floor(np.log10(parts) + 1)
+    for digits in range(2, 8):
+        for unit in (np.ones(1), decades):
+            scaled = parts / unit * 10**digits
+            if len(parts) and np.abs(scaled - scaled.round()).max() < 2e-7 * 10 ** min(digits, 5):
+                return float(unit.max()) * 10.0**-digits
+    return 0.0
+
+
+def _unrounded(array: np.ndarray) -> np.ndarray | None:
+    """The state that a ket or matrix was before it was rounded for print; None if rounding cannot explain it.
+
+    Eigenvalues that rounding could have made are dropped, the positive ones too: an eigenvalue of 1e-4 would
+    move a fidelity by its square root.
+    """
+    if not np.isfinite(array).all() or np.abs(array).max() > 1 or not (step := _printed_step(array)):
+        return None
+    if array.size == len(array):
+        norm = np.linalg.norm(array)
+        return np.outer(array, array.conj()) / norm**2 if abs(norm**2 - 1) <= 3 * step else None
+    values, vectors = np.linalg.eigh((array + array.conj().T) / 2)
+    # The spectrum of rounding errors ends near 0.8 √d steps.
+    noise, skew = 1.1 * math.sqrt(len(array)) * step, np.abs(array - array.conj().T).max()
+    if max(-values[0], abs(values.sum() - 1), skew) > noise or array.diagonal().real.min() < 0:
+        return None
+    values[values < min(noise, values[-1])] = 0
+    return (vectors * values / values.sum()) @ vectors.conj().T
+
+
 def density_matrix(state: Any, dim: int | None = None) -> np.ndarray:
-    """The (d, d) density matrix of a state, checked to be Hermitian, positive and of unit trace."""
-    rho = _unit_trace(state, "the state", dim)
-    lowest = np.linalg.eigvalsh(rho)[0]
-    if lowest < -_NEGATIVE_TOLERANCE:
-        raise InputError(f"the state is not positive: its lowest eigenvalue is {lowest:.3g}")
+    """The (d, d) density matrix of a state, checked to be Hermitian, positive and of unit trace.
+
+    One that fails only because it was rounded for print is taken as the nearest state.
+    """
+    array = as_array(state, "the state")
+    try:
+        rho = _unit_trace(array, "the state", dim)
+        if (lowest := np.linalg.eigvalsh(rho)[0]) < -_NEGATIVE_TOLERANCE:
+            raise InputError(f"the state is not positive: its lowest eigenvalue is {lowest:.3g}")
+    except InputError:
+        size = len(array) if array.ndim else 0
+        shaped = array.shape in ((size,), (size, 1), (size, size)) and 2 <= size <= MAX_DIM
+        if not shaped or dim not in (None, size) or (nearest := _unrounded(array)) is None:
+            raise
+        if _printed_step(array) > 2e-3:
+            warnings.warn(
+                "the state has only two decimals, so the nearest one is taken: fidelities to it may be 1 % "
+                "off",
+                StreamqtWarning,
+                stacklevel=2,
+            )
+        return nearest
     return rho
 
 
@@ -125,10 +183,10 @@ def cat_state(spin: float) -> np.ndarray:
     return (ket + ket[::-1]) / math.sqrt(2)
 
 
-def squeezed_cat_state() -> np.ndarray:
-    """The paper's 16-level ket: exp(−i Fz²/2)|4, m_x=4⟩ in equal superposition with the F=3 cat state."""
-    squeezed = np.exp(-0.5j * np.arange(4, -5, -1) ** 2) * coherent_state(4, math.pi / 2)
-    return np.concatenate([squeezed, cat_state(3)]) / math.sqrt(2)
+def squeezed_cat_state(upper: float = _PAPER_SPIN) -> np.ndarray:
+    """The paper's ket: exp(−i Fz²/2)|F, m_x=F⟩ of the upper manifold, plus the cat state of the lower."""
+    squeezed = np.exp(-0.5j * spin_matrices(upper)[2].diagonal() ** 2) * coherent_state(upper, math.pi / 2)
+    return np.concatenate([squeezed, cat_state(upper - 1)]) / math.sqrt(2)
 
 
 def random_mixed_state(dim: int, seed: Seed = None, rank: int | None = None) -> np.ndarray:
@@ -146,19 +204,36 @@ def random_pure_state(dim: int, seed: Seed = None) -> np.ndarray:
     return random_mixed_state(dim, seed, rank=1)
 
 
-def named_state(name: str, dim: int) -> np.ndarray:
+def _spins(dim: int, labels: Sequence[str] | None) -> list[float]:
+    """The F of each manifold."""
+    if labels is not None and len(labels) == dim and (found := manifolds(labels)) and found[0].spin:
+        return [float(each.spin) for each in found]
+    return [_PAPER_SPIN, _PAPER_SPIN - 1] if dim == 4 * _PAPER_SPIN else [(dim - 1) / 2]
+
+
+def default_state(dim: int, labels: Sequence[str] | None = None) -> str:
+    """The name of the state that simulations show: the paper's where there are two manifolds for it."""
+    spins = _spins(dim, labels)
+    return "paper" if spins == [spins[0], spins[0] - 1] and spins[0] > 1 else "cat"
+
+
+def named_state(name: str, dim: int, labels: Sequence[str] | None = None) -> np.ndarray:
     """The density matrix of a state given by name. No file is read.
 
-    `coherent` (along +y unless told) and `cat` are states of the spin (d − 1)/2, except at d = 16, where they
-    follow caesium's F=4 ⊕ F=3 and lie in F=4.
+    `coherent` (along +y unless told) and `cat` lie in the first manifold that the `labels` of a plan spell
+    out, which is an atom's upper one. Without such labels they are states of the spin (d − 1)/2, except in
+    the dimension of the paper's atom. `paper` needs two manifolds, F and F − 1, so that d = 4F.
     """
     kind, _, detail = name.strip().lower().partition(":")
-    spin = 4 if check_dim(dim) == 16 else (dim - 1) / 2
+    spin = _spins(check_dim(dim), labels)[0]
     number = int(detail) if detail.isdecimal() and len(detail) < 20 else None
     if kind in ("paper", "squeezed-cat") and not detail:
-        if dim != 16:
-            raise InputError(f"the state {kind!r} has dimension 16, but dimension {dim} is needed")
-        ket = squeezed_cat_state()
+        if default_state(dim, labels) != "paper" and (labels is not None or dim % 4 or dim < 8):
+            raise InputError(
+                f"the state {kind!r} has dimension 4F, for an atom's manifolds F and F − 1, but dimension "
+                f"{dim} is needed, with no such manifolds"
+            )
+        ket = squeezed_cat_state(dim / 4)
     elif kind == "coherent" and (axis := detail.removeprefix("+") or "y") in _AXES:
         ket = coherent_state(spin, *(math.pi * turn for turn in _AXES[axis]))
     elif kind == "cat" and not detail:
@@ -176,25 +251,29 @@ def named_state(name: str, dim: int) -> np.ndarray:
     return density_matrix(np.pad(ket, (0, dim - len(ket))))
 
 
-def load_state(source: str | Path, dim: int | None) -> np.ndarray:
-    """The density matrix of a named state, or of a ket or matrix in a .npy file."""
-    path = Path(source)
-    if path.suffix.lower() != ".npy":
+def load_state(source: str | Path, dim: int | None, labels: Sequence[str] | None = None) -> np.ndarray:
+    """The density matrix of a named state, or of a ket or matrix in a NumPy, MATLAB or text file.
+
+    `FILE:NAME` picks a variable. A table of d rows and two columns is a ket's real and imaginary parts.
+    """
+    path = split_source(source)[0]
+    named = str(source).strip().lower().partition(":")[0] in _KINDS
+    if named or not (path.suffix or os.path.isfile(path)):
         if dim is None:
-            raise InputError(f"the state {str(source)!r} needs a dimension: give a plan, or a .npy file")
+            raise InputError(f"the state {str(source)!r} needs a dimension: give a plan, or a file")
         try:
-            return named_state(str(source), dim)
+            return named_state(str(source), dim, labels)
         except InputError as error:
-            raise InputError(f"{error}; or give a .npy file") from None
+            raise InputError(f"{error}; or give a .npy, .npz, .mat or text file") from None
+    array = load_array(source)
+    if array.shape[1:] == (2,) and len(array) > 2 and np.isrealobj(array):
+        array = array[:, 0] + 1j * array[:, 1]
     try:
-        # Mapping the file checks its stated shape against its size without allocating anything.
-        array = np.lib.format.open_memmap(path, mode="r")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except Exception as error:  # NumPy's header parser raises many kinds.
-        raise InputError(f"{path} is not a .npy array of numbers ({error})") from None
-    try:
-        # MATLAB and LabVIEW save a vector as one row.
-        return density_matrix(array[0] if array.ndim == 2 and len(array) == 1 else array, dim)
+        rho = density_matrix(array, dim)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
+    # Rounding may leave a pure state positive by chance, and slightly mixed.
+    if array.ndim == 2 and 0 < _printed_step(array) < 2e-3 and np.count_nonzero(array) > len(array):
+        nearest = _unrounded(array)
+        return nearest if nearest is not None and is_pure(nearest) else rho
+    return rho

@@ -156,45 +156,45 @@ def defaults() -> Table:
         yield [model.protocol, atom, line, *(f"{x:g}" for x in (*numbers, rank)), f"{mean:.4f}"]
 
 
-def candidates(protocol: Any, atom: str, line: str, duration_s: float) -> list[Any]:
-    """Probes between and beside the lower manifold's lines, which scatter 0.1 to 3 photons an atom."""
+def photons(model: Any) -> float:
+    """How many an atom of the lower manifold would scatter during the record."""
+    losses = -2 * model.probe.effective_hamiltonian.diagonal()[~model.species.is_upper].imag
+    return float(2 * np.pi * model.scattering_rate_hz * model.duration_s * losses.mean())
+
+
+def candidates(paper: Any, atom: str, line: str, duration_s: float) -> list[Any]:
+    """Probes between and beside the lower manifold's lines, which scatter as much as the paper's does."""
     species, found = ATOMS[atom], []
-    lower = species.block(species.lower)
-    lines = np.unique(-Probe(species, line, 0.0).detunings_hz[:, lower])
-    lines, away = lines[np.isfinite(lines)], np.array([100e6, 300e6, 900e6])
-    inside = lines[-2] + np.array([0.35, 0.6]) * (lines[-1] - lines[-2])
+    lines = np.unique(-Probe(species, line, 0.0).detunings_hz[:, species.block(species.lower)])
+    lines, away = lines[np.isfinite(lines)], np.array([70e6, 120e6, 200e6, 350e6, 600e6, 1000e6])
+    inside = lines[-2] + np.array([0.2, 0.35, 0.5, 0.65]) * (lines[-1] - lines[-2])
     for detuning in np.round([*(lines[0] - away), *inside, *(lines[-1] + away)], -7):
-        loss = -4 * np.pi * Probe(species, line, detuning).effective_hamiltonian.diagonal()[lower].imag.mean()
-        for photons in (0.1, 0.3, 1, 3) if loss else ():
-            settings = {"probe_detuning_hz": detuning, "duration_s": duration_s}
-            settings["scattering_rate_hz"] = float(f"{photons / (loss * duration_s):.2g}")
-            with suppress(InputError, StreamqtWarning), warnings.catch_warnings(action="error"):
-                found.append(protocol(atom=atom, line=line, **settings))
+        with suppress(InputError, StreamqtWarning), warnings.catch_warnings(action="error"):
+            model = replace(paper, atom=atom, line=line, probe_detuning_hz=detuning, duration_s=duration_s)
+            rate = model.scattering_rate_hz * photons(paper) / photons(model)
+            found.append(replace(model, scattering_rate_hz=float(f"{rate:.2g}")))
     return found
 
 
 def search() -> Table:
-    """The candidate of least Tr C at a given snr, in the paper's duration or else the shortest that is good.
-
-    Its fidelity is measured on other states than those of `defaults`.
-    """
-    yield ["Protocol", "Atom", "Line", "Settings", "Fidelity"]
+    """The candidate of least Tr C at a given snr, lengthened until it reaches a fidelity of 0.998."""
+    yield ["Protocol", "Atom", "Line", "Settings", "Photons", "Fidelity"]
 
     def error(model: Any) -> float:
         values = np.linalg.svd(model.plan().coordinates[:, :-1], compute_uv=False) ** 2
         return float(values.sum() * (1 / values.clip(1e-10 * values[0])).sum())
 
-    for protocol, atom, line in product((LightShift, RfMicrowave), reversed(ATOMS), LINES):
-        if (atom, line) == ("Cs133", "D1"):
+    for paper, atom, line in product((LightShift(), RfMicrowave()), reversed(ATOMS), LINES):
+        if (atom, line) == (paper.atom, paper.line):
             continue
         for stretch in (1, 1.5, 2):
-            best = min(candidates(protocol, atom, line, stretch * protocol().duration_s), key=error)
-            if (mean := pure_fidelity(best.plan(), range(1000, 1020))) > 0.9975:
+            best = min(candidates(paper, atom, line, stretch * paper.duration_s), key=error)
+            if (mean := pure_fidelity(best.plan(), range(1000, 1020))) >= 0.998:
                 break
         settings = (
             f"{best.probe_detuning_hz / 1e6:g}e6, {best.scattering_rate_hz:g}, {best.duration_s * 1e3:g}e-3"
         )
-        yield [best.protocol, atom, line, settings, f"{mean:.4f}"]
+        yield [best.protocol, atom, line, settings, f"{photons(best):.2f}", f"{mean:.4f}"]
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ import tomli_w
 from streamqt.archive import replacing
 from streamqt.atoms import isotopes, validation
 from streamqt.atoms.atom import Atom
+from streamqt.atoms.phase_files import Resampler, read_phases
 from streamqt.atoms.probe import Probe, probe
 from streamqt.atoms.validation import Drawn, Numbers
 from streamqt.basis import to_coordinates
@@ -184,11 +185,13 @@ class Experiment(Model, ABC):
         needed = max(min(self.duration_s, self.grid.end_s), self.grid.end_s - step)
         return max(1, math.ceil(self.duration_s / step - 1e-9)), max(1, math.ceil(needed / step - 1e-9))
 
-    def _resolve_phases(self, key: str, drawn: np.ndarray, needed: int) -> None:
+    def _resolve_phases(self, key: str, drawn: np.ndarray, needed: int, resample: Resampler) -> None:
         given, step_key = getattr(self, key), self.PHASE_STEPS[key]
         if given is None or isinstance(given, Drawn):
             self._set(key, Drawn(drawn.tolist()))
             return
+        if isinstance(given, str | Path):
+            given = read_phases(given, key, step_key, getattr(self, step_key), resample)
         phases = validation.number_list(given, key)
         if len(phases) < needed:
             raise InputError(

@@ -32,12 +32,30 @@ DEFAULT_ATOM, DEFAULT_LINE = "Cs133", "D1"
 
 # Caesium's on D1 are the paper's. `tools/atom_tables.py search` chose the others.
 PROBE_KEYS = ("probe_detuning_hz", "scattering_rate_hz", "duration_s")
-PROBE_DEFAULTS = {
+PROBE_DEFAULTS: dict[str, dict[tuple[str, str], tuple[float, float, float]]] = {
     "rf-microwave": {
         ("Cs133", "D1"): (291.89e6, 410.7, 2e-3),
+        ("Cs133", "D2"): (550e6, 54, 2e-3),
+        ("Rb87", "D1"): (-120e6, 760, 2e-3),
+        ("Rb87", "D2"): (760e6, 56, 2e-3),
+        ("Rb85", "D1"): (1360e6, 82, 2e-3),
+        ("Rb85", "D2"): (1060e6, 67, 2e-3),
+        ("K39", "D1"): (260e6, 90, 2e-3),
+        ("K39", "D2"): (210e6, 66, 2e-3),
+        ("Na23", "D1"): (1190e6, 100, 2e-3),
+        ("Na23", "D2"): (630e6, 66, 2e-3),
     },
     "light-shift": {
         ("Cs133", "D1"): (642.78e6, 81.4, 4e-3),
+        ("Cs133", "D2"): (100e6, 40, 8e-3),
+        ("Rb87", "D1"): (410e6, 110, 4e-3),
+        ("Rb87", "D2"): (-140e6, 46, 4e-3),
+        ("Rb85", "D1"): (-350e6, 270, 4e-3),
+        ("Rb85", "D2"): (-100e6, 51, 4e-3),
+        ("K39", "D1"): (130e6, 41, 4e-3),
+        ("K39", "D2"): (80e6, 51, 4e-3),
+        ("Na23", "D1"): (90e6, 130, 4e-3),
+        ("Na23", "D2"): (100e6, 37, 4e-3),
     },
 }
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from streamqt.atoms.experiment import Experiment
+from streamqt.atoms.phase_files import spline_knots
 from streamqt.atoms.probe import Probe
 from streamqt.atoms.validation import Numbers
 from streamqt.atoms.waveforms import SplinePhase, spline
@@ -43,7 +44,7 @@ class LightShift(Experiment):
     The observable is birefringence (F_xF_y + F_yF_x) + faraday F_z.
 
     phi: φ in radians at t = 0, knot_interval_s, …, joined by a natural cubic spline. By default it is a
-        random walk from `seed`, with steps between −π and π.
+        random walk from `seed`, with steps between −π and π. It may be "FILE" or "FILE:COLUMN".
     """
 
     protocol: ClassVar[str] = "light-shift"
@@ -64,7 +65,7 @@ class LightShift(Experiment):
             raise InputError("birefringence and faraday are both zero, so nothing is measured")
         whole, needed = self._control_steps("knot_interval_s")
         walk = np.random.default_rng(self.seed).uniform(-np.pi, np.pi, max(whole, needed) + 1).cumsum()
-        self._resolve_phases("phi", walk, needed + 1)
+        self._resolve_phases("phi", walk, needed + 1, spline_knots)
         step_s = self.at({"scattering_rate_hz": self._brightest * self.scattering_rate_hz}).system().fine_s
         steps = len(self.classes()) * max(self.samples, self.grid.end_s / step_s)
         if steps > _MAX_STEPS:

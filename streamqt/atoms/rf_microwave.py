@@ -12,6 +12,7 @@ import numpy as np
 from streamqt.atoms import isotopes, rotating_frame
 from streamqt.atoms.envelopes import Envelope
 from streamqt.atoms.experiment import Experiment, added
+from streamqt.atoms.phase_files import held_phases
 from streamqt.atoms.probe import Probe
 from streamqt.atoms.rotating_frame import Averaged, Fields
 from streamqt.atoms.validation import Numbers
@@ -64,6 +65,7 @@ class RfMicrowave(Experiment):
     g_ratio: |g_F| of the lower manifold over that of the upper; by default the atom's own.
     averaging: "floquet" keeps every oscillating term of the Hamiltonian; "second-order" is the paper's form.
     phi_x, phi_y, phi_mw: radians, each held for rf_hold_s or mw_hold_s; by default drawn from `seed`.
+        Each may be "FILE" or "FILE:COLUMN".
     """
 
     protocol: ClassVar[str] = "rf-microwave"
@@ -123,7 +125,7 @@ class RfMicrowave(Experiment):
         drawn = {key: rng.uniform(-np.pi, np.pi, whole) for key, (whole, _) in steps.items()}
         for (key, (whole, needed)), more in zip(steps.items(), rng.spawn(3), strict=True):
             phases = np.append(drawn[key], more.uniform(-np.pi, np.pi, max(0, needed - whole)))
-            self._resolve_phases(key, phases, needed)
+            self._resolve_phases(key, phases, needed, held_phases)
         if refusal := next(self._strains(_MOST_MIXING, _WIDEST_SPAN), None):
             raise InputError(f"{refusal}: the model does not hold there")
         self.observable()

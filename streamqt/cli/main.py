@@ -16,8 +16,9 @@ from streamqt.errors import StreamqtError
 
 # Each is a module of this package with `configure(parser)` and `run(args) -> int`.
 COMMANDS = {
-    "demo": "watch a simulated caesium state converge, through real sockets",
-    "plan": "work out the operators of an experiment file and save them",
+    "demo": "watch a simulated atomic state converge, through real sockets",
+    "init": "write a commented experiment file to start from",
+    "plan": "work out the operators of an experiment or a model and save them",
     "serve": "run the estimator as a ZeroMQ service",
     "simulate": "send simulated polarimeter samples to a service",
     "feed": "send recorded files or a digitiser's samples to a service",
@@ -28,7 +29,7 @@ COMMANDS = {
     "keys": "generate CURVE keys for use across a network",
     "reconstruct": "estimate states from recorded files",
     "noise": "measure the detector from records with no atoms",
-    "calibrate": "fit an experiment file to records of known states",
+    "calibrate": "fit a model's settings to records of known states",
     "design": "find control waveforms that give more information",
     "inspect": "say what a plan measures, when, and how well",
 }

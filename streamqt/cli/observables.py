@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from streamqt.errors import InputError
-
 if TYPE_CHECKING:
     import numpy as np
 
-WATCH_HELP = "an observable of the plan, or NAME=FILE.npy"
+WATCH_HELP = "an observable of the plan, or NAME=FILE[:VARIABLE] (NumPy, MATLAB or text)"
 
 
 def read_watch(words: list[str]) -> dict[str, np.ndarray | None]:
-    """{name: the matrix of NAME=FILE.npy, or None for a bare NAME}."""
-    import numpy as np
-
+    """{name: the matrix of NAME=FILE, or None for a bare NAME}."""
+    from streamqt.array_files import load_array
     from streamqt.checks import hermitian
 
     watch: dict[str, np.ndarray | None] = {}
@@ -24,11 +21,5 @@ def read_watch(words: list[str]) -> dict[str, np.ndarray | None]:
         if not equals:
             watch |= dict.fromkeys(name.split(","))
             continue
-        try:
-            array = np.lib.format.open_memmap(path, mode="r")
-        except OSError:
-            raise
-        except Exception as error:  # NumPy's header parser raises many kinds.
-            raise InputError(f"{path} is not a .npy array of numbers ({error})") from None
-        watch[name] = np.array(hermitian(array, path))
+        watch[name] = hermitian(load_array(path), path)
     return watch

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from streamqt.basis import to_coordinates
 from streamqt.checks import as_array, check_finite, hermitian, real_number
 from streamqt.detector import Detector
 from streamqt.dynamics.driven import GAUSS_POINTS
+from streamqt.dynamics.ensemble import gaussian_rule, weighted_sum
 from streamqt.dynamics.piecewise import Piece, propagate_pieces
-from streamqt.dynamics.propagation import Progress, snapshot_samples
+from streamqt.dynamics.propagation import Progress, Propagated, share, snapshot_samples
 from streamqt.dynamics.superoperators import bandwidth, commutator, dissipator, norm_bound
 from streamqt.errors import InputError
 from streamqt.plan import Evolution, Plan, check_plan_size
@@ -25,6 +27,7 @@ Stretches = Iterable[tuple[float, np.ndarray]]
 
 _MAX_DIM = 32
 _MAX_STEPS = 200_000
+_MAX_MEMBERS = 10_000
 # Radians over the record, past which rounding and the series' remainders add up to 1e-3.
 _MAX_PHASE = 1e7
 _CONVERGED = 1e-5
@@ -95,9 +98,10 @@ def _stepped(function: Callable[[float], Any], step_s: float, dim: int, grid: Gr
     yield math.inf, np.zeros((dim, dim))
 
 
-def _pieces(stretches: Stretches, decay: np.ndarray, grid: Grid) -> Iterator[Piece]:
+def _pieces(stretches: Stretches, offset: np.ndarray, decay: np.ndarray, grid: Grid) -> Iterator[Piece]:
     decay_rate = norm_bound(decay)
-    for end, hamiltonian in stretches:
+    for end, common in stretches:
+        hamiltonian = common + offset
         rate = float(bandwidth(hamiltonian)) + decay_rate
         if rate * max(grid.end_s, 1 / grid.sample_rate_hz) > _MAX_PHASE:
             raise InputError(
@@ -108,14 +112,18 @@ def _pieces(stretches: Stretches, decay: np.ndarray, grid: Grid) -> Iterator[Pie
 
 
 def _converged_step(
-    function: Callable[[float], Any], decay: np.ndarray, observable: np.ndarray, grid: Grid
+    function: Callable[[float], Any],
+    offset: np.ndarray,
+    decay: np.ndarray,
+    observable: np.ndarray,
+    grid: Grid,
 ) -> float:
     """Halve the step until the signal of a generic state stands still."""
     dim = len(observable)
     state = to_coordinates(random_pure_state(dim, 0))[:, None]
     step, before = 1 / grid.sample_rate_hz, None
     while before is None or 2 * step >= grid.end_s / _MAX_STEPS:
-        pieces = _pieces(_stepped(function, step, dim, grid), decay, grid)
+        pieces = _pieces(_stepped(function, step, dim, grid), offset, decay, grid)
         signal = propagate_pieces(pieces, observable, grid, state, np.empty(0, int)).rows
         if before is not None and np.abs(signal - before).max() <= _CONVERGED * np.linalg.norm(observable, 2):
             return step
@@ -126,49 +134,17 @@ def _converged_step(
     )
 
 
-def plan_from_master_equation(
+def _equation(
     hamiltonian: Any,
-    jump_operators: Sequence[Any],
-    observable: Any,
-    *,
-    duration_s: float,
-    sample_rate_hz: float = 1e6,
-    time_origin_s: float = 0.0,
-    hold_s: Any = None,
-    max_step_s: float | None = None,
-    labels: Sequence[str] | None = None,
-    observables: Mapping[str, Any] | None = None,
-    detector: Detector | None = None,
-    progress: Progress | None = None,
-) -> Plan:
-    """The plan of a record Tr(O ρ(t)) under dρ/dt = −i[H, ρ] + Σ (LρL† − {L†L, ρ}/2), for d up to 32.
-
-    As in QuTiP, H is in rad/s (2π times Hz) and each constant L in 1/√s. Arrays and QuTiP objects both do.
-
-    hamiltonian: one of
-        a (d, d) matrix;
-        n matrices, with `hold_s`: one time, or n times, for which each is held from time 0;
-        a smooth function of time in seconds, a QobjEvo, or a list [H0, [H1, f1], …] with functions f(t).
-    max_step_s: the step for a function of time. By default it is halved, from the sample interval, until the
-        signal changes by less than 1e-5 of ‖O‖. A pulse much shorter than a sample needs it set.
-    """
-    observable = hermitian(observable, "observable")
-    if (dim := len(observable)) > _MAX_DIM:
-        raise InputError(f"a master equation can have dimension {_MAX_DIM} at most, got {dim}")
-    rate_hz = real_number(sample_rate_hz, "sample_rate_hz", positive=True)
-    samples = round(min(real_number(duration_s, "duration_s", positive=True) * rate_hz, 1e30))
-    check_plan_size(samples, dim)
-    grid = Grid(samples, rate_hz, real_number(time_origin_s, "time_origin_s"))
-    if grid.first >= samples:
-        raise InputError("duration_s, sample_rate_hz and time_origin_s leave no sample after time 0")
-    details = {
-        "time_origin_s": time_origin_s,
-        "labels": labels,
-        "observables": observables,
-        "detector": detector,
-    }
-    # Find what is wrong with the details before the work.
-    Plan.from_coordinates(np.zeros((grid.first + 1, dim**2)), rate_hz, **details)
+    offset: np.ndarray,
+    jump_operators: Any,
+    observable: np.ndarray,
+    grid: Grid,
+    hold_s: Any,
+    max_step_s: float | None,
+) -> Iterator[Piece]:
+    """The master equation of one member of the ensemble, whose Hamiltonian has a constant `offset`."""
+    dim, samples, rate_hz = len(observable), grid.samples, grid.sample_rate_hz
     if not isinstance(jump_operators, list | tuple | np.ndarray):
         raise InputError("jump_operators must be a list of matrices, which may be empty")
     jumps = [_matrix(jump, f"jump_operators[{k}]", dim) for k, jump in enumerate(jump_operators)]
@@ -187,9 +163,107 @@ def plan_from_master_equation(
                 "sample_rate_hz, or raise max_step_s"
             )
         if max_step_s is None:
-            step = _converged_step(function, decay, observable, grid)
+            step = _converged_step(function, offset, decay, observable, grid)
         stretches = _stepped(function, step, dim, grid)
+    return _pieces(stretches, offset, decay, grid)
+
+
+def _members(hamiltonian: Any, jump_operators: Any, ensemble: Any) -> list[tuple[float, Any, Any]]:
+    """The weight, Hamiltonian and jump operators of each."""
+    if ensemble is None:
+        return [(1.0, hamiltonian, jump_operators)]
+    try:
+        pairs = [(weight, x) for weight, x in islice(ensemble, _MAX_MEMBERS + 1)]
+    except (TypeError, ValueError):
+        raise InputError("ensemble must be pairs (weight, x), such as zip(weights, values)") from None
+    weights = [real_number(weight, "a weight of the ensemble") for weight, _ in pairs]
+    if min(weights, default=0) < 0 or not (total := sum(weights)):
+        raise InputError(
+            "the ensemble's weights, which come first in each pair, must be ≥ 0 and not all zero"
+        )
+    if not _is_function(hamiltonian):
+        raise InputError("with an ensemble, hamiltonian must be a function that gives each member's own")
+    return [
+        (weight / total, hamiltonian(x), jump_operators(x) if callable(jump_operators) else jump_operators)
+        for weight, (_, x) in zip(weights, pairs, strict=True)
+    ]
+
+
+def _offsets(spreads: Any, dim: int, grid: Grid) -> list[tuple[float, np.ndarray]]:
+    """The weights and additions to H of a product of Gauss rules."""
+    offsets = [(1.0, np.zeros((dim, dim)))]
+    if not isinstance(spreads, list | tuple):
+        raise InputError("spreads must be a list of matrices")
+    for k, spread in enumerate(spreads):
+        matrix = hermitian(spread, f"spreads[{k}]", dim)
+        rule = gaussian_rule(0.0, 1.0, float(bandwidth(matrix)) * grid.end_s, f"spreads[{k}]")
+        offsets = [(a * b, offset + x * matrix) for a, offset in offsets for x, b in zip(*rule, strict=True)]
+        if len(offsets) > _MAX_MEMBERS:
+            raise InputError(
+                f"spreads make more than {_MAX_MEMBERS:,} members: narrow them, or shorten duration_s"
+            )
+    return offsets
+
+
+def plan_from_master_equation(
+    hamiltonian: Any,
+    jump_operators: Sequence[Any] | Callable[[Any], Sequence[Any]],
+    observable: Any,
+    *,
+    duration_s: float,
+    sample_rate_hz: float = 1e6,
+    time_origin_s: float = 0.0,
+    hold_s: Any = None,
+    max_step_s: float | None = None,
+    labels: Sequence[str] | None = None,
+    observables: Mapping[str, Any] | None = None,
+    detector: Detector | None = None,
+    progress: Progress | None = None,
+    ensemble: Iterable[tuple[float, Any]] | None = None,
+    spreads: Sequence[Any] = (),
+) -> Plan:
+    """The plan of a record Tr(O ρ(t)) under dρ/dt = −i[H, ρ] + Σ (LρL† − {L†L, ρ}/2), for d up to 32.
+
+    As in QuTiP, H is in rad/s (2π times Hz) and each constant L in 1/√s. Arrays and QuTiP objects both do.
+
+    hamiltonian: one of
+        a (d, d) matrix;
+        n matrices, with `hold_s`: one time, or n times, for which each is held from time 0;
+        a smooth function of time in seconds, a QobjEvo, or a list [H0, [H1, f1], …] with functions f(t).
+    max_step_s: the step for a function of time. By default it is halved, from the sample interval, until the
+        signal changes by less than 1e-5 of ‖O‖. A pulse much shorter than a sample needs it set.
+    ensemble: pairs (weight, x), to average over members. `hamiltonian` is then a function from x to any of
+        the forms above, and `jump_operators` may be a function of x too. The weights' scale does not matter.
+    spreads: Hermitian matrices in rad/s. Each is added to H times a number that is Gaussian over the
+        ensemble, with mean 0 and rms 1. The quadrature is chosen to be right to 1e-4 over the whole record.
+    """
+    observable = hermitian(observable, "observable")
+    if (dim := len(observable)) > _MAX_DIM:
+        raise InputError(f"a master equation can have dimension {_MAX_DIM} at most, got {dim}")
+    rate_hz = real_number(sample_rate_hz, "sample_rate_hz", positive=True)
+    samples = round(min(real_number(duration_s, "duration_s", positive=True) * rate_hz, 1e30))
+    check_plan_size(samples, dim)
+    grid = Grid(samples, rate_hz, real_number(time_origin_s, "time_origin_s"))
+    if grid.first >= samples:
+        raise InputError("duration_s, sample_rate_hz and time_origin_s leave no sample after time 0")
+    details = {
+        "time_origin_s": time_origin_s,
+        "labels": labels,
+        "observables": observables,
+        "detector": detector,
+    }
+    # Find what is wrong with the details before the work.
+    Plan.from_coordinates(np.zeros((grid.first + 1, dim**2)), rate_hz, **details)
+    members, offsets = _members(hamiltonian, jump_operators, ensemble), _offsets(spreads, dim, grid)
+    if (count := len(members) * len(offsets)) > _MAX_MEMBERS:
+        raise InputError(f"ensemble and spreads make {count:,} members, past the limit of {_MAX_MEMBERS:,}")
     snapshots = snapshot_samples(grid, dim)
-    pieces = _pieces(stretches, decay, grid)
-    rows, maps = propagate_pieces(pieces, observable, grid, np.eye(dim**2), snapshots, progress)
+
+    def solved() -> Iterator[tuple[float, Propagated]]:
+        for index, ((weight, own, jumps), (part, offset)) in enumerate(product(members, offsets)):
+            pieces = _equation(own, offset, jumps, observable, grid, hold_s, max_step_s)
+            report = share(progress, index, count)
+            yield weight * part, propagate_pieces(pieces, observable, grid, np.eye(dim**2), snapshots, report)
+
+    rows, maps = weighted_sum(solved())
     return Plan.from_coordinates(rows, rate_hz, evolution=Evolution(snapshots, maps), **details)

@@ -11,9 +11,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from streamqt.array_files import STACK_ADVICE
+from streamqt.atoms.atom import Atom
 from streamqt.atoms.experiment import FORMAT_VERSION
 from streamqt.atoms.light_shift import LightShift
-from streamqt.atoms.rf_microwave import PHASE_HOLDS, RfMicrowave
+from streamqt.atoms.rf_microwave import RfMicrowave
 from streamqt.checks import nearest_key, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError, StreamqtWarning
@@ -22,6 +24,7 @@ _MODELS: dict[str, type[RfMicrowave | LightShift]] = {
     model.protocol: model for model in (RfMicrowave, LightShift)
 }
 _MAX_BYTES = 16 * 2**20
+_ARRAY_MARKS = (b"\x93NUMPY", b"MATLAB", b"\x89HDF")
 
 
 def _keys(model: Any) -> list[str]:
@@ -37,8 +40,8 @@ def _unknown_key(key: str, model: type[RfMicrowave | LightShift]) -> InputError:
     return InputError(f"unknown key {key!r:.80} for protocol {model.protocol!r}; {advice}")
 
 
-def experiment_from_dict(settings: Mapping[str, Any]) -> RfMicrowave | LightShift:
-    """The model that `to_dict`, or a plan's `experiment`, describes."""
+def experiment_from_dict(settings: Mapping[str, Any], folder: str | Path = "") -> RfMicrowave | LightShift:
+    """The model that `to_dict`, or a plan's `experiment`, describes. Files of phases lie in `folder`."""
     if not isinstance(settings, Mapping):
         raise InputError(f"an experiment must be a table of settings, got {settings!r:.60}")
     values = dict(settings)
@@ -61,13 +64,18 @@ def experiment_from_dict(settings: Mapping[str, Any]) -> RfMicrowave | LightShif
         if key not in known:
             raise _unknown_key(key, model)
     # In TOML a key added at the end of a file lands in the last table.
-    if isinstance(table := values.get("detector"), Mapping) and (
-        misplaced := [k for k in table if k in known]
-    ):
-        raise InputError(f"unknown key {misplaced[0]!r} in detector; move it above the [detector] line")
+    for name, own in (("detector", _keys(Detector)), ("atom", _keys(Atom))):
+        table = values.get(name)
+        if isinstance(table, Mapping) and (
+            misplaced := [key for key in table if key in known and key not in own]
+        ):
+            raise InputError(f"unknown key {misplaced[0]!r} in {name}; move it above the [{name}] line")
+    for key in model.PHASE_STEPS:
+        if isinstance(values.get(key), str):
+            values[key] = Path(folder, values[key])
     experiment = model(**values)
-    missing = [key for key in PHASE_HOLDS if key not in values]
-    if 0 < len(missing) < len(PHASE_HOLDS) and "seed" not in values:
+    missing = experiment.drawn
+    if 0 < len(missing) < len(model.PHASE_STEPS) and "seed" not in values:
         warnings.warn(
             f"some phases are listed, but not {' or '.join(missing)}, so random ones stand in: list those "
             "that the apparatus plays, or set seed to say that random ones are meant",
@@ -109,8 +117,10 @@ def load_experiment(path: str | Path) -> RfMicrowave | LightShift:
     try:
         if data.startswith(b"PK\x03\x04"):
             raise InputError("this is an .npz or .zip archive, but an experiment file in TOML is needed")
+        if data.startswith(_ARRAY_MARKS) or re.match(rb"[ \t(]*[-+.\d][^=\n]*\n", data[:100_000]):
+            raise InputError(f"this holds arrays, not an experiment or a plan. {STACK_ADVICE}")
         if len(data) > _MAX_BYTES:
             raise InputError(f"an experiment file can be at most {_MAX_BYTES >> 20} MiB")
-        return experiment_from_dict(_parse(_decode(data)))
+        return experiment_from_dict(_parse(_decode(data)), Path(path).parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -53,8 +53,8 @@ class Waveform(Protocol):
 def waveform_of(model: object) -> Waveform:
     if not hasattr(model, "waveform"):
         raise InputError(
-            f"this {type(model).__name__} has no waveform: give an experiment, or a Model and the settings "
-            "to vary"
+            f"this {type(model).__name__} has no waveform of its own: name the settings to vary "
+            "(--vary NAME=LOW:HIGH)"
         )
     waveform: Waveform = model.waveform()
     return waveform
