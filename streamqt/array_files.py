@@ -30,6 +30,8 @@ def split_source(source: str | Path) -> tuple[Path, str | None]:
 def _refusal(path: Path, error: Exception) -> InputError:
     if isinstance(error, OSError) and error.strerror:
         return InputError(f"{path}: {error.strerror}")
+    if path.suffix.lower() == ".npy" and "cannot be read" in str(error):
+        return InputError(f"{path} is not a .npy array of numbers ({str(error).rpartition('NumPy: ')[2]})")
     advice = f", as in {path.name}:NAME" if str(error).endswith("name one of them") else ""
     return InputError(f"{error}{advice}")
 

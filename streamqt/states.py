@@ -230,8 +230,8 @@ def named_state(name: str, dim: int, labels: Sequence[str] | None = None) -> np.
     if kind in ("paper", "squeezed-cat") and not detail:
         if default_state(dim, labels) != "paper" and (labels is not None or dim % 4 or dim < 8):
             raise InputError(
-                f"the state {kind!r} has dimension 4F, for an atom's manifolds F and F − 1, but dimension "
-                f"{dim} is needed, with no such manifolds"
+                f"the state {kind!r} needs an atom's two manifolds, as at dimension {4 * _PAPER_SPIN}, but "
+                f"this system of dimension {dim} does not have them"
             )
         ket = squeezed_cat_state(dim / 4)
     elif kind == "coherent" and (axis := detail.removeprefix("+") or "y") in _AXES:
@@ -251,14 +251,20 @@ def named_state(name: str, dim: int, labels: Sequence[str] | None = None) -> np.
     return density_matrix(np.pad(ket, (0, dim - len(ket))))
 
 
+def is_state_file(source: str | Path) -> bool:
+    """Whether `load_state` would read a file. A name comes first, whatever files there are."""
+    path = split_source(source)[0]
+    return str(source).strip().lower().partition(":")[0] not in _KINDS and bool(
+        path.suffix or os.path.isfile(path)
+    )
+
+
 def load_state(source: str | Path, dim: int | None, labels: Sequence[str] | None = None) -> np.ndarray:
     """The density matrix of a named state, or of a ket or matrix in a NumPy, MATLAB or text file.
 
     `FILE:NAME` picks a variable. A table of d rows and two columns is a ket's real and imaginary parts.
     """
-    path = split_source(source)[0]
-    named = str(source).strip().lower().partition(":")[0] in _KINDS
-    if named or not (path.suffix or os.path.isfile(path)):
+    if not is_state_file(source):
         if dim is None:
             raise InputError(f"the state {str(source)!r} needs a dimension: give a plan, or a file")
         try:

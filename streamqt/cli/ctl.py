@@ -52,7 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("shot", type=int)
     add("--source", help="the producer's id (default: the one that sent last)")
     command("reset", "forget the accumulated shots")
-    command("set-target", "set the state to compare with")("state", help="a name, a .npy file, or none")
+    command("set-target", "set the state to compare with")("state", help="a name, a file, or none")
     add = command("set-mode", "say how shots combine")
     add("mode", choices=("single", "accumulate", "forget"))
     add("--forgetting", type=positive, metavar="F", help="weight that earlier shots keep at each shot")
@@ -72,11 +72,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _target(text: str) -> Any:
-    if text.lower().endswith(".npy"):
-        from streamqt.states import load_state
+    from streamqt.states import is_state_file, load_state
 
-        return load_state(text, None)
-    return None if text.lower() == "none" else text
+    if text.lower() == "none":
+        return None
+    return load_state(text, None) if is_state_file(text) else text
 
 
 def _carry_out(client: Client, args: argparse.Namespace) -> dict[str, Any] | None:

@@ -57,7 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--watch", action="append", default=[], metavar="NAME", help=f"{WATCH_HELP}; can be repeated")
 
     add = parser.add_argument_group("verdicts").add_argument
-    add("--target", metavar="STATE", help="a state's name, such as paper, coherent or cat, or a .npy file")
+    add("--target", metavar="STATE", help="a state's name, such as paper, coherent or cat, or a file")
     add("--threshold", type=positive, metavar="F", help="announce when the fidelity is above or below this")
     add("--precision", type=positive, metavar="E", help="announce when the half-interval is this small")
     add("--confidence", type=positive, default=0.95, metavar="C", help="of intervals and verdicts (0.95)")

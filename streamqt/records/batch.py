@@ -119,7 +119,9 @@ class Batch:
             traces, options, len(shape) if isinstance(shape, Plan) else shape.samples
         )
         if target is not None:
-            target = load_state(named[0], shape.dim) if named else density_matrix(target, shape.dim)
+            target = (
+                load_state(named[0], shape.dim, shape.labels) if named else density_matrix(target, shape.dim)
+            )
         self._request = Request(options, sigma, target, method, plot, plotter, alone=len(self.items) == 1)
         self._header = {
             "streamqt": __version__,

@@ -33,7 +33,8 @@ def _target(engine: Engine, request: Fields) -> Fields:
         return {"target": matrix, "target_name": None}
     if dim is None:
         raise InputError("the dimension is not known yet, so the target must be an array and not a name")
-    return {"target": named_state(target, dim), "target_name": target.strip()[:80]}
+    labels = engine.epoch.plan.labels if engine.epoch.plan is not None else None
+    return {"target": named_state(target, dim, labels), "target_name": target.strip()[:80]}
 
 
 def _mode(_: Engine, request: Fields) -> Fields:

@@ -9,7 +9,7 @@ from typing import Any
 from streamqt.checks import hermitian
 from streamqt.errors import InputError
 from streamqt.plan import Plan
-from streamqt.states import density_matrix, load_state
+from streamqt.states import density_matrix, is_state_file, load_state
 from streamqt.stream.engine.settings import Settings, plan_observable
 
 
@@ -30,11 +30,10 @@ def chosen_settings(
         raise InputError(f"{dashes}forgetting goes only with {dashes}mode forget")
     dim, name = dim if plan is None else plan.dim, None
     if isinstance(target, str | Path):
-        if dim is None and not Path(target).is_file() and Path(target).suffix.lower() != ".npy":
-            raise InputError(
-                f"the target {target!r} needs a dimension: give a plan, {dashes}dim or a .npy file"
-            )
-        name, target = Path(target).name.encode(errors="replace").decode(), load_state(target, dim)
+        if dim is None and not is_state_file(target):
+            raise InputError(f"the target {target!r} needs a dimension: give a plan, {dashes}dim or a file")
+        name = Path(target).name.encode(errors="replace").decode()
+        target = load_state(target, dim, None if plan is None else plan.labels)
     elif target is not None:
         target = density_matrix(target, dim)
     if not isinstance(watch, Mapping):
