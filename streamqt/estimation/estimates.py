@@ -289,7 +289,7 @@ class PhysicalEstimate(_Printable):
     rank: measured directions, as in the linear estimate. `state_rank` counts the eigenvalues of ρ above 1e-5.
     chi2, dof: of the residuals, with a degree of freedom spent on each parameter of a state of that rank.
     converged: whether the solver met its tolerance.
-    gap: a certified bound on how far chi-squared is above its optimum; NaN for `low-rank`, which has none.
+    gap: a certified bound on how far chi-squared is above its optimum; NaN for a method that has none.
     solver: "native", or "cvxpy" if that was asked for or had to step in.
     excess: how far the least chi-squared of any state lies above the linear estimate's, at the least.
     """
@@ -305,7 +305,7 @@ class PhysicalEstimate(_Printable):
     method: str
     state_rank: int
     excess: float
-    warm_start: Solution = field(kw_only=True)
+    warm_start: Solution | None = field(kw_only=True)
 
     @property
     def positivity_p_value(self) -> float:

@@ -26,7 +26,7 @@ class Case(NamedTuple):
     records: list[np.ndarray]
 
 
-def _driven_top(dim: int, samples: int) -> Plan:
+def driven_top(dim: int, samples: int) -> Plan:
     """A large spin under a nonlinear shift and a field that turns at random every ten samples."""
     x, y, z = spin_matrices((dim - 1) / 2)
     unitary, operators = np.eye(dim), []
@@ -44,7 +44,7 @@ def case(name: str = "d=16") -> Case:
         "d=16": lambda: RfMicrowave(seed=1).plan(),
         "d=16, 20 ms": lambda: RfMicrowave(seed=1, duration_s=20e-3).plan(),
         "d=7": lambda: LightShift(seed=1).plan(),
-        "d=32": lambda: _driven_top(32, 8000),
+        "d=32": lambda: driven_top(32, 8000),
     }[name]()
     rng = np.random.default_rng(0)
     states = [random_pure_state(plan.dim, rng) for _ in range(RECORDS)]

@@ -9,7 +9,7 @@ from __future__ import annotations
 from streamqt.errors import InputError
 
 DEFAULT_METHOD = "least-squares"
-METHODS = (DEFAULT_METHOD, "compressed-sensing", "low-rank")
+METHODS = (DEFAULT_METHOD, "compressed-sensing", "low-rank", "shrinkage")
 SOLVERS = ("native", "interior", "cvxpy")
 
 

@@ -35,7 +35,8 @@ def estimate_physical(
     start = warm.warm_start if warm is not None and warm.dim == gram.dim else None
     fit = BestFit(problem, solver, start, linear.coordinates)
     solution = _SOLVE[method](problem, fit) if linear.rank else fit()
-    best_fit = fit()
+    # A method that needs no best fit has found a state that fits, so there is no excess to report.
+    best_fit = fit.found
     if not solution.converged:
         detail = "" if math.isnan(solution.gap) else f" (duality gap {solution.gap:.3g} in chi-squared)"
         warnings.warn(
@@ -49,7 +50,7 @@ def estimate_physical(
         unit = scale * linear.sigma**2 if linear.sigma else math.nan
     chi2 = max(solution.chi2, 0.0) / unit
     rounding = 1e-13 * problem.square_sum + 10 * problem.resolution
-    excess = (best_fit.chi2 - best_fit.gap - rounding) / unit - linear.chi2
+    excess = (best_fit.chi2 - best_fit.gap - rounding) / unit - linear.chi2 if best_fit else 0.0
     state_rank = solution.rank(1e-5)
     freed = max(linear.rank - parameters(gram.dim, state_rank), 0)
     return PhysicalEstimate(
@@ -64,5 +65,5 @@ def estimate_physical(
         method=method,
         state_rank=state_rank,
         excess=max(excess, 0.0),
-        warm_start=best_fit,
+        warm_start=best_fit or start,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,11 @@ from streamqt.estimation.solvers.certificate import evaluate
 from streamqt.kernels.dense import count_above, largest_traceless
 
 GAP_TOLERANCE = 0.02
+
+
+def plausible_excess(rank: int) -> float:
+    """How far the true state's χ² lies above the linear estimate's, at most, in 99 % of shots or more."""
+    return rank + 3 * math.sqrt(2 * rank) + 1
 
 
 class Solution(NamedTuple):

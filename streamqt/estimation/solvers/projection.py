@@ -92,6 +92,18 @@ def project(coordinates: np.ndarray, out: np.ndarray, work: np.ndarray) -> int:
 
 
 @kernel
+def with_spectrum(spectrum: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with the state of this rising spectrum, and the eigenvectors of the last `decompose`."""
+    dim = dimension(work)
+    kets, scratch = first_row(KETS, dim), first_row(SCRATCH, dim)
+    for n in range(dim):
+        for j in range(dim):
+            work[scratch + n, j] = spectrum[dim - 1 - n] * work[kets + n, j]
+            work[scratch + dim + n, j] = -spectrum[dim - 1 - n] * work[kets + dim + n, j]
+    _assemble(dim, dim, work, out)
+
+
+@kernel
 def project_nearby(coordinates: np.ndarray, out: np.ndarray, work: np.ndarray, count: int) -> None:
     """`project` to first order around its last call, in which only `count` eigenvalues may move.
 

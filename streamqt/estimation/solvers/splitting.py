@@ -12,6 +12,8 @@ at the end of the step, which has none, and the gap is linear in the remaining e
 from __future__ import annotations
 
 import math
+import threading
+import weakref
 from functools import cache
 
 import numpy as np
@@ -22,7 +24,7 @@ from streamqt.estimation.solvers.certificate import evaluate, gradient
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.projection import project, project_nearby
 from streamqt.kernels.cholesky import inverse_root, traceless_factor
-from streamqt.kernels.dense import add_row, dot, row_dot
+from streamqt.kernels.dense import add_row, dot, multiply, row_dot
 from streamqt.kernels.eigen import workspace
 from streamqt.kernels.jit import kernel
 from streamqt.kernels.lanes import aligned_zeros
@@ -44,26 +46,44 @@ _CONTRACTION = 0.6
 _FLAT, _LOWEST_POWER, _FIRST_BURST, _LONGEST_BURST = 0.01, 14, 10, 100
 # A first penalty this far below the mean eigenvalue means few samples of a very high snr, where steps crawl.
 _HOPELESS = 3.5e-4
-_KEPT_MAPS = 5
+# The maps of singular J, of which one needs several, share a store. The least recently used comes first.
+_MAPS: dict[tuple[weakref.ref[Gram], float], np.ndarray] = {}
+_MAPS_LOCK, _MAPS_BYTES, _MOST_MAPS = threading.Lock(), 70_000_000, 128
+_NO_TILES, _NO_MATRIX = np.empty(0, np.float32), np.empty((0, 0))
 
 
-def _proximal(gram: Gram, key: int, penalty: float) -> tuple[float, np.ndarray]:
-    """(p, the tiles of M) at unit weight, kept under `key`. A J holds only a few, and drops the oldest."""
-    if (found := gram.proximal.get(key)) is None:
-        lower, _ = traceless_factor(gram.matrix, 2 / penalty, 1.0)
-        check_cancelled()
-        root = inverse_root(lower, len(gram.matrix) - 1)
-        check_cancelled()
-        for old in list(gram.proximal)[: 1 - _KEPT_MAPS]:
-            gram.proximal.pop(old, None)
-        found = gram.proximal[key] = penalty, to_tiles(root.T @ root)
-    return found
+def _map_matrix(gram: Gram, penalty: float) -> np.ndarray:
+    """M at unit weight."""
+    size = len(gram.matrix)
+    lower, _ = traceless_factor(gram.matrix, 2 / penalty, 1.0)
+    check_cancelled()
+    root = inverse_root(lower, size - 1)
+    check_cancelled()
+    return np.matmul(root.T, root, out=aligned_zeros(size, size))
 
 
 def proximal_map(gram: Gram, gear: int) -> tuple[float, np.ndarray]:
-    """(p, the tiles of M) for one of the GEARS."""
-    mean = gram.size / (len(gram.matrix) - 1)
-    return _proximal(gram, gear, GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(mean))
+    """(p, the tiles of M) for one of the GEARS, at unit weight."""
+    if gear not in gram.proximal:
+        mean = gram.size / (len(gram.matrix) - 1)
+        penalty = GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(mean)
+        gram.proximal[gear] = penalty, to_tiles(_map_matrix(gram, penalty))
+    return gram.proximal[gear]
+
+
+def _singular_map(gram: Gram, penalty: float) -> np.ndarray:
+    """M in double precision. Single would make the result hang on the rounding of b, in its fifth digit."""
+    key = weakref.ref(gram), penalty
+    with _MAPS_LOCK:
+        if (found := _MAPS.pop(key, None)) is None:
+            for gone in [each for each in _MAPS if each[0]() is None]:
+                del _MAPS[gone]
+    found = _map_matrix(gram, penalty) if found is None else found
+    with _MAPS_LOCK:
+        _MAPS[key] = found
+        while len(_MAPS) > max(min(_MAPS_BYTES // found.nbytes, _MOST_MAPS), 1):
+            del _MAPS[next(iter(_MAPS))]
+    return found
 
 
 def split_singular(problem: Problem, limit: int) -> Solution | None:
@@ -93,12 +113,10 @@ def split_singular(problem: Problem, limit: int) -> Solution | None:
     found = x, dual, np.empty((gram.dim, gram.dim), complex), np.empty(gram.dim)
     while True:
         check_cancelled()
-        power = round(math.log(min(max(wanted / mean, 4.0**-_LOWEST_POWER), 4.0), 4))
-        penalty, proximal = _proximal(
-            gram, power - 2, mean * 4.0**power
-        )  # The keys from 0 up are the gears'.
+        penalty = mean * 4.0 ** round(math.log(min(max(wanted / mean, 4.0**-_LOWEST_POWER), 4.0), 4))
         before, burst = (x.copy(), dual.copy()), min(steps + _FIRST_BURST, _LONGEST_BURST, limit - steps)
-        settings = proximal, penalty * weight, 0.3 * penalty * weight, True, 0, gram.dim, burst, burst
+        maps, scaled = (_NO_TILES, _singular_map(gram, penalty)), penalty * weight
+        settings = *maps, scaled, 0.3 * scaled, 0, gram.dim, burst, burst
         taken, _, value, gap = iterate(*known, *settings, *found)
         steps += taken
         moved, pushed = x - before[0], dual - before[1]
@@ -126,9 +144,9 @@ def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: i
         ratio = weight * (penalty + (gram.size + penalty * (penalty * factors.trace) / 4) / (len(b) - 1))
         settings = (
             proximal,
+            _NO_MATRIX,
             penalty * weight,
             ratio,
-            False,
             ranks[gear],
             ranks[gear + 1],
             patience,
@@ -179,9 +197,9 @@ def iterate(
     linear: np.ndarray,
     tolerance: float,
     proximal: np.ndarray,
+    precise: np.ndarray,
     penalty: float,
     ratio: float,
-    singular: bool,
     above: int,
     up_to: int,
     patience: int,
@@ -194,7 +212,8 @@ def iterate(
     """Step until the gap is within `tolerance`, or to `limit`. Returns the steps, 0 and what `evaluate` does.
 
     After `patience` steps, stop as well if the rank is not `above` and `up_to` those given, and return that.
-    `ratio` is a guess at the gap over |step|², or over |step| if J is `singular`. It says when the gap is
+    M comes as `proximal` tiles, or for a singular J as a `precise` matrix.
+    `ratio` is a guess at the gap over |step|², or over |step| if J is singular. It says when the gap is
     worth working out.
     """
     size, dim = len(x), len(rho)
@@ -209,6 +228,7 @@ def iterate(
         s[i] = x[i] - dual[i] / penalty
         anchor[i] = centre[i] = linear[i]  # The gradient vanishes there, unless J is singular.
     s[-1] = x[-1]
+    singular = len(precise) > 0
     power = 0.5 if singular else 1.0
 
     last_norm, bracket, stored, rank, nearby, taken = math.inf, 0.0, -1, 0, 0, 0
@@ -223,17 +243,24 @@ def iterate(
             project_nearby(s, x, eigen, min(rank + _SPARE_RANK, dim))
             nearby -= 1
         if last_norm < 1e-9 * bracket or (singular and taken == 1):
-            # Single precision would soon blur the step.
+            # Single precision would soon blur the step, or there is no anchor yet.
             gradient(matrix, weight, b, x, slope)
             for i in range(size):
                 anchor[i], centre[i] = x[i], x[i] + slope[i] / penalty
         bracket = 0.0
-        for i in range(size):
-            reflected[i] = part = 2 * x[i] - s[i] - centre[i]
-            bracket += part * part
-        multiply_tiles(proximal, reflected, mapped)
-        for i in range(size):
-            step[i] = anchor[i] + mapped[i] - x[i]
+        if singular:
+            for i in range(size):
+                slope[i] = 2 * x[i] - s[i] - centre[i]
+            multiply(precise, slope, step)
+            for i in range(size):
+                step[i] += anchor[i] - x[i]
+        else:
+            for i in range(size):
+                reflected[i] = part = 2 * x[i] - s[i] - centre[i]
+                bracket += part * part
+            multiply_tiles(proximal, reflected, mapped)
+            for i in range(size):
+                step[i] = anchor[i] + mapped[i] - x[i]
         step[-1] = 0.0
         norm = dot(step, step)
 
