@@ -13,6 +13,7 @@ from typing import Any
 
 from streamqt import __version__
 from streamqt.errors import StreamqtError
+from streamqt.kernels.compiling import COMPILATION
 
 # Each is a module of this package with `configure(parser)` and `run(args) -> int`.
 COMMANDS = {
@@ -65,7 +66,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         args = _parser(words[0] if words else None).parse_args(words)
-        return int(import_module(f"streamqt.cli.{args.subcommand}").run(args))
+        with COMPILATION.shared():
+            return int(import_module(f"streamqt.cli.{args.subcommand}").run(args))
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -1,28 +1,79 @@
-"""Work done before the first shot, so that it is as fast as the hundredth."""
+"""Runs every kernel of an estimate once on a qubit, so that none is compiled in the middle of a shot.
+
+As a program, it does so in another order, beside a process that is compiling: see `kernels.compiling`.
+"""
 
 from __future__ import annotations
 
-from functools import cache
+import sys
+from functools import cache, partial
 
 import numpy as np
 
 from streamqt.basis import basis_matrices
+from streamqt.estimation.estimates import Direction
+from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.updates.chunks import as_operators
 from streamqt.estimation.updates.live import LiveShot
 from streamqt.estimation.updates.planned import PlannedShot
+from streamqt.estimation.updates.recursive import Recursion
+from streamqt.kernels.cholesky import solve
+from streamqt.kernels.compiling import COMPILATION
 from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
+
+_OPERATORS = np.tile(basis_matrices(2), (25, 1, 1))
+# A record that no state fits, with some scatter.
+_VALUES = np.tile([1.0, 0.5, 0.2, 0.7], 25) + 0.1 * np.cos(np.arange(100.0) ** 2)
+_WEIGHT, _RCOND = np.full(1, 100.0), 1e-10
+
+
+def _evidence(count: int) -> Evidence:
+    shot = PlannedShot(Plan(_OPERATORS), _RCOND)
+    shot.add(_VALUES[:count], _WEIGHT, 0, False)
+    shot.prefixes.anticipate(0, 4)
+    return shot.evidence(True)
+
+
+def _complete_record() -> None:
+    linear = _evidence(4).physical().linear
+    separation(linear.rho, linear.rho)
+    linear.expectation(_OPERATORS[0]).interval()
+
+
+def _recursion() -> None:
+    live, planned = LiveShot(2, _RCOND), PlannedShot(Plan(_OPERATORS), _RCOND)
+    operators, direction = as_operators(_OPERATORS, _VALUES, 2, False), Direction(_OPERATORS[0], 2)
+    live.add(_VALUES, operators, _WEIGHT, 0)
+    takes = (
+        partial(live.add, _VALUES, operators, _WEIGHT, 100),
+        partial(planned.add, _VALUES, _WEIGHT, 0, False),
+    )
+    for shot, take in zip((live, planned), takes, strict=True):
+        recursion = Recursion(shot, None, 2, _RCOND)  # type: ignore[arg-type]
+        recursion.follow(direction, take, range(100), True)
+        recursion.linear(True)
+    planned.prefixes.anticipate(0, 4)
+    (live.evidence(True) + planned.evidence(True)).linear()
+    solve(np.eye(1), np.ones(1), 1)
+
+
+def _tests_and_short_record() -> None:
+    _ = _evidence(100).linear().p_value
+    _evidence(1).physical()
+
+
+_GROUPS = (_recursion, _tests_and_short_record, _complete_record)
 
 
 @cache
 def compile_kernels() -> None:
-    """Run every kernel once on a qubit, which compiles it or loads it from the cache."""
-    operators, values, weight = basis_matrices(2), np.array([1.0, 0.5, 0.2, 0.7]), np.full(1, 100.0)
-    LiveShot(2, 1e-10).add(values, as_operators(operators, values, 2, False), weight, 0)
-    for count in (1, 4):
-        shot = PlannedShot(Plan(operators), 1e-10)
-        shot.add(values[:count], weight, 0, False)
-        linear = shot.evidence(True).physical().linear
-    separation(linear.rho, linear.rho)
-    shot.prefixes.anticipate(0, 4)
-    linear.expectation(operators[0]).interval()
+    """Compile the kernels, or load them from the cache."""
+    with COMPILATION.shared():
+        for group in reversed(_GROUPS):
+            group()
+
+
+if __name__ == "__main__":
+    for _group in _GROUPS[int(sys.argv[1]) :] + _GROUPS:
+        _group()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -12,7 +13,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import njit, types
+from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import get_cython_function_address
+
+from streamqt.kernels.compiling import COMPILATION
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,7 +36,7 @@ def _compiled_sources(path: Path, found: dict[Path, bytes]) -> dict[Path, bytes]
         base = _ROOT.joinpath(*module.decode().split("."))
         inside = [base / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
         for other in (base.with_suffix(".py"), *(inside if base.is_dir() else ())):
-            if other in found or not other.is_file():
+            if other in found or not other.is_file() or other.stem == "compiling":
                 continue
             if "kernels" in other.parts or _CONSTANT.search(names) or b"kernels.jit" in other.read_bytes():
                 _compiled_sources(other, found)
@@ -48,14 +53,55 @@ def _edition(filename: str) -> str:
     return hashlib.sha256(b"".join(_compiled_sources(Path(filename), {}).values())).hexdigest()[:8]
 
 
+class _Cache(FunctionCache):
+    """numba's cache on disk, made safe for processes that fill it together, and for a damaged or full disk."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+        # Two signatures that are saved at the same moment can be given one file.
+        if found is None or tuple(found.signature.args) != tuple(sig):
+            return None
+        COMPILATION.loaded(self._py_func)
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            COMPILATION.cached = False
+
+
+class _Reporter(event.Listener):
+    def on_start(self, found: Any) -> None:
+        if found.data["dispatcher"].py_func in COMPILATION.kernels:
+            COMPILATION.began()
+
+    def on_end(self, found: Any) -> None:
+        if (function := found.data["dispatcher"].py_func) in COMPILATION.kernels:
+            COMPILATION.ended(function)
+
+
+event.register("numba:compile", _Reporter())
+
+
 def _compiled(function: Function, nogil: bool) -> Function:
     function.__qualname__ += f"_{_edition(function.__code__.co_filename)}"
     flags = {"reassoc", "contract", "nsz"}
-    options: dict[str, Any] = {"nogil": nogil, "fastmath": flags, "error_model": "numpy"}
+    dispatcher: Any = njit(nogil=nogil, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True)(function)
     try:
-        return cast(Function, njit(cache=True, **options)(function))
+        dispatcher._cache = _Cache(function)
     except RuntimeError:  # Nowhere to write the cache: compile at each start.
-        return cast(Function, njit(**options)(function))
+        COMPILATION.cached = False
+    # numba would compile a kernel once more for each constant that another kernel calls it with.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
+    COMPILATION.kernels.add(function)
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:

@@ -210,7 +210,7 @@ class Recursion:
             yield stretch, 0, new.values[stretches.taken - len(stretch.variances) : stretches.taken]
 
     def follow(
-        self, direction: Direction, take: Callable[[], None], indices: range, noise_given: bool
+        self, direction: Direction, take: Callable[[], object], indices: range, noise_given: bool
     ) -> ExpectationSeries:
         """Call `take`, which gives the shot the samples with these indices, and return ⟨A⟩ after each."""
         taken, before = self._shot.used, self._snapshot(noise_given)
