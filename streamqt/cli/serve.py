@@ -182,15 +182,12 @@ def _start(server: Listener, args: argparse.Namespace) -> None:
 
 @contextmanager
 def _saying_so() -> Iterator[None]:
-    """Tell of a start that takes long, as the first one after an installation does."""
+    """Tell of a start that takes long, as for a large plan. Compiling has notices of its own."""
     started, done = time.monotonic(), threading.Event()
 
     def tell() -> None:
         while not done.wait(_TELL_S if time.monotonic() - started > 1 else 3):
-            log(
-                f"starting: compiling and warming up, {time.monotonic() - started:.0f} s so far "
-                "(the first start can take a minute or two; later ones take seconds)"
-            )
+            log(f"starting: warming up, {time.monotonic() - started:.0f} s so far")
 
     threading.Thread(target=tell, name="starting", daemon=True).start()
     try:

@@ -6,6 +6,7 @@ As a program, it does so in another order, beside a process that is compiling: s
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from streamqt.basis import basis_matrices
 from streamqt.estimation.estimates import Direction
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.updates.chunks import as_operators
+from streamqt.estimation.updates.interface import AdditiveUpdate
 from streamqt.estimation.updates.live import LiveShot
 from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.estimation.updates.recursive import Recursion
@@ -41,25 +43,29 @@ def _complete_record() -> None:
     linear.expectation(_OPERATORS[0]).interval()
 
 
+def _follow(shot: AdditiveUpdate, direction: Direction, take: Callable[[], object]) -> None:
+    recursion = Recursion(shot, None, 2, _RCOND)
+    recursion.follow(direction, take, range(100), True)
+    recursion.linear(True)
+
+
 def _recursion() -> None:
     live, planned = LiveShot(2, _RCOND), PlannedShot(Plan(_OPERATORS), _RCOND)
     operators, direction = as_operators(_OPERATORS, _VALUES, 2, False), Direction(_OPERATORS[0], 2)
     live.add(_VALUES, operators, _WEIGHT, 0)
-    takes = (
-        partial(live.add, _VALUES, operators, _WEIGHT, 100),
-        partial(planned.add, _VALUES, _WEIGHT, 0, False),
-    )
-    for shot, take in zip((live, planned), takes, strict=True):
-        recursion = Recursion(shot, None, 2, _RCOND)  # type: ignore[arg-type]
-        recursion.follow(direction, take, range(100), True)
-        recursion.linear(True)
+    _follow(live, direction, partial(live.add, _VALUES, operators, _WEIGHT, 100))
+    _follow(planned, direction, partial(planned.add, _VALUES, _WEIGHT, 0, False))
     planned.prefixes.anticipate(0, 4)
     (live.evidence(True) + planned.evidence(True)).linear()
     solve(np.eye(1), np.ones(1), 1)
 
 
 def _tests_and_short_record() -> None:
-    _ = _evidence(100).linear().p_value
+    live = LiveShot(2, _RCOND)
+    for start in range(0, 400, 100):
+        live.add(_VALUES, as_operators(_OPERATORS, _VALUES, 2, False), _WEIGHT, start)
+    for evidence in (_evidence(100), live.evidence(True)):
+        _ = evidence.linear().p_value
     _evidence(1).physical()
 
 

@@ -54,7 +54,7 @@ def _edition(filename: str) -> str:
 
 
 class _Cache(FunctionCache):
-    """numba's cache on disk, made safe for processes that fill it together, and for a damaged or full disk."""
+    """numba's cache, made safe for processes that fill it together, and for a damaged or full disk."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -92,7 +92,8 @@ event.register("numba:compile", _Reporter())
 def _compiled(function: Function, nogil: bool) -> Function:
     function.__qualname__ += f"_{_edition(function.__code__.co_filename)}"
     flags = {"reassoc", "contract", "nsz"}
-    dispatcher: Any = njit(nogil=nogil, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options: dict[str, Any] = {"fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = njit(nogil=nogil, **options)(function)
     try:
         dispatcher._cache = _Cache(function)
     except RuntimeError:  # Nowhere to write the cache: compile at each start.
