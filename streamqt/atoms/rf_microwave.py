@@ -200,8 +200,8 @@ class RfMicrowave(Experiment):
         return tuple(dict.fromkeys([*super().fitted_by_default, *imperfect]))
 
     @property
-    def spare(self) -> tuple[str, ...]:
-        return ("rf_detuning_hz",)
+    def spare(self) -> dict[str, str]:
+        return {"rf_detuning_hz": "bias_offset_hz"}
 
     @property
     def scales(self) -> dict[str, float]:

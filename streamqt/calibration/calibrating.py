@@ -27,15 +27,18 @@ MAX_SAMPLES = 200_000
 _MIN_SIGNAL_CHI2 = 100
 # A misfit above this share of a signal's variation may be a wrong fringe, and is worth the widest search.
 _LOST = 0.05
+# No more exact model will mend a misfit of this share.
+_HOPELESS = 0.4
 _ORIGIN_REACH = 20
 
 Report = Callable[[float], None]
 
 
 class Solved(NamedTuple):
-    """The best fit. `errors` are those of the settings, and then of `point.amounts`."""
+    """The best fit. `errors` are those of the settings in `widths`, and then of `point.amounts`."""
 
     point: KnownPoint
+    widths: Values
     errors: np.ndarray
     fits: tuple[RecordFit, ...]
     warnings: list[str]
@@ -47,14 +50,16 @@ def check_options(sigma: float | None, max_misfit: float) -> None:
     real_number(max_misfit, "max_misfit", positive=True)
 
 
-def require_fit(fits: Sequence[RecordFit], max_misfit: float, advice: str) -> None:
+def require_fit(
+    fits: Sequence[RecordFit], max_misfit: float, advice: str, least: float = _MIN_SIGNAL_CHI2
+) -> None:
     """Raise CalibrationError if a record holds much that the model lacks, or all hold none of its signal."""
     seen = [
         f.samples * (f.snr * f.sigma) ** 2 / (np.nanmean(np.abs(f.data - f.fit) ** 2) + 1e-300) for f in fits
     ]
     for fit, chi2 in zip(fits, seen, strict=True):
         # One record of several may rightly be dark.
-        if chi2 < _MIN_SIGNAL_CHI2 and (fit.imperfect or max(seen) < _MIN_SIGNAL_CHI2):
+        if chi2 < least and (fit.imperfect or max(seen) < least):
             problem = "holds noise, or a signal that is nothing like the model's"
         elif fit.misfit > max_misfit:
             problem = (
@@ -70,12 +75,14 @@ def record_warnings(fit: RecordFit, assessment: Assessment, clipped: int) -> lis
     warnings = [f"{fit.name}: {clipped} clipped samples were left out"] if clipped else []
     for doubt in assessment.doubts:
         if doubt.kind == "misfit" and not fit.noiseless:
-            misses = np.nan_to_num(np.abs(fit.data - fit.fit))
-            spike = misses.max() > 7 * math.sqrt(misses @ misses / fit.samples)
-            where = f"; of the samples, the worst {fit.times_s[misses.argmax()]:.6g} s after the trigger"
+            text = doubt.detail.partition(", so ")[0]
+            if count := np.count_nonzero(fit.spikes):
+                text = (
+                    f"{count} samples lie far from the fit, the worst {fit.times_s[fit.spikes.argmax()]:.6g} s "
+                    "after the trigger; replace them with NaN to leave them out"
+                )
             warnings.append(
-                f"{fit.name}: {doubt.detail.partition(', so ')[0]}{where + ' stands out' if spike else ''}. "
-                "Standard errors are widened to match, but cover no error of the model"
+                f"{fit.name}: {text}. Standard errors are widened, but cover no error of the model"
             )
         elif doubt.kind in ("clipped", "sigma-too-large") and not fit.noiseless:
             warnings.append(f"{fit.name}: {doubt.detail}; {doubt.cause}")
@@ -137,68 +144,106 @@ def _swapped(objective: KnownStates, point: KnownPoint) -> str | None:
     return f"The records look swapped: in their order, they match states {[k + 1 for k in order]}"
 
 
-def solve_known(
-    objective: KnownStates, model: Model, start: Values, widths: Values, max_misfit: float, report: Report
-) -> Solved:
-    """Search, and raise CalibrationError unless that finds the records' signals."""
-    names, records = list(widths), objective.records
-    exact, search = records[0].observed.trials.exact, Search(objective, start, widths, model.limits)
-    tolerance = 1e-3 if exact else 0.02
-
-    def lost(point: KnownPoint) -> float:
-        objective.select(1.0, point.settings, widths)
-        point = objective.evaluate(point.settings)
-        return max(fit.lost for fit, _ in objective.judge(point, objective.slopes(point, names)))
-
+def _searched(
+    objective: KnownStates, model: Model, start: Values, widths: Values
+) -> tuple[Values, str | None]:
+    """Settings on the right fringe, if one can be found, and whether the records look swapped."""
+    exact = objective.records[0].observed.trials.exact
+    if not exact:
+        # What does not drift is dear to try with a stand-in, and changes the signal too little to matter yet.
+        steering = {*(name for name, drift in model.drifts.items() if drift), *model.spare}
+        widths = {name: width for name, width in widths.items() if name in steering}
+    search, tolerance = Search(objective, start, widths, model.limits), 1e-3 if exact else 0.02
     first, early = start, min(3 * objective.shortest, 1.0)
     if ORIGIN in widths and not exact:
         first = search.dips(start, early, [ORIGIN])[0]
     objective.select(early, first, widths)
-    with np.errstate(all="ignore"):
-        hint = _swapped(objective, objective.evaluate(first)) or _swapped(
-            objective, objective.evaluate(start)
-        )
-        point = search.grown(first, tolerance)
-        report(0.3)
-        miss = lost(point)
-        # A short stretch of a noisy record can mislead, so the whole is tried as well.
-        starts = chain([(first, 1.0)], search.starts(point.settings, thorough=exact))
-        for tried, (other, share) in enumerate(starts if exact or miss > _LOST else ()):
-            if better(found := search.grown(other, tolerance, share), point):
-                point, miss = found, lost(found)
-            if miss < _LOST * (1 + tried / 6):
-                break
-    report(0.6)
-    advice = hint or "Check its state and the model, and start nearer: the fit began at " + ", ".join(
-        f"{name} = {value:.6g}"
-        for name, value in objective.values(records[0], start).items()
-        if name in widths
-    )
-    errors = np.array(list(widths.values())) / 100
-    for done in (0.7, 0.8, 0.95):
-        objective.select(1.0, point.settings, dict(zip(names, errors.tolist(), strict=False)))
-        if not exact and miss < max_misfit + 0.3:
-            objective.correct(point.settings)
-        point = search.descend(objective.evaluate(point.settings), 1e-5)
-        slopes = objective.slopes(point, names)
+    hint = _swapped(objective, objective.evaluate(first)) or _swapped(objective, objective.evaluate(start))
+    point = search.grown(first, tolerance)
+    if not exact:
+        return point.settings, hint
+
+    def lost() -> float:
+        return max(fit.lost for fit, _ in objective.judge(point, objective.slopes(point, list(widths))))
+
+    miss = lost()
+    # A short stretch of a noisy record can mislead, so the whole is always tried as well.
+    for tried, (other, share) in enumerate(
+        chain([(first, 1.0)], search.starts(point.settings, thorough=True))
+    ):
+        if better(found := search.grown(other, tolerance, share), point):
+            point = found
+            miss = lost()
+        # The more starts fail to better a misfit, the likelier it is to be the model's own.
+        if miss < _LOST * (1 + tried / 6):
+            break
+    return point.settings, hint
+
+
+def _polished(
+    objective: KnownStates, model: Model, start: Values, widths: Values, settings: Values
+) -> Solved:
+    """Converge with the exact model, and with each record weighed by its own noise."""
+    names, records, sizes = list(widths), objective.records, np.array(list(widths.values()))
+    search, errors = Search(objective, start, widths, model.limits), sizes / 100
+    for attempt in range(4):
+        objective.select(1.0, settings, dict(zip(names, errors.tolist(), strict=False)))
+        if attempt and not records[0].observed.trials.exact:
+            objective.correct(settings)
+        before = objective.evaluate(settings)
+        point = search.descend(before, 1e-5 if records[0].observed.trials.exact else 3e-3)
+        settings, slopes = point.settings, objective.slopes(point, names)
         verdicts = objective.judge(point, slopes)
         fits = tuple(fit for fit, _ in verdicts)
+        settled = attempt and before.cost - point.cost < point.cost / 2
         objective.weigh(fits)
-        point = objective.evaluate(point.settings)
-        errors = objective.errors(point, slopes, np.array(list(widths.values())))
-        report(done)
-    require_fit(fits, max_misfit, advice)
+        point = objective.evaluate(settings)
+        errors = objective.errors(point, slopes, sizes)
+        if settled or min(fit.misfit for fit in fits) > _HOPELESS:
+            break
     warnings = []
     for record, layout, (fit, assessment) in zip(records, point.layouts, verdicts, strict=True):
         warnings += record_warnings(fit, assessment, int(layout.clipped(record.observed.volts).sum()))
-    return Solved(point, errors, fits, warnings)
+    return Solved(point, widths, errors, fits, warnings)
 
 
-def parameters_of(solved: Solved, start: Values, widths: Values) -> dict[str, Parameter]:
+def solve_known(
+    objective: KnownStates,
+    model: Model,
+    start: Values,
+    widths: Values,
+    max_misfit: float,
+    report: Report,
+    exchange: bool,
+) -> Solved:
+    """Search, and raise CalibrationError unless that finds the signals. `exchange` allows the model's spares."""
+    with np.errstate(all="ignore"):
+        settings, hint = _searched(objective, model, start, widths)
+        report(0.4)
+        solved = _polished(objective, model, start, widths, settings)
+        report(0.7)
+        for spare, usual in model.spare.items() if exchange else ():
+            worst = max(fit.reduced_chi2 * fit.sigma**2 for fit in solved.fits)
+            doubtful = any(fit.imperfect and fit.misfit < _HOPELESS for fit in solved.fits)
+            if doubtful and usual in widths and spare not in widths:
+                others = {spare if name == usual else name: width for name, width in widths.items()}
+                objective.forget()
+                settings = _searched(objective, model, start, others)[0]
+                other = _polished(objective, model, start, others, settings)
+                if max(fit.reduced_chi2 * fit.sigma**2 for fit in other.fits) < 0.97 * worst:
+                    solved = other
+    began = ", ".join(f"{name} = {model.settings[name]:.6g}" for name in widths)
+    require_fit(
+        solved.fits, max_misfit, hint or f"Check its state and the model, and start nearer than {began}"
+    )
+    return solved
+
+
+def parameters_of(solved: Solved, start: Values) -> dict[str, Parameter]:
     """The table of settings. A warning is added for each that the records say little about."""
     table = {}
-    for name, error in zip(widths, solved.errors.tolist(), strict=False):
-        vague = error > 0.3 * widths[name]
+    for (name, width), error in zip(solved.widths.items(), solved.errors.tolist(), strict=False):
+        vague = error > 0.3 * width
         table[name] = Parameter(solved.point.settings[name], error, start[name], "hardly measured" * vague)
         if vague:
             solved.warnings.append(
@@ -234,8 +279,8 @@ def calibrate(
     records = known_records(trials, known, sigma, len(names))
     states = np.array([record.rho for record in records])
     widths = {name: trials.width(name, states) for name in names}
-    solved = solve_known(KnownStates(records), model, trials.own, widths, max_misfit, report)
-    parameters = parameters_of(solved, trials.own, widths)
+    solved = solve_known(KnownStates(records), model, trials.own, widths, max_misfit, report, free is None)
+    parameters = parameters_of(solved, trials.own)
     errors = {**model.uncertainty, **{name: entry.stderr for name, entry in parameters.items()}}
     calibrated = model.changed(
         **{name: entry.value for name, entry in parameters.items()}, uncertainty=errors

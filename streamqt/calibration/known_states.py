@@ -18,8 +18,8 @@ from streamqt.calibration.trials import Values
 from streamqt.estimation.quality import Assessment
 from streamqt.plan import Plan
 
-# The size at which a squared setting's slope is taken, if it is smaller, in widths.
-_LEAST_ROOT = 0.3
+# The root of the step of a squared setting's slope, in widths.
+_ROOT_STEP = 0.2
 
 
 @dataclass
@@ -100,6 +100,10 @@ class KnownStates:
         for record, right, rough in zip(self.records, exact, quick, strict=True):
             record.defect = right - rough
 
+    def forget(self) -> None:
+        for record in self.records:
+            record.defect = 0.0
+
     def _seen(self, layouts: Sequence[Plan], volts: Sequence[np.ndarray]) -> list[np.ndarray]:
         each = zip(self.records, layouts, volts, strict=True)
         return [r.observed.whitener(layout).apply(v) / r.observed.noise for r, layout, v in each]
@@ -148,11 +152,15 @@ class KnownStates:
         for record, gain in zip(self.records, point.gains, strict=True):
             observed, values = record.observed, self.values(record, point.settings)
             volts, rho = np.where(observed.used, observed.volts, math.nan), gain * record.rho
-            slopes = observed.trials.slopes(values, rho, names, observed.stop, volts)
-            for name in set(names) & set(self._squared):
-                root = max(values[name], _LEAST_ROOT * observed.trials.model.widths[name])
-                ends = [observed.trials.readout(values | {name: root * k}, rho) for k in (0.9, 1.1)]
-                slopes[:, names.index(name)] = (ends[1] - ends[0]) / (0.4 * root**2)
+            plain = [name for name in names if name not in self._squared]
+            slopes = observed.trials.slopes(values, rho, plain, observed.stop, volts)
+            for index, name in enumerate(names):
+                if name in self._squared:
+                    step = (_ROOT_STEP * observed.trials.model.widths[name]) ** 2
+                    there = observed.trials.readout(values | {name: math.sqrt(values[name] ** 2 + step)}, rho)
+                    slopes = np.insert(
+                        slopes, index, (there - observed.trials.readout(values, rho)) / step, 1
+                    )
             found.append(slopes)
         return found
 

@@ -238,5 +238,7 @@ def judged(
         variance = 1.0 if sigma else linear.residual / max(linear.dof, 1)
         pull = math.sqrt(max(shared.residual - linear.residual, 0) / (variance + 1e-300) / slopes.shape[1])
         linear, assessment = shared, replace(together, widening=max(assessment.widening, pull))
-    curve = signal + offset + held.curve
-    return record_fit(name, layout, volts, curve, signal, linear, assessment, sigma), assessment
+    fit = record_fit(name, layout, volts, signal + offset + held.curve, signal, linear, assessment, sigma)
+    # A few wild samples widen the errors, but do not make the model wrong.
+    spiked = float(np.sum(fit.spikes**2)) / fit.samples / (fit.snr * fit.sigma + 1e-100) ** 2
+    return replace(fit, misfit=math.sqrt(max(fit.misfit**2 - spiked, 0))), assessment

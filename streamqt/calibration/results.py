@@ -82,6 +82,12 @@ class RecordFit:
         return self.excess > 1 and not self.noiseless
 
     @property
+    def spikes(self) -> np.ndarray:
+        """How far each sample lies from the fit, if that is more than seven times the rms, and otherwise 0."""
+        misses = np.nan_to_num(np.abs(self.data - self.fit))
+        return misses * (misses > 7 * math.sqrt(misses @ misses / max(self.samples, 1)))
+
+    @property
     def variance(self) -> float:
         """The multiple of σ² that the errors of a fit to this record rest on."""
         return max(self.excess, self.reduced_chi2 if self.excess > 1 or not self.sigma_given else 1.0)
@@ -190,6 +196,16 @@ class Refit:
     def __repr__(self) -> str:
         lines = [repr(self.estimate), "", *parameter_table(self.parameters), "", self.fit.summary()]
         return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
+
+
+def with_spares(model: Model, table: dict[str, Parameter]) -> dict[str, Parameter]:
+    """Add the settings for which another was fitted. A record gives only the difference, and its error."""
+    return table | {
+        spare: Parameter(value, table[usual].stderr, value, f"kept: {usual} is fitted in its place")
+        for spare, usual in model.spare.items()
+        for value in [model.settings[spare]]
+        if usual in table and spare not in table
+    }
 
 
 def _to_error(value: float, error: float) -> str:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamqt.calibration.joint import Joint, JointFit, unfitted
 from streamqt.calibration.observed import as_run, on_grid, shortage
-from streamqt.calibration.results import Parameter, Refit
+from streamqt.calibration.results import Parameter, Refit, with_spares
 from streamqt.calibration.trials import Trials, Values, chosen, trials_of
 from streamqt.checks import real_number, samples
 from streamqt.errors import InputError, SolverError
@@ -85,18 +86,24 @@ def _result(model: Model, fit: JointFit, start: Values, failure: str | None, met
         parameters[name] = Parameter(*fitted[name], start[name], f"pinned: {reason}")
         source = "calibration's value" if name in known else "given value, which is uncalibrated"
         reasons[name] = f"{reason}, so it keeps the {source}; the errors allow for its usual drift only"
-    kept = {name: (model.settings[name], "not fitted, as it should not drift") for name in model.spare}
-    if not fit.evidence.gain:
-        kept |= {name: (value, _SCALE) for name, value in model.scales.items()}
-    for name, (value, note) in kept.items():
-        parameters.setdefault(name, Parameter(value, known.get(name, math.nan), value, note))
+    parameters = with_spares(model, parameters)
+    for name, value in () if fit.evidence.gain else model.scales.items():
+        parameters.setdefault(name, Parameter(value, known.get(name, math.nan), value, _SCALE))
     estimate = fit.evidence.physical(method)
     clipped = int(fit.plan.clipped(fit.volts).sum())
-    assessment = assess(estimate, clipped=clipped, values=fit.volts, pinned=reasons, failure=failure)
+    assessment = assess(
+        estimate,
+        clipped=clipped,
+        values=fit.volts[fit.plan.usable(fit.volts)],
+        pinned=reasons,
+        failure=failure,
+    )
     p_values = estimate.linear.p_value, estimate.positivity_p_value
     if _noiseless(fit) and not failure:
         doubts = tuple(doubt for doubt in assessment.doubts if doubt.kind != "misfit")
         assessment, p_values = Assessment(doubts), (math.nan, math.nan)
+    # Samples at declared limits are allowed for, and are only counted.
+    warned = (doubt for doubt in assessment.doubts if doubt.kind != "clipped" or doubt.cause)
     moved = {name: entry for name, entry in fitted.items() if name in fit.fitted and name not in fit.pinned}
     return Refit(
         model.changed(
@@ -111,7 +118,7 @@ def _result(model: Model, fit: JointFit, start: Values, failure: str | None, met
         tuple(name for name, entry in parameters.items() if entry.note.startswith("pinned")),
         fit.report,
         *p_values,
-        tuple(assessment.texts),
+        tuple(replace(assessment, doubts=tuple(warned)).texts),
         assessment,
         clipped,
     )
@@ -152,12 +159,14 @@ def refit(
         raise InputError(f"the record {problem}")
     fit = Joint(trials, volts, sigma, trials.own, doubts, _held(experiment, doubts)).fit(trials.own)
     report(0.7)
-    if free is None and experiment.spare and fit.assessment.misfit and not _noiseless(fit):
-        doubts |= _doubts(trials, experiment.spare)
-        near = {name: entry.value for name, entry in fit.fitted.items()}
-        wider = Joint(trials, volts, sigma, trials.own, doubts, _held(experiment, doubts))
-        other = wider.fit(trials.own | near)
-        fit = fit if other.assessment.misfit else other
+    if free is None and fit.assessment.misfit and not (fit.failed or _noiseless(fit)):
+        for spare, usual in experiment.spare.items():
+            if usual in doubts and spare not in doubts:
+                others = {spare if name == usual else name: size for name, size in doubts.items()}
+                near = {name: entry.value for name, entry in fit.fitted.items() if name != usual}
+                held = {name: e for name, e in _held(experiment, others).items() if name != usual}
+                other = Joint(trials, volts, sigma, trials.own, others, held).fit(trials.own | near)
+                fit = fit if other.assessment.misfit else other
     result = _result(experiment, fit, trials.own, _failure(fit), method)
     report(1.0)
     return result

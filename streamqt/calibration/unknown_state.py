@@ -20,6 +20,8 @@ from streamqt.plan import Plan
 
 # However quiet a record is, the ridge takes the model to be off by this share of it.
 _ROUGHNESS = 0.01
+# A stretch that only steers is far from the fit, and the state must not be free to make up for that.
+_STEERING_ROUGHNESS = 0.5
 
 
 class StatePoint(NamedTuple):
@@ -56,7 +58,6 @@ class UnknownState:
     def __init__(self, observed: Observed) -> None:
         self.observed, self._trials = observed, observed.trials
         self.defect: np.ndarray | float = 0.0
-        self._noise = max(observed.noise, _ROUGHNESS * observed.spread)
 
     @property
     def shortest(self) -> float:
@@ -65,6 +66,8 @@ class UnknownState:
 
     def select(self, share: float, settings: Values, errors: Values) -> None:
         self.observed.select(share, settings, errors)
+        roughness = _ROUGHNESS if share == 1 else _STEERING_ROUGHNESS
+        self._noise = max(self.observed.noise, roughness * self.observed.spread)
 
     def evaluate(self, settings: Values) -> StatePoint:
         observed, dim = self.observed, self._trials.dim

@@ -124,9 +124,9 @@ class Model:
         return tuple(self.settings)
 
     @property
-    def spare(self) -> tuple[str, ...]:
-        """Settings that should not drift, which `refit` frees only if that cures a misfit."""
-        return ()
+    def spare(self) -> Mapping[str, str]:
+        """Settings that should not drift, each with one that nearly mimics it. A misfit tries the exchange."""
+        return {}
 
     @property
     def scales(self) -> Mapping[str, float]:

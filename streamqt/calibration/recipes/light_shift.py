@@ -29,6 +29,8 @@ from streamqt.calibration.results import MAX_MISFIT, Calibration, CalibrationErr
 from streamqt.errors import InputError
 
 _FRINGE_CHI2 = 25
+# With a whole distribution free, the search finds this much of a signal in noise.
+_MIN_SIGNAL_CHI2 = 400
 # Nodes, and the χ² that dropping each tail may cost, by preference. Noise can fake a thin, distant tail.
 _NODE_CHOICES = ((17, 9), (17, 20), (33, 9), (65, 9))
 # Nodes are not spent on a closer fit than this share of the signal, however little noise there is.
@@ -75,6 +77,7 @@ def calibrate_light_shift(
         f"It must be a Larmor run from the coherent state along +y, with larmor_x_hz right to "
         f"{FREQUENCY_REACH:.0%}, scattering_rate_hz to a factor of {RATE_REACH} and time_origin_s to one "
         "Larmor period. A hardware filter must be declared in [detector]",
+        _MIN_SIGNAL_CHI2,
     )
     _check_analyses([fit.runs[0] for fit in alone], fits)
     report(0.7)

@@ -13,7 +13,7 @@ from streamqt.atoms import RfMicrowave
 from streamqt.calibration.calibrating import Report, Solved, known_records, parameters_of, solve_known
 from streamqt.calibration.known_states import KnownStates
 from streamqt.calibration.recipes.shared import check_recipe, with_offset
-from streamqt.calibration.results import MAX_MISFIT, Calibration, Parameter
+from streamqt.calibration.results import MAX_MISFIT, Calibration, Parameter, with_spares
 from streamqt.calibration.trials import chosen, trials_of
 from streamqt.detector import Detector
 
@@ -40,7 +40,6 @@ def calibrate_rf_microwave(
     report(0.0)
     usual = {
         *experiment.fitted_by_default,
-        "rf_detuning_hz",
         *[_SPREAD] * bool(experiment.scattering_rate_hz),
     }
     idle = {name for name in (*experiment.DRIVES, "scattering_rate_hz") if not experiment.settings[name]}
@@ -49,9 +48,9 @@ def calibrate_rf_microwave(
     objective = KnownStates(known_records(trials, known, sigma, len(names)), scale=True, squared={_SPREAD})
     start = {name: value ** (1 + (name == _SPREAD)) for name, value in trials.own.items()}
     widths = {name: _WIDEST_SPREAD**2 if name == _SPREAD else experiment.widths[name] for name in names}
-    solved = solve_known(objective, experiment, start, widths, max_misfit, report)
+    solved = solve_known(objective, experiment, start, widths, max_misfit, report, free is None)
 
-    parameters = parameters_of(solved, start, widths)
+    parameters = parameters_of(solved, start)
     if square := parameters.get(_SPREAD):
         value, note = square.value, square.note
         if value < 2 * square.stderr and not experiment.intensity_spread:
@@ -64,7 +63,7 @@ def calibrate_rf_microwave(
     report(1.0)
     return Calibration(
         experiment.changed(**settings, detector=detector, uncertainty=uncertainty),
-        parameters | lines,
+        with_spares(experiment, parameters) | lines,
         solved.fits,
         tuple(solved.warnings),
     )
