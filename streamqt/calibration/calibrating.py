@@ -11,7 +11,14 @@ import numpy as np
 
 from streamqt.calibration.known_states import Known, KnownPoint, KnownStates
 from streamqt.calibration.observed import Observed, Run, as_run, on_grid, shortage
-from streamqt.calibration.results import MAX_MISFIT, Calibration, CalibrationError, Parameter, RecordFit
+from streamqt.calibration.results import (
+    HOPELESS,
+    MAX_MISFIT,
+    Calibration,
+    CalibrationError,
+    Parameter,
+    RecordFit,
+)
 from streamqt.calibration.search import Search, better
 from streamqt.calibration.trials import ORIGIN, Trials, Values, chosen, trials_of
 from streamqt.checks import real_number
@@ -27,8 +34,6 @@ MAX_SAMPLES = 200_000
 _MIN_SIGNAL_CHI2 = 100
 # A misfit above this share of a signal's variation may be a wrong fringe, and is worth the widest search.
 _LOST = 0.05
-# No more exact model will mend a misfit of this share.
-_HOPELESS = 0.4
 _ORIGIN_REACH = 20
 
 Report = Callable[[float], None]
@@ -50,16 +55,17 @@ def check_options(sigma: float | None, max_misfit: float) -> None:
     real_number(max_misfit, "max_misfit", positive=True)
 
 
-def require_fit(
-    fits: Sequence[RecordFit], max_misfit: float, advice: str, least: float = _MIN_SIGNAL_CHI2
-) -> None:
-    """Raise CalibrationError if a record holds much that the model lacks, or all hold none of its signal."""
+def require_fit(fits: Sequence[RecordFit], max_misfit: float, advice: str, each: float = 0.0) -> None:
+    """Raise CalibrationError if a record holds much that the model lacks, or all hold none of its signal.
+
+    each: the chi-squared of signal that every single record must have.
+    """
     seen = [
         f.samples * (f.snr * f.sigma) ** 2 / (np.nanmean(np.abs(f.data - f.fit) ** 2) + 1e-300) for f in fits
     ]
     for fit, chi2 in zip(fits, seen, strict=True):
         # One record of several may rightly be dark.
-        if chi2 < least and (fit.imperfect or max(seen) < least):
+        if chi2 < each or (chi2 < _MIN_SIGNAL_CHI2 and (fit.imperfect or max(seen) < _MIN_SIGNAL_CHI2)):
             problem = "holds noise, or a signal that is nothing like the model's"
         elif fit.misfit > max_misfit:
             problem = (
@@ -78,8 +84,8 @@ def record_warnings(fit: RecordFit, assessment: Assessment, clipped: int) -> lis
             text = doubt.detail.partition(", so ")[0]
             if count := np.count_nonzero(fit.spikes):
                 text = (
-                    f"{count} samples lie far from the fit, the worst {fit.times_s[fit.spikes.argmax()]:.6g} s "
-                    "after the trigger; replace them with NaN to leave them out"
+                    f"{count} samples lie far from the fit, the worst {fit.times_s[fit.spikes.argmax()]:.6g} "
+                    "s after the trigger; replace them with NaN to leave them out"
                 )
             warnings.append(
                 f"{fit.name}: {text}. Standard errors are widened, but cover no error of the model"
@@ -186,7 +192,7 @@ def _polished(
     """Converge with the exact model, and with each record weighed by its own noise."""
     names, records, sizes = list(widths), objective.records, np.array(list(widths.values()))
     search, errors = Search(objective, start, widths, model.limits), sizes / 100
-    for attempt in range(4):
+    for attempt in range(5):
         objective.select(1.0, settings, dict(zip(names, errors.tolist(), strict=False)))
         if attempt and not records[0].observed.trials.exact:
             objective.correct(settings)
@@ -195,11 +201,11 @@ def _polished(
         settings, slopes = point.settings, objective.slopes(point, names)
         verdicts = objective.judge(point, slopes)
         fits = tuple(fit for fit, _ in verdicts)
-        settled = attempt and before.cost - point.cost < point.cost / 2
+        settled = attempt and before.cost - point.cost < point.cost / 10
         objective.weigh(fits)
         point = objective.evaluate(settings)
         errors = objective.errors(point, slopes, sizes)
-        if settled or min(fit.misfit for fit in fits) > _HOPELESS:
+        if settled or min(fit.misfit for fit in fits) > HOPELESS:
             break
     warnings = []
     for record, layout, (fit, assessment) in zip(records, point.layouts, verdicts, strict=True):
@@ -216,7 +222,7 @@ def solve_known(
     report: Report,
     exchange: bool,
 ) -> Solved:
-    """Search, and raise CalibrationError unless that finds the signals. `exchange` allows the model's spares."""
+    """Raises CalibrationError unless the signals are found. `exchange` allows the model's spares."""
     with np.errstate(all="ignore"):
         settings, hint = _searched(objective, model, start, widths)
         report(0.4)
@@ -224,7 +230,7 @@ def solve_known(
         report(0.7)
         for spare, usual in model.spare.items() if exchange else ():
             worst = max(fit.reduced_chi2 * fit.sigma**2 for fit in solved.fits)
-            doubtful = any(fit.imperfect and fit.misfit < _HOPELESS for fit in solved.fits)
+            doubtful = any(fit.imperfect and fit.misfit < HOPELESS for fit in solved.fits)
             if doubtful and usual in widths and spare not in widths:
                 others = {spare if name == usual else name: width for name, width in widths.items()}
                 objective.forget()

@@ -42,7 +42,7 @@ _SLOPE_ERROR = 0.03
 _LOST = 0.03
 # Real records can misfit by a third of their signal, with coloured noise or stray lines, and still give the
 # settings well. A fit has failed if it misses by this much, or if by the second in what it takes for signal.
-_MOST_MISFIT, _MOST_DISTURBANCE = 0.5, 0.08
+_MOST_MISFIT, _MOST_DISTURBANCE = 0.5, 0.05
 _MIMICKED = "the record cannot separate it from the state"
 
 
@@ -83,17 +83,18 @@ class JointFit:
         return self.report.misfit if self.assessment.misfit else 0.0
 
     @property
+    def disturbance(self) -> float:
+        """How far a misfit has moved the fitted signal, as a share of it. The widening measures that."""
+        if not self.misfit:
+            return 0.0
+        report, fitted = self.report, self.linear.rank + len(self.fitted)
+        beyond = self.assessment.widening**2 * (1.0 if self.sigma else report.reduced_chi2) - 1
+        return min(math.sqrt(max(beyond, 0) * fitted / report.samples) / (report.snr + 1e-100), self.misfit)
+
+    @property
     def failed(self) -> bool:
         """Whether the misfit is such that the fit may have found something else than the model's signal."""
-        if self.misfit < _MOST_DISTURBANCE:
-            return False
-        linear, report = self.linear, self.report
-        # The widening measures the residuals at the frequencies of the signal.
-        beyond = self.assessment.widening**2 * (1.0 if self.sigma else report.reduced_chi2) - 1
-        disturbance = (
-            math.sqrt(max(beyond, 0) * (linear.rank + len(self.fitted)) / report.samples) / report.snr
-        )
-        return self.misfit > _MOST_MISFIT or disturbance > _MOST_DISTURBANCE
+        return self.misfit > _MOST_MISFIT or self.disturbance > _MOST_DISTURBANCE
 
     @property
     def lost(self) -> float:
@@ -151,7 +152,9 @@ class Joint:
             self._objective.defect = 0.0
             if better(found := search.grown(start, self._tolerance, share), point):
                 point, best = found, self._concluded(found)
-            if not best.failed and (best.lost < enough or tried >= len(near)):
+            if not best.failed and (
+                best.lost < enough or (tried >= len(near) and best.disturbance < _LOST / 2)
+            ):
                 break
         return best
 

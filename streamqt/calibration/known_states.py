@@ -76,6 +76,10 @@ class KnownStates:
         }
         return {name: value + record.shift.get(name, 0.0) for name, value in plain.items()}
 
+    def _none(self, settings: Values) -> dict[str, float]:
+        """What is squared acts at second order, so corrections and slopes are had sooner without it."""
+        return {name: 0.0 for name in self._squared if name in settings}
+
     def select(self, share: float, settings: Values, errors: Values) -> None:
         for record in self.records:
             record.observed.select(share, self.values(record, settings), errors)
@@ -96,6 +100,7 @@ class KnownStates:
 
     def correct(self, settings: Values) -> None:
         """Measure the defects here. They change far more slowly than the signals."""
+        settings = {**settings, **self._none(settings)}
         exact, quick = self._signals(settings, True), self._signals(settings)
         for record, right, rough in zip(self.records, exact, quick, strict=True):
             record.defect = right - rough
@@ -153,7 +158,7 @@ class KnownStates:
             observed, values = record.observed, self.values(record, point.settings)
             volts, rho = np.where(observed.used, observed.volts, math.nan), gain * record.rho
             plain = [name for name in names if name not in self._squared]
-            slopes = observed.trials.slopes(values, rho, plain, observed.stop, volts)
+            slopes = observed.trials.slopes(values | self._none(values), rho, plain, observed.stop, volts)
             for index, name in enumerate(names):
                 if name in self._squared:
                     step = (_ROOT_STEP * observed.trials.model.widths[name]) ** 2

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from streamqt.plan import Plan
 
 MAX_MISFIT = 0.1
+# No small correction of the model will mend a misfit of this share.
+HOPELESS = 0.4
 
 
 class CalibrationError(SolverError):
@@ -83,7 +85,7 @@ class RecordFit:
 
     @property
     def spikes(self) -> np.ndarray:
-        """How far each sample lies from the fit, if that is more than seven times the rms, and otherwise 0."""
+        """How far each sample lies from the fit, if that is over seven times the rms, and otherwise 0."""
         misses = np.nan_to_num(np.abs(self.data - self.fit))
         return misses * (misses > 7 * math.sqrt(misses @ misses / max(self.samples, 1)))
 

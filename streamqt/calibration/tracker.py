@@ -12,7 +12,7 @@ import numpy as np
 
 from streamqt.calibration.joint import Joint, JointFit, unfitted
 from streamqt.calibration.observed import as_run, on_grid, shortage
-from streamqt.calibration.results import Parameter, Refit, with_spares
+from streamqt.calibration.results import HOPELESS, Parameter, Refit, with_spares
 from streamqt.calibration.trials import Trials, Values, chosen, trials_of
 from streamqt.checks import real_number, samples
 from streamqt.errors import InputError, SolverError
@@ -159,14 +159,13 @@ def refit(
         raise InputError(f"the record {problem}")
     fit = Joint(trials, volts, sigma, trials.own, doubts, _held(experiment, doubts)).fit(trials.own)
     report(0.7)
-    if free is None and fit.assessment.misfit and not (fit.failed or _noiseless(fit)):
+    if free is None and fit.assessment.misfit and fit.misfit < HOPELESS and not _noiseless(fit):
         for spare, usual in experiment.spare.items():
             if usual in doubts and spare not in doubts:
                 others = {spare if name == usual else name: size for name, size in doubts.items()}
-                near = {name: entry.value for name, entry in fit.fitted.items() if name != usual}
                 held = {name: e for name, e in _held(experiment, others).items() if name != usual}
-                other = Joint(trials, volts, sigma, trials.own, others, held).fit(trials.own | near)
-                fit = fit if other.assessment.misfit else other
+                other = Joint(trials, volts, sigma, trials.own, others, held).fit(trials.own)
+                fit = other if other.linear.residual < 0.9 * fit.linear.residual else fit
     result = _result(experiment, fit, trials.own, _failure(fit), method)
     report(1.0)
     return result

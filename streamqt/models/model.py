@@ -125,7 +125,7 @@ class Model:
 
     @property
     def spare(self) -> Mapping[str, str]:
-        """Settings that should not drift, each with one that nearly mimics it. A misfit tries the exchange."""
+        """Settings that should not drift, each with one that nearly mimics it. A misfit tries each."""
         return {}
 
     @property
