@@ -61,10 +61,12 @@ def _recursion() -> None:
 
 
 def _tests_and_short_record() -> None:
-    live = LiveShot(2, _RCOND)
-    for start in range(0, 400, 100):
-        live.add(_VALUES, as_operators(_OPERATORS, _VALUES, 2, False), _WEIGHT, start)
-    for evidence in (_evidence(100), live.evidence(True)):
+    # Residuals with a line in them go through every test.
+    live, values = LiveShot(2, _RCOND), _VALUES + 0.3 * np.cos(np.arange(100.0))
+    live.add(values, as_operators(_OPERATORS, values, 2, False), _WEIGHT, 0)
+    gapped = PlannedShot(Plan(_OPERATORS), _RCOND)
+    gapped.add(values[1:], _WEIGHT, 1, False)
+    for evidence in (gapped.evidence(True), live.evidence(True)):
         _ = evidence.linear().p_value
     _evidence(1).physical()
 

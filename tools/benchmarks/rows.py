@@ -30,7 +30,10 @@ def digits(value: float) -> str:
 
 @dataclass(frozen=True)
 class Row:
-    """`target` bounds the ratio from below, or from above if `at_most`. With no peer it bounds `ours`."""
+    """`target` bounds the ratio from below, or from above if `at_most`. With no peer it bounds `ours`.
+
+    label: its name in the picture, as "ours\\npeer". headline: its name in the README's table.
+    """
 
     work: str
     ours: Sequence[float] | float
@@ -40,6 +43,7 @@ class Row:
     target: float | None = None
     at_most: bool = False
     label: str = ""
+    headline: str = ""
 
     @property
     def ratio(self) -> float:
