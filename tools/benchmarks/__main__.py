@@ -6,6 +6,8 @@ import argparse
 import os
 import platform
 import sys
+import time
+import traceback
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -13,9 +15,8 @@ from pathlib import Path
 for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
 
-GROUPS = ("update", "physical", "latency", "sustained", "commands")
+GROUPS = ("recursion", "update", "physical", "course", "drifting", "latency", "sustained", "commands", "slow")
 PACKAGES = ("numpy", "scipy", "numba", "pyzmq", "cvxpy", "scs", "clarabel", "qutip", "qiskit-experiments")
-HEADER = ("Work", "streamqt", "Peer", "Ratio", "Target")
 
 
 def machine() -> str:
@@ -29,30 +30,37 @@ def machine() -> str:
 
 
 def main() -> int:
-    from tools.benchmarks.chart import draw
-    from tools.pages import DOCS, fill, table
+    from streamqt.estimation.warmup import compile_kernels
+    from tools.benchmarks.publish import publish
+    from tools.benchmarks.rows import HEADER
+    from tools.pages import table
 
     parser = argparse.ArgumentParser(prog="python tools/dev.py bench", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="measure just these")
-    parser.add_argument("--write", action="store_true", help="put the results into docs/performance.md")
+    parser.add_argument(
+        "--only", nargs="+", choices=GROUPS, default=GROUPS[:-1], help="the groups; by default all but slow"
+    )
+    parser.add_argument("--write", action="store_true", help="put the results into the docs and the README")
     args = parser.parse_args()
     sys.stdout.reconfigure(errors="backslashreplace")
     print(machine())
-    results = {}
+    compile_kernels()
+    good = True
     for group in args.only:
         print(f"\n{table(HEADER, [])}")
-        results[group] = []
-        for row in import_module(f"tools.benchmarks.{group}").measure():
-            results[group].append(row)
-            print(f"| {' | '.join(row.cells())} |", flush=True)
-    rows = [row for group in results.values() for row in group]
-    if args.write:
-        for group, found in results.items():
-            fill("performance.md", group, table(HEADER, [row.cells() for row in found]))
-        if len(results) == len(GROUPS):
-            fill("performance.md", "machine", machine())
-            draw([row for row in rows if row.label], DOCS / "images" / "performance.png")
-    return 0 if all(row.met for row in rows) else 1
+        rows, start = [], time.monotonic()
+        try:
+            for row in import_module(f"tools.benchmarks.{group}").measure():
+                rows.append(row)
+                print(f"| {' | '.join(row.cells())} |", flush=True)
+        except Exception:  # The other groups are still worth their minutes.
+            traceback.print_exc()
+            good = False
+            continue
+        print(f"{group} took {time.monotonic() - start:.0f} s")
+        good = good and all(row.met for row in rows)
+        if args.write:
+            publish({group: rows}, GROUPS, machine())
+    return 0 if good else 1
 
 
 if __name__ == "__main__":

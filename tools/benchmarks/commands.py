@@ -14,32 +14,29 @@ import numpy as np
 from streamqt.cesium import RfMicrowave
 from tools.benchmarks.cases import case
 from tools.benchmarks.processes import STREAMQT, service
-from tools.benchmarks.rows import Row, seconds, side_by_side
+from tools.benchmarks.rows import Row, side_by_side
 
 RECORDS = Path(__file__).parents[2] / "tests" / "data" / "calibration"
 
 
-def _run(*words: object, folder: str | None = None) -> None:
+def run(*words: object, folder: str | None = None) -> None:
     subprocess.run([*STREAMQT, *map(str, words)], cwd=folder, check=True, capture_output=True)
 
 
-def _ready_s(name: str) -> float:
+def ready_s(name: str) -> float:
     with service(case(name)) as running:
         return running.ready_s
 
 
 def _fits(folder: str) -> Iterator[Row]:
     shutil.copytree(RECORDS, folder, dirs_exist_ok=True)
-    RfMicrowave(seed=1).save(Path(folder, "rf.toml"))
     larmor = "--faraday faraday.csv --birefringence birefringence.csv"
     for work, command, limit_s in (
         ("`calibrate`, d=7", f"calibrate nominal.toml {larmor} --out calibrated.toml", 30),
         ("`reconstruct --refit`, d=7", "reconstruct calibrated.toml tomography_random.csv --refit", 60),
     ):
-        (times,) = side_by_side(partial(_run, *command.split(), folder=folder), rounds=3)
+        (times,) = side_by_side(partial(run, *command.split(), folder=folder), rounds=1)
         yield Row(work, times, "s", target=limit_s, at_most=True)
-    taken = seconds(partial(_run, "design", "rf.toml", "--out", "designed.toml", folder=folder))
-    yield Row("`design`, d=16, one run", taken, "s", target=300, at_most=True)
 
 
 def measure() -> Iterator[Row]:
@@ -52,13 +49,13 @@ def measure() -> Iterator[Row]:
     ours, theirs = side_by_side(
         lambda: RfMicrowave(seed=1).plan(),
         lambda: qutip_operators(RfMicrowave(seed=1), share_steps=True),
-        rounds=5,
+        rounds=3,
     )
     yield Row("Building the 2 ms plan, d=16", ours, "s", "QuTiP", theirs, 4, label="building the plan\nQuTiP")
-    (times,) = side_by_side(partial(_run, "--help"), rounds=9)
+    (times,) = side_by_side(partial(run, "--help"), rounds=9)
     yield Row("`streamqt --help`", times, "s", target=0.3, at_most=True)
     for name in ("d=16", "d=7", "d=16, 20 ms", "d=32"):
-        times = [_ready_s(name) for _ in range(4)][1:]
+        times = [ready_s(name) for _ in range(3 if name == "d=16" else 1)]
         yield Row(f"`serve` ready, {name}", times, "s", target=3 if name == "d=16" else None, at_most=True)
     with tempfile.TemporaryDirectory() as folder:
         yield from _fits(folder)

@@ -18,7 +18,7 @@ from tools.benchmarks.processes import Running, service, started
 from tools.benchmarks.rows import Row
 
 Trips = Callable[[list[bytes]], tuple[list[float], int]]
-_ROUNDS = 15
+_ROUNDS = 11
 _PAUSE_S = 0.3
 
 
@@ -56,7 +56,7 @@ def _frames(data: Case, shots: range, chunk: int) -> list[bytes]:
     ]
 
 
-def _compare(name: str, chunk: int, *, headline: bool = False) -> Iterator[Row]:
+def _compare(name: str, chunk: int, target: float | None = None, *, headline: bool = False) -> Iterator[Row]:
     data = case(name)
     shots = max(1000 * chunk // len(data.plan), 1)
     ours, theirs = [], []
@@ -66,7 +66,7 @@ def _compare(name: str, chunk: int, *, headline: bool = False) -> Iterator[Row]:
             started(sys.executable, Path(__file__).with_name("echo.py"), size) as echo,
             _connected(echo) as to_echo,
         ):
-            for index in range(_ROUNDS if headline else 3):
+            for index in range(_ROUNDS if target else 3):
                 frames = _frames(data, range(1 + index * shots, 1 + (index + 1) * shots), chunk)
                 ours.append(to_service(frames)[0])
                 time.sleep(0.05)
@@ -78,17 +78,19 @@ def _compare(name: str, chunk: int, *, headline: bool = False) -> Iterator[Row]:
         with Client(running.endpoints["control"]) as client:
             assert client.wait(last, timeout_s=120)["converged"]
             assert client.status()["solves"] == last + 1
-    for statistic, percentile, target in (("median", 50, 2), ("99th percentile", 99, 5))[: 1 + headline]:
+    for statistic, percentile, most in (("median", 50, target), ("99th percentile", 99, 5))[: 1 + headline]:
         mine, bare = (np.percentile(times, percentile, axis=1).tolist() for times in (ours, theirs))
         work = f"Chunk of {chunk:,} to its linear estimate, {name}, {statistic}"
-        label = f"latency, {statistic}\nbare echo" * headline
-        yield Row(work, mine, "s", "bare echo", bare, target if headline else None, at_most=True, label=label)
+        label = f"latency, chunks of {chunk}, {statistic}\nbare echo" if most else ""
+        first_page = f"A chunk of {chunk} sent, and its estimate received" * (headline and percentile == 50)
+        yield Row(work, mine, "s", "a bare ZeroMQ echo", bare, most, True, label, first_page)
     if headline:
         peer = f"of shot {last}, after the same pause"
         yield Row("The chunks of the first shot", first, "s", peer, later, at_most=True)
 
 
 def measure() -> Iterator[Row]:
-    yield from _compare("d=16", 100, headline=True)
-    for name, chunk in (("d=16", 10), ("d=16", 1000), ("d=7", 100)):
+    yield from _compare("d=16", 100, 2, headline=True)
+    yield from _compare("d=16", 10, 2)
+    for name, chunk in (("d=16", 1000), ("d=7", 100)):
         yield from _compare(name, chunk)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+HEADER = ("Work", "streamqt", "Peer", "Ratio", "Target")
 _PREFIXES = {
     "s": ((1e-6, "µs"), (1e-3, "ms"), (1, "s")),
     "S/s": ((1, "S/s"), (1e3, "kS/s"), (1e6, "MS/s")),

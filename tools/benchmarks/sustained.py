@@ -60,7 +60,8 @@ def _run(name: str, chunk: int, duration_s: float, *, headline: bool = False) ->
     sent = shots * len(data.plan)
     # The last shot cannot be taken in before it is sent, so a tenth of a second's grace is allowed.
     pace = _CLOCK_HZ * duration_s / (duration_s + 0.1) if headline else None
-    yield Row(f"{run}: samples taken in", status["used"] / taken_s, "S/s", target=pace)
+    first_page = f"Sustained, with the journal on: {len(solved):,} of {shots:,} shots solved" * headline
+    yield Row(f"{run}: samples taken in", status["used"] / taken_s, "S/s", target=pace, headline=first_page)
     if headline:
         yield Row("… samples lost", sent - status["used"], "", target=0, at_most=True)
         yield Row("… final physical estimates a second", len(solved) / taken_s, "", target=100)
@@ -75,5 +76,5 @@ def _run(name: str, chunk: int, duration_s: float, *, headline: bool = False) ->
 
 def measure() -> Iterator[Row]:
     yield from _run("d=16", 100, 60, headline=True)
-    yield from _run("d=16, 20 ms", 1000, 10)
-    yield from _run("d=7", 100, 10)
+    yield from _run("d=16, 20 ms", 1000, 5)
+    yield from _run("d=7", 100, 5)
