@@ -5,8 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -14,7 +13,6 @@ import numpy as np
 
 from streamqt import Detector, Estimator, Plan, fidelity
 from streamqt.cesium import RfMicrowave
-from streamqt.estimation.methods import METHODS
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_mixed_state
 from tools.imperfect import imperfect
@@ -23,62 +21,12 @@ from tools.pages import fill, table
 MODEL = RfMicrowave(seed=1)
 BAND = (6e3, 80e3)
 STATES, SHOTS = 50, 4000
-Draw = Callable[[np.random.Generator], np.ndarray]
 
 
 def fitted(plan: Plan, values: np.ndarray, sigma: float | None) -> Estimator:
     estimator = Estimator(plan, sigma)
     estimator.update(values)
     return estimator
-
-
-def of_rank(rank: int) -> Draw:
-    return lambda rng: random_mixed_state(16, rng, rank)
-
-
-def depolarised(rng: np.random.Generator) -> np.ndarray:
-    return 0.97 * random_mixed_state(16, rng, 1) + 0.03 * np.eye(16) / 16
-
-
-def methods(plan: Plan) -> Iterator[list[str]]:
-    yield ["States", "snr", *(f"`{method}`" for method in METHODS), "Purity: true, then by method"]
-    wrong = replace(MODEL, rf_x_hz=1.002 * MODEL.rf_x_hz, rf_y_hz=1.002 * MODEL.rf_y_hz).plan()
-    cases = [
-        ("pure", of_rank(1), plan),
-        ("rank two", of_rank(2), plan),
-        ("pure, 3 % depolarised", depolarised, plan),
-        ("full rank (Hilbert–Schmidt)", of_rank(16), plan),
-        ("pure; RF 0.2 % off the model", of_rank(1), wrong),
-        ("3 % depolarised; RF 0.2 % off", depolarised, wrong),
-    ]
-    for name, draw, truth in cases:
-        for snr in (10, 100):
-            rng, scores, purities = np.random.default_rng(0), [], []
-            for _ in range(STATES):
-                rho = draw(rng)
-                sigma = noise_sigma(truth, rho, snr)
-                estimator = fitted(plan, simulate_record(truth, rho, sigma, seed=rng), sigma)
-                estimates = [estimator.physical(method).rho for method in METHODS]
-                scores.append([fidelity(rho, estimate) for estimate in estimates])
-                purities.append([np.vdot(each, each).real for each in (rho, *estimates)])
-            true, *found = (f"{value:.3f}" for value in np.mean(purities, axis=0))
-            means = (f"{value:.4f}" for value in np.mean(scores, axis=0))
-            yield [name, str(snr), *means, f"{true}; {', '.join(found)}"]
-
-
-def bias(plan: Plan) -> Iterator[list[str]]:
-    yield ["True fidelity", "snr", "Linear", "Its stated error", "Physical"]
-    target = named_state("paper", 16)
-    for kept in (1.0, 0.9):
-        rho = kept * target + (1 - kept) * np.eye(16) / 16
-        for snr in (10, 100):
-            rng, sigma, scores = np.random.default_rng(0), noise_sigma(plan, rho, snr), []
-            for _ in range(SHOTS):
-                estimate = fitted(plan, simulate_record(plan, rho, sigma, seed=rng), sigma).physical()
-                overlap = estimate.linear.expectation(target)
-                scores.append([overlap.value, fidelity(target, estimate.rho)])
-            linear, physical = (f"{column.mean():.4f} ± {column.std():.4f}" for column in np.array(scores).T)
-            yield [f"{fidelity(target, rho):.4f}", str(snr), linear, f"{overlap.stderr:.4f}", physical]
 
 
 def coverage(plan: Plan) -> Iterator[list[str]]:
@@ -135,7 +83,7 @@ def baselines(plan: Plan) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    makers = {maker.__name__: maker for maker in (bias, coverage, imperfect, methods, baselines)}
+    makers = {maker.__name__: maker for maker in (coverage, imperfect, baselines)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=makers, help="make just these tables")
     names = parser.parse_args().only or makers

@@ -1,4 +1,4 @@
-"""Shrinkage beside least squares, and the fidelity bounds, on simulated records: docs/estimators.md's tables.
+"""The estimators and the fidelity bounds on simulated records: the tables of docs/estimators.md.
 
     python tools/dev.py run -m tools.estimators
 
@@ -8,9 +8,11 @@ It takes a few minutes, and exits with 1 if a target is missed.
 from __future__ import annotations
 
 import argparse
+import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,6 +25,7 @@ from streamqt.cesium import LightShift, RfMicrowave
 from streamqt.errors import StreamqtWarning
 from streamqt.estimation.bounds import design, fidelity_bounds
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.methods import METHODS
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import named_state, random_mixed_state, random_pure_state
 from tools.benchmarks.cases import driven_top
@@ -48,7 +51,7 @@ def _thermal(dim: int, rng: np.random.Generator) -> np.ndarray:
 FAMILIES: dict[str, Draw] = {
     "pure": _of_rank(lambda _: 1),
     "a basis state": lambda dim, rng: np.diag(np.eye(dim)[rng.integers(dim)]),
-    "10 % depolarised": lambda dim, rng: 0.9 * random_pure_state(dim, rng) + 0.1 * np.eye(dim) / dim,
+    "3 % depolarised": lambda dim, rng: 0.97 * random_pure_state(dim, rng) + 0.03 * np.eye(dim) / dim,
     "3 % of full rank": _tainted(0.03, 64),
     "5 % of rank 3": _tainted(0.05, 3),
     "rank 2": _of_rank(lambda _: 2),
@@ -60,7 +63,7 @@ FAMILIES: dict[str, Draw] = {
     "full rank": _of_rank(lambda dim: dim),
 }
 # (d, samples, snr)
-CAESIUM = ((16, 2000, 3), (16, 2000, 10), (16, 2000, 100), (16, 400, 100), (16, 200, 100))
+CAESIUM = ((16, 2000, 3), (16, 2000, 10), (16, 2000, 100), (16, 400, 100), (16, 200, 100), (16, 400, 1000))
 CAESIUM += ((7, 4000, 3), (7, 4000, 10), (7, 4000, 100), (7, 500, 30))
 SPINS = tuple((dim, 8 * dim * dim + 200, 10) for dim in (2, 3, 4, 5, 8, 12, 24, 32))
 
@@ -123,6 +126,41 @@ def headline_rows(count: int, missed: list[str]) -> Iterator[list[str]]:
         yield [family, f"{stop:,}", str(snr), f"{1 - plain:.4f}", f"{1 - shrunk:.4f}"]
 
 
+def method_rows(count: int) -> Iterator[list[str]]:
+    plan, model = system(16), RfMicrowave(seed=1)
+    wrong = replace(model, rf_x_hz=1.002 * model.rf_x_hz, rf_y_hz=1.002 * model.rf_y_hz).plan()
+    cases = [(family, plan) for family in ("pure", "rank 2", "3 % depolarised", "full rank")]
+    for family, truth in [*cases, ("pure", wrong), ("3 % depolarised", wrong)]:
+        for snr in (10, 100):
+            rng, scores, purities = np.random.default_rng(0), [], []
+            for _ in range(count):
+                rho = FAMILIES[family](16, rng)
+                sigma = noise_sigma(truth, rho, snr)
+                evidence = _evidence(plan, simulate_record(truth, rho, sigma, seed=rng), sigma)
+                estimates = [evidence.physical(method).rho for method in METHODS]
+                scores.append([fidelity(rho, estimate) for estimate in estimates])
+                purities.append([np.vdot(each, each).real for each in (rho, *estimates)])
+            true, *found = (f"{value:.3f}" for value in np.mean(purities, axis=0))
+            means = (f"{value:.4f}" for value in np.mean(scores, axis=0))
+            name = family if truth is plan else f"{family}; RF 0.2 % off the model"
+            yield [name, str(snr), *means, f"{true}; {', '.join(found)}"]
+
+
+def bias_rows(shots: int) -> Iterator[list[str]]:
+    plan, target = system(16), named_state("paper", 16)
+    for kept in (1.0, 0.99, 0.9):
+        rho = kept * target + (1 - kept) * np.eye(16) / 16
+        for snr in (10, 100):
+            rng, sigma, scores = np.random.default_rng(0), noise_sigma(plan, rho, snr), []
+            for _ in range(shots):
+                evidence = _evidence(plan, simulate_record(plan, rho, sigma, seed=rng), sigma)
+                overlap = evidence.linear().expectation(target)
+                states = evidence.physical().rho, evidence.physical("shrinkage").rho
+                scores.append([overlap.value, *(np.vdot(target, each).real for each in states)])
+            linear, *physical = (f"{each.mean():.4f} ± {each.std():.4f}" for each in np.transpose(scores))
+            yield [f"{fidelity(target, rho):.4f}", str(snr), linear, f"{overlap.stderr:.4f}", *physical]
+
+
 def bound_rows(shots: int, missed: list[str]) -> Iterator[list[str]]:
     plan, target, rng = system(16), named_state("paper", 16), np.random.default_rng(0)
     for snr in (10, 100):
@@ -156,7 +194,9 @@ def bound_rows(shots: int, missed: list[str]) -> Iterator[list[str]]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--states", type=int, default=40, help="for each entry at d = 12 to 16")
-    parser.add_argument("--shots", type=int, default=2000, help="for each coverage")
+    parser.add_argument(
+        "--shots", type=int, default=2000, help="for each coverage, and half as many for each bias"
+    )
     parser.add_argument("--only", nargs="+", help="the tables to make")
     args, missed = parser.parse_args(), []
     coverage = [f"Covers: {name}" for name in ("target", "worst state", "poor state")]
@@ -170,6 +210,14 @@ def main() -> int:
             ratio_rows(CAESIUM, args.states, missed),
         ),
         "spins": (["d", *(str(case[0]) for case in SPINS)], ratio_rows(SPINS, args.states, missed)),
+        "methods": (
+            ["States", "snr", *(f"`{method}`" for method in METHODS), "Purity: true, then by method"],
+            method_rows(args.states),
+        ),
+        "bias": (
+            ["True fidelity", "snr", "Linear", "Its stated error", "Least squares", "Shrinkage"],
+            bias_rows(args.shots // 2),
+        ),
         "bounds": (
             ["snr", "Samples", "Median lower bound", "Linear interval's", *coverage],
             bound_rows(args.shots, missed),
@@ -184,5 +232,6 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")
     with threadpool_limits(1):
         raise SystemExit(main())

@@ -20,6 +20,7 @@ from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import real_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import Direction, LinearEstimate
+from streamqt.estimation.gain import with_gain
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.methods.least_squares import solve_native
 from streamqt.estimation.solvers.problem import Problem
@@ -139,7 +140,7 @@ def single_look(linear: LinearEstimate, target: Direction, witnesses: Witnesses,
     return Limits(sides)
 
 
-_DESIGNS: WeakKeyDictionary[Gram, dict[tuple[bytes, int], Witnesses]] = WeakKeyDictionary()
+_DESIGNS: WeakKeyDictionary[Gram, dict[tuple[bytes, int, float], Witnesses]] = WeakKeyDictionary()
 
 
 def fidelity_bounds(linear: LinearEstimate, target: Any, confidence: float = 0.95) -> tuple[float, float]:
@@ -148,15 +149,21 @@ def fidelity_bounds(linear: LinearEstimate, target: Any, confidence: float = 0.9
     The witnesses are made for the estimate's own J, and kept for other shots that share it.
     """
     projector = pure_target(target, linear.dim)
-    direction, evidence = Direction(projector, linear.dim), linear.evidence
-    gram, witnesses = evidence.gram, Witnesses()
+    direction, witnesses, varying = Direction(projector, linear.dim), Witnesses(), linear.evidence.varying
+    # With a varying gain J depends on the estimate, and witnesses made for it would be made for its noise.
+    evidence = varying.raw if varying else linear.evidence
     # An estimated σ may steer the design, since it is independent of the estimate of ρ.
     if linear.rank and (sigma := 1.0 if evidence.noise_given else linear.sigma):
+        gram, precision = evidence.gram, varying.precision if varying else math.inf
         octave = min(round(math.log2(evidence.weight * gram.size / sigma**2)), 60)
-        known, key = _DESIGNS.setdefault(gram, {}), (direction.key, octave)
+        known, key = _DESIGNS.setdefault(gram, {}), (direction.key, octave, precision)
         if (found := known.get(key)) is None:
             if len(known) >= 32:
                 known.clear()
-            found = known[key] = design(gram, 2.0**octave / gram.size, projector)
+            weight, r = 2.0**octave / gram.size, direction.coordinates[:-1]
+            b = weight * (gram.matrix[:, :-1] @ r)
+            ideal = evidence._replace(weight=weight, b=b, square_sum=float(b[:-1] @ r), noise_given=True)
+            ideal = with_gain(ideal, precision)
+            found = known[key] = design(ideal.gram, ideal.weight, projector)
         witnesses = found
     return single_look(linear, direction, witnesses, confidence).at(linear)

@@ -91,6 +91,23 @@ def test_bounds_cover_good_poor_and_adverse_states(stop, sigma, detector):
         assert np.median(low) > 0.2
 
 
+@pytest.mark.parametrize(("stop", "shots"), [(13, 1), (16, 1), (60, 3)])
+def test_bounds_cover_when_the_gain_varies_from_shot_to_shot(stop, shots):
+    plan, rng = PLAN.with_detector(Detector(gain_spread=0.05)), np.random.default_rng(stop)
+    rho, kept = blend(TARGET, np.eye(4) / 4, 0.05), FidelityWitnesses(plan, TARGET, 0.03)
+    found = []
+    for _ in range(300):
+        estimator = Estimator(plan, 0.03)
+        for _ in range(shots):
+            estimator.next_shot()
+            estimator.update(simulate_record(plan, rho, 0.03, seed=rng, gain=rng.normal(1, 0.05))[:stop])
+        found.append([estimator.fidelity_bounds(TARGET, 0.8), kept.bounds(estimator.linear(), 0.8)])
+    for low, high in np.transpose(found, (1, 2, 0)):
+        truth, allowed = overlap(rho, TARGET), stats.binom.ppf(0.999, 300, 0.1)
+        assert np.sum(low > truth) <= allowed and np.sum(high < truth) <= allowed
+        assert np.median(low) > 0.5
+
+
 @pytest.mark.parametrize("sigma", [0.1, None])
 def test_with_nothing_to_gain_from_positivity_the_bounds_are_the_linear_interval(sigma):
     values = np.array([0.1, 0.3, 0.15, 0.25])

@@ -19,7 +19,8 @@ from streamqt.estimation.solvers.problem import Problem, Solution, plausible_exc
 from streamqt.kernels.lanes import aligned_zeros
 
 # Below this dimension the theory of large random matrices is rough, and least squares can be the better on a
-# state of middle rank. It then gets up to this weight, as the denoiser passes more of the noise.
+# state of middle rank. It then gets up to this weight, as the denoiser passes more of the noise. It gets the
+# same beside an estimate that has not settled.
 _SMALL_DIM, _HEDGE, _HEDGED_SHARES = 12, 0.5, (0.4, 0.7)
 
 _AXES: WeakKeyDictionary[Factors, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
@@ -57,7 +58,8 @@ def solve(problem: Problem, best_fit: BestFit) -> Solution:
     if not (np.isfinite(x).all() and fit_the_samples(*known, plausible_excess(rank), x)):
         # Hardly any state fits the samples, so the model is wrong, and the best fit is all there is to give.
         return best_fit()
-    if dim < _SMALL_DIM and (weight := np.interp(share, _HEDGED_SHARES, (0, _HEDGE))):
+    weight = float(np.interp(share, _HEDGED_SHARES, (0, _HEDGE))) if dim < _SMALL_DIM else 0.0
+    if weight := _HEDGE if steps < 0 else weight:
         x += weight * (best_fit().x - x)
     return problem.solution(x, np.zeros_like(x), abs(steps), "native")._replace(
         gap=math.nan, converged=steps > 0

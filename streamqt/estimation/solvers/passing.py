@@ -22,8 +22,9 @@ from streamqt.kernels.lanes import aligned_zeros
 # The estimate has settled when an undamped step would move it by less than this share of its own rms error.
 SETTLED = 0.1
 MAX_STEPS = 150
-# Steps are damped, and more so after `_WARM_STEPS`, since the two sides can otherwise circle each other.
-_DAMPING, _WARM_STEPS = 0.7, 15
+# Steps are damped, since the two sides can otherwise circle each other, and more so after `_WARM_STEPS` in
+# which the noise did not fall.
+_DAMPING, _WARM_STEPS = 0.7, 10
 # Outside these shares of the noise, what the denoiser hands on would swing too far.
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.9
 _ROUNDING = 1e-13
@@ -59,7 +60,7 @@ def pass_messages(
     levels, spectrum, sharp = small[0], small[1], small[2]
     mean[-1] = 1 / math.sqrt(dim)
     precision = broadest = dim * (dim + 1.0)  # Of a coordinate of a random pure state.
-    steps, tau, share = -MAX_STEPS, 0.0, 0.0
+    steps, tau, least_tau, share, stalls = -MAX_STEPS, 0.0, math.inf, 0.0, 0
     for step in range(1, MAX_STEPS + 1):
         learnt, unlearnt = 0.0, size - 1.0 - rank
         for k in range(rank):
@@ -79,7 +80,11 @@ def pass_messages(
         with_spectrum(spectrum, work, x)
         share = min(max(passed_share(levels, spectrum, tau), _LEAST_SHARE), _MOST_SHARE)
 
-        damping, moved = _DAMPING * min(_WARM_STEPS / step, 1.0) if step > 1 else 1.0, 0.0
+        if tau < 0.85 * least_tau:
+            least_tau = tau
+        else:
+            stalls += 1
+        damping, moved = _DAMPING * min(_WARM_STEPS / (stalls + 1), 1.0) if step > 1 else 1.0, 0.0
         for i in range(size - 1):
             moved += (x[i] - last[i]) ** 2
             mean[i] += damping * ((x[i] - share * seen[i]) / (1 - share) - mean[i])

@@ -19,7 +19,7 @@ _TEMPERATURE = 6.0
 # What an empty background gains in score.
 _EMPTY_BONUS = 6.0
 # How far `sharpen` goes, where 1 is the second-order theory.
-_SHARPNESS = 1.5
+_SHARPNESS = 1.25
 
 
 @kernel
