@@ -74,6 +74,14 @@ def verdict_rates(
     return {name: tally[name] / count for name in ("pass", "fail", "naive")}
 
 
+def samples_to_pass(plan: Plan, settings: Settings, sigma: float, count: int) -> np.ndarray:
+    """How many samples of the target itself each trial took to its first `pass`, if any."""
+    assert settings.target is not None
+    found = trials(plan, settings, simulated(plan, settings.target, sigma, 0), count, 1, 100)
+    passes = ([each["samples"] for each in messages if each.get("verdict") == "pass"] for messages in found)
+    return np.array([min(samples, default=np.inf) for samples in passes])
+
+
 def misfit_rate(plan: Plan, sigma: float | None, records: Iterator[np.ndarray], count: int) -> float:
     """The share of shots that raise a `misfit` event."""
     found = trials(plan, Settings(dim=plan.dim, sigma=sigma), records, count, 1, 100)
@@ -105,6 +113,13 @@ def main() -> None:
         rates = verdict_rates(used, settings, truth, sigma, count, shots=shots, chunk=chunk, seed=seed)
         shares = " | ".join(map(_percent, rates.values()))
         print(f"| {name} | {truth} | {shots * len(plan) // chunk} | {shares} |", flush=True)
+
+    print("\n| Pass at 0.98 | Median samples | By 1,000 samples |\n" + "| --- " * 3 + "|")
+    for name, stated in (("sigma given", sigma), ("sigma estimated", None)):
+        needed = samples_to_pass(
+            plan, replace(given, sigma=stated, threshold=0.98), sigma, max(count // 10, 1)
+        )
+        print(f"| {name} | {np.median(needed):,.0f} | {_percent(np.mean(needed <= 1000))} |", flush=True)
 
     print("\n| Apparatus | Sigma given | Sigma estimated | Band-pass, sigma given |\n" + "| --- " * 4 + "|")
     stronger = replace(model, rf_x_hz=1.01 * model.rf_x_hz, rf_y_hz=1.01 * model.rf_y_hz)

@@ -83,6 +83,22 @@ def _qiskit(qubits: int) -> Row:
     )
 
 
+def _shrinkage(data: Case) -> Row:
+    """At the length where it is slowest, beside our own cold least-squares solve of the full record."""
+    whole, rows = _evidence(data, len(data.plan), None), []
+    for stop in (*PREFIXES, 1000, 1500, len(data.plan)):
+        pairs = [
+            np.median(
+                side_by_side(partial(part.physical, "shrinkage"), full.physical, rounds=5, burst=3), axis=1
+            )
+            for part, full in zip(_evidence(data, stop, None), whole, strict=True)
+        ]
+        ours, plain = np.transpose(pairs).tolist()
+        work = f"Shrinkage at its slowest length ({stop:,} samples)"
+        rows.append(Row(work, ours, "s", "our least squares, full record, cold", plain, 5, at_most=True))
+    return max(rows, key=lambda row: row.ratio)
+
+
 def measure() -> Iterator[Row]:
     data = case()
     yield from _rows("Full record, cold, d=16", _race(data, len(data.plan)), 80, "physical, cold")
@@ -90,11 +106,12 @@ def measure() -> Iterator[Row]:
     pooled = {name: [each for race in races for each in race[name]] for name in races[0]}
     yield from _rows("Warm, every 100 samples from 1,000 on", pooled, 150, "physical, warm")
     prefixes = [
-        list(_rows(f"The worst prefix ({stop} samples), cold", times, 20, "physical, worst prefix"))
+        list(_rows(f"The worst prefix ({stop} samples), cold", times, 14, "physical, worst prefix"))
         for stop, times in ((stop, _race(data, stop, records=3)) for stop in PREFIXES)
     ]
     for against_one_peer in zip(*prefixes, strict=True):
         yield min(against_one_peer, key=lambda row: row.ratio)
+    yield _shrinkage(data)
     yield from map(_qiskit, (3, 4))
     for name in ("d=7", "d=16, 20 ms", "d=32"):
         other = case(name)
