@@ -41,9 +41,8 @@ class _Fit:
         root, row, unit = raw.gram.factors.root, raw.gram.matrix[-1], 1 / math.sqrt(raw.gram.dim)
         self._raw = raw
         seen, imitated = root @ raw.b / raw.weight, root @ row
-        own = float(row[-1] - imitated @ imitated)
-        shows = own > 1e-9 * row[-1] and own > 1e-20 * raw.gram.size
-        self.information = raw.weight * own * unit**2 if shows else 0.0
+        self.information = raw.weight * raw.gram.trace_alone() * unit**2
+        shows = self.information > 0
         self.score = float(raw.b[-1] - raw.weight * (imitated @ seen)) * unit if shows else 0.0
         held = raw.square_sum - raw.weight * float(seen @ seen)
         self.dof = max(raw.count - len(root) * raw.leverage - shows, 0.0)
@@ -129,7 +128,9 @@ def _about(raw: Evidence, fit: _Fit) -> Evidence:
     square_sum = fit.residual + float(b[:-1] @ state[:-1])
     # What is left of the pull on the trace shows a gain that lies outside its prior.
     b[-1] += fit.gain * math.sqrt(gram.dim) * (fit.score - fit.information * (fit.gain - 1))
-    return raw._replace(gram=marginal, weight=weight, b=b, square_sum=square_sum)
+    # The prior counts as one more sample, but by itself says nothing of an unknown σ.
+    count = raw.count - (not raw.noise_given and fit.dof < 1 and fit.information > 0)
+    return raw._replace(gram=marginal, weight=weight, b=b, square_sum=square_sum, count=count)
 
 
 def _at_gain(raw: Evidence, gain: float) -> Evidence:
@@ -198,7 +199,8 @@ def pooled(first: Evidence, second: Evidence) -> Evidence:
     variances, precision = [1 / each for each in precisions], sum(precisions)
     slopes = -variances[0] / sum(variances), variances[1] / sum(variances)
     alone = [_Fit(raw, each) for raw, each in zip(raws, precisions, strict=True)]
-    noise = _noise(raws[0], sum(fit.unexplained for fit in alone), sum(fit.dof for fit in alone))
+    dof = sum(fit.dof for fit in alone)
+    noise = _noise(raws[0] + raws[1], sum(fit.unexplained for fit in alone), dof)
     prior, unit = noise / sum(variances), np.eye(1, len(first.b), len(first.b) - 1)[0] / first.gram.dim**0.5
     difference = step = 0.0
     for _ in range(30):
@@ -221,4 +223,5 @@ def pooled(first: Evidence, second: Evidence) -> Evidence:
     gram.inherited = both.gram.inherited
     square_sum = both.square_sum + prior * difference**2 - moment**2 / curvature
     both = both._replace(gram=gram, b=both.b - pull * (moment / curvature), square_sum=square_sum)
-    return with_gain(both._replace(labels=second.labels or first.labels), precision)
+    count = max(both.count - (not both.noise_given and dof < 1), 0)
+    return with_gain(both._replace(labels=second.labels or first.labels, count=count), precision)

@@ -135,6 +135,12 @@ class Gram:
         self.known_factors: Factors | None = None
         self.proximal: dict[int, tuple[float, np.ndarray]] = {}
 
+    def trace_alone(self) -> float:
+        """Σ o_d² less what the measured directions can imitate of it, which is all that shows a gain."""
+        row = self.matrix[-1]
+        own = float(row[-1] - np.square(self.factors.root @ row).sum())
+        return own if own > max(1e-9 * row[-1], 1e-20 * self.size, self.floor) else 0.0
+
     @property
     def factors(self) -> Factors:
         if self.known_factors is None:

@@ -102,8 +102,8 @@ def gain(linear: LinearEstimate) -> Finding:
     evidence, variance = linear.evidence, noise_variance(linear)
     gram, row = evidence.gram, evidence.gram.matrix[-1]
     if (own := _TRACE_INFORMATION.get(gram)) is None:
-        own = _TRACE_INFORMATION[gram] = float(row[-1] - np.square(gram.factors.root @ row).sum())
-    if not (own > 1e-9 * row[-1] and own > 1e-20 * evidence.gram.size and variance > 0):
+        own = _TRACE_INFORMATION[gram] = gram.trace_alone()
+    if not (own > 0 and variance > 0):
         return Finding(math.nan, "", "")
     own *= evidence.weight
     score = float(evidence.b[-1] - evidence.weight * (row[:-1] @ linear.coordinates[:-1]))

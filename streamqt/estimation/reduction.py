@@ -38,7 +38,10 @@ class Reduction:
         fitted = whitener.projected(rows)
         # Removing the shapes can remove everything, and what rounding leaves must not pass for information.
         floor = 1e-22 * float(np.einsum("ij,ij->", rows, rows)) if whitener.shape_count else 0.0
-        self.gram, self.count = Gram(fitted.T @ fitted, rcond, floor), float(whitener.count)
+        matrix = fitted.T @ fitted
+        self._left = matrix.diagonal() > floor
+        self.gram = Gram(matrix * np.outer(self._left, self._left), rcond, floor)
+        self.count = float(whitener.count)
         if whitener.coloured:
             self._sandwich(fitted, free_trace)
 
@@ -47,8 +50,8 @@ class Reduction:
         root, least = plain.factors.root, _NOISE_FLOOR * whitener.noise_peak
         # The part of the trace's signal that no state can imitate, which is all that shows the gain.
         trace = np.eye(1, len(plain.matrix), len(plain.matrix) - 1)[0] - (root @ plain.matrix[-1]) @ root
-        own = float(trace @ plain.matrix @ trace)
-        shows = own > 1e-9 * plain.matrix[-1, -1] and own > plain.floor and own > 1e-20 * plain.size
+        own = plain.trace_alone()
+        shows = own > 0
         trace *= 1 / math.sqrt(own) if shows else 0
         self._root = root = np.vstack([root, trace]) if shows and free_trace else root
         fitted = np.hstack([rows @ root.T, whitener.basis()])
@@ -90,7 +93,7 @@ class Reduction:
     def reduce(self, centred: np.ndarray) -> tuple[np.ndarray, float]:
         """(b, the sum of squares) of the white record."""
         y = self.whitener.projected(centred[:, None])[:, 0]
-        b, square_sum = y[: len(self.rows)] @ self.rows, float(y @ y)
+        b, square_sum = y[: len(self.rows)] @ self.rows * self._left, float(y @ y)
         if not self.whitener.coloured:
             return b, square_sum
         along = self._root @ b

@@ -177,3 +177,10 @@ def test_the_factors_of_rank_one_step_equal_fresh_ones(count):
     np.testing.assert_allclose(quick.root.T @ quick.root, fresh.root.T @ fresh.root, atol=1e-9 * fresh.trace)
     np.testing.assert_allclose(quick.eigenvalues(), fresh.eigenvalues())
     assert (quick.trace, quick.information(3.0)) == pytest.approx((fresh.trace, fresh.information(3.0)))
+
+
+def test_sigma_is_not_estimated_from_the_prior_alone():
+    plan = Plan(OPERATORS, detector=Detector(gain_spread=0.05))
+    volts = simulate_record(plan, RHO, 0.3, seed=0)
+    assert evidence_of(plan, volts[:9], None).linear().expected_error == np.inf
+    assert evidence_of(plan, volts[:10], None).linear().expected_error < np.inf

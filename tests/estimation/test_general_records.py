@@ -155,6 +155,17 @@ def test_a_wrong_model_in_one_part_of_many_does_not_pass_for_its_noise():
     assert fit_record(plan, volts).evidence.linear().p_value < 1e-10
 
 
+@pytest.mark.parametrize("gain_spread", [0, 0.05])
+def test_samples_that_only_fix_the_nuisances_show_no_state_and_no_gain(gain_spread):
+    rng = np.random.default_rng(0)
+    detector = Detector(gain_spread=gain_spread)
+    plan = Plan(naive.random_operators(rng, 6, 3), nuisance=rng.normal(size=(6, 6)), detector=detector)
+    first, second = (fit_record(plan, rng.normal(size=count), 0.01).evidence for count in (5, 6))
+    for linear in (first.linear(), (first + second).linear()):
+        assert linear.rank == 0
+        assert [text.split(":")[0] for text in linear.warnings] == ["incomplete"]
+
+
 def test_nearly_dependent_lines_take_up_any_line_between_them():
     times = np.arange(2000) / 5e3
     lowering = np.array([[0, 1], [0, 0]])
