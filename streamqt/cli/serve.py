@@ -26,6 +26,7 @@ from streamqt.estimation.methods import DEFAULT_METHOD, METHODS, SOLVERS
 
 if TYPE_CHECKING:
     from streamqt.estimation.tracked import ShotTracker
+    from streamqt.models.model import Model
     from streamqt.plan import Plan
     from streamqt.stream.engine.settings import Settings
     from streamqt.stream.service.listener import Listener
@@ -131,6 +132,12 @@ class _EventLog:
             self._thread.join(1)
 
 
+def _tracker(model: Model) -> ShotTracker:
+    from streamqt.calibration import Tracker
+
+    return Tracker(model)
+
+
 def _source(args: argparse.Namespace) -> tuple[Plan | None, ShotTracker | None]:
     """The plan, and with --track the tracker of the model that gives it."""
     from streamqt.models.loading import load_model, load_source
@@ -146,15 +153,12 @@ def _source(args: argparse.Namespace) -> tuple[Plan | None, ShotTracker | None]:
     if args.track and args.clip:
         raise InputError("--clip does not go with --track: set clip in the model's detector")
     if isinstance(source, Plan):
-        plan = source
+        plan, tracker = source, None
     else:
+        tracker = _tracker(source) if args.track else None
         with progress("Building the plan") as report:
             plan = source.plan(report)
-    if args.track and not isinstance(source, Plan):
-        from streamqt.calibration import Tracker
-
-        return plan, Tracker(source)
-    return plan.with_detector_settings(clip=tuple(args.clip)) if args.clip else plan, None
+    return plan.with_detector_settings(clip=tuple(args.clip)) if args.clip else plan, tracker
 
 
 def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:

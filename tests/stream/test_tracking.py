@@ -7,15 +7,72 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamqt import InputError
+from streamqt import InputError, Plan
+from streamqt.models.loading import load_model
+from streamqt.simulation import simulate_record
+from streamqt.stream import ServiceError
 from streamqt.stream.service.changes import carry_out
 from streamqt.stream.wire.messages import encode
 from tests.stream.desk import batch
 from tests.stream.drifting import NOMINAL, RHO, ToyTracker, benched, plan_at, record_at
-from tests.stream.rig import run, unaccounted
+from tests.stream.rig import Service, run, unaccounted
 
 DRIFTS = (0.08, -0.05, 0.02)
 RECORDS = [record_at(x, seed) for seed, x in enumerate(DRIFTS)]
+
+# A precessing qubit that is seen in both quadratures, and then along z. Loading the file leaves a mark.
+MODEL = """
+import numpy as np
+from streamqt import Model, Plan
+open(__file__ + ".loaded", "w").close()
+def build(offset_hz):
+    turning = np.exp(2j * np.pi * offset_hz * np.arange(200) / 1e3)[:, None, None] * [[0, 2], [0, 0]]
+    return Plan.join([Plan(turning, 1e3, iq=True), Plan(np.tile(np.diag([1.0, -1]), (50, 1, 1)))])
+model = Model(build, offset_hz=(50, 1))
+"""
+
+
+def test_serve_tracks_a_users_model_and_no_message_makes_it_load_another(tmp_path):
+    for name in ("served.py", "other.py"):
+        (tmp_path / name).write_text(MODEL)
+    model, other = load_model(f"{tmp_path}/other.py:model"), f"{tmp_path}/other.py:model"
+    (tmp_path / "other.py.loaded").unlink()
+    rho = np.array([[0.7, 0.4], [0.4, 0.3]])
+    with Service(f"{tmp_path}/served.py:model", "--track", "--sigma", 0.05) as service:
+        producer = service.producer()
+        for shot, offset_hz in enumerate((51.0, 48.5)):
+            producer.send_shot(
+                simulate_record(model.plan(offset_hz=offset_hz), rho, 0.05, seed=shot), shot=shot
+            )
+            final = service.client.wait(shot, producer.source)
+            fitted = final["parameters"]["offset_hz"]
+            assert abs(fitted["value"] - offset_hz) < 3 * fitted["stderr"] < 0.1
+            assert (final["warnings"], np.abs(final["rho"] - rho).max() < 0.02) == ([], True)
+        assert service.status()["tracking"] and "as exact" not in service.log
+    with Service(NOMINAL) as service:
+        for request in ({"command": "set_plan", "plan": other}, {"command": "set_target", "target": other}):
+            with pytest.raises(ServiceError):
+                service.client._request(**request)
+        service.client.set_plan(Plan(NOMINAL.operators, experiment={"protocol": other, "model": other}))
+    assert not (tmp_path / "other.py.loaded").exists()
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("raise KeyError('coil')", "coil"),
+        (MODEL.replace("return Plan.join(", "return list("), "Plan"),
+        (MODEL.replace("arange(200)", "arange(int(400 * offset_hz) // 100)"), "shape"),
+        (MODEL + "model = model.plan()", "no settings"),
+    ],
+    ids=["raises", "no plan", "changes shape", "no model"],
+)
+def test_a_faulty_model_stops_serve_with_one_line(tmp_path, capsys, source, cause):
+    (tmp_path / "lab.py").write_text(source)
+    ports = [f"--{name}=tcp://127.0.0.1:*" for name in ("input", "output", "control")]
+    code, _, err = run(capsys, "serve", f"{tmp_path}/lab.py:model", "--track", *ports)
+    (line,) = [line for line in err.splitlines() if not line.startswith("starting: ")]
+    assert code == 2 and "lab.py" in line and cause in line
 
 
 def test_final_estimates_rest_on_the_shots_own_settings_and_running_ones_on_the_latest():
@@ -64,6 +121,15 @@ def test_an_early_verdict_that_no_drift_could_overturn_is_given_for_a_new_target
         running = bench.wait("linear")
         assert 2 * running["fidelity_stderr"] < 0.01
         assert (running["verdict"], running["precise"]) == ("fail", False)
+
+
+def test_the_drift_is_measured_again_after_a_fit_only_for_a_shot_that_lasts():
+    with benched(ToyTracker(0.001), target=RHO, threshold=0.9) as bench:
+        bench.send(record_at(0.0))
+        bench.final(0)
+        assert bench.service.engine.epoch.tuning.shapes is None
+        bench.send(record_at(0.0, 1)[:100], 1)
+        assert bench.wait("event", shot=1, verdict="pass")["position"] == 100
 
 
 @pytest.mark.parametrize(("mode", "keep"), [("accumulate", 1.0), ("forget", 0.5)])

@@ -136,6 +136,12 @@ def test_an_early_verdict_is_held_back_while_the_fit_is_doubtful():
     ]
 
 
+def test_an_early_precision_is_held_back_too():
+    desk = Desk(PLAN, sigma=0.02, precision=0.5)
+    desk.chunks((PLAN.signal(RHO) + residuals((40, 64), (160, 150)))[:40], chunk=40)
+    assert (desk.linears[0]["precise"], desk.events()) == (False, [])
+
+
 def test_with_sigma_estimated_a_verdict_waits_for_enough_samples_to_test_the_model():
     desk = Desk(PLAN, target=RHO, threshold=0.5)
     desk.chunks(VALUES, chunk=2)

@@ -20,13 +20,13 @@ from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
 from streamqt.stream.engine import verdict as verdicts
 from streamqt.stream.engine.aim import Aim
-from streamqt.stream.engine.epoch import Epoch
+from streamqt.stream.engine.epoch import Epoch, Tuning
 from streamqt.stream.engine.intake import Intake, fault
 from streamqt.stream.engine.jobs import Job, Measured
 from streamqt.stream.engine.looks import Appraisal, Fit, Sight, appraise
 from streamqt.stream.engine.reports import Ending, Event, LinearReport, Load, PhysicalReport, Report, Status
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.engine.shots import DriftingShot, Shot
+from streamqt.stream.engine.shots import DriftingShot, Shot, Test
 from streamqt.stream.engine.verdict import Verdict
 from streamqt.stream.wire.messages import Key
 
@@ -276,6 +276,13 @@ class Engine:
             + (0 if shared else 24 * gram.dim**4)
             + (16 * shot.length * gram.dim**2 if own_plan else 0)
         )
+
+    def retune(self, tuning: Tuning) -> None:
+        """Take the tracker's latest settings. Verdicts that waited for the drift get another look."""
+        self.epoch.tuning = tuning
+        for key, shot in self.intake.open.items():
+            if shot.test.held and tuning.shapes is not None:
+                shot.test, self.intake.unseen[key] = Test(), shot
 
     def _waiting(self, key: Key) -> Ended | None:
         return next((ended for ended in self.waiting if ended.shot.key == key and ended.unfitted), None)

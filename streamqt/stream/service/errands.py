@@ -34,17 +34,19 @@ class Errands:
         self._service, self._engine, self._tracker = service, service.engine, tracker
         self._finals = Worker("finals", self._next_final, service.fault)
         self._looks = Worker("looks", self._next_look, service.fault)
-        self.fitting: Ended | None = None
+        # Measuring the drift could delay a fit, so it waits for a shot that lasts long enough to need it.
+        self._drift_wanted = True
         if tracker is not None:
             if known := {
                 name: value for name, value in self._engine.parameters.items() if name in tracker.drifts
             }:
                 tracker.resume(known)
-            self._engine.epoch.tuning = Tuning(tracker.plan)
+            self._engine.retune(Tuning(tracker.plan))
         self._engine.epoch.aim.prepare()
         self._measure_drift()
 
     def wake(self, *, changed: bool = False) -> None:
+        self._drift_wanted |= changed
         if changed or self._engine.waiting:
             self._finals.wake()
         unseen = self._engine.intake.unseen
@@ -69,6 +71,12 @@ class Errands:
         if sight is not None:
             started = time.monotonic()
             self._appraise(sight)
+            if (
+                sight.standing is not None
+                and sight.tuning
+                and sight.tuning.target is not sight.aim.settings.pure_target
+            ):
+                self.wake(changed=True)
             if self._engine.waiting:
                 # Leave most of the processor to the final estimates.
                 self._looks.closed.wait(3 * (time.monotonic() - started))
@@ -78,12 +86,11 @@ class Errands:
         engine = self._engine
         with self._service.lock:
             ended, sight = engine.waiting[0] if engine.waiting else None, engine.slow_conclusion()
-            self.fitting = ended if ended and ended.unfitted else None
             aim = ended.aim if ended else engine.epoch.aim
         if sight is not None:
             self._appraise(sight)
-        elif self.fitting:
-            self._fit(self.fitting)
+        elif ended and ended.unfitted:
+            self._fit(ended)
         elif not aim.ready:
             try:
                 aim.prepare()
@@ -115,18 +122,26 @@ class Errands:
         with service.turn():
             epoch = self._engine.epoch
             if plan is not None and not (epoch.tuning and epoch.tuning.plan is plan):
-                epoch.tuning = Tuning(plan)
+                self._engine.retune(Tuning(plan))
             service.record_fit(saved)
             self._engine.fitted(shot.key, fit, plan)
 
     def _measure_drift(self) -> bool:
         """Find how drift would change the target's record. Until that is known, there is no early verdict."""
+        wanted, self._drift_wanted = self._drift_wanted, False
         epoch = self._engine.epoch
         tuning, target = epoch.tuning, epoch.settings.pure_target
-        if self._tracker is None or tuning is None or not epoch.settings.asks or tuning.target is target:
+        if (
+            not (wanted and self._tracker and tuning and epoch.settings.asks)
+            or target is None
+            or tuning.target is target
+        ):
             return False
-        # This comes first, so that a model that fails here is not asked again.
-        epoch.tuning = tuning._replace(target=target, shapes=None)
-        if target is not None:
-            epoch.tuning = tuning._replace(target=target, shapes=self._tracker.drift_shapes(target))
+        shapes = None
+        try:
+            shapes = self._tracker.drift_shapes(target)
+        finally:
+            # A model that fails here is not asked again.
+            with self._service.lock:
+                self._engine.retune(Tuning(tuning.plan, target, shapes))
         return True
