@@ -16,6 +16,11 @@ import numpy as np
 
 from streamqt.errors import InputError
 
+STACK_ADVICE = (
+    "If they are the operators of a record, make a plan of them with `streamqt plan FILE --rate HZ --out "
+    "plan.npz`, or with Plan(operators, rate).save()"
+)
+
 
 @contextmanager
 def replacing(path: str | Path) -> Iterator[BinaryIO]:
@@ -77,7 +82,10 @@ def read_archive(
         with zipfile.ZipFile(source) as archive:
             entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
             if "format" not in entries:
-                raise InputError(f"{name} is not a streamqt {kind}: it holds {', '.join(entries)[:200]}")
+                advice = f". {STACK_ADVICE}" if kind == "plan" else ""
+                raise InputError(
+                    f"{name} is not a streamqt {kind}: it holds {', '.join(entries)[:200]}{advice}"
+                )
             if sum(entry.file_size for entry in entries.values()) > max_bytes:
                 raise InputError(f"{name} unpacks to more than the limit of {max_bytes / 2**20:,.0f} MiB")
             arrays = {key: _member(archive, entry) for key, entry in entries.items()}

@@ -12,11 +12,6 @@ from daq_adapters.errors import AdapterError
 from streamqt.checks import HERMITIAN_TOLERANCE
 from streamqt.errors import InputError
 
-STACK_ADVICE = (
-    "If they are the operators of a record, make a plan of them with `streamqt plan FILE --rate HZ --out "
-    "plan.npz`, or with Plan(operators, rate).save()"
-)
-
 
 def split_source(source: str | Path) -> tuple[Path, str | None]:
     """The file, and the variable or column after its last colon. A drive letter stays with the path."""

@@ -48,7 +48,7 @@ def _unpacked(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], prefi
     if f"{prefix}evolution_maps" in arrays:
         details["evolution"] = arrays[f"{prefix}evolution_samples"], arrays[f"{prefix}evolution_maps"]
     details["iq"] = header.get("iq", False)
-    if header.get("nuisance"):
+    if "nuisance" in header or f"{prefix}nuisance" in arrays:
         details["nuisance"] = arrays[f"{prefix}nuisance"]
     return arrays[f"{prefix}coordinates"], details
 

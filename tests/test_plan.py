@@ -1,4 +1,5 @@
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -172,3 +173,25 @@ def test_each_new_field_changes_the_fingerprint_and_the_version_and_old_plans_ke
 def test_impossible_parts_nuisances_and_noise_are_refused(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_a_stack_of_operators_is_told_how_to_become_a_plan(tmp_path):
+    np.savez(tmp_path / "stack.npz", operators=PAULI)
+    with pytest.raises(InputError, match=r"holds operators.*streamqt plan FILE --rate"):
+        Plan.load(tmp_path / "stack.npz")
+
+
+@pytest.mark.parametrize("value", [None, 3, "x", [], {}, [None], [[1]], True])
+def test_any_field_of_a_part_may_be_damaged(value):
+    with np.load(RELEASED.with_name("plan_v2.npz")) as saved:
+        contents = dict(saved)
+    parts = json.loads(str(contents["header"]))["parts"]
+    for damaged in (value, *([parts[0], parts[1] | {key: value}] for key in parts[1])):
+        np.savez(file := io.BytesIO(), **contents | {"header": json.dumps({"parts": damaged})})
+        try:
+            loaded = Plan.load(file)
+        except InputError as error:
+            assert "damaged plan" in str(error)
+        else:
+            np.testing.assert_allclose(loaded.operators, joined_plan().operators, atol=1e-15)
+            assert loaded.parts[1].nuisance is not None

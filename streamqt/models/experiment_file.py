@@ -11,7 +11,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from streamqt.array_files import STACK_ADVICE
+from streamqt.archive import STACK_ADVICE
 from streamqt.atoms.atom import Atom
 from streamqt.atoms.experiment import FORMAT_VERSION
 from streamqt.atoms.light_shift import LightShift
