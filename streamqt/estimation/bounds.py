@@ -11,6 +11,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
+from operator import add
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -104,19 +106,23 @@ def design(gram: Gram, weight: float, projector: np.ndarray) -> Witnesses:
     return Witnesses(*sides)
 
 
+@lru_cache(maxsize=64)
+def _stacked(witnesses: tuple[Direction, ...], size: int) -> np.ndarray:
+    """One matrix for all the Limits that have these witnesses."""
+    return np.array([each.coordinates for each in witnesses]).reshape(-1, size)
+
+
 class Limits:
     """The witnesses of each side with their margins, which depend on J and σ alone."""
 
-    def __init__(self, sides: Sequence[Sequence[tuple[Direction, float]]]) -> None:
-        self._below, self._above = ([(each.coordinates, margin) for each, margin in side] for side in sides)
+    def __init__(self, sides: Sequence[Sequence[tuple[Direction, float]]], dim: int) -> None:
+        self._rows = _stacked(tuple(each for side in sides for each, _ in side), dim * dim)
+        self._margins = [-margin for _, margin in sides[0]], [margin for _, margin in sides[1]]
 
     def at(self, linear: LinearEstimate) -> tuple[float, float]:
         """The tightest limit on each side, within 0 and 1."""
-        low, high, r = 0.0, 1.0, linear.coordinates
-        for witness, margin in self._below:
-            low = max(low, float(witness.dot(r)) - margin)
-        for witness, margin in self._above:
-            high = min(high, float(witness.dot(r)) + margin)
+        values, (below, above) = self._rows.dot(linear.coordinates).tolist(), self._margins
+        low, high = max([0.0, *map(add, values, below)]), min([1.0, *map(add, values[len(below) :], above)])
         low, high = min(low, 1.0), max(high, 0.0)
         # They cross only if one of them is wrong, and there is no telling which.
         return (low, high) if low <= high else (high, low)
@@ -137,7 +143,7 @@ def single_look(linear: LinearEstimate, target: Direction, witnesses: Witnesses,
             (each, estimate._replace(value=0.0)) for each, estimate in found if estimate.stderr < math.inf
         ]
         sides.append([(each, error.interval(1 - chance / len(usable))[1]) for each, error in usable])
-    return Limits(sides)
+    return Limits(sides, linear.dim)
 
 
 _DESIGNS: WeakKeyDictionary[Gram, dict[tuple[bytes, int, float], Witnesses]] = WeakKeyDictionary()

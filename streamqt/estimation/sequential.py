@@ -152,7 +152,7 @@ class FidelityWitnesses:
                 _, stderr, dof = linear.expectation(each)
                 margins.append((each, sequential_margin(stderr, 1 - share, dof)))
             sides.append(margins)
-        return Limits(sides)
+        return Limits(sides, linear.dim)
 
     def _limits(self, linear: LinearEstimate, confidence: float, sequential: bool) -> Limits:
         """Shots of a plan meet the same J again and again, so with σ given their limits are kept."""

@@ -22,9 +22,8 @@ from streamqt.kernels.lanes import aligned_zeros
 # The estimate has settled when an undamped step would move it by less than this share of its own rms error.
 SETTLED = 0.1
 MAX_STEPS = 150
-# Steps are damped, since the two sides can otherwise circle each other, and more so after `_WARM_STEPS` in
-# which the noise did not fall.
-_DAMPING, _WARM_STEPS = 0.7, 10
+# Steps go this share of the way, and less after one that turned back, or the two sides could circle for ever.
+_DAMPING, _LEAST_DAMPING = 0.85, 0.02
 # Outside these shares of the noise, what the denoiser hands on would swing too far.
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.9
 _ROUNDING = 1e-13
@@ -55,12 +54,12 @@ def pass_messages(
     """Fill `x` with the estimate. Returns the steps, negative unless it settled, and `passed_share`."""
     size, rank = len(x), len(axes)
     dim = round(math.sqrt(size))
-    work, vectors, small = workspace(dim), aligned_zeros(4, size), np.zeros((3, dim))
-    mean, seen, last, gains = vectors[0], vectors[1], vectors[2], vectors[3]
+    work, vectors, small = workspace(dim), aligned_zeros(5, size), np.zeros((3, dim))
+    mean, seen, last, gains, heading = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     levels, spectrum, sharp = small[0], small[1], small[2]
     mean[-1] = 1 / math.sqrt(dim)
     precision = broadest = dim * (dim + 1.0)  # Of a coordinate of a random pure state.
-    steps, tau, least_tau, share, stalls = -MAX_STEPS, 0.0, math.inf, 0.0, 0
+    steps, tau, share, damping = -MAX_STEPS, 0.0, 0.0, 1.0
     for step in range(1, MAX_STEPS + 1):
         learnt, unlearnt = 0.0, size - 1.0 - rank
         for k in range(rank):
@@ -80,17 +79,21 @@ def pass_messages(
         with_spectrum(spectrum, work, x)
         share = min(max(passed_share(levels, spectrum, tau), _LEAST_SHARE), _MOST_SHARE)
 
-        if tau < 0.85 * least_tau:
-            least_tau = tau
-        else:
-            stalls += 1
-        damping, moved = _DAMPING * min(_WARM_STEPS / (stalls + 1), 1.0) if step > 1 else 1.0, 0.0
-        for i in range(size - 1):
-            moved += (x[i] - last[i]) ** 2
-            mean[i] += damping * ((x[i] - share * seen[i]) / (1 - share) - mean[i])
+        moved = turned = 0.0
+        for i in range(size):
+            change = x[i] - last[i]
+            moved, turned, heading[i] = moved + change * change, turned + change * heading[i], change
         if step > 2 and moved <= (SETTLED * damping * tau) ** 2 * share * (size - 1):
             steps = step
             break
+        if step > 1:
+            damping = (
+                max(0.6 * damping, _LEAST_DAMPING)
+                if turned < 0 and step > 2
+                else min(1.1 * damping, _DAMPING)
+            )
+        for i in range(size - 1):
+            mean[i] += damping * ((x[i] - share * seen[i]) / (1 - share) - mean[i])
         precision = max(precision * ((1 / share - 1) / (tau * tau * precision)) ** damping, broadest / 2)
     sharpen(levels, spectrum, tau, sharp)
     with_spectrum(sharp, work, x)
