@@ -29,7 +29,7 @@ from streamqt.errors import InputError, StreamqtWarning
 from streamqt.models.experiment_file import load_experiment
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_mixed_state, random_pure_state
-from tests.atoms.unaveraged import distance, unaveraged_states
+from tests.atoms.unaveraged import distance, hyperfine_signal, unaveraged_states
 
 REFERENCE = Path(__file__).resolve().parents[1] / "tests" / "data" / "rf_microwave.npz"
 AVERAGES = ("floquet", "second-order")
@@ -135,6 +135,11 @@ def pure_fidelity(plan: Plan, seeds: range) -> float:
     return float(np.mean(values))
 
 
+def rank(plan: Plan) -> int:
+    values = np.linalg.svd(plan.coordinates[:, :-1], compute_uv=False) ** 2
+    return int((values > 1e-10 * values[0]).sum())
+
+
 def defaults() -> Table:
     yield [
         "Protocol",
@@ -150,10 +155,21 @@ def defaults() -> Table:
     for protocol, atom, line in product((RfMicrowave, LightShift), ATOMS, LINES):
         model = protocol(atom=atom, line=line)
         plan = model.plan()
-        values = np.linalg.svd(plan.coordinates[:, :-1], compute_uv=False) ** 2
         numbers = model.dim, model.probe_detuning_hz / 1e6, model.scattering_rate_hz, model.duration_s * 1e3
-        rank, mean = (values > 1e-10 * values[0]).sum(), pure_fidelity(plan, range(100))
-        yield [model.protocol, atom, line, *(f"{x:g}" for x in (*numbers, rank)), f"{mean:.4f}"]
+        mean = pure_fidelity(plan, range(100))
+        yield [model.protocol, atom, line, *(f"{x:g}" for x in (*numbers, rank(plan))), f"{mean:.4f}"]
+
+
+def mixing() -> Table:
+    yield ["Atom", "x", "`field_mixing` changes the signal by", "RF alone: error without it", "and with it"]
+    for atom in ATOMS:
+        model = RfMicrowave(atom=atom)
+        rho = random_pure_state(model.dim, 3)
+        change = percent(model.signal(rho), model.changed(field_mixing=True).signal(rho))
+        alone = model.changed(mw_hz=0, scattering_rate_hz=0, phi_x=np.zeros(67), phi_y=np.ones(67))
+        exact = hyperfine_signal(alone, rho)
+        errors = (percent(alone.changed(field_mixing=mixed).signal(rho), exact) for mixed in (False, True))
+        yield [atom, f"{100 * model.species.field_parameter(model.bias_hz):.2f} %", change, *errors]
 
 
 def photons(model: Any) -> float:
@@ -162,22 +178,22 @@ def photons(model: Any) -> float:
     return float(2 * np.pi * model.scattering_rate_hz * model.duration_s * losses.mean())
 
 
-def candidates(paper: Any, atom: str, line: str, duration_s: float) -> list[Any]:
-    """Probes between and beside the lower manifold's lines, which scatter as much as the paper's does."""
+def candidates(paper: Any, atom: str, line: str, brightness: float) -> list[Any]:
+    """Probes between and beside the lower manifold's lines, which scatter this multiple of the paper's."""
     species, found = ATOMS[atom], []
     lines = np.unique(-Probe(species, line, 0.0).detunings_hz[:, species.block(species.lower)])
     lines, away = lines[np.isfinite(lines)], np.array([70e6, 120e6, 200e6, 350e6, 600e6, 1000e6])
     inside = lines[-2] + np.array([0.2, 0.35, 0.5, 0.65]) * (lines[-1] - lines[-2])
     for detuning in np.round([*(lines[0] - away), *inside, *(lines[-1] + away)], -7):
         with suppress(InputError, StreamqtWarning), warnings.catch_warnings(action="error"):
-            model = replace(paper, atom=atom, line=line, probe_detuning_hz=detuning, duration_s=duration_s)
-            rate = model.scattering_rate_hz * photons(paper) / photons(model)
+            model = replace(paper, atom=atom, line=line, probe_detuning_hz=detuning)
+            rate = brightness * model.scattering_rate_hz * photons(paper) / photons(model)
             found.append(replace(model, scattering_rate_hz=float(f"{rate:.2g}")))
     return found
 
 
 def search() -> Table:
-    """The candidate of least Tr C at a given snr, lengthened until it reaches a fidelity of 0.998."""
+    """The candidate of least Tr C at a given snr, brightened until it is complete and reaches 0.998."""
     yield ["Protocol", "Atom", "Line", "Settings", "Photons", "Fidelity"]
 
     def error(model: Any) -> float:
@@ -187,9 +203,11 @@ def search() -> Table:
     for paper, atom, line in product((LightShift(), RfMicrowave()), reversed(ATOMS), LINES):
         if (atom, line) == (paper.atom, paper.line):
             continue
-        for stretch in (1, 1.5, 2):
-            best = min(candidates(paper, atom, line, stretch * paper.duration_s), key=error)
-            if (mean := pure_fidelity(best.plan(), range(1000, 1020))) >= 0.998:
+        for brightness in (1, 2, 4):
+            best = min(candidates(paper, atom, line, brightness), key=error)
+            if (mean := pure_fidelity(plan := best.plan(), range(1000, 1020))) >= 0.998 and rank(
+                plan
+            ) == plan.dim**2 - 1:
                 break
         settings = (
             f"{best.probe_detuning_hz / 1e6:g}e6, {best.scattering_rate_hz:g}, {best.duration_s * 1e3:g}e-3"
@@ -199,7 +217,8 @@ def search() -> Table:
 
 def main() -> None:
     tables = {
-        table.__name__: table for table in (reference, averaging, sensitivity, classes, defaults, search)
+        table.__name__: table
+        for table in (reference, averaging, sensitivity, classes, defaults, search, mixing)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=[*tables, "gains"])

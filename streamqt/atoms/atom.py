@@ -189,6 +189,23 @@ class Atom:
         ratio = self.g_ratio if g_ratio is None else g_ratio
         return np.where(self.is_upper, bias_hz * self.m + curved, -ratio * bias_hz * self.m - curved)
 
+    def moment(self, bias_hz: float) -> np.ndarray:
+        """(3, d, d): (g_J J + g_I I)/g_F of the upper manifold, between the eigenstates in this bias."""
+        electron, nucleus = np.array(spin_matrices(0.5)), np.array(spin_matrices(self.nuclear_spin))
+        apart = self.g_j * np.kron(electron, np.eye(len(nucleus[0]))) + self.g_i * np.kron(np.eye(2), nucleus)
+        coupling = _coupling(0.5, self.nuclear_spin)
+        moment = coupling @ apart @ coupling.T / self.g_factor(self.upper)
+        # The field turns each pair of states of one m into each other, by the angle of a two-level problem.
+        hamiltonian = bias_hz * moment[2].real + self.ground_splitting_hz * self.projector(self.upper)
+        states = np.eye(len(self.m))
+        for high, low in np.argwhere((self.m[:, None] == self.m) & (self.f[:, None] > self.f)):
+            angle = (
+                np.arctan(2 * hamiltonian[high, low] / (hamiltonian[high, high] - hamiltonian[low, low])) / 2
+            )
+            states[high, high] = states[low, low] = np.cos(angle)
+            states[low, high], states[high, low] = np.sin(angle), -np.sin(angle)
+        return states.T @ moment @ states
+
     def constants(self, line: str) -> tuple[float, float, float]:
         """A, B and Γ/2π of a line's excited state, in Hz."""
         keys = [f"{line.lower()}_{name}_hz" for name in ("a", "b", "linewidth")]

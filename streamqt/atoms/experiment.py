@@ -167,6 +167,10 @@ class Experiment(Model, ABC):
                 f"but the model has only {self.line}"
             )
 
+    def remarks(self) -> list[str]:
+        """What is right for a simulation, and so no cause for a warning, but that a lab should know."""
+        return []
+
     def _control_steps(self, key: str) -> tuple[int, int]:
         """How many intervals of this key's length cover `duration_s`, and how many the record needs.
 

@@ -47,7 +47,7 @@ PROBE_DEFAULTS: dict[str, dict[tuple[str, str], tuple[float, float, float]]] = {
     },
     "light-shift": {
         ("Cs133", "D1"): (642.78e6, 81.4, 4e-3),
-        ("Cs133", "D2"): (100e6, 40, 8e-3),
+        ("Cs133", "D2"): (100e6, 160, 4e-3),
         ("Rb87", "D1"): (410e6, 110, 4e-3),
         ("Rb87", "D2"): (-140e6, 46, 4e-3),
         ("Rb85", "D1"): (-350e6, 270, 4e-3),

@@ -32,8 +32,8 @@ PHASE_HOLDS = {"phi_x": "rf_hold_s", "phi_y": "rf_hold_s", "phi_mw": "mw_hold_s"
 # Spans of the rotating-frame energies, over the RF frequency; the paper's is 0.18. At 2 the quasienergies
 # wrap around, and well before that the dissipator cannot be averaged.
 _DOUBTFUL_SPAN, _WIDEST_SPAN = 1.0, 1.8
-# Breit and Rabi's x. The energies are exact, but the states are taken to have a pure F, which is wrong by x.
-_DOUBTFUL_MIXING, _MOST_MIXING = 0.01, 0.1
+# Breit and Rabi's x. The probe always sees states of pure F, and so do the drives without `field_mixing`.
+_NOTABLE_MIXING, _DOUBTFUL_MIXING, _MOST_MIXING = 0.0015, 0.01, 0.1
 _MAX_PIECES, _MAX_STEPS = 300_000, 2e7
 _SEGMENTS_AT_ONCE = 256
 # Integration steps in a period of the RF, where the controls are slow.
@@ -64,6 +64,7 @@ class RfMicrowave(Experiment):
     rf_delay_s, mw_delay_s: how far an envelope lags the probe. rf_phase_error_rad: added to every phi_y.
     g_ratio: |g_F| of the lower manifold over that of the upper; by default the atom's own.
     averaging: "floquet" keeps every oscillating term of the Hamiltonian; "second-order" is the paper's form.
+    field_mixing: let the bias field mix the manifolds, which changes the drives' matrix elements.
     phi_x, phi_y, phi_mw: radians, each held for rf_hold_s or mw_hold_s; by default drawn from `seed`.
         Each may be "FILE" or "FILE:COLUMN".
     """
@@ -105,6 +106,7 @@ class RfMicrowave(Experiment):
     rf_phase_error_rad: float = added(0.0)
     g_ratio: float = isotopes.ATOMS[isotopes.DEFAULT_ATOM].g_ratio
     averaging: str = "floquet"
+    field_mixing: bool = added(False)
     phi_x: Numbers | None = None
     phi_y: Numbers | None = None
     phi_mw: Numbers | None = None
@@ -112,6 +114,10 @@ class RfMicrowave(Experiment):
     def _prepare(self) -> None:
         if not isinstance(self.averaging, str) or self.averaging not in _TERMS:
             raise InputError(f'averaging must be "floquet" or "second-order", got {self.averaging!r:.60}')
+        if not isinstance(self.field_mixing, bool):
+            raise InputError(f"field_mixing must be true or false, got {self.field_mixing!r:.60}")
+        if self.field_mixing and self.averaging != "floquet":
+            raise InputError('field_mixing needs averaging = "floquet"')
         # No measurement gives 14 digits: this is the default, or was left behind when the atom was changed.
         ratios = [other.g_ratio for other in isotopes.ATOMS.values() if other != self.species]
         if abs(self.g_ratio - self.species.g_ratio) > 1e-14 > np.abs(np.subtract(ratios, self.g_ratio)).min():
@@ -141,12 +147,21 @@ class RfMicrowave(Experiment):
     def _doubts(self) -> Iterator[str]:
         yield from super()._doubts()
         for strain in self._strains(_DOUBTFUL_MIXING, _DOUBTFUL_SPAN):
-            yield f"{strain}: that may cost 0.1 % of the signal or more"
+            yield f"{strain}: the signal may be off by 0.1 % or much more"
         if (zeeman_hz := self.species.upper * self.bias_hz) > 0.05 * self.probe.nearest_hz:
             yield (
                 f"probe_detuning_hz is {self.probe.nearest_hz:.3g} Hz from a resonance, which bias_hz moves "
                 f"by up to {zeeman_hz:.3g} Hz: the model leaves that out of the light shift"
             )
+
+    def remarks(self) -> list[str]:
+        x = abs(self.species.field_parameter(self.bias_hz))
+        if self.field_mixing or x < _NOTABLE_MIXING:
+            return []
+        return [
+            f"bias_hz is a Zeeman energy of {x:.2%} of the hyperfine splitting, which changes the signal of "
+            "real atoms by 1 % or more: set field_mixing = true to include that"
+        ]
 
     def _spans_hz(self) -> dict[str, float]:
         """Bounds on what each key adds to the span of the rotating-frame energies."""
@@ -169,7 +184,7 @@ class RfMicrowave(Experiment):
         if (x := abs(self.species.field_parameter(self.bias_hz))) > mixing:
             yield (
                 f"bias_hz = {self.bias_hz:g} is a Zeeman energy of {x:.1%} of the hyperfine splitting of "
-                f"{self.species.name}, which mixes its manifolds"
+                f"{self.species.name}, which mixes its manifolds (field_mixing allows for part of it)"
             )
         spans, carrier = self._spans_hz(), self.bias_hz + self.rf_detuning_hz
         if (total := sum(spans.values())) > span * carrier:
@@ -271,6 +286,7 @@ class RfMicrowave(Experiment):
             g_ratio=self.g_ratio,
             light_shift=2 * np.pi * intensity * self.scattering_rate_hz * self.probe.light_shift,
             phase_error=self.rf_phase_error_rad,
+            mixing=self.field_mixing,
         )
 
     def averaged(

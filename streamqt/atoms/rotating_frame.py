@@ -46,6 +46,7 @@ class Fields:
     """What one class of atoms sees, in rad/s. `light_shift` is the probe's Hermitian (d, d) shift.
 
     rf_detuning, mw_detuning: from the resonances of these atoms. phase_error: added to φ_y.
+    mixing: whether the drives couple the eigenstates in the bias field, or states of pure F.
     """
 
     atom: Atom
@@ -58,6 +59,7 @@ class Fields:
     g_ratio: float
     light_shift: np.ndarray
     phase_error: float = 0.0
+    mixing: bool = False
 
     @property
     def rf_frequency(self) -> float:
@@ -119,6 +121,11 @@ def exact_terms(fields: Fields) -> Terms:
     """Every oscillating term but the microwaves' at twice the hyperfine frequency."""
     atom, (upper, lower, microwave) = fields.atom, _couplings(fields.atom)
     beats, moment = np.subtract.outer(turns(atom), turns(atom)), upper - fields.g_ratio * lower
+    if fields.mixing:
+        mixed, within = atom.moment(fields.bias / (2 * np.pi)), atom.f[:, None] == atom.f
+        moment = moment + within * (mixed - atom.moment(0.0))
+        raising = (mixed[0] + 1j * mixed[1]).real * (atom.f[:, None] > atom.f)
+        microwave = raising / raising[0, atom.block(atom.lower).start]
     lines = round(2 * atom.nuclear_spin)
     # Each drive's half that goes as exp(−iωt) in the laboratory, its carrier, and its harmonics in this
     # frame.

@@ -33,6 +33,7 @@ _SECTIONS = {
         "mw_hold_s": "",
         "rf_rise_s": "time constants of the amplifiers; `calibrate` fits those above zero",
         "mw_rise_s": "",
+        "field_mixing": "the bias mixes the two manifolds, as it does in real atoms",
         "larmor_x_hz": "Larmor frequency from each coil",
         "larmor_y_hz": "",
         "knot_interval_s": "time between the knots of phi",
@@ -67,7 +68,7 @@ def _number(value: float) -> str:
 
 
 def _entry(key: str, value: float, comment: str = "") -> str:
-    line = f"{key} = {_number(value)}"
+    line = f"{key} = {json.dumps(value) if isinstance(value, bool) else _number(value)}"
     return f"{line:30} # {comment}" if comment else line
 
 
@@ -114,6 +115,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{path} exists: give another name, or --force to overwrite it")
     settings = {key: getattr(args, key) for key in ("protocol", "atom", "line", "seed")}
     model = experiment_from_dict(settings | ({"duration_s": args.duration} if args.duration else {}))
+    model = model.changed(field_mixing=True) if hasattr(model, "field_mixing") else model
     with replacing(path) as file:
         file.write(_text(model).encode())
     name = f'"{path}"' if set(str(path)) & set(" &();'") else path

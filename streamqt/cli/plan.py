@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
             f"Note: {', '.join(drawn)} came from the seed, and will change if duration_s or a hold does. To "
             "keep the phases that your generators play, write them out with --write-phases FIXED.toml."
         )
+    for remark in found.remarks() if isinstance(found, Experiment) else ():
+        log(f"Note: {remark}.")
     if not args.out:
         return 0
     with progress("Building the plan") as report:

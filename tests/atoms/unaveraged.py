@@ -1,5 +1,7 @@
 """The slow twin of RfMicrowave: the laboratory master equation, integrated with nothing averaged."""
 
+from functools import reduce
+
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
@@ -9,16 +11,50 @@ from streamqt.states import spin_matrices
 TWO_PI = 2 * np.pi
 
 
-def zeeman_levels(atom, bias_hz):
-    """By diagonalising A I·J + μ_B B (g_J J_z + g_I I_z), less the hyperfine energies, in Hz."""
-    i, electron, nucleus = atom.nuclear_spin, spin_matrices(0.5), spin_matrices(atom.nuclear_spin)
-    jz, iz = np.kron(electron[2], np.eye(len(nucleus[2]))).real, np.kron(np.eye(2), nucleus[2]).real
-    coupling = sum(np.kron(a, b) for a, b in zip(electron, nucleus, strict=True)).real
-    field = bias_hz * (2 * i + 1) / (atom.g_j + 2 * i * atom.g_i)
+def uncoupled(atom):
+    """I·J, the moment (3, d, d) for one Hz of Larmor frequency, and F, in the basis |m_J, m_I⟩."""
+    i = atom.nuclear_spin
+    electron, nucleus = (
+        np.kron(spin_matrices(0.5), np.eye(round(2 * i + 1))),
+        np.kron(np.eye(2), spin_matrices(i)),
+    )
+    moment = (atom.g_j * electron + atom.g_i * nucleus) * (2 * i + 1) / (atom.g_j + 2 * i * atom.g_i)
+    return (electron @ nucleus).sum(axis=0).real, moment, electron + nucleus
+
+
+def eigenstates(atom, bias_hz):
+    """The Zeeman shifts in Hz and the states of A I·J + μ_B B (g_J J_z + g_I I_z), in the models' order."""
+    i, (coupling, moment, spin) = atom.nuclear_spin, uncoupled(atom)
     a = atom.ground_splitting_hz / (i + 0.5)
-    energies, states = np.linalg.eigh(a * coupling + field * (atom.g_j * jz + atom.g_i * iz))
-    upper, m = np.diag(states.T @ coupling @ states) > 0, np.diag(states.T @ (jz + iz) @ states)
-    return (energies - a * np.where(upper, i / 2, -(i + 1) / 2))[np.lexsort((-m, ~upper))]
+    energies, states = np.linalg.eigh(a * coupling + bias_hz * moment[2].real)
+    upper, m = np.diag(states.T @ coupling @ states) > 0, np.diag(states.T @ spin[2].real @ states)
+    order = np.lexsort((-m, ~upper))
+    states = states[:, order]
+    for k in range(1, len(m)):  # Condon and Shortley: F_x has no negative element.
+        states[:, k] *= np.copysign(1, states[:, k - 1] @ spin[0].real @ states[:, k])
+    return (energies - a * np.where(upper, i / 2, -(i + 1) / 2))[order], states
+
+
+def zeeman_levels(atom, bias_hz):
+    return eigenstates(atom, bias_hz)[0]
+
+
+def hyperfine_signal(model, rho, steps=20_000):
+    """Under steady RF alone, with the whole hyperfine Hamiltonian. Samples must fall on whole RF periods."""
+    atom, (coupling, moment, _) = model.species, uncoupled(model.species)
+    states = eigenstates(atom, model.bias_hz)[1]
+    steady = atom.ground_splitting_hz / atom.upper * coupling + model.bias_hz * moment[2]
+    angles = TWO_PI * (np.arange(steps)[:, None, None] + 0.5) / steps
+    along_x = model.rf_x_hz * np.cos(angles - model.phi_x[0]) * moment[0]
+    along_y = model.rf_y_hz * np.cos(angles - model.phi_y[0]) * moment[1]
+    energies, vectors = np.linalg.eigh(steady + along_x + along_y)
+    turns = np.exp(-1j * TWO_PI * energies[:, None] / (steps * model.bias_hz))
+    period = states.T @ reduce(np.matmul, ((vectors * turns) @ vectors.conj().swapaxes(1, 2))[::-1]) @ states
+    signal = []
+    for _ in range(model.samples):
+        signal.append(np.vdot(model.observable(), rho).real)
+        rho = period @ rho @ period.conj().T
+    return np.array(signal)
 
 
 def unaveraged_states(model, rho):

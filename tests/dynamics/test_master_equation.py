@@ -8,6 +8,7 @@ from streamqt.dynamics.propagation import snapshot_samples
 from streamqt.dynamics.superoperators import commutator, conjugate
 from streamqt.errors import InputError
 from streamqt.sampling import Grid
+from streamqt.states import spin_matrices
 from tests.atoms.unaveraged import distance
 
 A = qutip.destroy(3)
@@ -117,3 +118,22 @@ def test_snapshots_thin_out_and_keep_the_last_sample(samples):
     assert len(snapshots) * 8 * 16**4 <= 24e6
     assert snapshots[-1] == samples - 1
     assert (snapshots[:-1] % 50 == 49).all()
+
+
+def test_an_ensemble_dephases_as_its_closed_form_says():
+    x, y, z = spin_matrices(0.5)
+    keys, along_x = {"duration_s": 1e-4, "sample_rate_hz": 1e6}, np.full((2, 2), 0.5)
+    plan = plan_from_master_equation(3e5 * z, [], x, spreads=[3e4 * z, 4e4 * z], **keys)
+    t = plan.times_s
+    np.testing.assert_allclose(
+        plan.signal(along_x), np.cos(3e5 * t) * np.exp(-((5e4 * t) ** 2) / 2) / 2, atol=1e-4
+    )
+    members = [(1, (1e5, 0.0)), (3, (2e5, 2e4))]
+    plan = plan_from_master_equation(
+        lambda member: member[0] * z, lambda member: [np.sqrt(2 * member[1]) * z], y, ensemble=members, **keys
+    )
+    expected = (np.sin(1e5 * t) + 3 * np.sin(2e5 * t) * np.exp(-2e4 * t)) / 8
+    np.testing.assert_allclose(plan.signal(along_x), expected, atol=1e-8)
+    for bad in ({"ensemble": members}, {"ensemble": [1, 2]}, {"spreads": [1e9 * z]}):
+        with pytest.raises(InputError, match=r"ensemble|spreads"):
+            plan_from_master_equation(z, [], x, **keys, **bad)
