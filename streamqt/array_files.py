@@ -66,7 +66,7 @@ def load_operators(source: str | Path) -> np.ndarray:
             f"{source} has shape {array.shape}, but operators are (N, d, d), (d, d, N), or a table of N·d "
             "rows and d columns"
         )
-    if len(fitting) == 2 and not np.array_equal(*fitting):
+    if len(fitting) == 2 and not np.array_equal(fitting[0], fitting[1]):
         fitting = [stack for stack in fitting if _is_hermitian(stack)]
         if len(fitting) != 1:
             raise InputError(

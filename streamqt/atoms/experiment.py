@@ -27,9 +27,10 @@ from streamqt.detector import Detector
 from streamqt.dynamics import ensemble
 from streamqt.dynamics.ensemble import Rule
 from streamqt.dynamics.propagation import Progress, Propagated, share, snapshot_samples
-from streamqt.dynamics.stand_in import DrivenStandIn, Values
+from streamqt.dynamics.stand_in import DrivenStandIn
 from streamqt.dynamics.stepping import System
 from streamqt.dynamics.superoperators import bandwidth
+from streamqt.dynamics.tables import Values
 from streamqt.errors import InputError, StreamqtWarning
 from streamqt.models.model import Model, StandIn
 from streamqt.plan import Evolution, Plan, check_plan_size
@@ -74,7 +75,7 @@ class Experiment(Model, ABC):
     DRIVES: ClassVar[tuple[str, ...]]
     _POSITIVE: ClassVar[tuple[str, ...]] = ("sample_rate_hz", "duration_s")
     _NOT_NEGATIVE: ClassVar[tuple[str, ...]] = ("scattering_rate_hz", "intensity_spread")
-    # How settings act, as `dynamics.stand_in.Adjustable` defines it.
+    # How settings act, as `dynamics.tables.Adjustable` defines it.
     linear: ClassVar[tuple[str, ...]] = ("scattering_rate_hz",)
     retiming: ClassVar[tuple[str, ...]] = ("probe_detuning_hz",)
 

@@ -20,9 +20,9 @@ from streamqt.atoms.waveforms import HeldPhases
 from streamqt.dynamics import ensemble
 from streamqt.dynamics.piecewise import Piece, propagate_pieces
 from streamqt.dynamics.propagation import Progress, Propagated
-from streamqt.dynamics.stand_in import Values
 from streamqt.dynamics.stepping import System, propagate_system
 from streamqt.dynamics.superoperators import bandwidth, commutator, dissipator
+from streamqt.dynamics.tables import Values
 from streamqt.errors import InputError
 from streamqt.labels import spin_name
 

@@ -1,30 +1,28 @@
 """What a driven system measures at trial settings, in milliseconds where a new plan takes a second.
 
-Three things make it quick. The logarithm of each step's unitary is very nearly linear in the fields, so it
-is tabulated once. One state costs only d × d products, so its signal is had with the dissipator in full. And
-the dissipator's effect on an operator hardly depends on the fields: with U₀ the unitary at the model's own
-settings, Õ = U₀OU₀† is kept from its plan, and U†ÕU is the operator at the trial ones.
+Three things make it quick. The steps' unitaries come from `Tables`. One state costs only d × d products, so
+its signal is had with the dissipator in full. And the dissipator's effect on an operator hardly depends on
+the fields: with U₀ the unitary at the model's own settings, Õ = U₀OU₀† is kept from its plan, and U†ÕU is the
+operator at the trial ones.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from streamqt.basis import diagonal_basis, from_coordinates, to_coordinates
 from streamqt.dynamics import packed
-from streamqt.dynamics.propagation import Propagated
-from streamqt.dynamics.stepping import Reading, Steps, System, halvings
+from streamqt.dynamics.stepping import Reading
+from streamqt.dynamics.tables import MARGIN_S, POWER, Adjustable, Tables, Values
+from streamqt.errors import InputError
 from streamqt.kernels.lanes import aligned_zeros
-from streamqt.sampling import Grid
 from streamqt.states import random_pure_state
 
-Values = Mapping[str, float]
-
-_MARGIN_S = 100e-6
 # As shares of a setting's width: the step of a slope, and how far the tables count as exact.
 _NUDGE, _REACH = 1e-5, 0.5
 # The share of a state's norm that its slopes and rough signals may leave out.
@@ -34,106 +32,11 @@ _ROUGH, _FINE = 2e-3, 1e-4
 _NONE = np.empty(0, int)
 
 
-class Adjustable(Protocol):
-    """A model as its stand-in sees it.
-
-    widths: for each setting, a change that is large but plausible.
-    linear: the settings that act on H through `System.generators`.
-    retiming: those that need a new `System`. In a linear one, that matters only to exact signals.
-    Any other setting may change only the time origin, the observable or the classes of atoms.
-    """
-
-    @property
-    def grid(self) -> Grid: ...
-    @property
-    def settings(self) -> Values: ...
-    @property
-    def widths(self) -> Values: ...
-    @property
-    def linear(self) -> Collection[str]: ...
-    @property
-    def retiming(self) -> Collection[str]: ...
-
-    def at(self, values: Values) -> Self:
-        """A quick copy at other settings."""
-
-    def system(self) -> System:
-        """The dynamics of the atoms that see exactly the model's settings."""
-
-    def observable(self) -> np.ndarray: ...
-
-    def classes(self, share: float) -> list[tuple[float, Values]]:
-        """Each class of atoms: its weight, and the settings that it sees differently.
-
-        They are enough for this share of the fastest dephasing that the ensemble could show.
-        """
-
-    def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: None) -> Propagated:
-        """The full solution for one class of atoms."""
-
-    def average(self, columns: np.ndarray, snapshots: np.ndarray, progress: None) -> Propagated:
-        """The full solution for the ensemble."""
-
-
-class _Tables:
-    """iX, where exp(−iX) is the unitary of each kind of step, and its slopes by the linear settings."""
-
-    def __init__(self, model: Adjustable, values: Values) -> None:
-        self._model, self.values = model, values
-        grid = model.grid._replace(time_origin_s=values["time_origin_s"])
-        self.steps = Steps(model.at(values).system(), grid, _MARGIN_S)
-        self.unitaries = self.steps.unitaries(self.steps.system.generators)
-        self._slopes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-
-    def _logarithms(self, unitaries: np.ndarray) -> np.ndarray:
-        """No phase reaches π/2 in one step, so the sine of X has the eigenvectors of X."""
-        matrices = packed.unpack(unitaries, self.steps.dim)
-        sines, vectors = np.linalg.eigh((matrices - matrices.conj().swapaxes(1, 2)) / 2j)
-        angles = np.arcsin(sines)
-        self._halvings = halvings(float(np.abs(angles).max()))
-        return packed.pack((vectors * 1j * angles[:, None]) @ vectors.conj().swapaxes(1, 2))
-
-    @cached_property
-    def _exponents(self) -> np.ndarray:
-        return self._logarithms(self.unitaries)
-
-    def slope(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives by a linear setting of the exponents and of the generators."""
-        if name not in self._slopes:
-            step = 0.01 * self._model.widths[name]
-            moved = self._model.at({**self.values, name: self.values[name] + step}).system().generators
-            exponents = self._logarithms(self.steps.unitaries(moved))
-            exponents -= self._exponents
-            exponents /= step
-            self._slopes[name] = exponents, (moved - self.steps.system.generators) / step
-        return self._slopes[name]
-
-    def _changes(self, values: Values) -> dict[str, float]:
-        return {key: change for key in self._model.linear if (change := values[key] - self.values[key])}
-
-    def generators(self, values: Values) -> np.ndarray:
-        changes = (change * self.slope(name)[1] for name, change in self._changes(values).items())
-        return sum(changes, self.steps.system.generators)
-
-    def exponents(self, values: Values, reading: Reading) -> np.ndarray:
-        """Those of the kinds of step that a reading passes through."""
-        used = self.steps.kinds[reading.nodes.max(initial=0)] + 1
-        total = self._exponents[:used].copy()
-        for name, change in self._changes(values).items():
-            packed.add_multiple(total, change, self.slope(name)[0])
-        return total
-
-    def turned(self, exponents: np.ndarray, name: str | None = None, change: float = 0.0) -> np.ndarray:
-        """The steps' W†, perhaps with one more change to a setting."""
-        slope = exponents if name is None else self.slope(name)[0]
-        return packed.exponentials(exponents, slope, change, self._halvings, self.steps.dim)
-
-
 class _Trial(NamedTuple):
     """All the settings, and the tables and reading that serve them."""
 
     values: Values
-    tables: _Tables
+    tables: Tables
     reading: Reading
 
     @property
@@ -159,7 +62,7 @@ class DrivenStandIn:
     def __init__(self, model: Adjustable) -> None:
         self._model, self._own, self._samples = model, dict(model.settings), model.grid.samples
         self._widths = dict(model.widths)
-        self._tables = _Tables(model, self._own)
+        self._tables = Tables(model, self._own)
         self._dim = self._tables.steps.dim
         self._retimed = self._tables
         self._last: tuple[object, _Trial] | None = None
@@ -172,12 +75,12 @@ class DrivenStandIn:
         # New tables are made at the model's own fields too, so that all share one error of linearisation.
         timing = {key: values[key] for key in model.retiming if key not in model.linear}
         late = values["time_origin_s"] - self._own["time_origin_s"]
-        timing["time_origin_s"] = self._own["time_origin_s"] + _MARGIN_S * max(late // _MARGIN_S, 0)
+        timing["time_origin_s"] = self._own["time_origin_s"] + MARGIN_S * max(late // MARGIN_S, 0)
         for tables in (self._tables, self._retimed):
             if all(tables.values[key] == value for key, value in timing.items()):
                 break
         else:
-            tables = self._retimed = _Tables(model, self._own | timing)
+            tables = self._retimed = Tables(model, self._own | timing)
         reading = tables.steps.reading(
             values["time_origin_s"], stop, tables.generators(values), model.at(values).observable()
         )
@@ -187,7 +90,7 @@ class DrivenStandIn:
     def _average(self, trial: _Trial, share: float, columns: np.ndarray) -> np.ndarray:
         total = np.zeros((self._samples, columns.shape[1]))
         for weight, local in self._classes(trial.values, share):
-            rate, unitaries = local["scattering_rate_hz"], trial.unitaries(local)
+            rate, unitaries = local[POWER], trial.unitaries(local)
             total += weight * trial.tables.steps.evolve(unitaries, trial.reading, rate, columns, _NONE).rows
         return total
 
@@ -233,21 +136,29 @@ class DrivenStandIn:
         trace, local[:, -1] = local[:, -1].copy(), 0
         return _Decay(packed.pack(from_coordinates(local)), envelope, trace)
 
-    def _fading(self, values: Values, samples: slice) -> tuple[np.ndarray, np.ndarray]:
+    def _decay_at(self, trial: _Trial) -> _Decay:
+        """That of a trial's samples, each taken from the model's own sample nearest in time."""
+        grid = self._model.grid
+        shift = round((trial.values["time_origin_s"] - grid.time_origin_s) * grid.sample_rate_hz)
+        index = (np.arange(self._samples)[trial.samples] + shift).clip(0, self._samples - 1)
+        return _Decay(*(part[index if shift else trial.samples] for part in self._decay))
+
+    def _fading(self, values: Values, decay: _Decay) -> tuple[np.ndarray, np.ndarray]:
         """At another rate of scattering: the factor on the traceless part of Õ, and its trace coordinate."""
-        own = self._own["scattering_rate_hz"]
-        ratio = values["scattering_rate_hz"] / own if own else 1.0
-        factor = self._decay.envelope[samples] ** (ratio - 1)
-        return factor, self._decay.trace[samples] * ratio * np.sqrt(factor)
+        own = self._own[POWER]
+        ratio = values[POWER] / own if own else 1.0
+        factor = decay.envelope ** (ratio - 1)
+        return factor, decay.trace * ratio * np.sqrt(factor)
 
     def operators(self, values: Values, stop: int | None = None) -> np.ndarray:
-        decay, dim, trial = self._decay, self._dim, self._trial(values, stop)
+        dim, trial = self._dim, self._trial(values, stop)
+        decay = self._decay_at(trial)
         result, samples, reading = np.zeros((self._samples, dim**2)), trial.samples, trial.reading
         rows, pumped = result[samples], 0.0
         for weight, local in self._classes(trial.values, self._share(trial.values, _ROUGH)):
-            factor, trace = self._fading(local, samples)
+            factor, trace = self._fading(local, decay)
             route = trial.unitaries(local), trial.tables.steps.kinds, *reading[1:4]
-            faded = decay.rest[samples], decay.envelope[samples], np.sqrt(2) * weight * factor
+            faded = decay.rest, decay.envelope, np.sqrt(2) * weight * factor
             packed.add_operators(*route, *faded, packed.elements(dim), rows, dim)
             pumped = pumped + weight * trace
         rows[:, -dim:] = rows[:, -dim:] @ (diagonal_basis(dim).T / np.sqrt(2))
@@ -264,6 +175,13 @@ class DrivenStandIn:
             abs(values[key] - self._own[key]) > reach[key] for key in reach.keys() & values.keys()
         ):
             return model.at(values).average(columns, _NONE, None).rows.T
+        if (
+            exact
+            and values.get("time_origin_s", -np.inf)
+            > self._own["time_origin_s"] + 5 * self._widths["time_origin_s"]
+        ):
+            with suppress(InputError):  # Past its controls, a model holds the last of them, as the tables do.
+                return model.changed(**values).average(columns, _NONE, None).rows.T
         trial = self._trial(values, stop)
         return self._average(trial, self._share(trial.values, _FINE if exact else _ROUGH), columns).T
 
@@ -273,27 +191,29 @@ class DrivenStandIn:
         """Only the eigenvectors that ρ holds are followed, so a nearly pure state is quickest."""
         model, state, trace = self._model, _Bras(rho), rho.trace().real / np.sqrt(self._dim)
         result = np.zeros((self._samples, len(names)))
-        decay, trial = self._decay, self._trial(values, stop)
+        trial = self._trial(values, stop)
+        origin_s = trial.values["time_origin_s"]
         nudges = {name: _NUDGE * self._widths[name] for name in names}
 
         def signal(trial: _Trial, linear: Sequence[str] = ()) -> np.ndarray:
             """The rough signal. On the way, add the slopes by these linear settings to the result."""
             total, samples, tables = np.zeros(self._samples), trial.samples, trial.tables
+            decay = self._decay_at(trial._replace(values={"time_origin_s": origin_s}))
             for weight, local in self._classes(trial.values, self._share(trial.values, _ROUGH)):
                 exponents = tables.exponents(local, trial.reading)
                 bras = state.follow(tables.turned(exponents), trial)
-                pulls = state.pulls(bras, trial.reading, decay.rest[samples], decay.envelope[samples])
+                pulls = state.pulls(bras, trial.reading, decay.rest, decay.envelope)
                 coherent = np.einsum("ij,ij->i", pulls, bras)
-                factor, pumped = self._fading(local, samples)
+                factor, pumped = self._fading(local, decay)
                 here = factor * coherent + trace * pumped
                 total[samples] += weight * here
                 for name in linear:
                     # A class sees its own multiple of the probe's power.
-                    power = name == "scattering_rate_hz" and trial.values[name]
+                    power = name == POWER and trial.values[name]
                     step = nudges[name] * (local[name] / power if power else 1.0)
                     moved = state.follow(tables.turned(exponents, name, step), trial)
                     there = 2 * np.einsum("ij,ij->i", pulls, moved) - coherent
-                    faded = self._fading({**local, name: local[name] + step}, samples) if power else None
+                    faded = self._fading({**local, name: local[name] + step}, decay) if power else None
                     there = faded[0] * there + trace * faded[1] if faded else factor * there + trace * pumped
                     result[samples, names.index(name)] += weight * (there - here) / nudges[name]
             return total

@@ -26,7 +26,7 @@ _POINTS_AT_ONCE = 20_000
 # Steps are of one kind if their coefficients agree this closely at these fractions of their length.
 _SAME, _PROBES = 1e-6, np.array([0.013, 0.371, 0.919])
 # The short hop from a node to a sample does not accumulate, so its integration can be this much coarser.
-_HOP_COARSENESS = 4
+_HOP_COARSENESS = 3
 
 
 @dataclass(frozen=True)

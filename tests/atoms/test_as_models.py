@@ -35,7 +35,7 @@ MODELS = {
     [
         SLOW,
         {"rf_rise_s": 9e-6, "sample_rate_hz": 1.37e6, "time_origin_s": 0.31e-6, "rf_hold_s": 13.3e-6},
-        {"mw_rise_s": 1e-9, "sample_rate_hz": 1e5, "time_origin_s": -12e-6},
+        {"mw_rise_s": 1e-8, "sample_rate_hz": 1e5, "time_origin_s": -12e-6},
         {"rf_phase_error_rad": -0.2},
     ],
 )

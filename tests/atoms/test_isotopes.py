@@ -48,12 +48,13 @@ def test_constants_and_zeeman_energies_agree_with_pylcp(name):
     assert ours.g_j == pytest.approx(ground.gJ, rel=2e-5)
     for line, state in (("D1", d1), ("D2", d2)):
         assert ours.constants(line) == pytest.approx((state.Ahfs, state.Bhfs, state.gammaHz), rel=3e-4)
-    # pylcp's coupled form gives the nucleus's term another sign, so its uncoupled one is the judge here.
-    steady, moment = pylcp.hamiltonians.hyperfine_uncoupled(
-        0.5, theirs.I, ours.g_j, theirs.gI, ground.Ahfs, muB=1
+    # pylcp's nuclear moment has the wrong sign between manifolds, which is worth hertz; so I_z is F_z − J_z.
+    steady, minus_j, (_, m) = pylcp.hamiltonians.hyperfine_coupled(
+        0.5, theirs.I, 1, 0, ground.Ahfs, muB=1, return_basis=True
     )
+    moment = -ours.g_j * minus_j[1] + theirs.gI * (np.diag(m) + minus_j[1])
     for bias in (1e6, 3e7):
-        levels = np.linalg.eigvalsh(steady - bias / ours.g_factor(ours.upper) * moment[1])
+        levels = np.linalg.eigvalsh(steady + bias / ours.g_factor(ours.upper) * moment)
         hyperfine = ground.Ahfs / 2 * np.where(ours.is_upper, theirs.I, -theirs.I - 1)
         np.testing.assert_allclose(np.sort(ours.zeeman_hz(bias) + hyperfine), levels, rtol=0, atol=0.01)
 

@@ -39,7 +39,7 @@ def zeeman_levels(atom, bias_hz):
     return eigenstates(atom, bias_hz)[0]
 
 
-def hyperfine_signal(model, rho, steps=20_000):
+def hyperfine_signal(model, rho, steps=8000):
     """Under steady RF alone, with the whole hyperfine Hamiltonian. Samples must fall on whole RF periods."""
     atom, (coupling, moment, _) = model.species, uncoupled(model.species)
     states = eigenstates(atom, model.bias_hz)[1]
@@ -94,7 +94,7 @@ def unaveraged_states(model, rho):
         fields = model.rf_x_hz * along_x * x + model.rf_y_hz * along_y * y
         change = -1j * (steady + TWO_PI * fields + drive + drive.conj().T) @ rho
         change = frame * (change + change.conj().T + (jumps @ rho @ adjoints).sum(axis=0))
-        return np.append(change, (targets - envelopes) / np.where(rises > 0, rises, 1))
+        return np.append(change * (start >= 0), (targets - envelopes) / np.where(rises > 0, rises, 1))
 
     times = model.times_s
     end = times[-1] + 1e-9
