@@ -30,7 +30,7 @@ from streamqt.dynamics.propagation import Progress, Propagated, share, snapshot_
 from streamqt.dynamics.stand_in import DrivenStandIn
 from streamqt.dynamics.stepping import System
 from streamqt.dynamics.superoperators import bandwidth
-from streamqt.dynamics.tables import Values
+from streamqt.dynamics.tables import Classes, Values
 from streamqt.errors import InputError, StreamqtWarning
 from streamqt.models.model import Model, StandIn
 from streamqt.plan import Evolution, Plan, check_plan_size
@@ -324,7 +324,7 @@ class Experiment(Model, ABC):
         nodes, density = np.array(self.intensity_nodes), np.array(self.intensity_weights)
         return ensemble.tabulated_rule(nodes, density, phase, "intensity_nodes", tolerance)
 
-    def classes(self, share: float = 1.0) -> list[tuple[float, Values]]:
+    def classes(self, share: float = 1.0) -> Classes:
         """Each class of atoms in the ensemble: its weight, and the settings that it sees differently."""
         nodes, weights = self.intensity_quadrature(share=share)
         rates = self.scattering_rate_hz * nodes

@@ -22,7 +22,7 @@ from streamqt.dynamics.piecewise import Piece, propagate_pieces
 from streamqt.dynamics.propagation import Progress, Propagated
 from streamqt.dynamics.stepping import System, propagate_system
 from streamqt.dynamics.superoperators import bandwidth, commutator, dissipator
-from streamqt.dynamics.tables import Values
+from streamqt.dynamics.tables import Classes
 from streamqt.errors import InputError
 from streamqt.labels import spin_name
 
@@ -343,7 +343,7 @@ class RfMicrowave(Experiment):
             0.0, self.bias_spread_hz, share * phase, "bias_spread_hz", tolerance=tolerance
         )
 
-    def classes(self, share: float = 1.0) -> list[tuple[float, Values]]:
+    def classes(self, share: float = 1.0) -> Classes:
         light, bias = super().classes(share), self.bias_quadrature(share=share)
         weights = np.outer([weight for weight, _ in light], bias.weights)
         # The corners of the product grid hold almost no atoms.

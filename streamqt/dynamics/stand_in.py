@@ -18,7 +18,7 @@ import numpy as np
 from streamqt.basis import diagonal_basis, from_coordinates, to_coordinates
 from streamqt.dynamics import packed
 from streamqt.dynamics.stepping import Reading
-from streamqt.dynamics.tables import MARGIN_S, POWER, Adjustable, Tables, Values
+from streamqt.dynamics.tables import MARGIN_S, POWER, Adjustable, Classes, Tables, Values
 from streamqt.errors import InputError
 from streamqt.kernels.lanes import aligned_zeros
 from streamqt.states import random_pure_state
@@ -87,42 +87,46 @@ class DrivenStandIn:
         self._last = (values, stop), _Trial(values, tables, reading)
         return self._last[1]
 
-    def _average(self, trial: _Trial, share: float, columns: np.ndarray) -> np.ndarray:
+    def _average(self, trial: _Trial, classes: Classes, columns: np.ndarray) -> np.ndarray:
         total = np.zeros((self._samples, columns.shape[1]))
-        for weight, local in self._classes(trial.values, share):
-            rate, unitaries = local[POWER], trial.unitaries(local)
-            total += weight * trial.tables.steps.evolve(unitaries, trial.reading, rate, columns, _NONE).rows
+        for weight, local in classes:
+            unitaries = trial.unitaries({**trial.values, **local})
+            total += (
+                weight
+                * trial.tables.steps.evolve(unitaries, trial.reading, local[POWER], columns, _NONE).rows
+            )
         return total
 
     @cached_property
-    def _shares(self) -> dict[float, float]:
-        """By tolerance, the least share of the worst dephasing for which a generic state's signal is right.
+    def _fewest(self) -> dict[float, Classes]:
+        """By tolerance, the fewest classes of atoms that give the signal of a generic state.
 
-        The drives mix the levels, so atoms of two classes part far more slowly than the bound allows.
+        The drives mix the levels, so atoms of two classes part far more slowly than the model's bound allows.
         """
-        shares = {_ROUGH: 1.0, _FINE: 1.0}
-        if (count := len(self._model.classes(1.0))) == 1:
-            return shares
+        last = self._model.classes(1.0)
+        fewest = {_ROUGH: last, _FINE: last}
+        if len(last) == 1:
+            return fewest
         trial, state = self._trial({}, None), to_coordinates(random_pure_state(self._dim, 0))[:, None]
-        full, error = self._average(trial, 1.0, state), 0.0
+        full = self._average(trial, last, state)
         for share in 0.6 ** np.arange(1, 12):
-            if (fewer := len(self._model.classes(share))) < count:
-                count, error = fewer, float(np.linalg.norm(self._average(trial, share, state) - full))
-            # With one class a spread would have no slope.
-            good = [key for key in shares if count > 1 and error <= key * np.linalg.norm(full)]
-            if not good:
-                break
-            shares |= dict.fromkeys(good, share)
-        return shares
+            if len(classes := self._model.classes(share)) < len(last):
+                last, error = classes, np.linalg.norm(self._average(trial, classes, state) - full)
+                if not (good := [key for key in fewest if error <= key * np.linalg.norm(full)]):
+                    break
+                fewest |= dict.fromkeys(good, classes)
+        return fewest
 
-    def _share(self, values: Values, tolerance: float) -> float:
-        """What was measured holds while the settings that shape the ensemble are the model's own."""
-        acting = {*self._model.linear, "time_origin_s"}
-        same = all(values[key] == value for key, value in self._own.items() if key not in acting)
-        return self._shares[tolerance] if same else 1.0
-
-    def _classes(self, values: Values, share: float) -> list[tuple[float, Values]]:
-        return [(weight, {**values, **local}) for weight, local in self._model.at(values).classes(share)]
+    def _classes(self, values: Values, tolerance: float | None) -> Classes:
+        """All the settings of each class. The fewest serve while the ensemble keeps the model's own shape."""
+        own, acting = self._own, {*self._model.linear, "time_origin_s"}
+        if tolerance is None or not own[POWER] or any(values[key] != own[key] for key in own.keys() - acting):
+            return [(weight, {**values, **local}) for weight, local in self._model.at(values).classes(1.0)]
+        classes: Classes = []
+        for weight, local in self._fewest[tolerance]:
+            moved = {key: values[key] + (value - own[key]) for key, value in local.items()}
+            classes.append((weight, {**values, **moved, POWER: values[POWER] * (local[POWER] / own[POWER])}))
+        return classes
 
     @cached_property
     def _decay(self) -> _Decay:
@@ -155,7 +159,7 @@ class DrivenStandIn:
         decay = self._decay_at(trial)
         result, samples, reading = np.zeros((self._samples, dim**2)), trial.samples, trial.reading
         rows, pumped = result[samples], 0.0
-        for weight, local in self._classes(trial.values, self._share(trial.values, _ROUGH)):
+        for weight, local in self._classes(trial.values, _ROUGH):
             factor, trace = self._fading(local, decay)
             route = trial.unitaries(local), trial.tables.steps.kinds, *reading[1:4]
             faded = decay.rest, decay.envelope, np.sqrt(2) * weight * factor
@@ -183,7 +187,7 @@ class DrivenStandIn:
             with suppress(InputError):  # Past its controls, a model holds the last of them, as the tables do.
                 return model.changed(**values).average(columns, _NONE, None).rows.T
         trial = self._trial(values, stop)
-        return self._average(trial, self._share(trial.values, _FINE if exact else _ROUGH), columns).T
+        return self._average(trial, self._classes(trial.values, _FINE if exact else _ROUGH), columns).T
 
     def slopes(
         self, values: Values, rho: np.ndarray, names: Sequence[str], stop: int | None = None
@@ -199,7 +203,7 @@ class DrivenStandIn:
             """The rough signal. On the way, add the slopes by these linear settings to the result."""
             total, samples, tables = np.zeros(self._samples), trial.samples, trial.tables
             decay = self._decay_at(trial._replace(values={"time_origin_s": origin_s}))
-            for weight, local in self._classes(trial.values, self._share(trial.values, _ROUGH)):
+            for weight, local in self._classes(trial.values, _ROUGH):
                 exponents = tables.exponents(local, trial.reading)
                 bras = state.follow(tables.turned(exponents), trial)
                 pulls = state.pulls(bras, trial.reading, decay.rest, decay.envelope)
@@ -230,8 +234,12 @@ class DrivenStandIn:
                 # A sample that crosses time 0 jumps from nothing to the signal, which is no slope.
                 column[: max(moved.reading.first, trial.reading.first)] = 0
             else:
-                full = self._average(trial, 1.0, columns) if full is None else full
-                column[:] = (self._average(self._trial(there, stop), 1.0, columns) - full)[:, 0]
+                full = (
+                    self._average(trial, self._classes(trial.values, None), columns) if full is None else full
+                )
+                column[:] = (
+                    self._average(self._trial(there, stop), self._classes(there, None), columns) - full
+                )[:, 0]
             column /= 30 * nudges[name]
             self._last, self._retimed = kept
         return result

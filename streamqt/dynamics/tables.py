@@ -18,6 +18,7 @@ from streamqt.dynamics.stepping import Reading, Steps, System, halvings
 from streamqt.sampling import Grid
 
 Values = Mapping[str, float]
+Classes = list[tuple[float, Values]]
 
 POWER = "scattering_rate_hz"
 # How far the steps go past the model's last sample, for records that start later.
@@ -57,7 +58,7 @@ class Adjustable(Protocol):
 
     def observable(self) -> np.ndarray: ...
 
-    def classes(self, share: float) -> list[tuple[float, Values]]:
+    def classes(self, share: float) -> Classes:
         """Each class of atoms: its weight, and the settings that it sees differently.
 
         They are enough for this share of the fastest dephasing that the ensemble could show.
