@@ -160,3 +160,71 @@ def test_samples_with_and_without_sigma_do_not_mix():
     estimator.update([0.1], PAULI[:1], sigma=0.1)
     with pytest.raises(InputError, match="all samples or with none"):
         estimator.update([0.1], PAULI[:1])
+
+
+def test_a_gap_that_held_nearly_all_the_information_leaves_none_of_it_behind():
+    _, operators, values = record(3, 8, 5)
+    operators[2] *= 1e7
+    estimator, kept = Estimator(Plan(operators), 0.05), np.arange(8) != 2
+    estimator.update(np.where(kept, values, np.nan), skip_nan=True)
+    assert_equals_batch(estimator.linear(), operators[kept], values[kept], 0.05)
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_nan_is_a_missing_sample_only_on_request_and_infinity_never(live):
+    _, operators, values = record(2, 10, 6)
+    values[[0, 7]], own = np.nan, operators if live else None
+    estimator = Estimator(None if live else Plan(operators), 0.05, dim=2)
+    with pytest.raises(InputError, match="skip_nan=True"):
+        estimator.update(values, own)
+    with pytest.raises(InputError, match=r"values\[1\] is inf"):
+        estimator.update(np.where(np.arange(10) == 1, np.inf, values), own, skip_nan=True)
+    estimator.update(values, own, skip_nan=True)
+    assert (estimator.samples, estimator.missing, estimator.received, estimator.complete) == (
+        8,
+        2,
+        10,
+        not live,
+    )
+    kept = ~np.isnan(values)
+    assert_equals_batch(estimator.linear(), operators[kept], values[kept], 0.05)
+
+
+@pytest.mark.parametrize("sigma", [0.05, None])
+def test_every_error_is_that_of_the_batch_covariance(sigma):
+    _, operators, values = record(3, 14, 7)
+    estimator = Estimator(Plan(operators), sigma)
+    estimator.update(values)
+    linear, (rows, _) = estimator.linear(), naive.linear_system(operators, values, 1.0)
+    variance = 0.05**2 if sigma else naive.batch(operators, values, 1.0)[2] / 6
+    covariance = variance * np.linalg.pinv(rows.T @ rows, 1e-10)
+    real, imaginary = np.sqrt(covariance.diagonal().clip(0)).reshape(2, 3, 3)
+    np.testing.assert_allclose(linear.stderr, real + 1j * imaginary, atol=1e-8)
+    assert linear.expected_error == pytest.approx(np.sqrt(covariance.trace()))
+    assert linear.information == pytest.approx(
+        np.linalg.slogdet(np.eye(18) + rows.T @ rows / variance / 12)[1] / 2
+    )
+    population, quantile = linear.expectation([1, 0, 0]), 1.959964 if sigma else 2.446912
+    assert population.interval() == pytest.approx(
+        linear.rho[0, 0].real + quantile * real[0, 0] * np.array([-1, 1])
+    )
+
+
+def test_an_observable_is_measured_only_if_next_to_none_of_it_is_not():
+    estimator = Estimator(Plan(PAULI), 1e-6)
+    estimator.update([0.3, 0.4])
+    assert estimator.linear().expectation(PAULI[0] + 2e-4 * PAULI[2]).stderr == np.inf
+    # What little is unmeasured may be off by as much as a state can hold of it.
+    assert estimator.linear().expectation(PAULI[0] + 5e-5 * PAULI[2]).stderr == pytest.approx(
+        5e-5 * 2**0.5, 1e-3
+    )
+
+
+@pytest.mark.parametrize(("faintest", "rank"), [(2e-5, 3), (1.01e-5, 3), (0.9e-5, 2)])
+def test_the_cut_off_is_at_rcond_times_the_largest_eigenvalue(faintest, rank):
+    turned = np.einsum("ab,bij->aij", np.linalg.qr(np.random.default_rng(8).normal(size=(3, 3)))[0], PAULI)
+    estimator = Estimator(Plan(turned * np.array([1, 0.5, faintest])[:, None, None]), 0.1)
+    estimator.update([0.0] * 3)
+    assert estimator.linear().rank == rank
+    error = 0.1 * np.sqrt((1 + 4 + faintest**-2) / 2) if rank == 3 else np.inf
+    assert estimator.linear().expected_error == pytest.approx(error, rel=1e-4)
