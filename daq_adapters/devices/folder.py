@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from daq_adapters.files.names import natural_order
+from daq_adapters.files.names import companion, is_companion, natural_order
 
 _Stamp = tuple[int, int]
 
 
 def _stamp(path: Path) -> _Stamp:
-    status = path.stat()
-    return status.st_mtime_ns, status.st_size
+    statuses = [part.stat() for part in (path, companion(path)) if part]
+    return max(status.st_mtime_ns for status in statuses), sum(status.st_size for status in statuses)
 
 
 class FolderWatcher:
@@ -50,7 +50,7 @@ class FolderWatcher:
             for name in names:
                 path = Path(parent, name)
                 # Editors and copying tools give such names to work in progress.
-                if not name.startswith((".", "~")) and self._wanted(path):
+                if not name.startswith((".", "~")) and not is_companion(path) and self._wanted(path):
                     with suppress(OSError):
                         yield path, _stamp(path)
 
@@ -81,6 +81,8 @@ class FolderWatcher:
             copy: Path | None = None
             try:
                 copy = Path(shutil.copyfile(path, Path(folder, path.name)))
+                if samples := companion(path):
+                    shutil.copyfile(samples, Path(folder, samples.name))
                 if _stamp(path) != self._offered[path]:
                     copy = None
             except (PermissionError, FileNotFoundError):

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from daq_adapters.errors import FileFormatError
-from daq_adapters.files.formats import open_tree, reading
+from daq_adapters.files.formats import load, reading
+from daq_adapters.files.names import distinct
 from daq_adapters.files.options import ReadOptions
 from daq_adapters.files.printed import read_table
-from daq_adapters.files.text import load_text
 from daq_adapters.files.tree import Node, as_numbers
 from daq_adapters.files.units import split_heading
 
@@ -41,15 +41,21 @@ def _filled(column: np.ndarray) -> np.ndarray:
 
 def _contents(path: Path) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
     """A file's arrays by name, and the whole table if they are the headed columns of one."""
-    if (root := open_tree(path)) is not None:
-        if not (arrays := dict(_variables(root))):
+    contents = load(path, ReadOptions())
+    if isinstance(contents, Node):
+        found = list(_variables(contents))
+        if not found:
             raise FileFormatError("it holds no array of numbers")
-        return arrays, None
-    headings, table = read_table(load_text(path, ReadOptions()).split("\n"), ReadOptions())
+        return dict(
+            zip(distinct([name for name, _ in found]), (array for _, array in found), strict=True)
+        ), None
+    tables = {name: read_table(text.split("\n"), ReadOptions()) for name, text in contents.items()}
+    if len(tables) > 1:
+        return {name: np.atleast_1d(table.squeeze()) for name, (_, table) in tables.items()}, None
+    headings, table = tables.popitem()[1]
     if not headings:
         return {"": np.atleast_1d(table.squeeze())}, None
-    if len(set(headings)) < len(headings):
-        headings = [f"{heading}:{k}" for k, heading in enumerate(headings, 1)]
+    headings = distinct(headings)
     arrays = {heading: _filled(column) for heading, column in zip(headings, table.T, strict=True)}
     # pandas writes its index first, under no heading.
     indexed = headings[0] == "" and np.array_equal(table[:, 0], np.arange(len(table)))
@@ -82,7 +88,7 @@ def _choose(arrays: dict[str, np.ndarray], table: np.ndarray | None, name: str |
 
 
 def read_array(path: str | os.PathLike[str], name: str | int | None = None) -> np.ndarray:
-    """One array of a NumPy, MATLAB, HDF5 or text file, as float64 or complex128, with no axis of length 1.
+    """One array of a NumPy, MATLAB, HDF5, Excel or text file, as float64 or complex128, squeezed.
 
     name: a variable ("psi", "run.psi"), a column's heading, or a column's number from 1. Without it the file
     must hold one array, apart from single numbers; of a text file, that is the whole table.

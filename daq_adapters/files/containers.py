@@ -1,8 +1,10 @@
-"""NumPy and TDMS files, each opened by its own library into a tree of variables."""
+"""NumPy, TDMS and WAV files, each opened by its own library into a tree of variables."""
 
 from __future__ import annotations
 
+import io
 import math
+import warnings
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -10,9 +12,9 @@ from typing import IO
 import numpy as np
 
 from daq_adapters.errors import FileFormatError, require
-from daq_adapters.files.limits import Budget, check_archive
+from daq_adapters.files.limits import Budget, check_archive, whole_file
 from daq_adapters.files.options import warn
-from daq_adapters.files.tree import Node
+from daq_adapters.files.tree import Node, waveform
 
 
 def _read_npy(file: IO[bytes], budget: Budget) -> np.ndarray:
@@ -33,7 +35,7 @@ def open_npz(path: Path) -> Node:
     root, budget = Node(""), Budget()
     with zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-            raise FileFormatError("it is a spreadsheet workbook; save the sheet as CSV")
+            raise FileFormatError("it is an office document, but no .xlsx workbook; save the sheet as CSV")
         check_archive(archive)
         for name in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(name) as member:
@@ -59,3 +61,20 @@ def open_tdms(path: Path) -> Node:
             ]
             root.children.append(Node(group.name, None, dict(group.properties), channels))
     return root
+
+
+def open_wav(path: Path) -> Node:
+    from scipy.io import wavfile
+
+    with warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always")
+        rate, samples = wavfile.read(io.BytesIO(whole_file(path)))
+    if any("EOF" in str(remark.message) for remark in remarks):
+        warn("the file is shorter than its header says")
+    Budget().spend(samples.size)
+    if samples.dtype.kind in "iu":
+        full = 2.0 ** (8 * samples.itemsize - 1)
+        samples = samples / full - (samples.dtype.kind == "u")
+        warn("a WAV file does not say how many volts its full scale is; the values are fractions of it")
+    lines = enumerate(samples.reshape(len(samples), -1).T, 1)
+    return Node("", children=[waveform(str(k), line, 1 / rate, 0.0, "") for k, line in lines])

@@ -42,9 +42,7 @@ def decode(data: bytes, encoding: str | None) -> str:
         text = data.decode(page, "replace")
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if len(re.findall("[\0-\x08\x0e-\x1a]", text[:4000])) > max(2, len(text[:4000]) / 100):
-        raise FileFormatError(
-            "it is binary, and not TDMS, MATLAB, NumPy or HDF5; export a scope's own format as CSV"
-        )
+        raise FileFormatError("it is binary, in no format known here; export the record as CSV")
     return text
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import zipfile
+from pathlib import Path
 
 import numpy as np
 
@@ -26,6 +27,11 @@ def check_count(count: int, what: str, limit: int = MAX_COUNT) -> None:
 
 def check_depth(depth: int) -> None:
     check_count(depth, "or more levels of nesting", MAX_DEPTH)
+
+
+def whole_file(path: Path) -> bytes:
+    check_count(path.stat().st_size, "bytes", 4 * MAX_VALUES + 2**24)
+    return path.read_bytes()
 
 
 def check_archive(archive: zipfile.ZipFile, limit: int = 8 * MAX_VALUES + 2**24) -> None:

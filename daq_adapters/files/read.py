@@ -8,16 +8,35 @@ from dataclasses import replace
 from pathlib import Path
 
 from daq_adapters.errors import FileFormatError
-from daq_adapters.files.formats import open_tree, reading
-from daq_adapters.files.options import ReadOptions
-from daq_adapters.files.text import load_text, text_traces
+from daq_adapters.files.formats import load, reading
+from daq_adapters.files.options import ReadOptions, warn
+from daq_adapters.files.text import text_traces
+from daq_adapters.files.tree import Node
 from daq_adapters.files.variables import tree_traces
 from daq_adapters.trace import Trace
 
 
 def _read(path: Path, options: ReadOptions) -> list[Trace]:
-    root = open_tree(path)
-    return text_traces(load_text(path, options), options) if root is None else tree_traces(root, options)
+    contents = load(path, options)
+    if isinstance(contents, Node):
+        return tree_traces(contents, options)
+    if len(contents) == 1:
+        return text_traces(contents.popitem()[1], options)
+    sheets, failures = {}, []
+    for name, text in contents.items():
+        try:
+            sheets[name] = text_traces(text, options)
+        except FileFormatError as error:
+            failures.append(f"sheet {name!r} is left out: {error}")
+    if not sheets:
+        raise FileFormatError("; ".join(failures[:3]))
+    for failure in failures:
+        warn(failure)
+    return [
+        replace(trace, channel=f"{name}/{trace.channel}") if len(sheets) > 1 else trace
+        for name, traces in sheets.items()
+        for trace in traces
+    ]
 
 
 def read_traces(
@@ -35,9 +54,10 @@ def read_traces(
 ) -> list[Trace]:
     """Read one Trace for each channel and segment of a file, in seconds and volts where it states units.
 
-    Takes delimited text, LabVIEW .lvm and .tdms, MATLAB .mat, NumPy .npy and .npz, and HDF5. A file that
-    could be read in two ways raises FileFormatError, naming the keyword that settles it. Whatever is left
-    out or marked as missing (NaN) raises an AdapterWarning. Each keyword overrides the file:
+    Takes delimited text, .xlsx, LabVIEW, MATLAB, NumPy, HDF5, Igor and WAV files, and those that LeCroy,
+    Tektronix, Keysight, Rigol and Rohde & Schwarz oscilloscopes save. A file that could be read in two ways
+    raises FileFormatError, naming the keyword that settles it. Whatever is left out, assumed or marked as
+    missing (NaN) raises an AdapterWarning. Each keyword overrides the file:
 
     sample_rate_hz: the rate of the samples.
     time_column: name or number (from 1) of the column or variable that holds the time, or "none".

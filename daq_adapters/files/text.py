@@ -5,17 +5,15 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
 from daq_adapters.errors import FileFormatError
 from daq_adapters.files.blocks import Block, Layout, drop_cut_line, find_blocks, find_layout
 from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
-from daq_adapters.files.dialect import Dialect, decode, sniff
+from daq_adapters.files.dialect import Dialect, sniff
 from daq_adapters.files.header import Pairs, is_axis, read_headings, read_settings
 from daq_adapters.files.header_units import with_header_units
-from daq_adapters.files.limits import MAX_TEXT_BYTES
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.numbers import parse_cell
 from daq_adapters.files.options import ReadOptions, option, warn
@@ -26,14 +24,6 @@ from daq_adapters.files.variables import COMPLEX, matrix_traces
 from daq_adapters.trace import Trace
 
 _WIDE = 32  # columns from which a table with few rows holds one record a row
-
-
-def load_text(path: Path, options: ReadOptions) -> str:
-    """A file's text, with plain line ends."""
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise FileFormatError(f"text files are read up to {MAX_TEXT_BYTES >> 20} MB; use .npy, TDMS or HDF5")
-    text = decode(path.read_bytes(), options.encoding)
-    return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
 
 
 def _lines(text: str) -> tuple[list[str], bool]:

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.names import distinct
+
 _NAME_LISTS = ("columns", "column_names", "names", "labels", "legend", "header")
 
 
@@ -24,6 +27,18 @@ class Node:
         """Attributes and child variables by name, with one-element arrays as Python scalars."""
         pairs = [*((child.name, child.value) for child in self.children), *self.attributes.items()]
         return {key: _scalar(value) for key, value in pairs}
+
+
+def waveform(
+    name: str, values: np.ndarray, step: float, start: float, unit: str, time_unit: str = "s"
+) -> Node:
+    """A record from a format that states its time base."""
+    if not (0 < step < 1e30 and abs(start) < 1e30):
+        raise FileFormatError(f"the time base of {name!r} is damaged: steps of {step:g} from {start:g}")
+    # In single precision 1 µs is 0.9999999975 µs, which would miss a plan's grid in a long record.
+    if float(np.float32(step)) == step:
+        step = float(str(np.float32(step)))
+    return Node(name, values, {"xincrement": step, "xorigin": start, "units": unit, "xunit": time_unit})
 
 
 def as_numbers(array: np.ndarray) -> np.ndarray:
@@ -60,7 +75,7 @@ def _unpack(group: Node, node: Node) -> None:
     if array.dtype.names:
         node.children, node.value = [Node(key, array[key]) for key in array.dtype.names], None
     elif array.ndim == 2 and min(array.shape) > 1 and array.dtype.kind in "iuf":
-        names, units = _texts(group, node, _NAME_LISTS), _texts(group, node, ("unit", "units"))
+        names, units = distinct(_texts(group, node, _NAME_LISTS)), _texts(group, node, ("unit", "units"))
         if names or units:
             lines = array.T if array.shape[0] >= array.shape[1] else array
             node.value = None
