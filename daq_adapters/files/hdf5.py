@@ -92,7 +92,7 @@ class Hdf5Reader:
         from scipy.sparse import csc_array
 
         data, indices, starts = (self.array(self.find(item, key)) for key in ("data", "ir", "jc"))
-        shape = rows, np.size(starts) - 1
+        shape = rows, 0 if starts is None else starts.size - 1
         self._budget.spend(math.prod(shape), None if data is None else data.dtype)
         if data is None:
             return np.zeros(shape)

@@ -34,7 +34,7 @@ def are_pairs(times: np.ndarray, values: np.ndarray) -> bool:
 
 
 def warn_of_pairs(values: np.ndarray, name: str) -> None:
-    """Pairs that no repeated time gives away. A signal that only rises is ordered too, but never steps back."""
+    """Pairs that no repeated time gives away. A rising signal is ordered too, but never steps back."""
     if values.dtype.kind == "f" and abs(order := _ordered(values)) >= _SURE:
         back = np.count_nonzero(order * (values[2::2] - values[1:-1:2]) < 0)
         if back > abs(order) / 4 and abs(order) > len(values) / 8:
