@@ -236,8 +236,9 @@ def run(args: argparse.Namespace) -> int:
             if server.stopping:
                 return 0
             raise
-        # A chunk waits this long at most while another thread runs Python; the default is 5 ms.
-        sys.setswitchinterval(1e-4)
+        # A chunk waits this long at most while another thread runs Python; the default is 5 ms. Windows
+        # rounds the wait down to whole milliseconds, and at zero the waiting threads would spin.
+        sys.setswitchinterval(1.1e-3 if os.name == "nt" else 1e-4)
         # A full collection over all that numba has loaded would stall the stream for a tenth of a second.
         gc.freeze()
         if args.plan and not args.track:

@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from streamqt.stream.wire.client import Client, Subscriber
+from streamqt.stream.wire.client import Client
 from streamqt.stream.wire.producer import Producer
 from streamqt.stream.wire.sockets import ServiceError, ServiceTimeout
+from streamqt.stream.wire.subscriber import Subscriber
 
 if TYPE_CHECKING:
     from streamqt.stream.service.server import Server

@@ -22,7 +22,7 @@ from streamqt import Plan
 from streamqt.basis import from_coordinates
 from streamqt.cli.main import main
 from streamqt.stream import Client, Producer, Subscriber
-from streamqt.stream.wire.client import TOPICS
+from streamqt.stream.wire.subscriber import TOPICS
 
 # Only a failing test waits this long.
 PATIENCE_S = 90
@@ -134,8 +134,6 @@ class Service:
         self.kill()
         self._options = options or self._options
         self._start()
-        # A request sent before the old connection is seen to be dead would be lost with it.
-        self.client = self._stack.enter_context(Client(self.control, PATIENCE_S, key=self.key))
 
     def __enter__(self):
         return self

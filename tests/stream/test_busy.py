@@ -101,8 +101,8 @@ def test_a_service_that_is_still_compiling_says_so_and_answers(hold, monkeypatch
         Client(control, PATIENCE_S) as client,
     ):
         try:
-            first = client.ping()
-            assert first["state"] == client.status()["state"] == "starting"
+            first = client.ping(wait=False)
+            assert first["state"] == client._request("status", at_once=True)["state"] == "starting"
             if stopped:
                 reached(hold)
                 client.stop()

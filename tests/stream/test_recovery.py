@@ -68,11 +68,11 @@ def test_a_producer_outlives_a_service_that_had_no_journal():
         producer.send(RECORDS[0][:100])
         service.status(lambda status: status["used"] == 100)
         service.restart()
-        # The producer sends its operators again with the first chunk after it has noticed the restart.
-        service.status(lambda status: producer.send(RECORDS[0][100:], start=100) or status["used"] == 100)
+        producer.send(RECORDS[0][100:], start=100)
         producer.end(0, 200)
         producer.send_shot(RECORDS[1], shot=1)
-        assert service.client.wait(0, producer.source)["missing"] == 100
+        whole = service.client.wait(0, producer.source)
+        assert (whole["samples"], whole["missing"]) == (200, 0)
         assert service.client.wait(1, producer.source)["samples"] == 200
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import traceback
 from collections import Counter, OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 
 from streamqt.errors import InputError
 from streamqt.estimation.estimator import Estimator
@@ -15,6 +16,7 @@ from streamqt.stream.engine.shots import DriftingShot, Sender, Shot
 from streamqt.stream.engine.tables import Usage
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import End, Key, Operators, Samples, Source, parse_input
+from streamqt.stream.wire.receipts import Ledger
 
 END_GRACE_S = 0.25
 OVERTAKEN_S = 2.0
@@ -46,7 +48,7 @@ class Intake:
         self.open: dict[Key, Shot] = {}
         self.unseen: dict[Key, Shot] = {}
         self.senders: dict[Source, Sender] = {}
-        self.usage = Usage()
+        self.usage, self.ledger = Usage(), Ledger()
         self.last_source: Source | None = None
         self.last_dim: int | None = None
         self.sent_at: float | None = None
@@ -94,6 +96,15 @@ class Intake:
             # A replay meets the same frame again, so this must not be left to whoever calls.
             self._announce(fault(error))
             self._reject(message, "the message met a fault in the service")
+        self.ledger.note(frame, None if message is None else message.source)
+
+    def refuse(self, frame: bytes, reason: str) -> None:
+        """Count and report a frame without taking it in, so that it earns no receipt."""
+        message = None
+        with suppress(InputError):
+            message = parse_input(frame)
+        self.counts["received"] += message.present if isinstance(message, Samples) else 0
+        self._reject(message, reason)
 
     def _reject(self, message: Samples | Operators | End | None, reason: str) -> None:
         samples = message.present if isinstance(message, Samples) else None

@@ -56,6 +56,7 @@ def checkpoint(engine: Engine, plans: PlanStore) -> dict[str, Any]:
             [source, sender.finished.edges, sender.dim, sender.operators.starts, sender.operators.blocks]
             for source, sender in intake.senders.items()
         ],
+        "serials": [[token, *last] for token, last in intake.ledger.last.items()],
         "open": [shot.frames for shot in sorted(intake.open.values(), key=lambda shot: shot.touched)],
     }
 
@@ -89,4 +90,5 @@ def restore(saved: dict[str, Any], plans: PlanStore) -> Engine:
     intake.senders, engine.epoch.aim = senders, Aim(engine.epoch.plan, settings)
     engine.finished, intake.last_source = saved["finished"], saved["last_source"]
     intake.last_dim = saved["last_dim"]
+    intake.ledger.last = {token: (count, source) for token, count, source in saved.get("serials", ())}
     return engine

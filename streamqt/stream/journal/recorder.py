@@ -52,6 +52,7 @@ class Recorder:
         writer.version = 2 if settings.tracking or engine.epoch.settings.tracking else 1
         engine.outbox.clear()
         engine.intake.unseen.clear()
+        engine.intake.ledger.owed.clear()
         engine.intake.restart_counters()
         for topic, fields, outdated in found.results:
             self._results.add(topic, fields, outdated)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterable
 from pathlib import Path
 
 import zmq
+from zmq.utils import z85
 
 from streamqt.errors import InputError
 from streamqt.stream.wire.keys import SERVER_FILE, allowed_clients, read_keys
@@ -28,24 +30,34 @@ class Gate:
     """Binds sockets. With a folder of keys, they are encrypted and admit only the clients listed there."""
 
     def __init__(self, context: zmq.Context, keys: str | Path | None) -> None:
-        self._secret = self._authenticator = None
+        self._secret: bytes | None = None
+        self._porter: threading.Thread | None = None
+        self._closed = False
         if keys is None:
             return
-        from zmq.auth.thread import ThreadAuthenticator
-
         (self._secret,) = read_keys(Path(keys, SERVER_FILE), "secret")
         self._allowed = allowed_clients(keys)
         if not self._allowed:
             raise InputError(
                 f"{Path(keys, 'clients')} allows no client: run `streamqt keys {keys} --client NAME`"
             )
-        self._authenticator = ThreadAuthenticator(context)
-        self._authenticator.start()
-        self._authenticator.configure_curve_callback(_DOMAIN, self)
+        requests = context.socket(zmq.REP)
+        requests.bind("inproc://zeromq.zap.01")
+        self._porter = threading.Thread(target=self._admit, args=[requests], name="keys", daemon=True)
+        self._porter.start()
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """What pyzmq's authenticator asks about each client."""
-        return key in self._allowed
+    def _admit(self, requests: zmq.Socket) -> None:
+        """Answer ZeroMQ's question about each client (ZAP, its RFC 27).
+
+        pyzmq's own authenticator runs on asyncio, and on Windows admits nobody without tornado.
+        """
+        with requests:
+            while not self._closed:
+                if requests.poll(50):
+                    version, number, _, _, _, mechanism, *credentials = requests.recv_multipart()
+                    known = mechanism == b"CURVE" and z85.encode(credentials[0]) in self._allowed
+                    verdict = [b"200", b"OK"] if known else [b"400", b"unknown key"]
+                    requests.send_multipart([version, number, *verdict, b"", b""])
 
     def bind(self, socket: zmq.Socket, endpoint: str, name: str) -> str:
         """Returns the endpoint with its port filled in."""
@@ -65,5 +77,6 @@ class Gate:
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def close(self) -> None:
-        if self._authenticator is not None:
-            self._authenticator.stop()
+        self._closed = True
+        if self._porter is not None:
+            self._porter.join()

@@ -20,8 +20,9 @@ from streamqt.stream.service.binding import Gate, check_exposure
 from streamqt.stream.service.control import Control
 from streamqt.stream.service.outlet import Outlet
 from streamqt.stream.service.publisher import Publisher
+from streamqt.stream.service.receipting import Receipting
 from streamqt.stream.service.service import Options, Service
-from streamqt.stream.wire import limits
+from streamqt.stream.wire import limits, receipts
 from streamqt.stream.wire.messages import Fields, pack
 from streamqt.stream.wire.sockets import readable
 
@@ -71,6 +72,7 @@ class Listener:
             self._input.setsockopt(zmq.RCVHWM, 2000 if planned else 256)
             self._input.setsockopt(zmq.RCVTIMEO, int(1000 * _TICK_S))
             self._input.subscribe(b"")
+            self._input.subscribe(receipts.OFFER)
             self._control.setsockopt(zmq.RCVHWM, 4)
             self.outlet = Outlet(Publisher(sockets["output"]), on_event)
             self.endpoints = {name: gate.bind(sockets[name], endpoints[name], name) for name in kinds}
@@ -99,8 +101,23 @@ class Listener:
     ) -> None:
         """Compile, warm up and resume from the journal. Until this returns, the state is "starting"."""
         self.service = Service(plan, settings, options, self.outlet, tracker)
-        self._resources.callback(self.service.close, _CLOSING_S)
+        self._receipting = Receipting(self.service, self._input)
+        self._resources.callback(self._finish)
         self._requests.attach(self.service)
+
+    def _finish(self) -> None:
+        self.service.close(_CLOSING_S, self._turn_away)
+        with self.service.lock:
+            self._receipting.give(time.monotonic(), last=True)
+
+    def _turn_away(self) -> None:
+        """Input that comes too late is reported, and gets no receipt."""
+        now = time.monotonic()
+        with suppress(zmq.Again):
+            while time.monotonic() < now + _TICK_S:
+                frame = self._input.recv(zmq.NOBLOCK)
+                self.service.engine.intake.refuse(frame, "the service is stopping, and takes no more input")
+        self._receipting.tick(now, False)
 
     def _take_batch(self, now: float) -> None:
         """Take what is waiting, up to the end of a shot, with nothing else between the messages."""
@@ -145,9 +162,13 @@ class Listener:
                         credit_s = min(credit_s + share * (now - ticked_at), _BURST_S)
                         ticked_at = now
                         service.tick(clock(), behind)
+                        self._receipting.tick(now, behind)
                 except Exception as error:
                     engine.announce(fault(error))
             if frame is not None and not (solver.behind or readable(self._input)):
+                if intake.ledger.owed and not intake.open:
+                    with lock:
+                        self._receipting.early(now)
                 intake.anticipate()
             if self.stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.

@@ -10,14 +10,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import msgpack
 import zmq
 
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.client import TOPICS_ON_REQUEST
 from streamqt.stream.wire.messages import Fields, encode_array
 from streamqt.stream.wire.sockets import readable
+from streamqt.stream.wire.subscriber import TOPICS_ON_REQUEST
 
 # In the order of a catch-up.
 _TOPICS = ("status", "history", "linear", "physical", "record", "convergence", "event")
@@ -42,7 +43,8 @@ class Publisher:
         socket.setsockopt(zmq.XPUB_MANUAL, 1)
         socket.setsockopt(zmq.SNDHWM, limits.SUBSCRIBER_MESSAGES)
         socket.setsockopt(zmq.MAXMSGSIZE, 2**16)
-        self.send = socket.send
+        # Past the checks of pyzmq's Python layer, which cost each message a microsecond.
+        self.send: Callable[[bytes], object] = partial(zmq.backend.Socket.send, socket)
         self.subscribers: Counter[str] = Counter()
         self._socket = socket
         self._pack = msgpack.Packer(default=encode_array, unicode_errors="replace").pack

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -132,6 +132,8 @@ class Service:
             self._errands.wake()
 
     def take(self, frame: bytes, now: float) -> None:
+        if self.engine.intake.ledger.has_had(frame):
+            return
         if self._recorder and len(frame) <= limits.MESSAGE_BYTES:
             self._recorder.append(segments.INPUT, frame)
         self.meter.input_at = now
@@ -139,6 +141,18 @@ class Service:
         if self.engine.waiting and not self.patient and self._crowded:
             # The first is being fitted, or is about to be.
             self.abandon(self.engine.waiting[1].shot.key, "the tracker is behind")
+
+    def unfinished(self) -> list[Key]:
+        """The shots that are open, or whose final estimates are not out yet."""
+        jobs = (*self.engine.jobs, *self.solver.finals(), *(job for job, _ in self._outcomes.copy()))
+        ended = [waiting.shot.key for waiting in self.engine.waiting]
+        return [*self.engine.intake.open, *ended, *(job.linear.figures[:2] for job in jobs if job.final)]
+
+    def secure(self) -> bool:
+        """Write out the journal. Returns whether all that was taken in would outlive this process."""
+        if self._recorder:
+            self._recorder.flush()
+        return self._recorder is not None and self._recorder.state == "ok"
 
     def abandon(self, key: Key, why: str) -> None:
         if self.engine.abandon(key, why) and self._recorder:
@@ -270,8 +284,8 @@ class Service:
         self.patient, self.state = False, "stopping"
         self.solver.capacity = self._capacity = math.inf
 
-    def close(self, timeout_s: float) -> None:
-        """Finish the shots that have ended, as far as the time allows."""
+    def close(self, timeout_s: float, meanwhile: Callable[[], None] = lambda: None) -> None:
+        """Finish the shots that have ended, as far as the time allows. `meanwhile` runs under the lock."""
         engine = self.engine
         self.drawings.close()
         with self.turn():
@@ -282,6 +296,7 @@ class Service:
         deadline = time.monotonic() + timeout_s
         while time.monotonic() < deadline:
             with self.turn():
+                meanwhile()
                 if not (engine.waiting or self.status().load.solves_queued):
                     break
             time.sleep(0.002)
@@ -296,6 +311,8 @@ class Service:
             self.drain()
             if self._recorder:
                 self._recorder.close()
+            meanwhile()
+            self.drain()
             self.outlet.publish(self.status())
             unfinished = len(engine.intake.open)
             text = "the service is stopping" + (f", with {unfinished} shots unfinished" if unfinished else "")

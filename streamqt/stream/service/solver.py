@@ -54,6 +54,11 @@ class Solver:
             taken = {id(job) for job in (*unpublished, *(job for job, _ in solving)) if job.final}
             return len(self._finals) + len(taken), time.monotonic() - oldest[0][1] if oldest else 0.0
 
+    def finals(self) -> list[Job]:
+        """The final solves that wait or are under way."""
+        with self._changed:
+            return [job for job, _ in (*self._finals, *filter(None, [self._current])) if job.final]
+
     def _take_final(self) -> tuple[Job, float]:
         entry = self._finals.popleft()
         self._nbytes -= entry[0].nbytes

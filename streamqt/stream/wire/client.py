@@ -1,9 +1,10 @@
-"""Following and steering a service."""
+"""Asking and steering a service."""
 
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Iterator, Mapping
+import time
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,60 +13,22 @@ import zmq
 from streamqt.checks import as_array, real_number
 from streamqt.errors import InputError
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Source, decode, pack, unpack_arrays
-from streamqt.stream.wire.sockets import (
-    CONTROL,
-    OUTPUT,
-    Connection,
-    ServiceError,
-    ServiceTimeout,
-    deadline_after,
-    wait_until,
-)
+from streamqt.stream.wire.messages import Fields, Source, pack, unpack_arrays
+from streamqt.stream.wire.sockets import CONTROL, Connection, Patience, ServiceError, ServiceTimeout, slice_ms
 
 if TYPE_CHECKING:
     from streamqt.plan import Plan
 
-TOPICS = ("linear", "physical", "event", "status")
-TOPICS_ON_REQUEST = ("record", "history", "convergence")
-
-
-class Subscriber(Connection):
-    """Receives a service's output, and reconnects by itself. Iterating yields (topic, fields) for ever."""
-
-    def __init__(
-        self, endpoint: str = OUTPUT, topics: Iterable[str] = TOPICS, *, key: str | Path | None = None
-    ) -> None:
-        topics = [topics] if isinstance(topics, str) else list(topics)
-        for topic in topics:
-            if topic not in TOPICS + TOPICS_ON_REQUEST:
-                raise InputError(f"unknown topic {topic!r}; the topics are {TOPICS + TOPICS_ON_REQUEST}")
-        # Without keep-alives, a connection to a host that lost power would stay silent for ever.
-        super().__init__(
-            endpoint,
-            key,
-            zmq.SUB,
-            {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 10, zmq.TCP_KEEPALIVE_INTVL: 2},
-        )
-        # Status goes last, so that its arrival shows that the other subscriptions are in place.
-        for topic in sorted(set(topics), key=lambda name: name == "status"):
-            self._socket.subscribe(topic)
-
-    def receive(self, timeout_s: float | None = None) -> tuple[str, dict[str, Any]] | None:
-        """The next (topic, fields), with arrays as read-only NumPy arrays; None if none comes in time."""
-        if not wait_until(self._socket, deadline_after(timeout_s)):
-            return None
-        return decode(self._socket.recv())
-
-    def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        while message := self.receive():
-            yield message
+_PING = pack({"command": "ping"})
+# Carried out twice, these would strike what came in between.
+_ONCE_ONLY = ("reset", "stop")
 
 
 class Client(Connection):
     """The control socket. Calls raise ServiceError if refused, and ServiceTimeout after `timeout_s`.
 
     The client stays usable after either. A request that timed out may still have been carried out.
+    A call waits for a service that is starting, and is made again if the service restarts under it.
     """
 
     def __init__(
@@ -73,34 +36,66 @@ class Client(Connection):
     ) -> None:
         self.timeout_s = real_number(timeout_s, "timeout_s", positive=True)
         super().__init__(endpoint, key, zmq.REQ, {})
+        self._ready = False
 
-    def _request(self, command: str, patience_s: float = 0.0, **fields: Any) -> dict[str, Any]:
+    def _exchange(self, request: bytes, patience: Patience) -> Fields | None:
+        """The reply; None if the time is up, or the service went away with the request."""
+        answer = None
+        try:
+            self._socket.send(request)
+            while not (self._socket.poll(slice_ms(patience.deadline)) or self._watch() or patience.spent()):
+                pass
+            if self._socket.poll(0):
+                answer = self._socket.recv()
+        finally:
+            if answer is None:
+                self._ready = False
+                self._reconnect()
+        return None if answer is None else unpack_arrays(answer)
+
+    def _await_service(self, patience: Patience) -> None:
+        """Return once the service is ready, or the time is up."""
+        while not self._ready:
+            reply = self._exchange(_PING, patience)
+            self._ready = reply is not None and reply.get("state") != "starting"
+            if starting := reply is not None and not self._ready:
+                time.sleep(0.05)
+            if patience.spent(starting):
+                return
+
+    def _request(
+        self, command: str, patience_s: float = 0.0, /, at_once: bool = False, **fields: Any
+    ) -> Fields:
+        """`at_once`: ask even a service that is starting."""
         request = pack({"command": command, **fields})
         if len(request) > limits.FRAME_BYTES:
             raise InputError(
                 f"the request has {len(request):,} bytes, past the limit of {limits.FRAME_BYTES:,}"
             )
-        answer = None
-        try:
-            self._socket.send(request)
-            if wait_until(self._socket, deadline_after(self.timeout_s + patience_s)):
-                answer = self._socket.recv()
-        finally:
-            if answer is None:
-                # A fresh socket drops the request if it is still queued, and any late answer to it.
-                self._socket.close()
-                self._socket = self._connect()
-        if answer is None:
-            raise self._silence(f"no answer to {command} from", self.timeout_s + patience_s)
-        reply = unpack_arrays(answer)
+        if self._watch():
+            self._ready = False
+            self._reconnect()
+        patience, reply = Patience(self.endpoint, self.timeout_s + patience_s), None
+        while reply is None:
+            if not at_once:
+                self._await_service(patience)
+            if self._ready or at_once:
+                reply = self._exchange(request, patience)
+            if reply is None and patience.spent():
+                raise self._silence(f"no answer to {command} from", self.timeout_s + patience_s)
+            if reply is None and command in _ONCE_ONLY:
+                raise ServiceTimeout(f"the service at {self.endpoint} went away before it answered {command}")
+            if reply is None and command == "wait":
+                left_s = max(patience.deadline - time.monotonic() - self.timeout_s, 0)
+                request = pack({"command": command, **fields, "timeout_s": left_s})
         if not reply.pop("ok", False):
             raise (ServiceTimeout if reply.get("timeout") else ServiceError)(reply.get("error"))
         del reply["v"]
         return reply
 
-    def ping(self) -> dict[str, Any]:
-        """The service's instance id and version."""
-        return self._request("ping")
+    def ping(self, *, wait: bool = True) -> dict[str, Any]:
+        """The service's instance id, version and state. With `wait=False`, the state may be "starting"."""
+        return self._request("ping", at_once=not wait)
 
     def status(self) -> dict[str, Any]:
         """Counters and settings."""
@@ -159,4 +154,4 @@ class Client(Connection):
 
     def stop(self) -> None:
         """Have the service finish its queued solves and exit."""
-        self._request("stop")
+        self._request("stop", at_once=True)

@@ -20,6 +20,8 @@ WAITERS = 256
 CHANGES = 16
 WATCHED = 32
 SOLVE_QUEUE_BYTES = 128 * 2**20
+# What a producer keeps, to send again to a service that has restarted.
+RESEND_BYTES = 64 * 2**20
 SUBSCRIBER_MESSAGES = 4000
 # An open shot keeps its frames for the journal's checkpoints up to this size.
 CHECKPOINT_SHOT_BYTES = 2 * 2**20

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Callable, Mapping
+from functools import cache
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -61,9 +62,14 @@ def brief(value: Any) -> str:
     return reprlib.repr(value[:40] if isinstance(value, bytes) else value)[:80]
 
 
+@cache
+def _code(dtype: np.dtype) -> str:
+    return dtype.str
+
+
 def encode_array(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
+        return {"dtype": _code(value.dtype), "shape": value.shape, "data": value.tobytes()}
     if isinstance(value, np.generic):
         return value.item()
     raise InputError(f"{brief(value)} cannot be sent in a message")

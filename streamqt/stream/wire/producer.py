@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import time
 import uuid
+import weakref
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import zmq
 
 from streamqt.checks import as_array, check_finite, hermitian, whole_number
 from streamqt.errors import InputError
-from streamqt.stream.wire.messages import encode
-from streamqt.stream.wire.sockets import INPUT, Connection, deadline_after, wait_until
+from streamqt.stream.wire.courier import Courier
+from streamqt.stream.wire.sockets import INPUT
 
 # The service queues a number of messages, whatever their size, so small ones keep its memory low.
 _BLOCK_BYTES = 2**20
 
 
-class Producer(Connection):
+class Producer:
     """Sends samples. It waits for the service to listen, and blocks rather than drop.
 
+    If the service restarts, what it had not finished is sent again. Use it from one thread at a time.
+
     timeout_s: how long to wait for the service, at the start and whenever it stops taking messages,
-        before raising ServiceTimeout. None waits for ever.
+        before raising ServiceTimeout. None waits for ever. The time that a service takes to start
+        does not count.
     source: this producer's id. The default is new each time, as the protocol requires.
     key: a client's key file, for a service that uses CURVE.
     """
@@ -36,34 +39,18 @@ class Producer(Connection):
         timeout_s: float | None = 10.0,
         key: str | Path | None = None,
     ) -> None:
-        super().__init__(
-            endpoint, key, zmq.XPUB, {zmq.XPUB_NODROP: 1, zmq.XPUB_VERBOSE: 1, zmq.SNDTIMEO: 200}
-        )
-        self.source = source or uuid.uuid4().hex[:12]
-        self.timeout_s = timeout_s
-        self._shared: dict[int, bytes] = {}
-        if not wait_until(self._socket, deadline_after(timeout_s)):
-            super().close()
-            raise self._silence("no service listened at", timeout_s)
-        self._socket.recv()
+        self.endpoint, self.source = endpoint, source or uuid.uuid4().hex[:12]
+        self._courier = Courier(endpoint, key, timeout_s)
+        # A producer that is dropped unclosed leaves its courier to finish alone.
+        weakref.finalize(self, setattr, self._courier, "orphaned", True).atexit = False
 
-    def _send(self, frame: bytes) -> None:
-        deadline = deadline_after(self.timeout_s)
-        while True:
-            try:
-                self._socket.send(frame)
-                return
-            except zmq.Again:
-                if time.monotonic() > deadline:
-                    raise self._silence("no more messages were taken at", self.timeout_s) from None
+    @property
+    def timeout_s(self) -> float | None:
+        return self._courier.timeout_s
 
-    def _greet_restarted_service(self) -> None:
-        """A new subscription is a restarted service, which may have lost the operators of every shot."""
-        if self._socket.poll(0):
-            while self._socket.poll(0):
-                self._socket.recv()
-            for frame in self._shared.values():
-                self._send(frame)
+    @timeout_s.setter
+    def timeout_s(self, value: float | None) -> None:
+        self._courier.timeout_s = value
 
     def send(
         self, values: Any, *, shot: int = 0, start: int = 0, sigma: Any = None, skip_nan: bool = False
@@ -88,14 +75,12 @@ class Producer(Connection):
             sigma = as_array(sigma, "sigma")
             if sigma.shape not in ((), array.shape):
                 raise InputError(f"sigma must be one number or one per value, got shape {sigma.shape}")
-        if self._shared:
-            self._greet_restarted_service()
         for first in range(0, len(array), chunk):
             part = slice(first, first + chunk)
             if sigma is not None:
                 fields["sigma"] = sigma[part] if sigma.ndim else sigma.item()
             fields.update(start=start + first, values=array[part], time=time.time())
-            self._send(encode("samples", fields))
+            self._courier.post(b"samples ", fields, fields["shot"])
         return len(array)
 
     def send_shot(
@@ -117,34 +102,33 @@ class Producer(Connection):
     def send_operators(self, operators: Any, *, shot: int | None = None, start: int = 0) -> None:
         """Send the (n, d, d) operators of the samples from `start` on: of one shot, or else of every shot."""
         array = hermitian(operators, "operators", stack=True)
-        fields = {"source": self.source} if shot is None else {"source": self.source, "shot": shot}
+        fields: dict[str, Any] = {"source": self.source}
+        if shot is not None:
+            shot = fields["shot"] = whole_number(shot, "shot")
         block = max(1, _BLOCK_BYTES // (16 * array.shape[-1] ** 2))
         for first in range(0, len(array), block):
             index = whole_number(start, "start") + first
-            frame = encode("operators", {**fields, "start": index, "operators": array[first : first + block]})
-            if shot is None:
-                self._shared.pop(index, None)
-                self._shared[index] = frame
-            self._send(frame)
+            fields.update(start=index, operators=array[first : first + block])
+            covers = (index, index + len(fields["operators"])) if shot is None else None
+            self._courier.post(b"operators ", fields, shot, covers)
 
     def end(self, shot: int, count: int) -> None:
         """End a shot of which `count` samples were sent."""
         numbers = {"shot": whole_number(shot, "shot"), "count": whole_number(count, "count")}
-        self._send(encode("end", {"source": self.source, **numbers}))
+        self._courier.post(b"end ", {"source": self.source, **numbers}, numbers["shot"])
 
     def close(self) -> None:
-        """Wait until all that was sent has left this process. Raises ServiceTimeout if it cannot."""
-        if self._socket.closed:
-            return
-        deadline = deadline_after(self.timeout_s)
-        self._socket.close(linger=-1 if self.timeout_s is None else int(1000 * self.timeout_s) + 50)
-        self._context.term()
-        if time.monotonic() > deadline:
-            raise self._silence("the last messages were not taken at", self.timeout_s)
+        """Wait until the service has taken in all that was sent, or raise ServiceTimeout, naming the shots.
+
+        A program that ends without this waits likewise, but can then only print the error.
+        """
+        self._courier.finish(self.timeout_s)
+
+    def __enter__(self) -> Self:
+        return self
 
     def __exit__(self, *error: Any) -> None:
         if error[0] is None:
             self.close()
         else:
-            self._socket.close(linger=500)
-            self._context.term()
+            self._courier.leave(hurried=True)
