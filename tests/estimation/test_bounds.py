@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 from streamqt import Detector, Estimator, InputError, Plan
-from streamqt.basis import from_coordinates
+from streamqt.basis import basis_matrices, from_coordinates
+from streamqt.estimation import bounds
 from streamqt.estimation.bounds import design, fidelity_bounds
-from streamqt.estimation.estimates import Expectation
+from streamqt.estimation.estimates import Direction, Expectation
 from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.sequential import FidelityWitnesses, decide, sequential_margin
 from streamqt.simulation import noise_sigma, simulate_record
@@ -151,6 +152,31 @@ def test_kept_margins_never_serve_another_record_sigma_or_confidence():
             )
 
 
+def test_a_missing_sample_does_not_cost_the_last_witnesses(rf_plan):
+    sigma = noise_sigma(rf_plan, PAPER, 10)
+    witnesses = FidelityWitnesses(rf_plan, PAPER, sigma)
+    short, whole = (witnesses.bounds(linear(rf_plan, rf_plan.signal(PAPER)[:n], sigma)) for n in (1999, 2000))
+    assert short == pytest.approx(whole, abs=1e-4)
+
+
+def test_the_samples_have_no_say_in_the_witnesses_when_the_gain_varies(monkeypatch):
+    plan, designed = PLAN.with_detector(Detector(gain_spread=0.05)), []
+    monkeypatch.setattr(
+        bounds, "design", lambda gram, *rest: designed.append(gram.matrix) or design(gram, *rest)
+    )
+    for seed in range(2):
+        bounds._DESIGNS.clear()
+        fidelity_bounds(
+            linear(plan, simulate_record(plan, random_pure_state(4, seed), 0.03, seed=0), 0.03), TARGET
+        )
+    np.testing.assert_array_equal(*designed)
+
+
+def test_limits_that_cross_are_both_kept_within_the_bounds():
+    estimate, target = linear(PLAN, PLAN.signal(np.eye(4) / 4), 0.02), Direction(TARGET, 4)
+    assert bounds.Limits([[(target, -0.1)], [(target, -0.05)]], 4).at(estimate) == pytest.approx((0.2, 0.35))
+
+
 def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):
     sigma = noise_sigma(rf_plan, PAPER, 10)
     witnesses = FidelityWitnesses(rf_plan, PAPER, sigma)
@@ -254,3 +280,12 @@ def test_the_purity_of_an_incomplete_record_is_unknown_and_widening_does_not_mov
         pytest.approx(plain.value),
         pytest.approx(3 * plain.stderr, rel=1e-3),
     )
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_the_purity_of_a_mixed_qubit_has_the_error_of_a_chi_squared(given):
+    # Each coordinate is measured twice, as ±0.1, so its variance is 0.01 with σ² = 0.02, given or estimated.
+    plan = Plan(np.repeat(basis_matrices(2)[:3], 2, axis=0))
+    found = unbiased_purity(linear(plan, np.tile([0.1, -0.1], 3), 0.02**0.5 if given else None))
+    variance = stats.chi2(3, scale=0.01).var() * (1 if given else 2)
+    assert found[:2] == pytest.approx((0.5 - 0.03, variance**0.5))

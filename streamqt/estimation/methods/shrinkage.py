@@ -21,7 +21,7 @@ from streamqt.kernels.lanes import aligned_zeros
 # Below this dimension the theory of large random matrices is rough, and least squares can be the better on a
 # state of middle rank. It then gets up to this weight, as the denoiser passes more of the noise. It gets the
 # same beside an estimate that has not settled.
-_SMALL_DIM, _HEDGE, _HEDGED_SHARES = 12, 0.5, (0.4, 0.7)
+_SMALL_DIM, _HEDGE, _HEDGED_SHARES = 12, 2 / 3, (0.4, 0.7)
 
 _AXES: WeakKeyDictionary[Factors, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
