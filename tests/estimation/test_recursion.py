@@ -64,6 +64,15 @@ def test_running_estimates_are_the_batch_solution_to_a_hundredth_of_their_errors
     np.testing.assert_allclose(running.rho, batch.rho, atol=1e-4 * batch.expected_error)
 
 
+def test_the_table_claims_full_rank_no_sooner_than_the_batch_solution(rf_plan):
+    shot, ranks = Shot(rf_plan, "plan"), []
+    for count in (625, *[7] * 9):
+        shot.estimator.update(**shot.next(count))
+        ranks.append(shot.estimator.linear().rank)
+        assert ranks[-1] == shot.estimator.evidence().linear().rank
+    assert ranks[1] < 255 == ranks[-1]
+
+
 def test_a_faint_noise_is_not_swamped_by_the_ridge(rf_plan):
     for given in (True, False):
         shot = Shot(rf_plan, "plan", sigma=1e-6, given=given)

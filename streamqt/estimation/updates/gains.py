@@ -58,7 +58,10 @@ class Root:
         self.root = inverse_root(lower, size) if positive and trace else lower
         if self.root is lower or not wanted * np.vdot(self.root, self.root) < _SHRUNK / (1 - _SHRUNK):
             self.ridge = wanted or 1.0
-            self.root = inverse_root(traceless_factor(matrix, 1.0, self.ridge)[0], size)
+            # Taking nuisances out of a pooled J can leave it negative by more than the ridge.
+            while not (found := traceless_factor(matrix, 1.0, self.ridge))[1] and self.ridge < math.inf:
+                self.ridge *= 10
+            self.root = inverse_root(found[0], size)
         self.ceiling = _GROWTH * (trace + strength)
         enough = _SHRUNK / self.ridge if self.ridge else -math.inf
         self.limits = np.array([self.ceiling - trace, np.vdot(self.root, self.root), enough])

@@ -154,6 +154,10 @@ class LiveShot:
 
     def add(self, values: np.ndarray, operators: np.ndarray, weights: np.ndarray, start: int) -> None:
         """Take in a chunk that has been checked, in which NaN is a missing sample."""
+        edges = self._seen.edges
+        if len(values) <= _BLOCK and edges and edges[-1] == start:  # The usual case, by the shortest way.
+            edges[-1] += len(values)
+            return self._take(values, operators, weights, start)
         self._duplicates += len(values)
         for first, stop in self._seen.absent(start, start + len(values)):
             self._duplicates -= stop - first
