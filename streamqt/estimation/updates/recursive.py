@@ -18,8 +18,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from streamqt.estimation.estimates import Direction, ExpectationSeries, LinearEstimate, RunningEstimate
+from streamqt.estimation.estimates import Direction, ExpectationSeries, LinearEstimate
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.running import RunningEstimate
 from streamqt.estimation.updates.gains import (
     GainTable,
     Root,
