@@ -1,7 +1,7 @@
 """The table of atoms: their constants, and the probe settings that each protocol starts from.
 
-Sources, which docs/atoms.md gives in full: D. A. Steck's "D Line Data" for caesium, both rubidium isotopes
-and sodium, and T. G. Tiecke's "Properties of Potassium".
+The constants are those of D. A. Steck's "D Line Data" for caesium, both rubidium isotopes
+and sodium, and of T. G. Tiecke's "Properties of Potassium".
 """
 
 # ruff: noqa: E501

@@ -33,7 +33,7 @@ _TOLERANCE = 2e-3
 def _heading(text: str) -> tuple[str, str | None]:
     """The name and the unit."""
     match = _HEADING.fullmatch(text.strip().lower())
-    return (match[1], match[2]) if match else (text, None)
+    return (match[1].replace(" ", "_"), match[2]) if match else (text, None)
 
 
 def held_phases(times: np.ndarray, phases: np.ndarray, hold_s: float) -> np.ndarray:
