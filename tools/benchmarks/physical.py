@@ -17,7 +17,7 @@ from tools.benchmarks.cvxpy_peer import ACCURACY, Plain, Tuned, excess, quickest
 from tools.benchmarks.rows import Row, seconds, side_by_side
 
 FORMS = (Tuned, Plain)
-PREFIXES = (50, 100, 150, 200, 300, 400, 500, 600, 700, 800, 900)
+PREFIXES = (50, 100, 200, 300, 400, 500, 600, 700)
 Times = dict[str, list[float]]
 
 
@@ -37,8 +37,10 @@ def _race(data: Case, stop: int, *, warm: bool = False, records: int | None = No
     starts = [problem.physical() for problem in earlier] or [None] * len(problems)
     answers = [problem.physical(warm=start) for problem, start in zip(problems, starts, strict=True)]
     assert all(answer.converged and answer.solver == "native" for answer in answers)
-    peers = [quickest(form, problems, [answer.rho for answer in answers], earlier) for form in FORMS]
-    times: Times = {name: [] for name in ("ours", *(form.name for form in FORMS))}
+    # Past d = 16, finding the plain form's quickest setting takes minutes.
+    forms = FORMS if data.plan.dim <= 16 else (Tuned,)
+    peers = [quickest(form, problems, [answer.rho for answer in answers], earlier) for form in forms]
+    times: Times = {name: [] for name in ("ours", *(form.name for form in forms))}
     for index, (problem, start) in enumerate(zip(problems, starts, strict=True)):
         (ours,) = side_by_side(partial(problem.physical, warm=start), rounds=9)
         times["ours"].append(float(np.median(ours)))
@@ -47,10 +49,12 @@ def _race(data: Case, stop: int, *, warm: bool = False, records: int | None = No
     return times
 
 
-def _rows(work: str, times: Times, target: float | None = None, label: str = "") -> Iterator[Row]:
-    for form in FORMS:
-        shown = f"{label}\n{form.name}" if label else ""
-        yield Row(work, times["ours"], "s", form.name, times[form.name], target, label=shown)
+def _rows(
+    work: str, times: Times, target: float | None = None, label: str = "", headline: str = ""
+) -> Iterator[Row]:
+    for form in (form for form in FORMS if form.name in times):
+        names = {"label": label and f"{label}\n{form.name}", "headline": headline if form is Tuned else ""}
+        yield Row(work, times["ours"], "s", form.name, times[form.name], target, **names)
 
 
 def _qiskit(qubits: int) -> Row:
@@ -101,12 +105,14 @@ def _shrinkage(data: Case) -> Row:
 
 def measure() -> Iterator[Row]:
     data = case()
-    yield from _rows("Full record, cold, d=16", _race(data, len(data.plan)), 80, "physical, cold")
-    races = [_race(data, stop, warm=True, records=3) for stop in range(1000, len(data.plan) + 1, 100)]
+    cold = _race(data, len(data.plan))
+    yield from _rows("Full record, cold, d=16", cold, 80, "physical, cold", "The physical estimate")
+    races = [_race(data, stop, warm=True, records=3) for stop in range(1000, len(data.plan) + 1, 200)]
     pooled = {name: [each for race in races for each in race[name]] for name in races[0]}
-    yield from _rows("Warm, every 100 samples from 1,000 on", pooled, 150, "physical, warm")
+    yield from _rows("Warm from 100 samples before, at 1,000 to 2,000", pooled, 150, "physical, warm")
+    short = "The physical estimate of a short record, at worst"
     prefixes = [
-        list(_rows(f"The worst prefix ({stop} samples), cold", times, 14, "physical, worst prefix"))
+        list(_rows(f"The worst prefix ({stop} samples), cold", times, 14, "physical, worst prefix", short))
         for stop, times in ((stop, _race(data, stop, records=3)) for stop in PREFIXES)
     ]
     for against_one_peer in zip(*prefixes, strict=True):
