@@ -14,10 +14,12 @@ from numpy.testing import assert_allclose
 
 from streamqt.stream import Client
 from streamqt.stream.engine import aim, engine
+from streamqt.stream.engine.looks import Fit, appraise
+from streamqt.stream.engine.settings import Settings
 from streamqt.stream.service.changes import carry_out
 from tests.stream.desk import Desk, random_operators
-from tests.stream.drifting import NOMINAL, RHO, benched, record_at
-from tests.stream.rig import PATIENCE_S, Service, receive
+from tests.stream.drifting import NOMINAL, RHO, ToyTracker, benched, record_at
+from tests.stream.rig import PATIENCE_S, Service, random_plan, receive
 
 # Runs the command, with the function that HELD names waiting for as long as the file named in HOLD exists.
 HOLDING = """
@@ -150,3 +152,34 @@ def test_witnesses_for_a_new_target_hold_up_no_sample_and_final_estimates_wait_f
     desk = Desk(NOMINAL, sigma=0.02, target=np.diag([1.0, 0, 0]), threshold=0.9)
     desk.chunks(values)
     assert final["fidelity_bounds"] == pytest.approx(desk.finals[0]["fidelity_bounds"], abs=1e-12)
+
+
+def test_an_engine_that_offloads_does_nothing_slow_itself():
+    desk = Desk(NOMINAL, sigma=0.02, tracking=True, target=RHO)
+    driven = desk.engine
+    driven.offloads = True
+    desk.chunks(values := record_at(0.0), [0], now=5.0)
+    assert (desk.linears, driven.slow_look(4.9)) == ([], None)
+    sight = driven.slow_look(5.0)
+    desk.chunks(values, range(20, 200, 20))
+    driven.accept(sight, appraise(sight))
+    assert desk.linears == [], "the shot had ended in the meantime"
+    found = ToyTracker().track(values, 0.02)
+    driven.fitted(("a", 0), Fit(found, found.evidence.linear().examination))
+    assert driven.slow_conclusion() is None, "the witnesses are not ready"
+    driven.epoch.aim.prepare()
+    with pytest.raises(AttributeError) as raised:
+        appraise((sight := driven.slow_conclusion())._replace(aim=None))
+    driven.accept(sight, raised.value)
+    assert desk.events("error")[0]["no_estimate"] and not driven.waiting
+    assert driven.parameters
+    driven.configure(random_plan(2), Settings(sigma=0.02, tracking=True))
+    assert not driven.parameters, "they are another model's"
+
+
+def test_a_change_of_dimension_leaves_no_distance_from_the_last_estimate():
+    desk = Desk(NOMINAL, sigma=0.02)
+    desk.chunks(np.zeros(20))
+    desk.engine.configure(random_plan(2), Settings(sigma=0.02))
+    desk.chunks(np.zeros(40), shot=1)
+    assert [fields["change"] is None for fields in desk.linears] == [True, True, False]

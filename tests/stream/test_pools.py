@@ -1,10 +1,12 @@
 """What a pool does with a shot that does not belong in it."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from streamqt.basis import to_coordinates
 from streamqt.simulation import simulate_record
 from streamqt.states import named_state, random_pure_state
 from tests.stream.desk import Desk
@@ -106,3 +108,41 @@ def test_a_restart_knows_from_the_journal_that_the_solver_had_withdrawn_the_verd
         bench.send(PLAN.signal(np.diag([1.0, 0, 0])), 1)
         assert not bench.final(1)["misfit"]
         assert bench.until(bench.verdicts) == [("pass", 200)]
+
+
+def test_a_change_along_the_target_alone_is_seen_where_the_whole_state_hides_it(rf_plan):
+    rows = rf_plan.coordinates[:, :-1]
+    shift = rows @ np.linalg.solve(rows.T @ rows, to_coordinates(PAPER)[:-1])
+    records = [simulate_record(rf_plan, PAPER, SNR_100, seed=seed) for seed in range(4)]
+    records[3] = records[3] - 7 * SNR_100 * shift / np.linalg.norm(shift)
+    aimed, blind = (pooled(rf_plan, records, sigma=SNR_100, mode="forget", target=t) for t in (PAPER, None))
+    assert "this shot's fidelity" in aimed.finals[3]["doubts"][0] and not blind.finals[3]["misfit"]
+
+
+def test_an_accumulation_decides_on_its_pool_however_little_the_shot_adds():
+    desk = pooled(PLAN, RECORDS[:2], sigma=0.02, mode="accumulate", target=RHO)
+    desk.engine.configure(PLAN, replace(desk.engine.epoch.settings, threshold=0.9))
+    desk.chunks(RECORDS[2][:2], shot=2)
+    assert [(event["verdict"], event["position"]) for event in desk.events()] == [("pass", 2)]
+
+
+def test_a_bad_shot_in_a_tainted_pool_is_warned_of_once():
+    desk = pooled(PLAN, [RECORDS[0] + 1, RECORDS[1] + 1], 100, sigma=0.02, mode="accumulate")
+    assert [fields["warnings"] for fields in desk.linears] == [["misfit"]] * 4
+    assert [event["shot"] for event in desk.events()] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("change", "afresh"),
+    [
+        ({"sigma": 0.021}, True),
+        ({"mode": "accumulate"}, True),
+        ({"forgetting": 0.5}, True),
+        ({"confidence": 0.9}, False),
+    ],
+)
+def test_a_pool_starts_afresh_when_its_shots_would_be_weighed_otherwise(change, afresh):
+    desk = pooled(PLAN, RECORDS[:1], sigma=0.02, mode="forget")
+    desk.engine.configure(PLAN, replace(desk.engine.epoch.settings, **change))
+    desk.chunks(RECORDS[1], shot=1)
+    assert (desk.finals[1]["epoch"], desk.finals[1]["shots"]) == ((1, 1) if afresh else (0, 2))

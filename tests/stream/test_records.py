@@ -99,3 +99,9 @@ def test_a_released_journal_replays_though_short_and_clipped_records_are_now_sol
     short, clipped, summary = lines
     assert (short["rank"], short["clipped"], clipped["clipped"] > 0) == (40, 0, True)
     assert (code, summary["different"], summary["compared"] + summary["revised"]) == (0, 0, 2)
+
+
+def test_clipping_that_nobody_declared_is_warned_of():
+    desk = Desk(PLAN, sigma=0.02)
+    desk.chunks(VALUES.clip(max=np.sort(VALUES)[-12]))
+    assert "clipped" in desk.finals[0]["warnings"] and desk.finals[0]["clipped"] == 0

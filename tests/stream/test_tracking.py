@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamqt import InputError, Plan
+from streamqt.estimation.tracked import Fitted
 from streamqt.models.loading import load_model
 from streamqt.simulation import simulate_record
 from streamqt.stream import ServiceError
@@ -252,3 +253,25 @@ def test_a_reset_keeps_the_latest_settings_and_a_waiting_shot_its_question():
         carry_out(bench.service, {"command": "reset"})
         bench.frame(encode("samples", {"source": "a", "shot": 1, "start": 0, "values": RECORDS[0][:199]}))
         assert bench.wait("linear", shot=1)["chi2"] < 250
+
+
+@pytest.mark.parametrize(("mode", "verdict"), [("accumulate", "pass"), ("forget", "undecided")])
+def test_a_pool_of_fitted_shots_dilutes_the_drift_but_only_for_the_accumulations_verdict(mode, verdict):
+    """Three drifts would move this shot's own fidelity by 0.1, and that of the pool by less than 0.01."""
+    with benched(ToyTracker(), target=RHO, mode=mode, forgetting=1.0) as bench:
+        for shot in range(5):
+            bench.send(record_at(0.0, shot), shot)
+        bench.final(4)
+        carry_out(bench.service, {"command": "set_threshold", "threshold": 0.95})
+        bench.until(lambda: bench.service.engine.epoch.tuning.shapes is not None)
+        bench.send(record_at(0.0, 5)[:50], 5)
+        assert bench.wait("linear", shot=5)["verdict"] == verdict
+
+
+def test_a_gain_that_the_tracker_fitted_is_reported_as_any_other():
+    tracker = ToyTracker()
+    track = tracker.track
+    tracker.track = lambda *shot: replace(track(*shot), parameters={"gain": Fitted(0.9, 0.01)})
+    with benched(tracker) as bench:
+        bench.send(RECORDS[0])
+        assert (bench.final(0)["gain"], bench.final(0)["gain_stderr"]) == (0.9, 0.01)

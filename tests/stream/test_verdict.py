@@ -1,5 +1,7 @@
 """The state machine of the verdict, and what the engine lets into it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -183,3 +185,33 @@ def test_a_flagged_shot_says_how_large_its_misfit_is_and_has_errors_to_match():
     ):
         assert figure(bad) == pytest.approx(bad["widening"] * figure(good))
     assert abs(good["purity_linear"] - 1) < 3 * good["purity_stderr"] < bad["purity_stderr"] * 1.5
+
+
+def test_during_a_shot_the_model_is_tested_only_on_fresh_suspicion_or_for_a_new_claim():
+    def tests(values, **settings):
+        desk = Desk(PLAN, sigma=0.02, **settings)
+        desk.chunks(values[:190], chunk=10)
+        p_values = np.nan_to_num([fields["fit_p"] for fields in desk.linears], nan=-1)
+        return (10 + 10 * np.flatnonzero(np.diff(p_values, prepend=-1))).tolist(), desk.linears[-1]["misfit"]
+
+    assert tests(VALUES) == ([], False)
+    assert len(tests(VALUES, target=RHO, threshold=0.5)[0]) == 1
+    # Chi-squared stays between 4.1 and 4.6 of its errors too high, which is suspect and no more.
+    stretches = [(60, 97), *((10, 13.7 - step / 6) for step in range(14))]
+    at, misfit = tests(PLAN.signal(RHO) + residuals(*stretches))
+    assert len(at) > 3 and not misfit
+    assert at[1:] == [10 * (12 * before // 100 + 1) for before in at[:-1]], (
+        "each time it has grown by a fifth"
+    )
+    assert tests(PLAN.signal(RHO) + residuals((20, 200), (180, 2000))) == ([10, 20], True), (
+        "and not once it is flagged"
+    )
+
+
+@pytest.mark.parametrize("mode", ["single", "accumulate"])
+def test_a_new_question_is_answered_afresh_in_mid_shot_and_an_old_one_is_not(mode):
+    desk = Desk(PLAN, sigma=0.02, target=RHO, threshold=0.5, mode=mode)
+    for start, change in ((0, {}), (50, {"method": "low-rank"}), (100, {"threshold": 0.6})):
+        desk.engine.configure(PLAN, replace(desk.engine.epoch.settings, **change))
+        desk.chunks(VALUES, [start], chunk=50)
+    assert [(event["position"], event["threshold"]) for event in desk.events()] == [(50, 0.5), (150, 0.6)]
