@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count
+from streamqt.errors import InputError
 
 if TYPE_CHECKING:
     from streamqt.stream.journal.replay import JournalReader
@@ -33,11 +34,18 @@ def _check(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
     from streamqt.stream.journal import segments
 
     kinds: Counter[int] = Counter()
-    physical = 0
+    physical, plans = 0, set()
     with progress("Checking") as report:
-        for kind, payload in reader.records(report):
+        for kind, content in reader.records(report):
             kinds[kind] += 1
-            physical += kind == segments.RESULT and payload.startswith(b"physical ")
+            physical += kind == segments.RESULT and content[0] == "physical"
+            if kind in (segments.CHECKPOINT, segments.SETTINGS):
+                plans.add(content["plan"])
+    for name in plans:
+        try:
+            reader.plans.load(name)
+        except (InputError, OSError) as error:
+            reader.losses.plans.append(f"a plan that a replay or restart needs cannot be read: {error}")
     return {
         "segments": len(reader.paths),
         "bytes": sum(path.stat().st_size for path in reader.paths),
@@ -99,25 +107,18 @@ def run(args: argparse.Namespace) -> int:
     from streamqt.stream.journal.replay import JournalReader
 
     reader = JournalReader(args.folder)
-    summary = {"check": _check, "replay": _replay, "export": _export}[args.action](reader, args)
-    damage = [str(item) for item in reader.damage]
-    if absent := reader.absent_segments():
-        damage.append(f"{absent} segments are missing from the middle of the journal")
-    if reader.holes:
-        damage.append(
-            f"writing failed and was resumed {reader.holes} times; what came in between is not recorded"
-        )
-    for line in damage:
-        log(f"streamqt: warning: {line}")
+    try:
+        summary = {"check": _check, "replay": _replay, "export": _export}[args.action](reader, args)
+    finally:
+        # Damage may be why there was nothing to write.
+        for line in (damage := reader.losses.lines()):
+            log(f"streamqt: warning: {line}")
+    lost = reader.losses.shots
+    summary["lost_shots"] = sum(stop - low for low, stop in lost)
     if args.json:
-        print_json({**summary, "damage": damage})
+        print_json({**summary, "lost_numbers": [[low, stop - 1] for low, stop in lost], "damage": damage})
     else:
         for name, value in summary.items():
             print(f"{name.replace('_', ' '):<20} {value:{',' if isinstance(value, int) else ''}}")
-    # A torn tail is what a crash leaves, and holds nothing that was published.
-    harmed = len(damage) > sum(item.torn for item in reader.damage)
-    return int(
-        bool(
-            harmed or (damage and args.action == "check") or summary.get("different") or summary.get("failed")
-        )
-    )
+    failed = reader.losses.harmed or summary.get("different") or summary.get("failed")
+    return int(bool(failed or (damage and args.action == "check")))

@@ -110,7 +110,7 @@ def test_a_service_that_is_still_compiling_says_so_and_answers(hold, monkeypatch
                 client.stop()
                 assert process.wait(PATIENCE_S) == 0 and "Traceback" not in process.stderr.read()
                 return
-            assert "compiling" in process.stderr.readline()
+            assert "starting" in process.stderr.readline()
             hold.unlink()
             client.set_sigma(0.5)
             assert client.ping() == first | {"state": "ready"}

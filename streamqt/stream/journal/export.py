@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 _MATRICES = ("rho", "rho_linear", "stderr")
 _WHOLE = ("number", "shot", "epoch", "shots", "samples", "missing", "clipped", "rank")
 _REAL = ("time", "sigma", "expected_error", "fit_p", "fidelity_linear", "fidelity_stderr", "confidence")
+_MORE = ("purity_linear", "purity_stderr", "gain", "gain_stderr", "misfit_size", "widening")
 _PHYSICAL = ("fidelity", "chi2", "dof", "purity", "state_rank", "gap")
 _TEXT = ("source", "mode", "ended", "verdict", "method")
 
@@ -37,9 +38,14 @@ def _row(fields: Fields, physical: bool) -> dict[str, Any]:
     row |= {name: _real(fields.get(name) if physical else None) for name in _PHYSICAL}
     row |= {"misfit": bool(fields["misfit"]), "converged": bool(fields.get("converged"))}
     row["warnings"] = " ".join(fields["warnings"] + ([] if physical else ["unsolved"]))
-    for name, figures in fields.get("observables", {}).items():
-        # HDF5 would take a slash for a group.
-        row |= {f"watch_{name.replace('/', '_')}_{part}": _real(value) for part, value in figures.items()}
+    low, high = fields.get("fidelity_bounds") or (None, None)
+    row |= {"fidelity_bound_low": _real(low), "fidelity_bound_high": _real(high)}
+    row |= {name: _real(fields.get(name)) for name in _MORE}
+    row["pinned"] = " ".join(fields.get("pinned", ()))
+    for prefix, field in (("watch", "observables"), ("parameter", "parameters")):
+        for name, figures in fields.get(field, {}).items():
+            # HDF5 would take a slash for a group.
+            row |= {f"{prefix}_{name.replace('/', '_')}_{part}": _real(x) for part, x in figures.items()}
     return row
 
 

@@ -14,8 +14,8 @@ from streamqt.stream.engine.reports import Event
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.journal import segments
 from streamqt.stream.journal.checkpoints import can_checkpoint, checkpoint
-from streamqt.stream.journal.replay import recover, resumed_setup
-from streamqt.stream.journal.segments import JournalWriter
+from streamqt.stream.journal.recovery import recover, resumed_setup
+from streamqt.stream.journal.writer import JournalWriter
 from streamqt.stream.wire.messages import Key, pack
 from streamqt.stream.wire.results import Results, outdated_fields
 
@@ -54,17 +54,29 @@ class Recorder:
         engine.intake.unseen.clear()
         engine.intake.ledger.owed.clear()
         engine.intake.restart_counters()
+        self._results.outcomes.update(
+            ((fields["source"], fields["shot"]), fields) for fields in found.earlier
+        )
         for topic, fields, outdated in found.results:
             self._results.add(topic, fields, outdated)
         for damage in found.damage:
             engine.announce(Event("journal", f"the journal's segment {damage}", ok=False))
+        if not all(damage.torn for damage in found.damage):
+            # Whatever producers still have, their operators above all, is better than what was read.
+            engine.intake.ledger.last.clear()
+        if writer.note:
+            lost = writer.note.finished - engine.finished - len(engine.waiting)
+            text = f"the last service could not write its journal, so {max(lost, 0):,} shots are not in it"
+            engine.announce(Event("journal", text, ok=False))
+            # Their numbers were published, and are not given out again.
+            engine.finished = max(engine.finished, writer.note.finished)
         if found.engine is None:
             return self._begin()
         resumed_plan, resumed = resumed_setup(found, plan, settings, writer.plans)
         if can_checkpoint(engine):
             self._begin(found.startup)
         else:
-            self._guarded(lambda: writer.begin(None))
+            self._open(lambda: writer.begin(None))
         before, changed = engine.epoch, resumed.differences(engine.epoch.settings)
         self.settings(resumed_plan, resumed, reset=False)
         engine.configure(resumed_plan, resumed)
@@ -83,7 +95,7 @@ class Recorder:
     def state(self) -> str:
         return "failing" if self._failing else "ok"
 
-    def _guarded(self, write: Callable[[], object]) -> bool:
+    def _guarded(self, write: Callable[[], object]) -> None:
         try:
             write()
         except OSError as error:
@@ -92,8 +104,24 @@ class Recorder:
                 text = f"the journal cannot be written ({error.strerror}): estimation goes on, unrecorded"
                 self.engine.announce(Event("journal", text, ok=False))
             self._failing = True
-            return False
-        return True
+        if self._failing:
+            self._writer.leave_note(self.engine.finished)
+
+    def _open(self, begin: Callable[[], None]) -> None:
+        """Begin a segment, and record in it any failure that went before."""
+
+        def write() -> None:
+            begin()
+            if self._failing or self._writer.note:
+                self.append(segments.HOLE, pack({"finished": self.engine.finished}))
+                self._writer.flush()
+                self._writer.leave_note(None)
+            if self._failing:
+                self._failing = False
+                text = "the journal is being written again, after a hole"
+                self.engine.announce(Event("journal", text, ok=True))
+
+        self._guarded(write)
 
     def _begin(self, startup: dict[str, Any] | None = None) -> None:
         def write() -> None:
@@ -101,12 +129,7 @@ class Recorder:
             latest = list(self._results.newest_final.items())
             self._writer.begin(pack({**state, "startup": startup or self._startup, "latest": latest}))
 
-        if self._guarded(write) and self._failing:
-            self._failing = False
-            self.append(segments.HOLE, pack({}))
-            self.engine.announce(
-                Event("journal", "the journal is being written again, after a hole", ok=True)
-            )
+        self._open(write)
 
     def flush(self) -> None:
         writer = self._writer
@@ -141,4 +164,8 @@ class Recorder:
             self._begin()
 
     def close(self) -> None:
-        self._guarded(self._writer.close)
+        # A service that stops with room on the disk again can still save what it has accumulated.
+        if self._failing and can_checkpoint(self.engine):
+            self._begin()
+        self._guarded(self._writer.finish)
+        self._writer.close()

@@ -6,17 +6,15 @@ A segment is b"SQTJ", a 16-bit format version, and records. A record is its payl
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
-import io
+import mmap
 import os
 import re
-import sqlite3
 import struct
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 from weakref import WeakKeyDictionary
 
 from streamqt.archive import replacing
@@ -33,13 +31,30 @@ SEGMENT_BYTES = 16 * 2**20
 SEGMENT_RECORDS = 12_000
 
 _MAGIC = b"SQTJ"
-_HEADERS = [_MAGIC + struct.pack("<H", version) for version in range(1, FORMAT_VERSION + 1)]
-_HEADER = _HEADERS[0]
+_HEADER_BYTES = 6
+# A tail this short cannot have held an estimate.
+_SCRAP_BYTES = 256
 _RECORD = struct.Struct("<IIB")
+
+# A record's kind and the first bytes of its payload: where to look for an intact record after damage.
+_OPENING = re.compile(
+    rb"I(?:samples|operators|end) |R(?:linear|physical) |[CFSHT](?:[\x81-\x8f]|\xde..)\xa1v\x01", re.S
+)
+
+
+def header(version: int) -> bytes:
+    return _MAGIC + struct.pack("<H", version)
+
+
+def framed(records: list[tuple[int, bytes]], lead: bytes = b"") -> bytes:
+    parts = [lead]
+    for kind, payload in records:
+        parts += _RECORD.pack(len(payload), zlib.crc32(payload, kind), kind), payload
+    return b"".join(parts)
 
 
 class Damage(NamedTuple):
-    """The end of a segment that could not be read. `torn` means that it merely stops within a record."""
+    """A stretch that could not be read. `torn` means that the segment merely stops within a record."""
 
     path: Path
     offset: int
@@ -51,34 +66,91 @@ class Damage(NamedTuple):
         return f"{self.path.name} {what}: {self.nbytes:,} bytes from byte {self.offset:,} on cannot be read"
 
 
+class Note(NamedTuple):
+    """An empty file, whose name says that writing has failed and how many shots have finished in all.
+
+    A full disk takes no record, but still lets a file be renamed.
+    """
+
+    finished: int
+
+    @property
+    def name(self) -> str:
+        return f"unrecorded-until-{self.finished}"
+
+
+def notes(folder: Path) -> list[Note]:
+    found = (re.fullmatch(r"unrecorded-until-([0-9]{1,18})", name) for name in os.listdir(folder))
+    return [Note(int(match[1])) for match in found if match]
+
+
 def segment_paths(folder: Path) -> list[Path]:
     names = [name for name in os.listdir(folder) if re.fullmatch(r"[0-9]{10}\.sqtj", name)]
     return [folder / name for name in sorted(names)]
 
 
+def _record(file: BinaryIO, offset: int, size: int) -> tuple[int, bytes] | None:
+    """The record at this offset, if it is intact."""
+    file.seek(offset)
+    if len(head := file.read(_RECORD.size)) < _RECORD.size:
+        return None
+    length, checksum, kind = _RECORD.unpack(head)
+    if not 0 < length <= size - offset - _RECORD.size:
+        return None
+    payload = file.read(length)
+    return (kind, payload) if zlib.crc32(payload, kind) == checksum else None
+
+
+def _next_intact(file: BinaryIO, offset: int, size: int) -> int:
+    """Where the first intact record after this offset begins, or `size`."""
+    if size - offset <= _RECORD.size:
+        return size
+    with mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ) as data:
+        place = offset + _RECORD.size - 1
+        while match := _OPENING.search(data, place + 1):
+            place = match.start()
+            if _record(file, start := place + 1 - _RECORD.size, size):
+                return start
+    return size
+
+
+def _is_torn(file: BinaryIO, offset: int, size: int) -> bool:
+    """Whether the rest of the file is the beginning of a record, and not a whole one of a damaged length."""
+    file.seek(offset)
+    if len(head := file.read(_RECORD.size)) < _RECORD.size:
+        return True
+    length, checksum, kind = _RECORD.unpack(head)
+    left = size - offset - _RECORD.size
+    if length <= left:
+        return False
+    if (rest := file.read(left)) and zlib.crc32(rest, kind) == checksum:
+        return False
+    # Where a second record opens, the first had ended. Junk in place of a record has no known kind.
+    return kind in b"CIFSRHT" and not _OPENING.search(rest) if left > _SCRAP_BYTES else True
+
+
 def read_segment(path: Path, damaged: Callable[[Damage], None]) -> Iterator[tuple[int, bytes]]:
-    """The (kind, payload) of each record, up to the first that is not intact."""
+    """The (kind, payload) of each intact record. `damaged` hears of each stretch between them, in turn."""
     with open(path, "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        header = file.read(len(_HEADER))
-        if header not in _HEADERS:
-            if len(header) == len(_HEADER) and header.startswith(_MAGIC):
-                raise InputError(
-                    f"{path} has journal format version {int.from_bytes(header[4:], 'little')}, but this "
-                    f"streamqt reads up to version {FORMAT_VERSION}: upgrade it"
-                )
-            return damaged(Damage(path, 0, size, _HEADER.startswith(header)))
-        offset = len(header)
+        size, lead = os.fstat(file.fileno()).st_size, file.read(_HEADER_BYTES)
+        offset, version = _HEADER_BYTES, int.from_bytes(lead[4:], "little")
+        if size < _HEADER_BYTES:
+            return damaged(Damage(path, 0, size, _MAGIC.startswith(lead[:4])))
+        if lead[:4] == _MAGIC and FORMAT_VERSION < version < 256:
+            raise InputError(
+                f"{path} has journal format version {version}, but this "
+                f"streamqt reads up to version {FORMAT_VERSION}: upgrade it"
+            )
+        if lead[:4] != _MAGIC or not 0 < version <= FORMAT_VERSION:
+            offset = _next_intact(file, 0, size)
+            damaged(Damage(path, 0, offset, False))
         while offset < size:
-            head = file.read(_RECORD.size)
-            length, checksum, kind = _RECORD.unpack(head) if len(head) == _RECORD.size else (size, 0, 0)
-            if offset + _RECORD.size + length > size:
-                return damaged(Damage(path, offset, size - offset, True))
-            payload = file.read(length)
-            if not length or zlib.crc32(payload, kind) != checksum:
-                return damaged(Damage(path, offset, size - offset, False))
-            yield kind, payload
-            offset += _RECORD.size + length
+            if record := _record(file, offset, size):
+                yield record
+                offset += _RECORD.size + len(record[1])
+            else:
+                start, offset = offset, _next_intact(file, offset, size)
+                damaged(Damage(path, start, offset - start, offset == size and _is_torn(file, start, size)))
 
 
 class PlanStore:
@@ -118,88 +190,3 @@ class PlanStore:
         plan = Plan.load(self.folder / f"plan-{name}.npz")
         self._names[plan] = name
         return plan
-
-
-class JournalWriter:
-    """Appends records. After an OSError it drops them until a new segment has been begun."""
-
-    def __init__(self, folder: str | Path) -> None:
-        self.folder = Path(folder)
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"the journal must be a folder, but {self.folder} is a file")
-        self.folder.mkdir(parents=True, exist_ok=True)
-        self.plans = PlanStore(self.folder)
-        self.version = 1
-        self.pending: list[tuple[int, bytes]] = []
-        self._file: io.FileIO | None = None
-        self._room_bytes = self._room_records = 0
-        # SQLite's is the one file lock in the standard library that is portable and dies with its process.
-        try:
-            self._lock = sqlite3.connect(self.folder / "lock", timeout=0.2, check_same_thread=False)
-            self._lock.execute("PRAGMA journal_mode = OFF")
-            self._lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            why = "another service is using it" if "locked" in str(error) else str(error)
-            raise InputError(f"cannot write the journal in {self.folder}: {why}") from None
-        existing = segment_paths(self.folder)
-        self._number = int(existing[-1].stem) if existing else 0
-
-    @property
-    def full(self) -> bool:
-        return self._room_bytes < 0 or self._room_records < 0
-
-    def append(self, kind: int, payload: bytes) -> None:
-        if self._file is not None and payload:
-            self.pending.append((kind, payload))
-
-    def _write(self, records: list[tuple[int, bytes]], lead: bytes = b"") -> None:
-        assert self._file is not None
-        parts = [lead]
-        for kind, payload in records:
-            parts += _RECORD.pack(len(payload), zlib.crc32(payload, kind), kind), payload
-        data = memoryview(b"".join(parts))
-        self._room_bytes -= len(data)
-        self._room_records -= len(records)
-        try:
-            while data:
-                data = data[self._file.write(data) :]
-        except OSError:
-            self.abandon()
-            raise
-
-    def flush(self) -> None:
-        """Hand what was appended to the operating system, where it survives the death of this process."""
-        if self.pending:
-            records, self.pending = self.pending, []
-            self._write(records)
-
-    def begin(self, checkpoint: bytes | None) -> None:
-        """Start a segment. Without a checkpoint, it carries on from the end of the last one."""
-        self.flush()
-        self.abandon()
-        path = self.folder / f"{self._number + 1:010}.sqtj"
-        self._file = io.FileIO(path, "x")
-        try:
-            self._write([(CHECKPOINT, checkpoint)] if checkpoint else [], _HEADERS[self.version - 1])
-        except OSError:
-            path.unlink()
-            raise
-        self._number += 1
-        # A large checkpoint is written less often.
-        self._room_bytes = max(SEGMENT_BYTES, 4 * len(checkpoint or b""))
-        self._room_records = SEGMENT_RECORDS * self._room_bytes // SEGMENT_BYTES
-
-    def abandon(self) -> None:
-        file, self._file, self.pending = self._file, None, []
-        if file is not None:
-            with contextlib.suppress(OSError):
-                file.close()
-
-    def close(self) -> None:
-        try:
-            if self._file is not None:
-                self.flush()
-                os.fsync(self._file.fileno())
-        finally:
-            self.abandon()
-            self._lock.close()
