@@ -50,13 +50,15 @@ def run(args: argparse.Namespace) -> int:
     heard = finished = 0
 
     def messages(subscriber: Subscriber) -> Iterator[Message | None]:
-        nonlocal heard, finished
+        nonlocal heard, finished, deadline
         for message in follow(subscriber):
             yield message
             if message:
                 topic, fields = message
                 heard += topic != "event"
                 finished += topic == "physical" and bool(fields.get("final")) and not fields.get("replay")
+            elif not heard and subscriber.starting:
+                deadline = time.monotonic() + (args.duration or math.inf)
             if finished == args.shots or time.monotonic() > deadline:
                 return
 

@@ -11,13 +11,18 @@ from typing import Any
 import numpy as np
 
 from streamqt.errors import InputError
-from streamqt.integrations.results import NextShot, columns
+from streamqt.integrations.results import NextShot, blank_columns, columns
 from streamqt.stream import Client
 
 __all__ = ["Tomography"]
 
 _DTYPES = {bool: "boolean", int: "integer", float: "number", str: "string", np.ndarray: "array"}
 _SETTINGS = ("mode", "method", "target_name")
+
+
+def _parts(rho: np.ndarray) -> dict[str, np.ndarray]:
+    """Event documents have no complex type."""
+    return {"rho_real": rho.real, "rho_imag": rho.imag}
 
 
 class _Status:
@@ -82,9 +87,10 @@ class Tomography:
         if self._fire is not None:
             self._fire()
         estimate = shot.wait(self._timeout_s)
-        # Event documents have no complex type.
-        row = columns(estimate) | {"rho_real": estimate["rho"].real, "rho_imag": estimate["rho"].imag}
-        self._readings = self._as_readings(row, estimate["time"])
+        # An event must have exactly the keys that were described, whatever this shot was fitted with.
+        found = columns(estimate)
+        row = {name: found.get(name, blank) for name, blank in blank_columns(shot.status).items()}
+        self._readings = self._as_readings(row | _parts(estimate["rho"]), estimate["time"])
 
     def _as_readings(self, row: dict[str, Any], timestamp: float) -> dict[str, Any]:
         return {f"{self.name}_{key}": {"value": value, "timestamp": timestamp} for key, value in row.items()}
@@ -105,7 +111,10 @@ class Tomography:
         return dict(self._readings)
 
     def describe(self) -> dict[str, Any]:
-        return self._as_keys(self.read())
+        """From the service's settings, so that it needs no shot."""
+        status = self._worker.submit(self._client.status).result()
+        rho = np.zeros((status["dim"] or 0,) * 2)
+        return self._as_keys(self._as_readings(blank_columns(status) | _parts(rho), 0.0))
 
     def read_configuration(self) -> dict[str, Any]:
         status = self._worker.submit(self._client.status).result()

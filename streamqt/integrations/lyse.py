@@ -19,12 +19,14 @@ from streamqt.stream import Client, Producer
 
 __all__ = ["analyse_shot"]
 
+Channel = str | tuple[str, str]
+
 
 def analyse_shot(
     run: Any,
-    trace: str,
+    trace: Channel | list[Channel],
     *,
-    start_s: float | str,
+    start_s: float | str | list[float | str],
     input: str = "tcp://127.0.0.1:5601",
     control: str = "tcp://127.0.0.1:5603",
     sigma: float | None = None,
@@ -36,22 +38,26 @@ def analyse_shot(
     `start_s` is the script's time at which the controls began, or the name of a global that holds it. The
     measured lengths of earlier waits are added. The figures become columns of lyse's dataframe;
     `rho` and `rho_stderr` are arrays.
+
+    For an `iq` plan, `trace` is a pair of names (I, Q). For a joined plan it is a list with an entry for each
+    part, and `start_s` may be too.
     """
-    if trace not in run.trace_names():
-        raise InputError(f"{run.h5_path} has no trace {trace!r}; it has {run.trace_names()}")
-    if isinstance(start_s, str):
-        known = run.get_globals()
-        if start_s not in known:
-            raise InputError(f"{run.h5_path} has no global {start_s!r}")
-        start_s = known[start_s]
-    times_s, volts = run.get_trace(trace)
+    channels = trace if isinstance(trace, list) else [trace]
+    starts = start_s if isinstance(start_s, list) else [start_s] * len(channels)
     with Client(control, key=key) as client:
         plan = client.status()["plan"]
         if plan is None:
             raise InputError("the service has no plan, so a trace would mean nothing to it")
-        grid = Grid(plan["samples"], plan["sample_rate_hz"])
-        began_s = trace_time(run.h5_path, real_number(start_s, "start_s"), grid.samples / grid.sample_rate_hz)
-        record = _on_grid(times_s, volts, began_s, grid)
+        grids = [Grid(part["samples"], part["sample_rate_hz"]) for part in plan.get("parts") or [plan]]
+        if not len(channels) == len(starts) == len(grids):
+            raise InputError(
+                f"the service's plan has {len(grids)} parts, each of which needs a trace and a start_s; "
+                f"got {len(channels)} and {len(starts)}"
+            )
+        if bool(plan.get("iq")) == all(isinstance(channel, str) for channel in channels):
+            raise InputError("trace must be a tuple of two names, (I, Q), for an iq plan, and only for one")
+        parts = [_part(run, *each) for each in zip(channels, starts, grids, strict=True)]
+        record = Record(np.concatenate(parts))
         with Producer(input, key=key) as producer:
             for start, values in record.runs():
                 producer.send(values, shot=0, start=start, sigma=sigma)
@@ -65,6 +71,24 @@ def analyse_shot(
         run.save_result_array("rho", estimate["rho"])
         run.save_result_array("rho_stderr", estimate["stderr"])
     return estimate
+
+
+def _part(run: Any, channel: Channel, start_s: float | str, grid: Grid) -> np.ndarray:
+    """The volts on one part's grid, NaN where there are none."""
+    if not isinstance(channel, str):
+        if len(channel) != 2:
+            raise InputError(f"trace must be a name or a pair (I, Q), got {channel!r}")
+        return _part(run, channel[0], start_s, grid) + 1j * _part(run, channel[1], start_s, grid)
+    if channel not in run.trace_names():
+        raise InputError(f"{run.h5_path} has no trace {channel!r}; it has {run.trace_names()}")
+    if isinstance(start_s, str):
+        known = run.get_globals()
+        if start_s not in known:
+            raise InputError(f"{run.h5_path} has no global {start_s!r}")
+        start_s = known[start_s]
+    began_s = trace_time(run.h5_path, real_number(start_s, "start_s"), grid.samples / grid.sample_rate_hz)
+    times_s, volts = run.get_trace(channel)
+    return _on_grid(times_s, volts, began_s, grid).on(grid.samples)
 
 
 def _on_grid(times_s: np.ndarray, volts: np.ndarray, start_s: float, grid: Grid) -> Record:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamqt.errors import InputError, require
-from streamqt.integrations.results import COUNTS, FIGURES, NextShot, columns
+from streamqt.integrations.results import COUNTS, FIGURES, NextShot, blank_columns, columns
 from streamqt.stream import Client
 
 require("qcodes", "qcodes")
@@ -22,10 +22,10 @@ __all__ = ["Tomography"]
 
 
 class _Result(MultiParameter):
-    def __init__(self, instrument: Tomography, observables: list[str]) -> None:
+    def __init__(self, instrument: Tomography, status: dict[str, Any]) -> None:
         self._measure = instrument.measure
-        self._columns = [*FIGURES, *COUNTS, "flagged"]
-        self._columns += [f"{figure}_{name}" for name in observables for figure in ("mean", "stderr")]
+        numbers = [name for name, value in blank_columns(status).items() if not isinstance(value, str)]
+        self._columns = list(dict.fromkeys([*FIGURES, *COUNTS, *numbers]))
         names = ["result_" + "".join(c if c.isalnum() else "_" for c in name) for name in self._columns]
         super().__init__(
             "result",
@@ -72,7 +72,7 @@ class Tomography(Instrument):
         self.fidelity = self.add_parameter(
             "fidelity", get_cmd=self._fidelity, label="Fidelity", snapshot_get=False
         )
-        self.result = _Result(self, status["watch"])
+        self.result = _Result(self, status)
         row, column = (
             self.add_parameter(
                 axis,

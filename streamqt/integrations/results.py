@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -10,6 +9,7 @@ from typing import Any
 
 from streamqt.errors import StreamqtWarning
 from streamqt.stream import Client, ServiceTimeout
+from streamqt.stream.wire.columns import fit_columns, real
 
 FIGURES = (
     "fidelity",
@@ -31,7 +31,7 @@ class NextShot:
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        status = client.status()
+        self.status = status = client.status()
         self._service = status["service"]
         self._under_way = status["open_shots"]
         self._number = status.get("next_number", status["shots"]) + self._under_way
@@ -63,9 +63,16 @@ def columns(estimate: Mapping[str, Any]) -> dict[str, Any]:
     if doubts:
         warnings.warn(f"shot {estimate['shot']} is flagged: {doubts}", StreamqtWarning, stacklevel=2)
     row: dict[str, Any] = {name: int(estimate[name]) for name in COUNTS}
-    row |= {name: math.nan if estimate.get(name) is None else float(estimate[name]) for name in FIGURES}
+    row |= {name: real(estimate.get(name)) for name in FIGURES}
     row |= {"flagged": bool(doubts), "warnings": doubts, "verdict": estimate.get("verdict") or ""}
     for name, expectation in (estimate.get("observables") or {}).items():
-        row[f"mean_{name}"] = float(expectation["value"])
-        row[f"stderr_{name}"] = float(expectation["stderr"])
-    return row
+        row[f"mean_{name}"] = real(expectation.get("value"))
+        row[f"stderr_{name}"] = real(expectation.get("stderr"))
+    return row | fit_columns(estimate)
+
+
+def blank_columns(status: Mapping[str, Any]) -> dict[str, Any]:
+    """The columns that a shot of this service will have, each with a value of its type."""
+    named = {"observables": status["watch"], "parameters": status.get("tracked", ())}
+    fields = {field: {name: {} for name in names} for field, names in named.items()}
+    return columns({**dict.fromkeys(COUNTS, 0), "warnings": [], **fields})

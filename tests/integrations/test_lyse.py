@@ -20,8 +20,15 @@ def test_a_routine_stores_the_estimate_in_the_shot_file(tmp_path):
     with h5py.File(shot, "w") as file:
         file.attrs["sequence_id"] = "20250101T000000_tip"
         file.create_group("globals").attrs["t_controls"] = 1.5
+        # The traces' clock ran on for 37 samples in two waits before the controls. The third is after.
+        waits, waited_s = (
+            [(b"mot", 0.2, 1, 30e-6, 0), (b"line", 1.0, 1, 7e-6, 0), (b"late", 2.0, 1, 0.5, 0)],
+            37e-6,
+        )
+        kinds = [("label", "S256"), ("time", "f8"), ("timeout", "f8"), ("duration", "f8"), ("timed_out", "?")]
+        file["data/waits"] = np.array(waits, kinds)
         for name, interval_s in [("polarimeter", 1e-6), ("slow", 2e-6)]:
-            columns = [1.5 + interval_s * steps, volts]
+            columns = [1.5 + waited_s + interval_s * steps, volts]
             file[f"data/traces/{name}"] = np.rec.fromarrays(columns, dtype=[("t", "f8"), ("values", "f4")])
     with running_lab() as lab:
         script = Path(__file__).with_name("lyse_routine.py")

@@ -238,3 +238,22 @@ def test_a_csv_export_is_exact_holds_no_formula_and_clobbers_nothing(recorded, t
     rows = list(csv.DictReader(out.read_text(encoding="utf-8").splitlines()))
     assert [row["source"] for row in rows] == ["'=1+1", "μ"]
     assert [float(row["rho_0_1_im"]) for row in rows] == [f["rho"][0, 1].imag for f in finals(recorded)]
+
+
+@pytest.mark.parametrize("action", ["export", "replay"])
+@pytest.mark.parametrize("suffix", ["npz", "h5", "csv"])
+def test_the_version_2_fixture_exports_its_fitted_settings(tmp_path, capsys, action, suffix):
+    """A qubit at Bloch vector (0.6, 0, 0.4), in complex samples at 51 and 48.5 Hz; the second has two NaN."""
+    folder, out = FIXTURE.with_name("journal_v2"), tmp_path / f"results.{suffix}"
+    assert (folder / "0000000001.sqtj").read_bytes()[:6] == b"SQTJ\2\0"
+    assert run(capsys, "journal", action, folder, "--out", out)[0] == 0
+    if suffix == "csv":
+        table = np.genfromtxt(out, delimiter=",", names=True)
+    else:
+        with (np.load if suffix == "npz" else pytest.importorskip("h5py").File)(out) as file:
+            table = {name: file[name][()] for name in file}
+    errors = table["parameter_offset_hz_stderr"]
+    assert (abs(table["parameter_offset_hz_value"] - [51, 48.5]) < 4 * errors).all() and errors.max() < 0.1
+    assert (table["fidelity_bound_low"] < 0.7).all() and (table["fidelity_bound_high"] > 0.7).all()
+    assert_allclose(table["fidelity_linear"], 0.7, atol=0.005)
+    assert (table["missing"].tolist(), table["widening"].tolist()) == ([0, 2], [1, 1])

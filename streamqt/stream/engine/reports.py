@@ -293,6 +293,7 @@ class Load:
     idle_s: float | None = None
     uptime_s: float = 0.0
     journal: str = "off"
+    tracked: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,39 +14,30 @@ import numpy as np
 
 from streamqt.archive import replacing, write_archive
 from streamqt.errors import InputError, require
+from streamqt.stream.wire.columns import fit_columns, real
 from streamqt.stream.wire.messages import Fields
 
 FORMAT_VERSION = 1
 _MATRICES = ("rho", "rho_linear", "stderr")
 _WHOLE = ("number", "shot", "epoch", "shots", "samples", "missing", "clipped", "rank")
 _REAL = ("time", "sigma", "expected_error", "fit_p", "fidelity_linear", "fidelity_stderr", "confidence")
-_MORE = ("purity_linear", "purity_stderr", "gain", "gain_stderr", "misfit_size", "widening")
 _PHYSICAL = ("fidelity", "chi2", "dof", "purity", "state_rank", "gap")
 _TEXT = ("source", "mode", "ended", "verdict", "method")
-
-
-def _real(value: float | None) -> float:
-    return math.nan if value is None else float(value)
 
 
 def _row(fields: Fields, physical: bool) -> dict[str, Any]:
     low, high = fields.get("fidelity_interval", (None, None))
     row = {name: fields[name] for name in _WHOLE}
     row |= {name: str(fields.get(name, "")) for name in _TEXT}
-    row |= {name: _real(fields.get(name)) for name in _REAL}
-    row |= {"fidelity_low": _real(low), "fidelity_high": _real(high)}
-    row |= {name: _real(fields.get(name) if physical else None) for name in _PHYSICAL}
+    row |= {name: real(fields.get(name)) for name in _REAL}
+    row |= {"fidelity_low": real(low), "fidelity_high": real(high)}
+    row |= {name: real(fields.get(name) if physical else None) for name in _PHYSICAL}
     row |= {"misfit": bool(fields["misfit"]), "converged": bool(fields.get("converged"))}
     row["warnings"] = " ".join(fields["warnings"] + ([] if physical else ["unsolved"]))
-    low, high = fields.get("fidelity_bounds") or (None, None)
-    row |= {"fidelity_bound_low": _real(low), "fidelity_bound_high": _real(high)}
-    row |= {name: _real(fields.get(name)) for name in _MORE}
-    row["pinned"] = " ".join(fields.get("pinned", ()))
-    for prefix, field in (("watch", "observables"), ("parameter", "parameters")):
-        for name, figures in fields.get(field, {}).items():
-            # HDF5 would take a slash for a group.
-            row |= {f"{prefix}_{name.replace('/', '_')}_{part}": _real(x) for part, x in figures.items()}
-    return row
+    for name, figures in fields.get("observables", {}).items():
+        row |= {f"watch_{name}_{part}": real(value) for part, value in figures.items()}
+    # HDF5 would take a slash for a group.
+    return {name.replace("/", "_"): value for name, value in (row | fit_columns(fields)).items()}
 
 
 def _cell(value: Any) -> Any:

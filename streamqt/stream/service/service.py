@@ -67,7 +67,7 @@ class Service:
         self.engine = engine = self._recorder.engine if self._recorder else Engine(plan, settings)
         engine.offloads = True
         self.patient, self._capacity = options.overload == "wait", float(options.solve_queue)
-        self.state = "ready"
+        self.state, self._tracked = "ready", tuple(tracker.drifts) if tracker else ()
         self._solves: Counter[str] = Counter()
         self._outcomes: deque[tuple[Job, PhysicalReport | Exception]] = deque()
         self._running_at = -math.inf
@@ -227,6 +227,7 @@ class Service:
             courses_skipped=self.drawings.skipped,
             solve_lag_s=waited_s,
             journal=self._recorder.state if self._recorder else "off",
+            tracked=self._tracked,
         )
         self._status = self.engine.status(self.meter.timed(load, time.monotonic()))
         return self._status
