@@ -132,7 +132,7 @@ class Joint:
         self._observed = Observed(trials, volts, sigma)
         self._objective = UnknownState(self._observed)
         # A stand-in's last steps are taken with its defect known.
-        self._tolerance = 0.003 if trials.exact else 0.1
+        self._tolerance = 0.003 if trials.exact else 0.25
 
     def _search(self, widths: Values) -> Search[StatePoint]:
         return Search(self._objective, self._start, widths, self._trials.model.limits)
@@ -268,7 +268,7 @@ class Joint:
                 point.settings, np.array([rho, np.eye(dim) / dim][: 1 + varies]), None, True
             )
             if varies:
-                rows[:, -1] = exact[1] * math.sqrt(dim)
+                rows = np.column_stack([rows[:, :-1], exact[1] * math.sqrt(dim)])
             self._objective.defect = layout.recorded(exact[0] - rows @ to_coordinates(rho))
             volts = np.where(layout.clipped(volts), volts, volts - self._objective.defect)
         after, ringing = onset(layout, trials.timing(point.settings, errors))

@@ -26,8 +26,9 @@ from streamqt.sampling import Record
 # The share of the way by which the start of the next fit moves towards each shot. Settings both jitter, for
 # which the mean is the best guess, and wander, for which the last shot is.
 _FOLLOWING = 0.4
-# In drifts: a change this large is a jump, which is followed at once.
+# In drifts: a change that is a jump, which is followed at once, and the distance at which fits start anew.
 _JUMP = 4.0
+_MOVING = 2.5
 _SCALE = "pinned: the signal's scale looks like the state's purity"
 
 
@@ -192,10 +193,11 @@ class Tracker:
         self._trials = trials = trials_of(model, "a Tracker")
         self._doubts = _doubts(trials, free)
         self._held = _held(model, self._doubts)
-        self._centre = self._latest = trials.own
+        self._centre = self._latest = self._home = trials.own
         self._plan = trials.plan({}, trials.rows({}))
         # A faulty model fails here and not on every shot, and a stand-in makes its tables.
         trials.rehearse({**self.drifts, **self._held})
+        trials.dwell(self._home, list(self._doubts))
 
     @property
     def plan(self) -> Plan:
@@ -241,7 +243,7 @@ class Tracker:
             try:
                 with np.errstate(all="ignore"):
                     joint = Joint(trials, volts, sigma, self._centre, self._doubts, self._held)
-                    fit = joint.fit(self._centre, others, self._usual_misfit)
+                    fit = joint.fit(self._first(), others, self._usual_misfit)
                     failure = _failure(fit)
             except (InputError, SolverError, np.linalg.LinAlgError) as error:
                 failure = str(error)
@@ -250,6 +252,14 @@ class Tracker:
                 return fit, None
         known = {name: Fitted(self._latest[name], doubt) for name, doubt in self._doubts.items()}
         return unfitted(self._plan, volts, sigma, known), failure
+
+    def _first(self) -> Values:
+        """Where a fit starts. Moving that costs as much as a fit, so it waits until the settings have left."""
+        away = [(self._centre[name] - self._home[name]) / drift for name, drift in self.drifts.items()]
+        if self._trials.exact or math.hypot(*away) > _MOVING:
+            self._home = self._centre
+            self._trials.dwell(self._home, list(self._doubts))
+        return self._home
 
     def _follow(self, fit: JointFit) -> None:
         centre, limits, drifts = dict(self._centre), self.model.limits, self.drifts

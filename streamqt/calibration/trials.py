@@ -27,6 +27,8 @@ ORIGIN = "time_origin_s"
 _NUDGE = 1e-4
 # A setting's natural unit is the change that alters this share of the signal.
 _UNIT = 0.3
+# Derivatives of the operators are kept only up to this many numbers.
+_MOST_KEPT = 50_000_000
 
 
 def refused(error: ModelError) -> bool:
@@ -94,6 +96,9 @@ class Trials(ABC):
         """Nearly the noiseless record of ρ, in volts."""
         layout = self.layout(values)
         return layout.recorded(self.signals(values, rho[None], None, False)[0]) + layout.offsets
+
+    def dwell(self, values: Values, names: Sequence[str]) -> None:  # noqa: B027
+        """Expect many fits of these settings to start from here."""
 
     def some_state(self) -> np.ndarray:
         """(1, d, d): a state with no symmetry, which every setting that matters will act on."""
@@ -232,6 +237,22 @@ class _Quick(Trials):
         sampled = cast(Sampled, model)
         self._grid, self._detector, self._labels = sampled.grid, sampled.detector, sampled.labels
         self._stand_in, self.dim = stand_in, len(self._labels)
+        self._home: tuple[Values, list[str], np.ndarray, np.ndarray] | None = None
+
+    def dwell(self, values: Values, names: Sequence[str]) -> None:
+        """Keep the operators and their derivatives, so that a fit's first step needs no dynamics."""
+        rows, self._home = self._stand_in.operators(values), None
+        if rows.size * len(names) > _MOST_KEPT:
+            return
+        derivatives = np.empty((len(names), *rows.shape), np.float32)
+        for derivative, name in zip(derivatives, names, strict=True):
+            step = _NUDGE * self.model.widths[name]
+            moved = self._stand_in.operators({**values, name: values[name] + step})
+            derivative[:] = (moved - rows) / step
+            # A sample that crosses model time 0 jumps, which is no slope.
+            derivative[~rows.any(axis=1)] = 0
+        rows.flags.writeable = False
+        self._home = dict(values), list(names), rows, derivatives
 
     def layout(self, values: Values) -> Plan:
         grid = self._grid._replace(time_origin_s=values.get(ORIGIN, self._grid.time_origin_s))
@@ -243,6 +264,8 @@ class _Quick(Trials):
         )
 
     def rows(self, values: Values, stop: int | None = None) -> np.ndarray:
+        if self._home and self._home[0] == values:
+            return self._home[2]
         return self._stand_in.operators(values, stop)
 
     def plan(self, values: Values, rows: np.ndarray) -> Plan:
@@ -261,6 +284,9 @@ class _Quick(Trials):
     def slopes(
         self, values: Values, rho: np.ndarray, names: Sequence[str], stop: int | None, volts: np.ndarray
     ) -> np.ndarray:
+        if self._home and self._home[:2] == (values, list(names)):
+            slopes = self._home[3] @ to_coordinates(rho).astype(np.float32)
+            return self.layout(values).recorded(slopes.T.astype(float))
         return self.layout(values).recorded(self._stand_in.slopes(values, rho, names, stop))
 
     def timing(self, values: Values, errors: Values) -> float:
