@@ -273,6 +273,10 @@ class Experiment(Model, ABC):
         return tuple(self._usual_drifts() | {key: size for key, size in self.drift.items() if size})
 
     @property
+    def ripple_s(self) -> float:
+        return 0.0
+
+    @property
     def presumed(self) -> dict[str, float]:
         return {"time_origin_s": 1.5e-6}
 

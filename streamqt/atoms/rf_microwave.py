@@ -215,6 +215,11 @@ class RfMicrowave(Experiment):
         return tuple(dict.fromkeys([*super().fitted_by_default, *imperfect]))
 
     @property
+    def ripple_s(self) -> float:
+        """The counter-rotating terms turn at twice the RF frequency."""
+        return 0.5 / (self.bias_hz + self.rf_detuning_hz) if self.averaging == "floquet" else 0.0
+
+    @property
     def spare(self) -> dict[str, str]:
         return {"rf_detuning_hz": "bias_offset_hz"}
 

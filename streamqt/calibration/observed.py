@@ -118,6 +118,7 @@ class Observed:
     def __init__(self, trials: Trials, volts: np.ndarray, sigma: float | None) -> None:
         self.trials, self.volts, self.sigma = trials, volts, sigma
         self._whitener: tuple[Plan, Whitener] | None = None
+        self.used, self._ringing = np.zeros(len(volts), bool), list[np.ndarray]()
         known = volts[np.isfinite(volts)]
         self.spread = float(np.std(known)) if len(known) else 0.0
         # Most of a record's spectrum is noise.
@@ -136,12 +137,15 @@ class Observed:
         if share < 1:
             for place in layout.slices:
                 used[place] &= used[place].cumsum() <= max(share * used[place].sum(), MIN_SAMPLES)
-        if not (
-            hasattr(self, "used") and np.array_equal(used, self.used) and not any(r.size for r in ringing)
-        ):
+        before, self.used, self._ringing = self.pattern, used, ringing
+        if self.pattern != before:
             self._whitener = None
-        self.used, self._ringing = used, ringing
         self.stop = int(np.flatnonzero(used).max(initial=0)) + 1
+
+    @property
+    def pattern(self) -> bytes:
+        """Records with the same pattern are whitened alike."""
+        return b"".join(each.tobytes() for each in (self.used, *self._ringing))
 
     def whitener(self, layout: Plan) -> Whitener:
         """For unit σ. It is made anew only if the detectors or the nuisances depend on the settings."""

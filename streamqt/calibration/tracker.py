@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.calibration.joint import Joint, JointFit, unfitted
+from streamqt.calibration.joint import Joint
 from streamqt.calibration.observed import as_run, on_grid, shortage
 from streamqt.calibration.results import HOPELESS, Parameter, Refit, with_spares
+from streamqt.calibration.shot_fit import JointFit, unfitted
 from streamqt.calibration.trials import Trials, Values, chosen, trials_of
 from streamqt.checks import real_number, samples
 from streamqt.errors import InputError, SolverError
@@ -79,8 +80,8 @@ def _fitted(fit: JointFit) -> dict[str, Fitted]:
     return {n: e if n in fit.pinned else Fitted(e.value, e.stderr * widening) for n, e in found.items()}
 
 
-def _result(model: Model, fit: JointFit, start: Values, failure: str | None, method: str) -> Refit:
-    fitted, known, limits = _fitted(fit), model.uncertainty, model.limits
+def _result(trials: Trials, fit: JointFit, start: Values, failure: str | None, method: str) -> Refit:
+    model, fitted, known = trials.model, _fitted(fit), trials.model.uncertainty
     parameters = {name: Parameter(*entry, start.get(name, 1.0)) for name, entry in fitted.items()}
     reasons = {}
     for name, reason in fit.pinned.items():
@@ -108,10 +109,7 @@ def _result(model: Model, fit: JointFit, start: Values, failure: str | None, met
     moved = {name: entry for name, entry in fitted.items() if name in fit.fitted and name not in fit.pinned}
     return Refit(
         model.changed(
-            **{
-                n: float(np.clip(e.value, *limits.get(n, (-math.inf, math.inf))))
-                for n, e in fit.fitted.items()
-            },
+            **trials.within_limits({name: entry.value for name, entry in fit.fitted.items()}),
             uncertainty={**known, **{n: e.stderr for n, e in moved.items() if math.isfinite(e.stderr)}},
         ),
         estimate.widened(assessment.widening),
@@ -167,7 +165,7 @@ def refit(
                 held = {name: e for name, e in _held(experiment, others).items() if name != usual}
                 other = Joint(trials, volts, sigma, trials.own, others, held).fit(trials.own)
                 fit = other if other.linear.residual < 0.9 * fit.linear.residual else fit
-    result = _result(experiment, fit, trials.own, _failure(fit), method)
+    result = _result(trials, fit, trials.own, _failure(fit), method)
     report(1.0)
     return result
 
@@ -226,13 +224,15 @@ class Tracker:
         check_method(method)
         before = self._centre
         fit, failure = self._next(*_placed(self._trials, record, start, self.sigma))
-        return _result(self.model, fit, before, failure, method)
+        return _result(self._trials, fit, before, failure, method)
 
     def track(self, values: np.ndarray, sigma: float | None = None) -> TrackedShot:
         """`fit` for the service, which makes its own estimates from the evidence."""
         volts = Record(samples(values, "values", self._plan.iq)).on(len(self._plan))
         fit, failure = self._next(volts, _checked_sigma(sigma) or self.sigma)
-        return TrackedShot(fit.evidence, _fitted(fit), tuple(fit.pinned), failure, fit.curve)
+        return TrackedShot(
+            fit.evidence, _fitted(fit), tuple(fit.pinned), failure, fit.curve, fit.linear.examination
+        )
 
     def _next(self, volts: np.ndarray, sigma: float | None) -> tuple[JointFit, str | None]:
         trials = self._trials
@@ -254,18 +254,16 @@ class Tracker:
         return unfitted(self._plan, volts, sigma, known), failure
 
     def _first(self) -> Values:
-        """Where a fit starts. Moving that costs as much as a fit, so it waits until the settings have left."""
+        """Where a fit starts. Moving that costs as much as a fit, so it waits for the settings to leave."""
         away = [(self._centre[name] - self._home[name]) / drift for name, drift in self.drifts.items()]
         if self._trials.exact or math.hypot(*away) > _MOVING:
             self._home = self._centre
-            self._trials.dwell(self._home, list(self._doubts))
+        self._trials.dwell(self._home, list(self._doubts))
         return self._home
 
     def _follow(self, fit: JointFit) -> None:
-        centre, limits, drifts = dict(self._centre), self.model.limits, self.drifts
-        values = {
-            n: float(np.clip(e.value, *limits.get(n, (-math.inf, math.inf)))) for n, e in fit.fitted.items()
-        }
+        centre, drifts = dict(self._centre), self.drifts
+        values = self._trials.within_limits({name: entry.value for name, entry in fit.fitted.items()})
         for name, value in values.items():
             change, error = value - centre[name], fit.fitted[name].stderr * fit.assessment.widening
             jumped = abs(change) > _JUMP * math.hypot(drifts[name], error)
@@ -278,11 +276,10 @@ class Tracker:
         trials, latest, changes = self._trials, self._latest, []
         here = trials.readout(latest, rho)
         for name, drift in self.drifts.items():
-            low, high = self.model.limits.get(name, (-math.inf, math.inf))
-            for value in np.clip(latest[name] + np.array([3, -3]) * drift, low, high).tolist():
+            for value in (latest[name] + 3 * drift, latest[name] - 3 * drift):
                 changes.append(np.zeros_like(here))
                 with suppress(ModelError):
-                    changes[-1] = trials.readout(latest | {name: value}, rho) - here
+                    changes[-1] = trials.readout(latest | trials.within_limits({name: value}), rho) - here
         return np.column_stack(changes)
 
     def __repr__(self) -> str:

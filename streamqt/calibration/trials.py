@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -27,8 +27,6 @@ ORIGIN = "time_origin_s"
 _NUDGE = 1e-4
 # A setting's natural unit is the change that alters this share of the signal.
 _UNIT = 0.3
-# Derivatives of the operators are kept only up to this many numbers.
-_MOST_KEPT = 50_000_000
 
 
 def refused(error: ModelError) -> bool:
@@ -58,10 +56,12 @@ class Trials(ABC):
     """`values` overrides settings by name. With `stop`, only that many leading samples need be right.
 
     exact: whether `rows` and `slopes` are the model's own, and not just close to them.
+    rippled: whether the signal has a fast periodic part, so that the time origin must be scanned.
     """
 
     exact: bool
     dim: int
+    rippled = False
 
     def __init__(self, model: Model) -> None:
         self.model, self.own = model, dict(model.settings)
@@ -99,6 +99,18 @@ class Trials(ABC):
 
     def dwell(self, values: Values, names: Sequence[str]) -> None:  # noqa: B027
         """Expect many fits of these settings to start from here."""
+
+    def kept_with(self, rows: np.ndarray) -> dict[bytes, Any] | None:
+        """A place for what is made of these rows, if they are those of `dwell`."""
+        return None
+
+    def delayed(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(delays of up to a ripple's period, the (N, m) volts that they add to ρ's record at `dwell`)."""
+        return np.empty(0), np.empty((len(self.layout({})), 0))
+
+    def within_limits(self, values: Values) -> dict[str, float]:
+        limits = self.model.limits
+        return {n: float(np.clip(value, *limits[n]) if n in limits else value) for n, value in values.items()}
 
     def some_state(self) -> np.ndarray:
         """(1, d, d): a state with no symmetry, which every setting that matters will act on."""
@@ -227,6 +239,17 @@ class _Rebuilt(Trials):
         return sum(self._nudge(name)[1] * error for name, error in errors.items())
 
 
+class _Home(NamedTuple):
+    """The operators at some values, and how they change with a step in each name and then at each delay."""
+
+    values: Values
+    names: list[str]
+    rows: np.ndarray
+    changes: np.ndarray
+    steps: np.ndarray
+    made: dict[bytes, Any]
+
+
 class _Quick(Trials):
     """Asks the model's stand-in."""
 
@@ -237,35 +260,51 @@ class _Quick(Trials):
         sampled = cast(Sampled, model)
         self._grid, self._detector, self._labels = sampled.grid, sampled.detector, sampled.labels
         self._stand_in, self.dim = stand_in, len(self._labels)
-        self._home: tuple[Values, list[str], np.ndarray, np.ndarray] | None = None
+        self.rippled = bool(sampled.ripple_s)
+        self._delays_s = sampled.ripple_s * np.linspace(-1, 1, 11 * self.rippled)
+        self._home: _Home | None = None
+        self._layout: Plan | None = None
 
     def dwell(self, values: Values, names: Sequence[str]) -> None:
-        """Keep the operators and their derivatives, so that a fit's first step needs no dynamics."""
-        rows, self._home = self._stand_in.operators(values), None
-        if rows.size * len(names) > _MOST_KEPT:
+        """Keep the operators and their changes, so that a fit's first step needs no dynamics."""
+        if self._home and self._home[:2] == (values, list(names)):
             return
-        derivatives = np.empty((len(names), *rows.shape), np.float32)
-        for derivative, name in zip(derivatives, names, strict=True):
-            step = _NUDGE * self.model.widths[name]
-            moved = self._stand_in.operators({**values, name: values[name] + step})
-            derivative[:] = (moved - rows) / step
-            # A sample that crosses model time 0 jumps, which is no slope.
-            derivative[~rows.any(axis=1)] = 0
+        self._home, rows = None, self._stand_in.operators(values)
+        moves = [(name, _NUDGE * self.model.widths[name]) for name in names]
+        moves += [(ORIGIN, delay) for delay in self._delays_s if ORIGIN in names]
+        changes = np.zeros((len(moves), *rows.shape), np.float32)
+        for change, (name, step) in zip(changes, moves, strict=True):
+            if step:
+                moved = self._stand_in.operators({**values, name: values[name] + step})
+                # A sample that crosses model time 0 jumps, which is no slope.
+                begun = max(each.any(axis=1).argmax() for each in (rows, moved))
+                change[begun:] = (moved - rows)[begun:]
         rows.flags.writeable = False
-        self._home = dict(values), list(names), rows, derivatives
+        self._home = _Home(
+            dict(values), list(names), rows, changes, np.array([step for _, step in moves]), {}
+        )
+
+    def kept_with(self, rows: np.ndarray) -> dict[bytes, Any] | None:
+        return self._home.made if self._home and rows is self._home.rows else None
+
+    def _changes(self, rho: np.ndarray, which: slice) -> np.ndarray:
+        assert self._home
+        changes = self._home.changes[which] @ to_coordinates(rho).astype(np.float32)
+        return self.layout(self._home.values).recorded(changes.T.astype(float))
+
+    def delayed(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._delays_s, self._changes(rho, slice(-len(self._delays_s), None))
 
     def layout(self, values: Values) -> Plan:
         grid = self._grid._replace(time_origin_s=values.get(ORIGIN, self._grid.time_origin_s))
-        return Plan.from_coordinates(
-            np.zeros((grid.samples, 4)),
-            grid.sample_rate_hz,
-            time_origin_s=grid.time_origin_s,
-            detector=self._detector,
-        )
+        if self._layout is None or self._layout.time_origin_s != grid.time_origin_s:
+            details: dict[str, Any] = {"time_origin_s": grid.time_origin_s, "detector": self._detector}
+            self._layout = Plan.from_coordinates(np.zeros((grid.samples, 4)), grid.sample_rate_hz, **details)
+        return self._layout
 
     def rows(self, values: Values, stop: int | None = None) -> np.ndarray:
-        if self._home and self._home[0] == values:
-            return self._home[2]
+        if self._home and self._home.values == values:
+            return self._home.rows
         return self._stand_in.operators(values, stop)
 
     def plan(self, values: Values, rows: np.ndarray) -> Plan:
@@ -285,8 +324,7 @@ class _Quick(Trials):
         self, values: Values, rho: np.ndarray, names: Sequence[str], stop: int | None, volts: np.ndarray
     ) -> np.ndarray:
         if self._home and self._home[:2] == (values, list(names)):
-            slopes = self._home[3] @ to_coordinates(rho).astype(np.float32)
-            return self.layout(values).recorded(slopes.T.astype(float))
+            return self._changes(rho, slice(len(names))) / self._home.steps[: len(names)]
         return self.layout(values).recorded(self._stand_in.slopes(values, rho, names, stop))
 
     def timing(self, values: Values, errors: Values) -> float:

@@ -45,11 +45,12 @@ class StatePoint(NamedTuple):
     residual: np.ndarray
 
 
-def nearest_state(matrix: np.ndarray) -> np.ndarray:
-    """The closest positive matrix of the same trace."""
+def leading_state(matrix: np.ndarray) -> np.ndarray:
+    """The closest positive matrix of the same trace, less its faintest eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
     shifts = (np.cumsum(values[::-1]) - values.sum()) / np.arange(1, len(values) + 1)
-    return (vectors * (values - shifts.max()).clip(0)) @ vectors.conj().T
+    values = (values - shifts.max()).clip(0)
+    return (vectors * values * (values > 0.03 * values[-1])) @ vectors.conj().T
 
 
 class UnknownState:
@@ -69,13 +70,24 @@ class UnknownState:
         roughness = _ROUGHNESS if share == 1 else _STEERING_ROUGHNESS
         self._noise = max(self.observed.noise, roughness * self.observed.spread)
 
+    def _normal(self, layout: Plan, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows as they are fitted, and their Gram matrix. Where the trials dwell, shots share them."""
+        kept, key = self._trials.kept_with(rows), self.observed.pattern
+        if kept is not None and key in kept:
+            return kept[key]
+        design = self.observed.whitener(layout).apply(layout.recorded(rows))
+        found = design, design.T @ design
+        if kept is not None:
+            kept.clear()
+            kept[key] = found
+        return found
+
     def evaluate(self, settings: Values) -> StatePoint:
         observed, dim = self.observed, self._trials.dim
         layout, rows = self._trials.layout(settings), self._trials.rows(settings, observed.stop)
         whitener = observed.whitener(layout)
-        design = whitener.apply(layout.recorded(rows))
+        design, gram = self._normal(layout, rows)
         data = whitener.apply(observed.centred(layout) - self.defect * observed.used)
-        gram = design.T @ design
         # The record is linear in gain × ρ, so a gain that varies is just a trace that is not quite fixed.
         spread = float(layout.gain_spreads.max())
         ridge = np.append(np.full(dim**2 - 1, dim * (dim + 1.0)), [dim / spread**2] if spread else [])
@@ -95,7 +107,7 @@ class UnknownState:
     def steering_state(self, point: StatePoint) -> np.ndarray:
         """A stand-in's slopes are quicker for a state of low rank, which is nearer to the truth as well."""
         rho = from_coordinates(point.state)
-        return rho if self._trials.exact else nearest_state(rho)
+        return rho if self._trials.exact else leading_state(rho)
 
     def slopes(self, point: StatePoint, rho: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """(N, k) in volts."""
@@ -104,7 +116,10 @@ class UnknownState:
         return self._trials.slopes(point.settings, rho, names, observed.stop, volts)
 
     def linearise(self, point: StatePoint, names: Sequence[str]) -> Quadratic:
-        slopes = self.slopes(point, self.steering_state(point), names)
+        return self.quadratic(point, self.slopes(point, self.steering_state(point), names))
+
+    def quadratic(self, point: StatePoint, slopes: np.ndarray) -> Quadratic:
+        """The cost of adding these (N, k) volts to the signal, with the state fitted anew."""
         slopes = self.observed.whitener(point.layout).apply(slopes)
         shared = (slopes.T @ point.design).T[: len(point.factor)]
         mimicked = solve_triangular(point.factor, shared, trans="T", check_finite=False)

@@ -59,20 +59,23 @@ class FittedRecord:
         spreads = [spread for spread in plan.distinct_spreads if spread]
         shapes = np.column_stack([shapes, *(self._signal * (plan.gain_spreads == each) for each in spreads)])
         widths = np.concatenate([widths, spreads]) / self._noise
-        whitener = Whitener(plan, self._weights)
-        rows = whitener.apply(reductions_of(plan).recorded)
-        fitted = rows @ Gram(rows.T @ rows, self._rcond).factors.root.T
-        own = whitener.apply(shapes)
-        distinct = own - fitted @ (fitted.T @ own)
+        whitener, own, distinct = self._distinct(shapes)
         distinct *= np.linalg.norm(distinct, axis=0) > 1e-7 * np.linalg.norm(whitener.mapped(shapes), axis=0)
         basis, mixing = span(np.vstack([distinct, np.diag(1 / widths)]))
-        data, prior = basis[: len(rows)], basis[len(rows) :]
+        data, prior = basis[: len(own)], basis[len(own) :]
         left = whitener.apply(self._volts - (plan.offsets + self._signal)[: len(self._volts)])
         covariance = noise**2 * mixing @ (whitener.covariance(data) + prior.T @ prior) @ mixing.T
         # An amplitude that is free, and that the others can stand in for, is not known at all.
         lost = np.abs(np.diag(mixing @ basis.T @ np.vstack([distinct, np.diag(1 / widths)])) - 1) > 1e-6
         covariance[lost, lost] = math.inf
         return (mixing @ (left @ data))[:count], covariance[:count, :count]
+
+    def _distinct(self, shapes: np.ndarray) -> tuple[Whitener, np.ndarray, np.ndarray]:
+        """(the whitener, the shapes as it gives them, the same less what the state can imitate)."""
+        whitener = Whitener(self.plan, self._weights)
+        rows, own = whitener.apply(reductions_of(self.plan).recorded), whitener.apply(shapes)
+        root = Gram(rows.T @ rows, self._rcond).factors.root
+        return whitener, own, own - rows @ (root.T @ (root @ (own.T @ rows).T))
 
     @property
     def amplitudes(self) -> np.ndarray:

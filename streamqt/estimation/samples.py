@@ -23,6 +23,9 @@ _MOST_SHAPE_ENTRIES = 50_000_000
 _UNEQUAL_P, _PART_DOF = 1e-3, 20
 
 
+Reduced = tuple[Evidence, Reduction, np.ndarray]
+
+
 class Unknowns(NamedTuple):
     """(N, k) signals in volts, each of an unknown real amplitude that has this prior rms about 0."""
 
@@ -44,7 +47,7 @@ class Samples(NamedTuple):
     unknowns: Unknowns | None
     noise: float
 
-    def reduced(self, view: View = "fitted", gain: float = 1.0) -> tuple[Evidence, Reduction, np.ndarray]:
+    def reduced(self, view: View = "fitted", gain: float = 1.0) -> Reduced:
         """(the evidence at a known gain, its reduction, the centred values)."""
         plan, used, unit = self.plan, np.flatnonzero(self.weights), float(self.weights.max())
         weights, shared = self.weights[: used[-1] + 1] / unit, reductions_of(plan)
@@ -74,10 +77,10 @@ class Samples(NamedTuple):
             if weights.any():
                 yield self._replace(weights=weights), spread**-2 if spread else math.inf
 
-    def whitened(self, gain: float | None) -> Whitened:
+    def whitened(self, gain: float | None, known: Reduced | None = None) -> Whitened:
         """The record for the tests of its residuals. With a `gain`, they are of its own fit at that gain."""
         filtered = self._white_view == "passband"
-        evidence, reduction, centred = self.reduced(self._white_view, gain or 1.0)
+        evidence, reduction, centred = known or self.reduced(self._white_view, gain or 1.0)
         whitener = reduction.whitener
         return Whitened(
             reduction.rows,
@@ -94,9 +97,13 @@ class Samples(NamedTuple):
         total = Evidence(gram, 1.0, np.zeros(plan.dim**2), 0.0, 0, 0, self.noise_given, plan.labels)
         testable = len(self.volts) * (1 + plan.iq) * plan.shape_count <= _MOST_SHAPE_ENTRIES
         for group, precision in self._groups():
-            own = with_gain(group.reduced()[0], precision)
+            reduced = group.reduced()
+            own = with_gain(reduced[0], precision)
             gain = own.varying.value if own.varying else 1.0 if total.samples else None
-            total = (total + own)._replace(record=partial(group.whitened, gain) if testable else None)
+            # A reduction with unknown shapes is in no cache, and the tests would have to make it again.
+            reusable = self.unknowns is not None and gain is None and self._white_view == "fitted"
+            record = partial(group.whitened, gain, reduced if reusable else None)
+            total = (total + own)._replace(record=record if testable else None)
         return total
 
     def _part_residuals(self) -> np.ndarray:

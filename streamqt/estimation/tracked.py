@@ -14,6 +14,7 @@ import numpy as np
 
 from streamqt.errors import InputError
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.misfit import Examination
 from streamqt.plan import Plan
 
 _EVIDENCE = "evidence_"
@@ -34,6 +35,7 @@ class TrackedShot:
     pinned: the settings that this record cannot give, which kept their values.
     failure: why the shot could not be fitted, or None. Its evidence is then at the settings from before it.
     curve: (N,) the fitted record in volts.
+    examination: the tests of the evidence, if the fit has run them already. It is not stored.
     """
 
     evidence: Evidence
@@ -41,6 +43,7 @@ class TrackedShot:
     pinned: tuple[str, ...]
     failure: str | None
     curve: np.ndarray
+    examination: Examination | None = None
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Numeric arrays that `from_arrays` restores exactly. The text is a JSON object, as bytes."""

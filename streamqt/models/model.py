@@ -62,6 +62,9 @@ class Sampled(Protocol):
     def detector(self) -> Detector: ...
     @property
     def labels(self) -> Sequence[str]: ...
+    @property
+    def ripple_s(self) -> float:
+        """The period of any small, fast part of the signal, or else 0."""
 
 
 class Model:

@@ -117,7 +117,7 @@ class Errands:
                 evidence = shot.estimator.shot_evidence()
             why = f"{type(error).__name__}: {error}"[:300]
             found = TrackedShot(evidence, {}, (), why, np.full_like(shot.volts, math.nan))
-        fit = Fit(found, found.evidence.linear().examination)
+        fit = Fit(found, found.examination or found.evidence.linear().examination)
         saved = service.fit_record(shot.key, fit)
         with service.turn():
             epoch = self._engine.epoch
