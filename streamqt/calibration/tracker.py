@@ -26,10 +26,10 @@ from streamqt.sampling import Record
 
 # The share of the way by which the start of the next fit moves towards each shot. Settings both jitter, for
 # which the mean is the best guess, and wander, for which the last shot is.
-_FOLLOWING = 0.4
+_FOLLOWING = 0.3
 # In drifts: a change that is a jump, which is followed at once, and the distance at which fits start anew.
 _JUMP = 4.0
-_MOVING = 2.5
+_MOVING = 1.2
 _SCALE = "pinned: the signal's scale looks like the state's purity"
 
 
@@ -243,7 +243,8 @@ class Tracker:
             try:
                 with np.errstate(all="ignore"):
                     joint = Joint(trials, volts, sigma, self._centre, self._doubts, self._held)
-                    fit = joint.fit(self._first(), others, self._usual_misfit)
+                    self.prepare()
+                    fit = joint.fit(self._home, others, self._usual_misfit)
                     failure = _failure(fit)
             except (InputError, SolverError, np.linalg.LinAlgError) as error:
                 failure = str(error)
@@ -253,13 +254,13 @@ class Tracker:
         known = {name: Fitted(self._latest[name], doubt) for name, doubt in self._doubts.items()}
         return unfitted(self._plan, volts, sigma, known), failure
 
-    def _first(self) -> Values:
-        """Where a fit starts. Moving that costs as much as a fit, so it waits for the settings to leave."""
+    def prepare(self) -> None:
+        """Get ready for the next shot, which otherwise does so itself. No result depends on when."""
+        # Moving the place where fits start costs as much as three of them, so it waits for a reason.
         away = [(self._centre[name] - self._home[name]) / drift for name, drift in self.drifts.items()]
         if self._trials.exact or math.hypot(*away) > _MOVING:
             self._home = self._centre
         self._trials.dwell(self._home, list(self._doubts))
-        return self._home
 
     def _follow(self, fit: JointFit) -> None:
         centre, drifts = dict(self._centre), self.drifts

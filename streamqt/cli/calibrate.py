@@ -1,4 +1,4 @@
-"""`streamqt calibrate`: fit an experiment file to records of known states."""
+"""`streamqt calibrate`: fit an experiment file or a user's Model to records of known states."""
 
 from __future__ import annotations
 
@@ -12,18 +12,25 @@ from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import positive
 from streamqt.cli.record_options import add_record_options, logging_warnings, record_options
 from streamqt.errors import InputError, MissingExtraError
-from streamqt.records.options import RecordOptions
 from streamqt.records.paths import check_output
 
 if TYPE_CHECKING:
-    from streamqt.atoms import LightShift, RfMicrowave
     from streamqt.calibration import Calibration, Run
+    from streamqt.models.model import Model
+    from streamqt.records.aligner import Aligner
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("experiment", type=Path, metavar="EXPERIMENT.toml", help="the settings as far as they are known")
-    add("--out", type=Path, required=True, metavar="CALIBRATED.toml", help="where to save the calibration")
+    add("experiment", metavar="MODEL", help="an experiment file or FILE.py:NAME, as far as it is known")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="CALIBRATED",
+        help="where to save it: .toml, or for a Model of your own .py, .npz (the plan) or .json",
+    )
+    add("--free", metavar="NAME,...", help="the settings to fit to known states, in place of the usual ones")
     add("--sigma", type=positive, metavar="VOLTS", help="rms noise of a sample (default: the noise floor)")
     add(
         "--max-misfit",
@@ -43,79 +50,93 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("light-shift protocol: spin along +y, field along x").add_argument
     add("--faraday", type=Path, metavar="RECORD", help="the Larmor run in Faraday analysis")
     add("--birefringence", type=Path, metavar="RECORD", help="the Larmor run analysed as for tomography")
-    parser.add_argument_group("rf-microwave protocol").add_argument(
+    parser.add_argument_group("rf-microwave protocol, and Models of your own").add_argument(
         "--known",
         nargs=2,
         action="append",
         default=[],
         metavar=("STATE", "RECORD"),
-        help="a named state or a .npy file, and its record under the experiment's waveforms; repeat for more",
+        help="a named state or a file, and its record under the experiment's waveforms; repeat for more",
     )
     add_record_options(parser)
 
 
-def _runs(path: Path, experiment: LightShift | RfMicrowave, options: RecordOptions) -> list[Run]:
-    """Each chosen trace of a file, timed as `reconstruct` times it."""
+def _runs(path: Path, aligner: Aligner) -> list[Run]:
+    """Each chosen shot of a file, timed as `reconstruct` times it."""
     from streamqt.calibration import Run
     from streamqt.labels import printable
-    from streamqt.records.aligner import Aligner
 
-    aligner, runs = Aligner.of(experiment, options), []
+    runs, grid = [], aligner.grid
     with logging_warnings(path):
-        traces = [shot[0] for shot in aligner.read(path)]
-    for trace in traces:
-        name = f"{path.name} {trace.channel} segment {trace.segment}" if len(traces) > 1 else path.name
+        shots = aligner.read(path)
+    for shot in shots:
+        trace = shot[0]
+        name = f"{path.name} {trace.channel} segment {trace.segment}" if len(shots) > 1 else path.name
         try:
-            placed, moved = aligner.align([trace])
+            placed, moved = aligner.align(shot)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         for note in placed.notes:
             log(printable(f"streamqt: note: {name}: {note}", 1000))
-        own = moved or experiment
-        start_s = own.time_origin_s - experiment.time_origin_s + placed.start / own.sample_rate_hz
-        runs.append(Run(placed.values, own.sample_rate_hz, start_s, name, placed.noise_scale))
+        if moved is None:
+            runs.append(Run(placed.on(grid.samples), None, 0.0, name, placed.noise_scale))
+        else:
+            start_s = moved.time_origin_s - grid.time_origin_s + placed.start / moved.sample_rate_hz
+            runs.append(Run(placed.values, moved.sample_rate_hz, start_s, name, placed.noise_scale))
     return runs
 
 
-def _prepared(args: argparse.Namespace) -> Callable[..., Calibration]:
-    """Read the files, and return the fit that the experiment's protocol calls for."""
-    from streamqt.atoms import RfMicrowave
-    from streamqt.calibration import calibrate_light_shift, calibrate_rf_microwave
-    from streamqt.models.experiment_file import load_experiment
+def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibration]:
+    """Read the files, and return the fit that the model calls for."""
+    from streamqt.atoms import LightShift, RfMicrowave
+    from streamqt.calibration import calibrate, calibrate_light_shift, calibrate_rf_microwave
+    from streamqt.records.aligner import Aligner
     from streamqt.states import load_state
 
-    experiment, options = load_experiment(args.experiment), record_options(args)
-    if isinstance(experiment, RfMicrowave):
+    aligner = Aligner.of(model, record_options(args))
+    if not isinstance(model, LightShift):
         if args.faraday or args.birefringence or not args.known:
+            kind = "an rf-microwave experiment" if isinstance(model, RfMicrowave) else "a Model"
             raise InputError(
-                f"{args.experiment} is an rf-microwave experiment: give --known STATE RECORD for each "
-                "record, and neither --faraday nor --birefringence"
+                f"{args.experiment} is {kind}: give --known STATE RECORD for each record, and neither "
+                "--faraday nor --birefringence"
             )
+        basis = model if isinstance(model, RfMicrowave) else model.plan()
         known: list[tuple[object, Run]] = []
         for source, path in args.known:
-            state = load_state(source, experiment.dim)
-            known += [(state, each) for each in _runs(Path(path), experiment, options)]
-        return partial(calibrate_rf_microwave, experiment, known)
-    if args.known or not (args.faraday and args.birefringence):
+            state = load_state(source, basis.dim, basis.labels)
+            known += [(state, each) for each in _runs(Path(path), aligner)]
+        free = args.free and [name.strip() for name in args.free.split(",")]
+        if isinstance(model, RfMicrowave):
+            return partial(calibrate_rf_microwave, model, known, free=free)
+        return partial(calibrate, model, known, free=free)
+    if args.known or args.free or not (args.faraday and args.birefringence):
         raise InputError(
-            f"{args.experiment} is a light-shift experiment: give --faraday and --birefringence, not --known"
+            f"{args.experiment} is a light-shift experiment: give --faraday and --birefringence, not --known "
+            "or --free"
         )
     runs = []
     for path in (args.faraday, args.birefringence):
-        if len(found := _runs(path, experiment, options)) > 1:
+        if len(found := _runs(path, aligner)) > 1:
             raise InputError(f"{path} holds {len(found)} records: pick one with --segment or --channel")
         runs += found
-    return partial(calibrate_light_shift, experiment, *runs)
+    return partial(calibrate_light_shift, model, *runs)
 
 
-def _checked_outputs(args: argparse.Namespace) -> Path | None:
+def _checked_outputs(args: argparse.Namespace, model: Model) -> Path | None:
     """Refuse outputs that cannot be written before any work is done, and return the plot's path."""
+    from streamqt.atoms.experiment import Experiment
+    from streamqt.models.loading import source_path
     from streamqt.views.plots.report import check_plot_path
 
     known = [Path(name) for pair in args.known for name in pair]
-    inputs = [args.experiment, args.faraday, args.birefringence, *known]
+    inputs = [source_path(args.experiment), args.faraday, args.birefringence, *known]
     check_output(args.out, "--out", *inputs)
-    if args.out.suffix.lower() in (".npz", ".npy", ".csv"):
+    suffix = args.out.suffix.lower()
+    if not isinstance(model, Experiment):
+        if suffix not in (".py", ".npz", ".json", ".toml"):
+            raise InputError(f"--out {args.out} must end in .py (the model), .npz (its plan), .json or .toml")
+    elif suffix in (".npz", ".npy", ".csv", ".py"):
         raise InputError(f"--out {args.out} is named like a data file, but a calibration is a .toml file")
     if args.no_plot:
         return None
@@ -134,8 +155,10 @@ def _checked_outputs(args: argparse.Namespace) -> Path | None:
 def run(args: argparse.Namespace) -> int:
     from streamqt.calibration import CalibrationError
     from streamqt.labels import printable
+    from streamqt.models.loading import load_model
 
-    plot, calibrate = _checked_outputs(args), _prepared(args)
+    model = load_model(args.experiment)
+    plot, calibrate = _checked_outputs(args, model), _prepared(args, model)
     limit = {"max_misfit": args.max_misfit} if args.max_misfit else {}
     try:
         with progress("Calibrating") as report:
@@ -155,7 +178,10 @@ def run(args: argparse.Namespace) -> int:
         print(result.table())
     for warning in result.warnings:
         log(f"streamqt: warning: {printable(warning, 1000)}")
-    log(f"Saved {args.out}")
+    log(
+        f"Saved {args.out}"
+        + f", which commands take as {args.out}:model" * (args.out.suffix.lower() == ".py")
+    )
     if plot:
         result.save_report(plot)
         log(f"Saved {plot}")

@@ -1,4 +1,4 @@
-"""streamqt demo"""
+"""`streamqt demo`: a simulated state converging, or drifting shots with and without tracking."""
 
 from __future__ import annotations
 
@@ -19,6 +19,10 @@ from streamqt.cli.inputs import count, positive
 from streamqt.errors import InputError, StreamqtError, require
 
 if TYPE_CHECKING:
+    import numpy as np
+
+    from streamqt.atoms.experiment import Experiment
+    from streamqt.plan import Plan
     from streamqt.stream import Subscriber
 
 _ANY_PORT = "tcp://127.0.0.1:*"
@@ -27,14 +31,23 @@ _THRESHOLD = 0.98
 # Time for the browser to fetch the last estimate, which it goes on showing.
 _LINGER_S = 2.0
 _SILENCE_S = 60.0
+# In units of the model's drifts. This makes 30 Hz in the bias field and 0.3 % in the RF, as in a good lab.
+_JITTER, _RAMP = 0.6, 0.05
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--protocol", choices=("rf-microwave", "light-shift"), default="rf-microwave")
-    add("--state", help="a state's name or a .npy file (default: the paper's squeezed + cat state, or cat)")
+    add("--atom", default="Cs133", help="Cs133, Rb87, Rb85, K39 or Na23 (Cs133)")
+    add("--line", default="D1", help="the probe's line, D1 or D2 (D1)")
+    add(
+        "--drift",
+        action="store_true",
+        help="let the apparatus drift, and show each shot with and without tracking",
+    )
+    add("--state", help="a state's name or a file (default: the paper's squeezed + cat state, or cat)")
     add("--snr", type=positive, default=100.0, help="rms of the signal over the noise (100)")
-    add("--shots", type=count, metavar="N", help="how many shots (1; with --dashboard, 20)")
+    add("--shots", type=count, metavar="N", help="how many shots (1; with --drift, 10; with --dashboard, 20)")
     add("--seconds", type=positive, default=5.0, metavar="S", help="slow each shot down to this long (5)")
     add("--seed", type=int, default=0, help="of the noise (0)")
     add("--dashboard", action="store_true", help="also show it in the browser")
@@ -76,23 +89,101 @@ class _Child:
             self.process.kill()
 
 
+def _apparatus(args: argparse.Namespace) -> tuple[Experiment, Plan, str, np.ndarray]:
+    """The experiment, its plan, and the state's name and matrix."""
+    from streamqt.atoms import LightShift, RfMicrowave
+    from streamqt.states import default_state, load_state
+
+    protocol = RfMicrowave if args.protocol == "rf-microwave" else LightShift
+    experiment = protocol(seed=1, atom=args.atom, line=args.line)
+    state = args.state or default_state(experiment.dim, experiment.labels)
+    rho = load_state(state, experiment.dim, experiment.labels)
+    with progress("Working out what each sample measures") as report:
+        return experiment, experiment.plan(progress=report), state, rho
+
+
+def _dashboard(
+    args: argparse.Namespace, stack: ExitStack, folder: Path, output: str
+) -> tuple[_Child, dict[str, Any]]:
+    child = stack.enter_context(
+        _Child(folder, "dashboard", "--output", output, "--port", 0, *["--open"] * (not args.no_open))
+    )
+    page = child.ready()
+    log(f"The dashboard is at {page['url']} for {args.shots * args.seconds:.0f} s; Ctrl-C stops.")
+    return child, page
+
+
+def _drifting(args: argparse.Namespace, stack: ExitStack, folder: Path) -> None:
+    """Send the same shots to a service that takes the settings as exact, and to one that tracks them."""
+    import numpy as np
+
+    from streamqt.calibration import Tracker
+    from streamqt.models.drifting import drifting_settings, plan_for_state
+    from streamqt.simulation import noise_sigma, simulate_record
+    from streamqt.stream import Client, Producer, Server
+
+    experiment, plan, _, rho = _apparatus(args)
+    sigma, rng = noise_sigma(plan, rho, args.snr), np.random.default_rng(args.seed)
+    log(f"A {plan.dim}-level state of {experiment.species.name} at snr {args.snr:g}, with drift.")
+    ends = {}
+    for name, tracker in (("untracked", None), ("tracked", Tracker(experiment, sigma))):
+        server = stack.enter_context(Server(plan, sigma, tracker=tracker, target=rho))
+        ends[name] = (
+            stack.enter_context(Producer(server.input)),
+            stack.enter_context(Client(server.control, _SILENCE_S)),
+        )
+    page = _dashboard(args, stack, folder, server.output)[1] if args.dashboard else {}
+    shown = next(name for name in ("bias_offset_hz", *experiment.DRIVES) if name in experiment.settings)
+    if not args.json:
+        print(f"{'':4}  {shown:^28}  {'fidelity':^22}".rstrip())
+        print(f"shot  {'true':>9}  {'fitted':<17}  {'untracked':<16}  tracked")
+    elif page:
+        print_json(page)
+    rows = []
+    for shot, settings in zip(
+        range(args.shots), drifting_settings(experiment, _JITTER, _RAMP, rng), strict=False
+    ):
+        volts = simulate_record(plan_for_state(experiment, settings, rho, plan), rho, sigma, seed=rng)
+        for producer, _client in ends.values():
+            producer.send_shot(volts, shot=shot)
+        finals = {name: client.wait(shot, timeout_s=2 * _SILENCE_S) for name, (_, client) in ends.items()}
+        rows.append(
+            {name: {key: final[key] for key in ("fidelity", "warnings")} for name, final in finals.items()}
+        )
+        fitted = finals["tracked"]["parameters"]
+        if args.json:
+            print_json({"shot": shot, "settings": settings, "parameters": fitted, **rows[-1]})
+        else:
+            plain, tracked = (
+                f"{each['fidelity']:.4f} {', '.join(each['warnings'])}" for each in rows[-1].values()
+            )
+            fit = "{value:7.1f} +/- {stderr:<5.1f}".format(**fitted[shown])
+            print(
+                f"{shot:4}  {settings[shown]:9.1f}  {fit}  {plain:<16}  {tracked}".rstrip(),
+                flush=True,
+            )
+        time.sleep(args.seconds if args.dashboard else 0)
+    means = {name: float(np.mean([row[name]["fidelity"] for row in rows])) for name in ends}
+    flagged = {name: sum("misfit" in row[name]["warnings"] for row in rows) for name in ends}
+    if args.json:
+        print_json({"protocol": args.protocol, "shots": args.shots, "fidelity": means, "flagged": flagged})
+    else:
+        for name in ends:
+            print(f"{name}: mean fidelity {means[name]:.4f}, {flagged[name]} of {args.shots} flagged")
+
+
 def _prepare(args: argparse.Namespace, folder: Path) -> tuple[list[object], list[object]]:
     """Write the plan, and return the arguments of `serve` and of `simulate`."""
-    from streamqt.atoms import LightShift, RfMicrowave
     from streamqt.simulation import noise_sigma
-    from streamqt.states import is_pure, load_state
+    from streamqt.states import is_pure
 
-    experiment = RfMicrowave(seed=1) if args.protocol == "rf-microwave" else LightShift(seed=1)
-    state = args.state or ("paper" if experiment.dim == 16 else "cat")
-    rho = load_state(state, experiment.dim)
-    with progress("Working out what each sample measures") as report:
-        plan = experiment.plan(progress=report)
+    experiment, plan, state, rho = _apparatus(args)
     plan.save(path := folder / _PLAN)
     both = [path, "--sigma", noise_sigma(plan, rho, args.snr), "--chunk", len(plan) // 100]
     serve = [*both, "--target", state, "--watch", "Fx,Fy,Fz", *(["--threshold", _THRESHOLD] * is_pure(rho))]
     speed = len(plan) / plan.sample_rate_hz / args.seconds
     record = f"{len(plan):,} simulated samples at snr {args.snr:g}"
-    log(f"A {plan.dim}-level caesium state, {record}, slowed {1 / speed:,.0f}×.")
+    log(f"A {plan.dim}-level state of {experiment.species.name}, {record}, slowed {1 / speed:,.0f}×.")
     return serve, [*both, "--state", state, "--speed", speed, "--shots", args.shots, "--seed", args.seed]
 
 
@@ -137,23 +228,22 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--seed must be zero or more")
     if args.dashboard:
         require("bokeh", "dashboard")  # Say so now, not after the service has compiled its kernels.
-    args.shots = args.shots or (20 if args.dashboard else 1)
+    args.shots = args.shots or (20 if args.dashboard else 10 if args.drift else 1)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+        if args.drift:
+            _drifting(args, stack, folder)
+            return 0
         serve, simulate = _prepare(args, folder)
         log("Starting the service. The first start compiles its kernels, which can take a minute.")
         ports = ("--input", _ANY_PORT, "--output", _ANY_PORT, "--control", _ANY_PORT)
         children = [stack.enter_context(_Child(folder, "serve", *serve, *ports))]
         endpoints = children[0].ready()
         if args.dashboard:
-            words = ["--output", endpoints["output"], "--plan", folder / _PLAN, "--port", 0]
-            words += [] if args.no_open else ["--open"]
-            children.append(stack.enter_context(_Child(folder, "dashboard", *words)))
-            endpoints |= children[-1].ready()
-            log(
-                f"The dashboard is at {endpoints['url']} for {args.shots * args.seconds:.0f} s; Ctrl-C stops."
-            )
+            child, page = _dashboard(args, stack, folder, endpoints["output"])
+            children.append(child)
+            endpoints |= page
         if args.json:
             print_json(endpoints)
         subscriber = stack.enter_context(Subscriber(endpoints["output"]))

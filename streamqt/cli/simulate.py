@@ -1,4 +1,4 @@
-"""streamqt simulate"""
+"""`streamqt simulate`: send a service the records that a plan or a drifting model would give."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import argparse
 import itertools
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamqt.cli.console import log, print_json, progress
@@ -16,33 +17,67 @@ from streamqt.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+    from streamqt.models.model import Model
     from streamqt.plan import Plan
     from streamqt.stream import Producer
+
+# Unless told otherwise a shot is slowed down to the first, so that it is seen to converge, but a whole run
+# takes no longer than the second.
+_SHOT_S, _RUN_S = 2.0, 10.0
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, got {text!r}") from None
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("plan", metavar="PLAN", help="a saved plan or experiment file, whose [detector] is simulated too")
-    add("--state", help="a state's name or a .npy file (default: paper at dimension 16, else cat)")
+    add("plan", metavar="PLAN", help="a saved plan, an experiment file or FILE.py:NAME, with its detector")
+    add("--state", help="a state's name or a file (default: paper where there is one, else cat)")
     noise = parser.add_mutually_exclusive_group().add_argument
     noise("--snr", type=positive, default=100.0, help="rms of the signal over sigma (100)")
     noise("--sigma", type=positive, help="noise on one sample, in volts")
     add("--shots", type=int, default=1, metavar="N", help="how many shots; 0 runs until Ctrl-C (1)")
-    add("--seed", type=int, help="of the noise")
-    add("--json", action="store_true", help="print a line at the start and one at the end")
-
-    add = parser.add_argument_group("sending").add_argument
-    add("--chunk", type=count, default=100, metavar="N", help="samples in a message (100)")
+    add("--seed", type=int, help="of the noise and the jitter")
     add(
+        "--json",
+        action="store_true",
+        help="print a line at the start, one at the end, and any moving settings",
+    )
+
+    sending = parser.add_argument_group("sending")
+    add = sending.add_argument
+    add("--chunk", type=count, default=100, metavar="N", help="samples in a message (100)")
+    pace = sending.add_mutually_exclusive_group().add_argument
+    pace(
         "--speed",
         type=positive,
         metavar="X",
-        help="pace the samples at X times real time (default: flat out)",
+        help="pace the samples at X times real time (default: 2 s a shot, 10 s in all at most)",
     )
+    pace("--flat-out", action="store_true", help="do not pace them, as with --json or --shot-rate alone")
     add("--shot-rate", type=positive, metavar="HZ", help="start this many shots a second")
     add("--send-sigma", action="store_true", help="state sigma in each message")
     add("--send-operators", action="store_true", help="send the operators, for a service without a plan")
-    add("--timeout", type=positive, default=30.0, metavar="S", help="how long to wait for the service (30)")
+    add("--timeout", type=positive, default=120.0, metavar="S", help="how long to wait for the service (120)")
+
+    add = parser.add_argument_group("a model whose settings move, in units of each one's drift").add_argument
+    add(
+        "--jitter", type=positive, nargs="?", const=1.0, metavar="X", help="rms from shot to shot (1 if bare)"
+    )
+    add("--ramp", type=positive, metavar="X", help="a steady change with each shot, up or down by chance")
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="another value, in its own unit",
+    )
 
     add = parser.add_argument_group("faults that the plan does not know of, in volts").add_argument
     add("--offset", type=float, default=0.0, metavar="V", help="a constant")
@@ -57,30 +92,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_endpoint_options(parser, "input")
 
 
-def _plan(args: argparse.Namespace) -> Plan:
-    if not (args.sample_rate or args.pre_trigger):
-        return load_plan(args.plan)
+def _source(args: argparse.Namespace) -> tuple[Model | None, Plan]:
+    """The model, if any option needs it, and the plan."""
     from dataclasses import replace
 
-    from streamqt.models.experiment_file import experiment_from_dict, load_experiment
+    from streamqt.atoms.experiment import Experiment
+    from streamqt.models.loading import load_model
 
-    if args.plan.lower().endswith(".npz"):
-        if (table := load_plan(args.plan).experiment) is None:
+    retimed = args.sample_rate or args.pre_trigger
+    if not (retimed or args.jitter or args.ramp or args.set):
+        return None, load_plan(args.plan)
+    model = load_model(args.plan)
+    model.check_names(dict(args.set))
+    model = model.changed(**dict(args.set))
+    if retimed:
+        if not isinstance(model, Experiment):
             raise InputError(
                 "--sample-rate and --pre-trigger need a plan that was made from an experiment file"
             )
-        experiment = experiment_from_dict(table)
-    else:
-        experiment = load_experiment(args.plan)
-    lead_s = args.pre_trigger or 0.0
-    experiment = replace(
-        experiment,
-        sample_rate_hz=args.sample_rate or experiment.sample_rate_hz,
-        time_origin_s=experiment.time_origin_s - lead_s,
-        duration_s=experiment.duration_s + lead_s,
-    )
+        lead_s = args.pre_trigger or 0.0
+        model = replace(
+            model,
+            sample_rate_hz=args.sample_rate or model.sample_rate_hz,
+            time_origin_s=model.time_origin_s - lead_s,
+            duration_s=model.duration_s + lead_s,
+        )
     with progress("Building the plan") as report:
-        return experiment.plan(progress=report)
+        return model, model.plan(progress=report)
 
 
 def _sleep_until(moment: float) -> None:
@@ -88,17 +126,37 @@ def _sleep_until(moment: float) -> None:
         time.sleep(left)
 
 
-def _records(args: argparse.Namespace, plan: Plan, rho: np.ndarray, sigma: float) -> Iterator[np.ndarray]:
+def _records(
+    args: argparse.Namespace, model: Model | None, plan: Plan, rho: np.ndarray, sigma: float
+) -> Iterator[tuple[np.ndarray, dict[str, float]]]:
+    """Each shot, and those of its settings that move."""
     import numpy as np
 
+    from streamqt.models.drifting import drifting_settings, plan_for_state
     from streamqt.simulation import simulate_record
 
     rng = np.random.default_rng(args.seed)
-    while True:
+
+    def record(settings: dict[str, float]) -> tuple[np.ndarray, dict[str, float]]:
+        own = plan_for_state(model, settings, rho, plan) if model and settings else plan
         volts = simulate_record(
-            plan, rho, sigma, seed=rng, offset=args.offset, drift=args.drift, pink=args.pink
+            own, rho, sigma, seed=rng, offset=args.offset, drift=args.drift, pink=args.pink
         )
-        yield volts.clip(*args.clip) if args.clip else volts
+        # A complex record is a pair of real ones, each of which saturates.
+        return volts.view(float).clip(*args.clip).view(volts.dtype) if args.clip else volts, settings
+
+    if model and (args.jitter or args.ramp):
+        return map(record, drifting_settings(model, args.jitter or 0.0, args.ramp or 0.0, rng))
+    return map(record, itertools.repeat({}))
+
+
+def _samples_per_second(args: argparse.Namespace, plan: Plan) -> float:
+    """0 is flat out."""
+    if args.speed:
+        return args.speed * len(plan) / sum(len(part) / part.sample_rate_hz for part in plan.parts)
+    if args.flat_out or args.json or args.shot_rate:
+        return 0.0
+    return len(plan) / min(_SHOT_S, _RUN_S / max(args.shots, 1))
 
 
 def _send_paced(
@@ -119,29 +177,31 @@ def _send_paced(
 
 def run(args: argparse.Namespace) -> int:
     from streamqt.detector import Detector
+    from streamqt.models.loading import source_path
     from streamqt.simulation import noise_sigma
-    from streamqt.states import load_state
+    from streamqt.states import default_state, load_state
     from streamqt.stream import Producer
 
     if args.shots < 0 or (args.seed or 0) < 0:
         raise InputError("--shots and --seed must be zero or more")
     if args.clip and not args.clip[0] < args.clip[1]:
         raise InputError(f"--clip needs LOW < HIGH, got {args.clip[0]:g} and {args.clip[1]:g}")
-    plan = _plan(args)
+    model, plan = _source(args)
     if args.save_plan:
-        from pathlib import Path
-
-        if Path(args.save_plan).resolve() == Path(args.plan).resolve():
+        if Path(args.save_plan).resolve() == source_path(args.plan).resolve():
             raise InputError("--save-plan would overwrite PLAN: choose another file")
         plan.save(args.save_plan)
         log(f"wrote {args.save_plan}")
         return 0
-    if args.send_operators and (plan.detector != Detector() or plan.first_sample):
-        raise InputError("--send-operators cannot convey a detector or pre-trigger samples: serve the plan")
-    rho = load_state(args.state or ("paper" if plan.dim == 16 else "cat"), plan.dim)
+    if args.send_operators and (not plan.plain or plan.detector != Detector() or plan.first_sample):
+        raise InputError(
+            "--send-operators cannot convey a detector or pre-trigger samples, "
+            "nor IQ samples, nuisances or parts: serve the plan"
+        )
+    rho = load_state(args.state or default_state(plan.dim, plan.labels), plan.dim, plan.labels)
     sigma = args.sigma or noise_sigma(plan, rho, args.snr)
-    records, stated = _records(args, plan, rho, sigma), sigma if args.send_sigma else None
-    rate = plan.sample_rate_hz * (args.speed or 0)
+    records, stated = _records(args, model, plan, rho, sigma), sigma if args.send_sigma else None
+    rate = _samples_per_second(args, plan)
     period_s = max(1 / args.shot_rate if args.shot_rate else 0, len(plan) / rate if rate else 0)
     sent = 0
     with Producer(args.input, timeout_s=args.timeout, key=args.key) as producer:
@@ -153,7 +213,12 @@ def run(args: argparse.Namespace) -> int:
         started = time.perf_counter()
         try:
             for shot in range(args.shots) if args.shots else itertools.count():
-                volts, begin = next(records), started + shot * period_s
+                (volts, settings), begin = next(records), started + shot * period_s
+                if settings:
+                    # Such a shot takes time to work out, which must not be made up by rushing its samples.
+                    begin = max(begin, time.perf_counter())
+                    if args.json:
+                        print_json({"shot": shot, "settings": settings})
                 _sleep_until(begin)
                 if rate:
                     _send_paced(producer, volts, shot, stated, args.chunk, begin, rate)

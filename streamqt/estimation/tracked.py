@@ -93,6 +93,9 @@ class ShotTracker(Protocol):
     def track(self, values: np.ndarray, sigma: float | None = None) -> TrackedShot:
         """Fit one shot: volts from sample 0 on, NaN where missing. A bad one comes back with a `failure`."""
 
+    def prepare(self) -> None:
+        """Use an idle moment to get ready for the next shot."""
+
     def resume(self, settings: Mapping[str, float]) -> None:
         """Go on from settings that an earlier run had reached."""
 

@@ -68,6 +68,9 @@ class ToyTracker:
         parameters = {"x": Fitted(x, float(fit.covariance[0, 0]) ** 0.5), "blind": Fitted(7.0, 1.0)}
         return TrackedShot(fit.evidence, parameters, ("blind",) * bool(there.sum() < 200), None, fit.curve)
 
+    def prepare(self):
+        pass
+
     def resume(self, settings):
         self.plan, self.resumed = plan_at(settings["x"]), settings
 

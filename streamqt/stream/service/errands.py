@@ -97,6 +97,8 @@ class Errands:
             finally:
                 self._finals.wake()
         else:
+            if self._tracker is not None:
+                self._tracker.prepare()
             return self._measure_drift()
         return True
 
