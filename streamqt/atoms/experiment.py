@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import tomli_w
@@ -37,14 +38,27 @@ from streamqt.plan import Evolution, Plan, check_plan_size
 from streamqt.sampling import Grid
 from streamqt.states import density_matrix
 
+Value = TypeVar("Value")
+
 FORMAT_VERSION = 1
-MAX_CONTROL_STEPS = 100_000
 # The default of a key whose value depends on the atom and the line.
 BY_ATOM: Any = None
 # A stand-in keeps about 60 bytes for each of these matrix elements.
 _MAX_STAND_IN_ELEMENTS = 8_000_000
 # Set while a model is copied at other values, whose user has heard its doubts already.
 _QUIET = ContextVar("quiet", default=False)
+
+
+class _OnClassToo(Generic[Value]):
+    """A property that the class has too, where it is that of the default atom: `RfMicrowave.dim`."""
+
+    def __init__(self, getter: Callable[[Any], Value]) -> None:
+        self._getter = getter
+
+    def __get__(self, model: object, protocol: type) -> Value:
+        if model is None and inspect.isabstract(protocol):
+            raise AttributeError(self._getter.__name__)
+        return self._getter(protocol() if model is None else model)
 
 
 def added(default: Any) -> Any:
@@ -150,45 +164,14 @@ class Experiment(Model, ABC):
         """What is allowed, but is probably a slip or strains the model."""
         for key, step in self.PHASE_STEPS.items():
             if not isinstance(phases := getattr(self, key), Drawn):
-                yield from validation.doubts_of_phases(phases, key, step, self._control_steps(step)[1])
-        slow = {key: abs(getattr(self, key)) for key in self.DRIVES}
-        slow["detector.bandpass_hz"] = max(self.detector.bandpass_hz or [0])
-        slow["sample_rate_hz"] = self.sample_rate_hz / 20
-        slips = [key for key, hz in slow.items() if 0 < hz < min(500, 0.5 / self.duration_s)]
-        if 0 < self.scattering_rate_hz < min(1, 100 / self._probe_rate()):
-            slips.append("scattering_rate_hz")
-        if slips:
-            yield (
-                f"{', '.join(slips)}: far too slow for a record of {self.duration_s:g} s. The unit is Hz, "
-                "not kHz: write 15 kHz as 15e3"
-            )
-        if abs(self.probe_detuning_hz) > 0.02 * (self.species.fine_splitting_hz or math.inf):
-            yield (
-                f"probe_detuning_hz = {self.probe_detuning_hz:g} is over 2 % of the way between the D lines, "
-                f"but the model has only {self.line}"
-            )
+                yield from validation.doubts_of_phases(
+                    phases, key, step, validation.control_steps(self, step)[1]
+                )
+        yield from validation.doubts_of_frequencies(self)
 
     def remarks(self) -> list[str]:
         """What is right for a simulation, and so no cause for a warning, but that a lab should know."""
         return []
-
-    def _control_steps(self, key: str) -> tuple[int, int]:
-        """How many intervals of this key's length cover `duration_s`, and how many the record needs.
-
-        A record that starts late may overrun the controls by up to one interval, so that fitting
-        time_origin_s does not invalidate a waveform.
-        """
-        step = getattr(self, key)
-        if step >= 1:
-            raise InputError(f"{key} must be below one second (write 30 µs as 30e-6), got {step:g}")
-        end = self.duration_s + self.time_origin_s
-        if max(end, self.duration_s) / step > MAX_CONTROL_STEPS:
-            raise InputError(
-                f"{key} = {step:g} cuts duration_s and time_origin_s into more than "
-                f"{MAX_CONTROL_STEPS:,} control steps"
-            )
-        needed = max(min(self.duration_s, self.grid.end_s), self.grid.end_s - step)
-        return max(1, math.ceil(self.duration_s / step - 1e-9)), max(1, math.ceil(needed / step - 1e-9))
 
     def _resolve_phases(self, key: str, drawn: np.ndarray, needed: int, resample: Resampler) -> None:
         given, step_key = getattr(self, key), self.PHASE_STEPS[key]
@@ -224,11 +207,11 @@ class Experiment(Model, ABC):
     def _kept(self) -> slice:
         """The ground states that this protocol follows."""
 
-    @property
+    @_OnClassToo
     def dim(self) -> int:
         return len(self.species.m[self._kept])
 
-    @property
+    @_OnClassToo
     def labels(self) -> list[str]:
         return self.species.labels[self._kept]
 
@@ -308,11 +291,11 @@ class Experiment(Model, ABC):
         return DrivenStandIn(self) if steps * self.dim**2 <= _MAX_STAND_IN_ELEMENTS else None
 
     @property
-    def _brightest(self) -> float:
+    def brightest(self) -> float:
         """The largest ξ that the quadrature can reach."""
         return 1 + 5 * self.intensity_spread if self.intensity_nodes is None else self.intensity_nodes[-1]
 
-    def _probe_rate(self) -> float:
+    def probe_rate(self) -> float:
         """A bound on the probe's generator, in units of γ_sc, over the manifolds that this model keeps."""
         hamiltonian = self.probe.effective_hamiltonian[self._kept, self._kept]
         shift, loss = (hamiltonian + hamiltonian.conj().T) / 2, 1j * (hamiltonian - hamiltonian.conj().T)
@@ -322,7 +305,7 @@ class Experiment(Model, ABC):
         """The intensities ξ at which the model is solved, and their weights, which sum to 1."""
         if self.intensity_nodes is None and not self.intensity_spread:
             return Rule(np.ones(1), np.ones(1))
-        phase = share * 2 * np.pi * self.scattering_rate_hz * self._probe_rate() * max(self.grid.end_s, 0)
+        phase = share * 2 * np.pi * self.scattering_rate_hz * self.probe_rate() * max(self.grid.end_s, 0)
         if self.intensity_nodes is None:
             return ensemble.gaussian_rule(1.0, self.intensity_spread, phase, "intensity_spread", 0, tolerance)
         nodes, density = np.array(self.intensity_nodes), np.array(self.intensity_weights)

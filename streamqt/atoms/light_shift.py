@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from streamqt.atoms import validation
 from streamqt.atoms.experiment import Experiment
 from streamqt.atoms.phase_files import spline_knots
 from streamqt.atoms.probe import Probe
@@ -63,10 +64,10 @@ class LightShift(Experiment):
     def _prepare(self) -> None:
         if not (self.birefringence or self.faraday):
             raise InputError("birefringence and faraday are both zero, so nothing is measured")
-        whole, needed = self._control_steps("knot_interval_s")
+        whole, needed = validation.control_steps(self, "knot_interval_s")
         walk = np.random.default_rng(self.seed).uniform(-np.pi, np.pi, max(whole, needed) + 1).cumsum()
         self._resolve_phases("phi", walk, needed + 1, spline_knots)
-        step_s = self.at({"scattering_rate_hz": self._brightest * self.scattering_rate_hz}).system().fine_s
+        step_s = self.at({"scattering_rate_hz": self.brightest * self.scattering_rate_hz}).system().fine_s
         steps = len(self.classes()) * max(self.samples, self.grid.end_s / step_s)
         if steps > _MAX_STEPS:
             raise InputError(
@@ -120,7 +121,7 @@ class LightShift(Experiment):
     def _rate(self) -> float:
         """A bound on the generator, in 1/s."""
         larmor_hz = max(abs(self.larmor_x_hz), abs(self.larmor_y_hz))
-        return 2 * np.pi * ((self.dim - 1) * larmor_hz + self.scattering_rate_hz * self._probe_rate())
+        return 2 * np.pi * ((self.dim - 1) * larmor_hz + self.scattering_rate_hz * self.probe_rate())
 
     def system(self) -> System:
         knots = np.array(self.phi)

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamqt.atoms import isotopes, rotating_frame
+from streamqt.atoms import isotopes, rotating_frame, separations, validation
 from streamqt.atoms.envelopes import Envelope
 from streamqt.atoms.experiment import Experiment, added
 from streamqt.atoms.phase_files import held_phases
@@ -29,11 +29,6 @@ from streamqt.labels import spin_name
 _TERMS = {"floquet": rotating_frame.exact_terms, "second-order": rotating_frame.second_order_terms}
 PHASE_HOLDS = {"phi_x": "rf_hold_s", "phi_y": "rf_hold_s", "phi_mw": "mw_hold_s"}
 
-# Spans of the rotating-frame energies, over the RF frequency; the paper's is 0.18. At 2 the quasienergies
-# wrap around, and well before that the dissipator cannot be averaged.
-_DOUBTFUL_SPAN, _WIDEST_SPAN = 1.0, 1.8
-# Breit and Rabi's x. The probe always sees states of pure F, and so do the drives without `field_mixing`.
-_NOTABLE_MIXING, _DOUBTFUL_MIXING, _MOST_MIXING = 0.0015, 0.01, 0.1
 _MAX_PIECES, _MAX_STEPS = 300_000, 2e7
 _SEGMENTS_AT_ONCE = 256
 # Integration steps in a period of the RF, where the controls are slow.
@@ -125,15 +120,14 @@ class RfMicrowave(Experiment):
         for key in _LAGS:
             if abs(lag := getattr(self, key)) > 1e-3:
                 raise InputError(f"{key} must be within 1e-3 s (write 0.4 µs as 0.4e-6), got {lag:g}")
-        steps = {key: self._control_steps(hold) for key, hold in PHASE_HOLDS.items()}
+        steps = {key: validation.control_steps(self, hold) for key, hold in PHASE_HOLDS.items()}
         # Phases for a late record are drawn last, so that time_origin_s changes none of the others.
         rng = np.random.default_rng(self.seed)
         drawn = {key: rng.uniform(-np.pi, np.pi, whole) for key, (whole, _) in steps.items()}
         for (key, (whole, needed)), more in zip(steps.items(), rng.spawn(3), strict=True):
             phases = np.append(drawn[key], more.uniform(-np.pi, np.pi, max(0, needed - whole)))
             self._resolve_phases(key, phases, needed, held_phases)
-        if refusal := next(self._strains(_MOST_MIXING, _WIDEST_SPAN), None):
-            raise InputError(f"{refusal}: the model does not hold there")
+        separations.check(self)
         self.observable()
         work, limit = len(self.segments()[1]), _MAX_PIECES
         if self._lagging:
@@ -146,53 +140,10 @@ class RfMicrowave(Experiment):
 
     def _doubts(self) -> Iterator[str]:
         yield from super()._doubts()
-        for strain in self._strains(_DOUBTFUL_MIXING, _DOUBTFUL_SPAN):
-            yield f"{strain}: the signal may be off by 0.1 % or much more"
-        if (zeeman_hz := self.species.upper * self.bias_hz) > 0.05 * self.probe.nearest_hz:
-            yield (
-                f"probe_detuning_hz is {self.probe.nearest_hz:.3g} Hz from a resonance, which bias_hz moves "
-                f"by up to {zeeman_hz:.3g} Hz: the model leaves that out of the light shift"
-            )
+        yield from separations.doubts(self)
 
     def remarks(self) -> list[str]:
-        x = abs(self.species.field_parameter(self.bias_hz))
-        if self.field_mixing or x < _NOTABLE_MIXING:
-            return []
-        return [
-            f"bias_hz is a Zeeman energy of {x:.2%} of the hyperfine splitting, which changes the signal of "
-            "real atoms by 1 % or more: set field_mixing = true to include that"
-        ]
-
-    def _spans_hz(self) -> dict[str, float]:
-        """Bounds on what each key adds to the span of the rotating-frame energies."""
-        atom = self.species
-        curved = atom.zeeman_hz(self.bias_hz, 1.0) - self.bias_hz * rotating_frame.turns(atom)
-        return {
-            "rf_x_hz and rf_y_hz": atom.upper * max(1, self.g_ratio) * (self.rf_x_hz + self.rf_y_hz),
-            "mw_hz": self.mw_hz,
-            "rf_detuning_hz": (2 * atom.upper + atom.lower) * abs(self.rf_detuning_hz),
-            "mw_detuning_hz": abs(self.mw_detuning_hz),
-            "bias_offset_hz": 2 * atom.upper * abs(self.bias_offset_hz),
-            "bias_spread_hz": 10 * atom.upper * self.bias_spread_hz,
-            "g_ratio": 2 * atom.lower * abs(1 - self.g_ratio) * self.bias_hz,
-            "bias_hz": float(np.ptp(curved)),
-            "scattering_rate_hz": self._brightest * self.scattering_rate_hz * self._probe_rate(),
-        }
-
-    def _strains(self, mixing: float, span: float) -> Iterator[str]:
-        """Where the scales that the model takes to be far apart come closer than these limits."""
-        if (x := abs(self.species.field_parameter(self.bias_hz))) > mixing:
-            yield (
-                f"bias_hz = {self.bias_hz:g} is a Zeeman energy of {x:.1%} of the hyperfine splitting of "
-                f"{self.species.name}, which mixes its manifolds (field_mixing allows for part of it)"
-            )
-        spans, carrier = self._spans_hz(), self.bias_hz + self.rf_detuning_hz
-        if (total := sum(spans.values())) > span * carrier:
-            yield (
-                f"the rotating-frame energies span up to {total:.3g} Hz, mostly from "
-                f"{max(spans, key=spans.__getitem__)}, which is too wide to average over a period of the RF, "
-                f"bias_hz + rf_detuning_hz = {carrier:.3g} Hz"
-            )
+        return separations.remarks(self)
 
     @property
     def _kept(self) -> slice:
@@ -332,7 +283,7 @@ class RfMicrowave(Experiment):
             coefficients=lambda times: terms.coefficients(np.array([u(times) for u in envelopes]).T, times),
             edges=np.unique(np.concatenate([u.edges(fine_s) for u in envelopes])),
             fine_s=fine_s,
-            step_s=1.5 / (2 * np.pi * sum(self._spans_hz().values())),
+            step_s=1.5 / (2 * np.pi * sum(separations.spans_hz(self).values())),
             dissipator=_dissipator(self.probe),
             rate=self.scattering_rate_hz,
             observable=self.observable(),

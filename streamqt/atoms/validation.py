@@ -13,6 +13,7 @@ import numpy as np
 from streamqt.checks import as_array, check_finite, nearest_key, real_number
 from streamqt.errors import InputError
 
+MAX_CONTROL_STEPS = 100_000
 MAX_TABLE_NODES = 1000
 _EXPONENTS = {
     "G": "e9",
@@ -107,3 +108,41 @@ def sizes_by_key(table: Any, name: str, known: list[str]) -> dict[str, float]:
         if key not in known:
             raise InputError(f"unknown key {key!r:.80} in {name}; did you mean {nearest_key(key, known)!r}?")
     return {key: number(value, f"{name}.{key}", False, True) for key, value in table.items()}
+
+
+def control_steps(model: Any, key: str) -> tuple[int, int]:
+    """How many intervals of this key's length cover `duration_s`, and how many the record needs.
+
+    A record that starts late may overrun the controls by up to one interval, so that fitting
+    time_origin_s does not invalidate a waveform.
+    """
+    step = getattr(model, key)
+    if step >= 1:
+        raise InputError(f"{key} must be below one second (write 30 µs as 30e-6), got {step:g}")
+    end = model.duration_s + model.time_origin_s
+    if max(end, model.duration_s) / step > MAX_CONTROL_STEPS:
+        raise InputError(
+            f"{key} = {step:g} cuts duration_s and time_origin_s into more than "
+            f"{MAX_CONTROL_STEPS:,} control steps"
+        )
+    needed = max(min(model.duration_s, model.grid.end_s), model.grid.end_s - step)
+    return max(1, math.ceil(model.duration_s / step - 1e-9)), max(1, math.ceil(needed / step - 1e-9))
+
+
+def doubts_of_frequencies(model: Any) -> Iterator[str]:
+    slow = {key: abs(getattr(model, key)) for key in model.DRIVES}
+    slow["detector.bandpass_hz"] = max(model.detector.bandpass_hz or [0])
+    slow["sample_rate_hz"] = model.sample_rate_hz / 20
+    slips = [key for key, hz in slow.items() if 0 < hz < min(500, 0.5 / model.duration_s)]
+    if 0 < model.scattering_rate_hz < min(1, 100 / model.probe_rate()):
+        slips.append("scattering_rate_hz")
+    if slips:
+        yield (
+            f"{', '.join(slips)}: far too slow for a record of {model.duration_s:g} s. The unit is Hz, "
+            "not kHz: write 15 kHz as 15e3"
+        )
+    if abs(model.probe_detuning_hz) > 0.02 * (model.species.fine_splitting_hz or math.inf):
+        yield (
+            f"probe_detuning_hz = {model.probe_detuning_hz:g} is over 2 % of the way between the D lines, "
+            f"but the model has only {model.line}"
+        )

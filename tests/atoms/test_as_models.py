@@ -104,3 +104,4 @@ def test_an_experiment_is_a_model_with_a_drift_table():
 def test_keys_that_the_first_release_lacks_are_saved_only_when_used():
     later = {"atom", "line", "bias_offset_hz", "field_mixing", "drift", *SLOW}
     assert not later & {*RfMicrowave().to_dict(), *LightShift().to_dict()}
+    assert (RfMicrowave.dim, LightShift.dim, LightShift.labels[0]) == (16, 7, "|3,3⟩")
