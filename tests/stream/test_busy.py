@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -161,7 +162,12 @@ def test_an_engine_that_offloads_does_nothing_slow_itself():
     desk.chunks(values := record_at(0.0), [0], now=5.0)
     assert (desk.linears, driven.slow_look(4.9)) == ([], None)
     sight = driven.slow_look(5.0)
-    desk.chunks(values, range(20, 200, 20))
+    driven.configure(NOMINAL, replace(driven.epoch.settings, confidence=0.9))
+    driven.accept(sight, appraise(sight))
+    assert (desk.linears, desk.counters["coalesced"]) == ([], 1), "the settings had changed in the meantime"
+    desk.chunks(values, [20])
+    sight = driven.slow_look(5.0)
+    desk.chunks(values, range(40, 200, 20))
     driven.accept(sight, appraise(sight))
     assert desk.linears == [], "the shot had ended in the meantime"
     found = ToyTracker().track(values, 0.02)
@@ -172,6 +178,9 @@ def test_an_engine_that_offloads_does_nothing_slow_itself():
         appraise((sight := driven.slow_conclusion())._replace(aim=None))
     driven.accept(sight, raised.value)
     assert desk.events("error")[0]["no_estimate"] and not driven.waiting
+    driven.accept(sight, raised.value)
+    driven.accept(sight._replace(final=False), raised.value)
+    assert [event.get("no_estimate") for event in desk.events("error")] == [True, None]
     assert driven.parameters
     driven.configure(random_plan(2), Settings(sigma=0.02, tracking=True))
     assert not driven.parameters, "they are another model's"

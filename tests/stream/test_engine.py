@@ -235,3 +235,21 @@ def test_samples_past_the_plan_get_advice_that_a_producer_can_follow():
     desk = Desk(random_plan(), sigma=0.02)
     desk.send("samples", start=200, values=np.zeros(10))
     assert "own `shot` number" in desk.events("rejected")[0]["message"]
+
+
+def test_what_was_not_asked_for_is_left_off_the_wire():
+    desk = Desk(PLAN, sigma=0.02)
+    desk.chunks(VALUES)
+    unasked = {"verdict", "precise", "provisional", "fidelity", "parameters", "pinned", "gain", "observables"}
+    assert not unasked & {name for fields in (*desk.linears, desk.physical()) for name in fields}
+
+
+def test_a_fault_in_one_final_estimate_costs_that_shot_alone(desk, monkeypatch):
+    with monkeypatch.context() as broken:
+        broken.setattr("streamqt.stream.engine.looks.assess", lambda *_, **__: 1 / 0)
+        desk.engine.receive(encode("samples", {"source": "a", "shot": 0, "start": 0, "values": VALUES}))
+    (event,) = desk.events()
+    assert (event["kind"], event["shot"], event["no_estimate"]) == ("error", 0, True)
+    desk.engine.outbox.clear()
+    desk.chunks(VALUES, shot=1)
+    assert [(final["shot"], final["number"]) for final in desk.finals] == [(1, 0)]
