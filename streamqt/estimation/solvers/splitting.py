@@ -43,9 +43,9 @@ _NEARBY_STEPS, _SPARE_RANK = 3, 2
 _CONTRACTION = 0.6
 # For a singular J: the curvature that an unmeasured direction is taken to have, how many powers of four the
 # penalty may lie below the mean eigenvalue, and the steps between its changes.
-_FLAT, _LOWEST_POWER, _FIRST_BURST, _LONGEST_BURST = 0.01, 14, 10, 100
+_FLAT, _LOWEST_POWER, _FIRST_BURST, _LONGEST_BURST = 2e-4, 14, 10, 100
 # A first penalty this far below the mean eigenvalue means few samples of a very high snr, where steps crawl.
-_HOPELESS = 3.5e-4
+_HOPELESS = 6.5e-5
 # The maps of singular J, of which one needs several, share a store. The least recently used comes first.
 _MAPS: dict[tuple[weakref.ref[Gram], float], np.ndarray] = {}
 _MAPS_LOCK, _MAPS_BYTES, _MOST_MAPS = threading.Lock(), 70_000_000, 128
@@ -116,7 +116,7 @@ def split_singular(problem: Problem, limit: int) -> Solution | None:
         penalty = mean * 4.0 ** round(math.log(min(max(wanted / mean, 4.0**-_LOWEST_POWER), 4.0), 4))
         before, burst = (x.copy(), dual.copy()), min(steps + _FIRST_BURST, _LONGEST_BURST, limit - steps)
         maps, scaled = (_NO_TILES, _singular_map(gram, penalty)), penalty * weight
-        settings = *maps, scaled, 0.3 * scaled, 0, gram.dim, burst, burst
+        settings = *maps, scaled, 0.1 * scaled, 0, gram.dim, burst, burst
         taken, _, value, gap = iterate(*known, *settings, *found)
         steps += taken
         moved, pushed = x - before[0], dual - before[1]
