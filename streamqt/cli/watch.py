@@ -50,15 +50,13 @@ def run(args: argparse.Namespace) -> int:
     heard = finished = 0
 
     def messages(subscriber: Subscriber) -> Iterator[Message | None]:
-        nonlocal heard, finished, deadline
+        nonlocal heard, finished
         for message in follow(subscriber):
             yield message
             if message:
                 topic, fields = message
                 heard += topic != "event"
                 finished += topic == "physical" and bool(fields.get("final")) and not fields.get("replay")
-            elif not heard and subscriber.starting:
-                deadline = time.monotonic() + (args.duration or math.inf)
             if finished == args.shots or time.monotonic() > deadline:
                 return
 
@@ -77,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
         except KeyboardInterrupt:
             return 0
     if not heard:
-        log(f"streamqt: nothing answered at {args.output}: is `streamqt serve` running there?")
+        log(f"streamqt: nothing answered at {args.output}: is `streamqt serve` running there, and ready?")
         return 1
     if finished < (args.shots or 0):
         log(f"streamqt: only {finished} of {args.shots} shots finished within {args.duration:g} s")
