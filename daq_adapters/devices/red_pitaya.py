@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from daq_adapters.trace import Trace
 _BUFFER = 16384
 # Written beyond the samples that are read, so that neither end depends on where exactly the writing stops.
 _SLACK = 16
+_LEAD = 12  # samples read from before the trigger's, so that the first instants can be interpolated
 _DECIMATIONS = (1, 2, 4, 8, *range(16, 65537))
 _JUMPERS = {1.0: "LV", 20.0: "HV"}
 
@@ -20,10 +22,12 @@ _JUMPERS = {1.0: "LV", 20.0: "HV"}
 class RedPitaya(SingleShotSource):
     """Records `duration_s` after each trigger, as fast as the board's 16,384 samples allow.
 
-    The decimated clock does not restart on the trigger, so the fastest rate has the least jitter. Given
+    The decimated clock does not restart on the trigger, so a trace's start time is right on average, to half
+    a sample either way, and the fastest rate has the least jitter. Given
     `multiple_of_hz`, a whole multiple of that rate is preferred. `address` is HOST or HOST:PORT. `trigger`
     is "EXT" (pin DIO0_P) or an input such as "CH2", which fires at `level_v`. `range_v` says how the
-    input's jumpers are set: 1 (LV) or 20 (HV).
+    input's jumpers are set: 1 (LV) or 20 (HV). `trigger_range_v` says so for the triggering input, if it is
+    another one and differs.
     """
 
     def __init__(
@@ -37,6 +41,7 @@ class RedPitaya(SingleShotSource):
         edge: str = "rising",
         level_v: float = 0.0,
         range_v: float = 1.0,
+        trigger_range_v: float | None = None,
         timeout_s: float = 10.0,
     ) -> None:
         check_positive(duration_s=duration_s)
@@ -48,13 +53,20 @@ class RedPitaya(SingleShotSource):
             raise DeviceError(f"a Red Pitaya triggers on EXT or CH1 to CH4, got {trigger!r}")
         if edge not in ("rising", "falling"):
             raise DeviceError(f"edge must be 'rising' or 'falling', got {edge!r}")
-        if range_v not in _JUMPERS:
-            raise DeviceError(f"a Red Pitaya's range is 1 V (jumpers on LV) or 20 V (HV), got {range_v!r}")
+        self._ranges_v = {channel: range_v}
+        if trigger.upper() != "EXT":
+            reach_v = self._ranges_v.setdefault(int(trigger[2]), trigger_range_v or range_v)
+            if not abs(level_v) < reach_v:
+                raise DeviceError(
+                    f"a trigger level of {level_v:g} V is beyond the {reach_v:g} V of {trigger.upper()}; "
+                    "if its jumpers are on HV, say so with --trigger-range 20 (trigger_range_v=)"
+                )
+        for volts in set(self._ranges_v.values()) - _JUMPERS.keys():
+            raise DeviceError(f"a Red Pitaya's range is 1 V (jumpers on LV) or 20 V (HV), got {volts!r}")
         host, _, port = address.partition(":")
         if not host or (port and not port.isdecimal()):
             raise DeviceError(f"a Red Pitaya's address is HOST or HOST:PORT, got {address!r}")
         self._channel = channel
-        self._range_v = range_v
         self._trigger = f"{trigger.upper()}_{'PE' if edge == 'rising' else 'NE'}"
         self._link = ScpiLink(
             f"TCPIP::{host}::{port or 5000}::SOCKET", visa_library="@py", timeout_s=timeout_s, line_end="\r\n"
@@ -72,23 +84,29 @@ class RedPitaya(SingleShotSource):
         clock_hz = link.number("ACQ:SRATe?")
         decimation = _choose_decimation(clock_hz, duration_s, multiple_of_hz)
         self.sample_rate_hz = clock_hz / decimation
-        self._samples = math.ceil(duration_s * self.sample_rate_hz)
+        lateness_s = _lateness(decimation, external=self._trigger.startswith("EXT")) / clock_hz
+        self._start_s = lateness_s - _LEAD / self.sample_rate_hz
+        self._samples = math.ceil((duration_s - self._start_s) * self.sample_rate_hz) + _LEAD
         link.write(
-            f"ACQ:DEC:Factor {decimation}",
+            f"ACQ:DEC:F {decimation}",  # OS 2.00-30 lacks the long form
             "ACQ:AVG ON",
-            f"ACQ:SOUR{self._channel}:GAIN {_JUMPERS[self._range_v]}",
+            # The reset has put every input on LV, and the level is scaled by its own input's gain.
+            *(f"ACQ:SOUR{number}:GAIN {_JUMPERS[volts]}" for number, volts in self._ranges_v.items()),
             "ACQ:DATA:Units VOLTS",
             # The framing of binary replies differs between releases of the server; that of text does not.
             "ACQ:DATA:FORMAT ASCII",
             # With no delay the trigger sits mid-buffer, and only half a buffer is written after it.
-            f"ACQ:TRig:DLY {self._samples + _SLACK - _BUFFER // 2}",
+            f"ACQ:TRig:DLY {self._samples - _LEAD + _SLACK - _BUFFER // 2}",
         )
         if not self._trigger.startswith("EXT"):
             link.write(f"ACQ:TRig:LEV {level_v:g}")
         link.check_error_queue()
 
     def _arm(self) -> None:
-        self._link.write("ACQ:START", f"ACQ:TRig {self._trigger}")
+        self._link.write("ACQ:START")
+        self._link.check_error_queue()
+        time.sleep(_LEAD / self.sample_rate_hz)  # for the samples before the trigger to be written
+        self._link.write(f"ACQ:TRig {self._trigger}")
         self._link.check_error_queue()
 
     def _finished(self) -> bool:
@@ -97,20 +115,34 @@ class RedPitaya(SingleShotSource):
 
     def _fetch(self) -> Trace:
         link, name = self._link, f"IN{self._channel}"
-        position = link.number("ACQ:TPOS?")
+        position = (link.number("ACQ:TPOS?") - _LEAD) % _BUFFER
         volts = link.numbers(
             f"ACQ:SOUR{self._channel}:DATA:STArt:N? {position:.0f},{self._samples}", self._samples
         )
         # A board's calibration moves its rails a little off the nominal range.
-        overrange = np.abs(volts) >= 0.98 * self._range_v
-        return Trace(blank_overrange(volts, overrange, name), 1 / self.sample_rate_hz, 0.0, name, "V")
+        overrange = np.abs(volts) >= 0.98 * self._ranges_v[self._channel]
+        return Trace(
+            blank_overrange(volts, overrange, name), 1 / self.sample_rate_hz, self._start_s, name, "V"
+        )
 
     def close(self) -> None:
         self._link.close()
 
 
+def _lateness(decimation: int, *, external: bool) -> float:
+    """Clocks from the trigger to the middle of the average at ACQ:TPOS?, as a mean over the trigger's phase.
+
+    From a simulation of the maker's FPGA source. A level is compared with the averages themselves, and
+    points at the first one beyond it. The pin overtakes them on their way to the buffer, and most of all
+    from a decimation of 16, where they pass through a divider.
+    """
+    if not external:
+        return decimation / 2
+    return -39 if decimation >= 16 else -2
+
+
 def _choose_decimation(clock_hz: float, duration_s: float, multiple_of_hz: float | None) -> int:
-    room = _BUFFER - 2 * _SLACK
+    room = _BUFFER - 2 * (_SLACK + _LEAD)
     fitting = [n for n in _DECIMATIONS if duration_s * clock_hz / n <= room]
     if not fitting:
         raise DeviceError(f"{duration_s:g} s does not fit a Red Pitaya's {room} samples at any rate")

@@ -6,6 +6,7 @@ scaled by its own preamble, so they may be changed between shots.
 
 from __future__ import annotations
 
+import re
 from abc import abstractmethod
 from collections.abc import Iterator
 
@@ -164,6 +165,7 @@ class _Rigol(_Scope):
     def _configure(self) -> None:
         self._require_displayed(f":CHANnel{self._channel}:DISPlay?")
         self._twelve_bit = self._model.startswith(("DHO", "HDO", "MHO"))
+        self._divisions = 12 if re.match(r"(DS|MSO)1\d+Z", self._model) else 10
         self._link.write(
             ":STOP",
             f":WAVeform:SOURce CHANnel{self._channel}",
@@ -190,9 +192,12 @@ class _Rigol(_Scope):
         _, _, length, _, dx, x_origin, x_reference, dy, y_origin, y_reference = link.numbers(
             ":WAVeform:PREamble?", 10
         )
-        # A fixed memory depth is the record's length, whichever span the preamble counts.
+        # The preamble may count only the screen's points or the last transfer's. A fixed memory depth is the
+        # record's length, and an automatic one is what fills the screen.
         if link.ask(":ACQuire:MDEPth?") != "AUTO":
             length = link.number(":ACQuire:MDEPth?")
+        elif dx > 0:
+            length = max(length, round(self._divisions * link.number(":TIMebase:MAIN:SCALe?") / dx))
         points = self._check_record(length, dx, envelope=link.ask(":ACQuire:TYPE?") == "PEAK")
         code, width, top = ("H", 2, 0xFFF0) if self._twelve_bit else ("B", 1, 0xFF)
         pieces = []

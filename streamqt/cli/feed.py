@@ -23,6 +23,7 @@ _APPLIES_TO = {
     "speed": ("files", "follow"),
     "interval": ("files",),
     "range": ("ni", "red_pitaya"),
+    "trigger_range": ("red_pitaya",),
     "terminal": ("ni",),
     "visa_library": ("scope",),
     "segment": ("files", "follow"),
@@ -68,6 +69,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--red-pitaya", metavar="HOST[:PORT]", help="triggered by EXT, or by --trigger-channel CH2")
     add("--source", metavar="MODULE:NAME", help="a Source of your own, from a module in the current folder")
     add("--range", type=positive, metavar="VOLTS", help="input range (default: NI 10, Red Pitaya 1)")
+    add(
+        "--trigger-range",
+        type=positive,
+        metavar="VOLTS",
+        help="of a Red Pitaya's triggering input, if not --range",
+    )
     add("--terminal", metavar="KIND", help="NI input wiring: diff, rse, nrse or pseudo-diff")
     add("--visa-library", metavar="NAME", help="'@py' or a library's path (default: PyVISA's choice)")
 

@@ -64,6 +64,7 @@ def _open(args: argparse.Namespace, grid: Grid, delay_s: float) -> Source:
             edge=args.trigger_edge,
             level_v=args.trigger_level or 0.0,
             range_v=args.range or 1.0,
+            trigger_range_v=args.trigger_range,
         )
     if not args.trigger_channel:
         raise InputError(

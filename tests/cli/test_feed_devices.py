@@ -106,9 +106,9 @@ def rippled():
     times = np.arange(len(volts)) / 25e6
     spline, sigma = CubicSpline(times, volts), np.sqrt(np.mean((volts - OFFSET) ** 2)) / 100
 
-    def signal(late_s=0.0):
+    def signal():
         noise = np.random.default_rng(0)
-        return lambda t: spline(np.clip(t + late_s, 0, times[-1])) + noise.normal(0, sigma, len(t))
+        return lambda t: spline(np.clip(t, 0, times[-1])) + noise.normal(0, sigma, len(t))
 
     return signal
 
@@ -122,14 +122,14 @@ def test_what_timing_costs(feed, rippled, capsys, pytestconfig):
             (found["scope", rate_hz],) = feed(
                 "--scope", scope.address, "--visa-library", "@py", "--shots", "1"
             )
-    for late_s in (0, 1e-7, 2e-7):
-        with instruments.RedPitayaBoard([rippled(late_s)]) as board:
-            (found["red pitaya", late_s],) = feed("--red-pitaya", f"127.0.0.1:{board.port}", "--shots", "1")
+    for phase in (0, 0.25, 0.5, 0.75, 1):
+        with instruments.RedPitayaBoard([rippled()], phase) as board:
+            (found["red pitaya", phase],) = feed("--red-pitaya", f"127.0.0.1:{board.port}", "--shots", "1")
     figures = {case: (fidelity(e["rho"], STATES[0]), e["misfit"]) for case, e in found.items()}
     if pytestconfig.getoption("capture") == "no":
         with capsys.disabled():
             print(*figures.items(), sep="\n")
-    assert_recovered([found["scope", 6.25e6], found["scope", 1e8], found["red pitaya", 0]], [0, 0, 0])
+    assert_recovered([found["scope", 6.25e6], found["scope", 1e8], found["red pitaya", 0.5]], [0, 0, 0])
     assert all(value > 0.99 or misfit for value, misfit in figures.values())
 
 

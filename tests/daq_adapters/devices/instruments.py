@@ -59,11 +59,14 @@ class Instrument:
                     if not line.endswith(self.line_end):
                         continue
                     header, _, argument = line.decode().strip().partition(" ")
-                    answer = self._answer(short_form(header), argument)
+                    answer = self._answer(self.spelt(header), argument)
                     if answer is not None:
                         data = answer if isinstance(answer, bytes) else str(answer).encode()
                         connection.sendall(data + self.line_end)
         self.disconnected.set()
+
+    def spelt(self, header):
+        return short_form(header)
 
     def _answer(self, header, argument):
         if header in self.overrides:
@@ -215,7 +218,7 @@ class Rigol(Instrument):
         ("WAV:STAR", "1"),
         ("WAV:STOP", "1200"),
     )
-    levels, reference, form, dtype = 256, 127, "BYTE", "u1"
+    levels, reference, form, dtype, divisions = 256, 127, "BYTE", "u1", 12
 
     def command(self, header, argument):
         settings = self.settings
@@ -227,8 +230,11 @@ class Rigol(Instrument):
             return "STOP" if self.steps is None or self.steps < 3 else "WAIT"
         dy = self.span_v / self.levels
         origin = round(-self.centre_v / dy)
+        if header == "TIM:MAIN:SCAL?":
+            return f"{self.points * self.interval_s / self.divisions:e}"
         if header == "WAV:PRE?":
-            points = self.points if settings["WAV:MODE"] == "RAW" else 1200
+            # It counts the span that is chosen for transfer, and not the memory.
+            points = min(int(settings["WAV:STOP"]), self.points) - int(settings["WAV:STAR"]) + 1
             return f"0,2,{points},1,{self.interval_s:e},{self.start_s:e},0,{dy:e},{origin},{self.reference}"
         if header == "WAV:DATA?":
             assert (settings["WAV:SOUR"], settings["WAV:FORM"]) == ("CHAN1", self.form)
@@ -242,11 +248,14 @@ class Rigol(Instrument):
 
 class Rigol12Bit(Rigol):
     identity = "RIGOL TECHNOLOGIES,DHO924,DHO9A000000000,00.01.02"
-    levels, reference, form, dtype = 65536, 32768, "WORD", "<u2"
+    levels, reference, form, dtype, divisions = 65536, 32768, "WORD", "<u2", 10
 
 
 class RedPitayaBoard(Instrument):
-    """A circular buffer that gets 8192 + delay samples after the trigger, a while after it says TD."""
+    """A circular buffer that gets 8192 + delay samples after the trigger, a while after it says TD.
+
+    Each sample stands for the middle of `decimation` clocks. `phase`, 0 to 1, places the trigger in one.
+    """
 
     identity = "REDPITAYA,INSTR2020,0,01-02"
     line_end = b"\r\n"
@@ -254,6 +263,7 @@ class RedPitayaBoard(Instrument):
         ("ACQ:DEC:F", "1024"),
         ("ACQ:AVG", "OFF"),
         ("ACQ:SOUR1:GAIN", "LV"),
+        ("ACQ:SOUR2:GAIN", "LV"),
         ("ACQ:DATA:U", "RAW"),
         ("ACQ:DATA:FORMAT", "BIN"),
         ("ACQ:TR:DLY", "0"),
@@ -261,12 +271,30 @@ class RedPitayaBoard(Instrument):
     )
     size = 16384
 
-    def __init__(self, signals):
+    def __init__(self, signals, phase=0.5):
+        self.phase = phase
         self.trigger = None
         self._started = False
         self._position = 11_000
         self._filled = True
         super().__init__(signals, points=self.size, centre_v=0.0)
+
+    def _answer(self, header, argument):
+        if header == "ACQ:TR:LEV":  # It is turned into counts at once, by the gain of that moment.
+            self.level_of_full_scale = {
+                n: float(argument) / (20 if self.settings[f"ACQ:SOUR{n}:GAIN"] == "HV" else 1) for n in (1, 2)
+            }
+        return super()._answer(header, argument)
+
+    def spelt(self, header):
+        return header if header == "ACQ:DEC:Factor" else short_form(header)  # not in OS 2.00-30
+
+    def _clocks_late(self, decimation):
+        """As simulated from rp_decim.v and its neighbours: -51 to -27 for the pin at decimation 25."""
+        spread = self.phase * (decimation - 1)
+        if not self.trigger.startswith("EXT"):
+            return spread + 0.5
+        return spread - (decimation - 1) / 2 - (39 if decimation >= 16 else 2)
 
     def _advance(self):
         if self.steps is None:
@@ -276,8 +304,9 @@ class RedPitayaBoard(Instrument):
             self.steps = 2
         if self.steps == 8:
             self._position = (self._position + 4321) % self.size
-            after = np.arange(self.size // 2 + int(self.settings["ACQ:TR:DLY"]))
-            volts = self.signals.pop(0)(after * int(self.settings["ACQ:DEC:F"]) / 125e6)
+            decimation = int(self.settings["ACQ:DEC:F"])
+            after = np.arange(-self.size, 0) + self.size // 2 + int(self.settings["ACQ:TR:DLY"])
+            volts = self.signals.pop(0)((after * decimation + self._clocks_late(decimation)) / 125e6)
             step = {"LV": 1, "HV": 20}[self.settings["ACQ:SOUR1:GAIN"]] / 8192
             self.memory[(self._position + after) % self.size] = (
                 np.clip(np.round(volts / step), -8192, 8191) * step

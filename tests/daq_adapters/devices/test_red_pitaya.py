@@ -20,7 +20,7 @@ def connect(board, **options):
         (1e-5, 1e6, 125e6),
     ],
 )
-def test_the_record_starts_at_the_trigger_and_is_whole(duration_s, multiple_of_hz, rate_hz):
+def test_the_record_is_timed_from_the_trigger_and_is_whole(duration_s, multiple_of_hz, rate_hz):
     signals = [lambda t, k=k: 0.9 * np.cos(k * t / duration_s) for k in (20, 30, 40)]
     with (
         RedPitayaBoard(signals) as board,
@@ -28,11 +28,10 @@ def test_the_record_starts_at_the_trigger_and_is_whole(duration_s, multiple_of_h
     ):
         for signal in signals:
             trace = source.read(30).trace
-            assert (trace.start_time_s, trace.sample_interval_s) == (0, pytest.approx(1 / rate_hz))
-            assert len(trace.values) == pytest.approx(duration_s * rate_hz, abs=1)
-            np.testing.assert_allclose(
-                trace.values, signal(np.arange(len(trace.values)) / rate_hz), atol=1e-4
-            )
+            assert trace.sample_interval_s == pytest.approx(1 / rate_hz)
+            # With room at both ends to interpolate.
+            assert trace.times_s[8] < 0 and trace.times_s[-8] > duration_s
+            np.testing.assert_allclose(trace.values, signal(trace.times_s), atol=1e-4)
         assert source.read(0.01) is None
     assert (board.trigger, board.errors) == ("EXT_PE", [])
 
@@ -44,8 +43,24 @@ def test_jumpers_and_a_level_trigger():
         pytest.warns(AdapterWarning, match="range"),
     ):
         volts = source.read(30).trace.values
-    assert (board.trigger, board.settings["ACQ:TR:LEV"]) == ("CH2_NE", "0.25")
-    assert volts[4000] == pytest.approx(16, abs=0.01) and np.isnan(volts[5000:]).all()
+    assert (board.trigger, board.level_of_full_scale[2]) == ("CH2_NE", 0.25 / 20)
+    assert volts[4012] == pytest.approx(16, abs=0.01) and np.isnan(volts[5000:]).all()
+
+
+def test_a_logic_trigger_on_hv_beside_a_signal_on_lv():
+    with RedPitayaBoard([]) as board, connect(board, trigger="CH2", level_v=2, trigger_range_v=20):
+        assert (board.level_of_full_scale[2], board.settings["ACQ:SOUR1:GAIN"]) == (0.1, "LV")
+
+
+@pytest.mark.parametrize("trigger", ["EXT", "CH2"])
+def test_the_start_time_is_right_on_average_and_to_half_a_sample(trigger):
+    errors_s = []
+    for phase in (0, 1):
+        ramp = RedPitayaBoard([lambda t: np.clip(1e5 * t, -0.9, 0.9)], phase)
+        with ramp as board, connect(board, trigger=trigger) as source:
+            trace = source.read(30).trace
+        errors_s.append(np.mean(trace.values[:20] / 1e5 - trace.times_s[:20]))
+    assert errors_s == pytest.approx([-96e-9, 96e-9], abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +70,7 @@ def test_jumpers_and_a_level_trigger():
         ({"duration_s": 60, "multiple_of_hz": None}, "at any rate"),
         ({"channel": 3}, "refused a setting.*SOUR3"),
         ({"range_v": 5}, "LV"),
+        ({"trigger": "CH2", "level_v": 2}, "beyond the 1 V of CH2"),
         ({"trigger": "NOW"}, "EXT or CH1"),
     ],
 )

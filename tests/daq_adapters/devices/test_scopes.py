@@ -56,9 +56,10 @@ def test_long_records(model, points, pieces):
     assert len(instrument.blocks) == pieces
 
 
-def test_rigol_trusts_a_fixed_depth_over_the_preamble():
+@pytest.mark.parametrize("depth", ["2.4000E+03", "AUTO"])
+def test_rigol_reads_the_whole_memory_whatever_the_preamble_counts(depth):
     with Rigol([tone(3e3)]) as instrument:
-        instrument.settings["ACQ:MDEP"] = "2.4000E+03"
+        instrument.settings["ACQ:MDEP"] = depth
         instrument.overrides["WAV:PRE?"] = "0,2,1200,1,1e-6,-1e-4,0,0.015625,-32,127"
         with connect(instrument) as scope:
             assert_records(scope.read(30).trace, tone(3e3), instrument)
