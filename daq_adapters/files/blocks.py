@@ -29,6 +29,7 @@ class Block:
     blanks: list[int] = field(default_factory=list)  # the rows that follow an empty line
     beside: list[list[str]] = field(default_factory=list)  # cells of the rows that also hold text
     units: dict[int, str] = field(default_factory=dict)  # by position, where cells carry their own
+    footer: list[str] = field(default_factory=list)  # the lines that end the file, on its first block
 
 
 @dataclass(frozen=True)
@@ -194,4 +195,5 @@ def find_blocks(lines: list[str], dialect: Dialect, layout: Layout) -> list[Bloc
         raise FileFormatError(
             f"it holds no table of numbers; see {option('delimiter')} and {option('decimal')}"
         )
+    blocks[0].footer = header[-_COMPARED:]
     return blocks

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from daq_adapters.errors import FileFormatError
+from daq_adapters.files.limits import check_count, check_segments
 from daq_adapters.files.metadata import Metadata
+from daq_adapters.files.names import distinct
 from daq_adapters.files.options import ReadOptions, option, warn
+from daq_adapters.files.peaks import are_pairs, midpoints, warn_of_pairs
 from daq_adapters.files.timebase import Floats, Segment, looks_like_clock, split_segments
 from daq_adapters.files.units import (
     INDEX_WORDS,
@@ -22,6 +26,8 @@ from daq_adapters.files.units import (
 from daq_adapters.trace import Trace
 
 OVER_RANGE = 9e37  # SCPI instruments write 9.9e37 for infinity and 9.91e37 for no reading
+_CHANNEL = re.compile(r"(?i)(ch|chan|channel|c|ai)[ _]?\d")
+_RUNNING = 1e9  # from which whole numbers with no unit are the ticks of a clock that never restarts
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,7 @@ def _role(column: Column, first: bool) -> str:
         return "time" if first or len(column.name) > 1 or looks_like_clock(values) else "channel"
     if _named(column, SEGMENT_WORDS) and _whole(values) and np.all(np.diff(values[np.isfinite(values)]) >= 0):
         return "index" if _counts_up(values) else "segment"
-    if re.match(r"(?i)(ch|chan|channel|c|ai)[ _]?\d", column.name) or (len(values) < 8 and not first):
+    if _CHANNEL.match(column.name) or (len(values) < 8 and not first):
         return "channel"
     if not (looks_like_clock(values) or words(column.name) in (["x"], ["x", "axis"])):
         return "channel"
@@ -84,20 +90,40 @@ def _role(column: Column, first: bool) -> str:
     return "time" if first or not column.name else "channel"
 
 
+def _is_second_clock(column: Column, clock: Column, last: bool) -> bool:
+    """Whether a column that is not called a time is that of the next channel, or a copy of the clock."""
+    if volts_per(column.unit) or _CHANNEL.match(column.name) or len(clock.values) < 8:
+        return False
+    if np.array_equal(column.values, clock.values, equal_nan=True):
+        return True
+    if last or not looks_like_clock(column.values):
+        return False
+    steps = [each.values[7] - each.values[0] for each in (column, clock)]
+    return bool(np.isclose(steps[0], steps[1], 0.01, 0) or (column.name and column.name == clock.name))
+
+
 def roles(columns: list[Column], options: ReadOptions) -> list[str]:
     labelled = [bool(seconds_per(column.unit) or is_time_name(column.name)) for column in columns]
     if labelled == [False] and options.time_column is None:
         return ["channel"]
     found: list[str] = []
+    first = True
     for column in columns:
-        found.append(_role(column, first=set(found) <= {"index", "segment"}))
+        found.append(_role(column, first))
+        first = first and found[-1] in ("index", "segment")
     axes = [k for k, role in enumerate(found) if role in ("time", "index")]
+    check_count(len(axes), "columns of times", 2000)
     for k in axes:
         # A ramp that nothing labels is a signal, when the table already has its clock or has nothing else.
         clock = next((j for j in axes if found[j] == "time" and (labelled[j] or j < k)), None)
         if clock is not None and not labelled[k] and k > clock and not _named(columns[k], INDEX_WORDS):
             repeats = np.allclose(np.diff(columns[k].values[:8]), np.diff(columns[clock].values[:8]), 0.01, 0)
             found[k] = "time" if repeats and k < len(columns) - 1 else "channel"
+    if "time" in found:
+        clock_column = columns[found.index("time")]
+        for k in range(found.index("time") + 1, len(columns)):
+            if found[k] == "channel" and _is_second_clock(columns[k], clock_column, k == len(columns) - 1):
+                found[k] = "time" if found.count("channel") > 1 else "channel"
     if "channel" not in found and not labelled[-1]:
         found[-1] = "channel"
     if options.time_column is None:
@@ -125,15 +151,24 @@ def roles(columns: list[Column], options: ReadOptions) -> list[str]:
 
 def _in_volts(column: Column, options: ReadOptions) -> tuple[Floats, str]:
     values, stated = column.values, column.metadata
-    values = np.where(np.abs(values) < OVER_RANGE, values, np.nan)
-    if lost := int(np.isnan(values).sum()):
+    valid = np.abs(values) < OVER_RANGE
+    if lost := len(values) - np.count_nonzero(valid):
+        values = np.where(valid, values, np.nan)
         warn(f"channel {column.name!r}: {lost} samples are empty or over range, and are marked as missing")
     own = "" if column.unit == column.name and seconds_per(column.unit) else column.unit  # a signal called S
     unit = options.unit or own or stated.text("unit")
-    if not options.unit and not column.unit and _whole(values) and np.nanmax(np.abs(values), initial=0) > 1:
+    scaled = stated.number("scale") or stated.number("other_scale")
+    counted = scaled and not options.unit and _whole(values) and np.nanmax(np.abs(values), initial=0) > 1
+    if counted and volts_per(own) and stated.number("scale") not in (None, 1):
+        warn(
+            f"channel {column.name!r} holds whole numbers beside a scale of {stated.number('scale'):g}, "
+            f"which is not applied, since they are said to be in {own}; confirm that with {option('unit')}"
+        )
+    elif counted and (not column.unit or re.fullmatch(r"(?i)counts?|codes?|adc|adu|lsb|raw", column.unit)):
         # Whole numbers under a header that gives a scale are the converter's counts.
         if scale := stated.number("scale"):
             values = (values - (stated.number("zero_count") or 0)) * scale + (stated.number("offset") or 0)
+            unit = stated.text("unit")
         elif stated.number("other_scale") not in (None, 1) and volts_per(unit or "V") == 1:
             warn(
                 f"channel {column.name!r} holds whole numbers beside a scale of unknown meaning, so they are "
@@ -141,7 +176,7 @@ def _in_volts(column: Column, options: ReadOptions) -> tuple[Floats, str]:
             )
             return values, "counts"
     factor = volts_per(unit)
-    return (values * factor, "V") if factor else (values, unit)
+    return (values if factor in (None, 1) else values * factor), "V" if factor else unit
 
 
 def _override(interval: float | None, options: ReadOptions) -> float | None:
@@ -154,11 +189,14 @@ def _override(interval: float | None, options: ReadOptions) -> float | None:
 
 def _stated_interval(stated: Metadata, options: ReadOptions) -> float | None:
     try:
-        return _override(stated.interval_s(options.time_unit), options)
+        interval = _override(stated.interval_s(options.time_unit), options)
     except FileFormatError:
         if options.sample_rate_hz is None:
             raise
         return 1 / options.sample_rate_hz
+    if interval is None and (setting := stated.text("other_clock")):
+        warn(f"{setting!r} may be the time base, but is not understood; give {option('sample_rate_hz')}")
+    return interval
 
 
 def _stated_start(stated: Metadata, interval: float | None, options: ReadOptions) -> float | None:
@@ -171,27 +209,34 @@ def _stated_start(stated: Metadata, interval: float | None, options: ReadOptions
     return start
 
 
-def _seconds_per_unit(axis: Column, options: ReadOptions) -> float:
-    unit = options.time_unit or axis.unit or axis.metadata.text("time_unit")
-    if not unit and _counts_up(axis.values) and options.sample_rate_hz is None:
+def _ticks(axis: Column, options: ReadOptions) -> list[Segment]:
+    """Whole numbers with no unit, which only the rate of the samples can turn into times."""
+    if options.sample_rate_hz is None:
+        counts = "in steps of 1" if _counts_up(axis.values) else "the ticks of a clock"
         raise FileFormatError(
-            f"column {axis.name!r} counts in steps of 1 and has no unit; give {option('time_unit')}, "
-            f"or {option('sample_rate_hz')} if it numbers the samples"
+            f"column {axis.name!r} counts {counts} and has no unit; give {option('time_unit')}, "
+            f"or {option('sample_rate_hz')} if its rows are consecutive samples"
         )
-    if not unit and _counts_up(axis.values) and options.sample_rate_hz:
-        return 1 / options.sample_rate_hz
-    if not unit and _whole(axis.values) and options.sample_rate_hz is None and len(axis.values) > 1:
+    step = 1 / options.sample_rate_hz
+    return [
+        replace(
+            part, start=0.0 if part.start >= _RUNNING else part.start / (part.step or 1) * step, step=step
+        )
+        for part in split_segments(axis.values, axis.name or "1", trust_order=True)
+    ]
+
+
+def _timed(axis: Column, options: ReadOptions) -> list[Segment]:
+    unit = options.time_unit or axis.unit or axis.metadata.text("time_unit")
+    if not unit and _whole(axis.values) and len(axis.values) > 1:
+        if options.sample_rate_hz or _counts_up(axis.values) or axis.values[0] >= _RUNNING:
+            return _ticks(axis, options)
         warn(f"column {axis.name or '1'!r} holds whole numbers, read as seconds; see {option('time_unit')}")
     if (scale := seconds_per(unit or "s")) is None:
         raise FileFormatError(
             f"column {axis.name!r} is in {unit!r}, which is no unit of time known here; "
             f"give {option('time_unit')}, or {option('encoding')} if the unit is garbled"
         )
-    return scale
-
-
-def _timed(axis: Column, options: ReadOptions) -> list[Segment]:
-    scale = _seconds_per_unit(axis, options)
     segments = split_segments(axis.values, axis.name or "1", trust_order=options.sample_rate_hz is not None)
     return [
         replace(part, start=part.start * scale, step=_override(part.step and part.step * scale, options))
@@ -223,17 +268,21 @@ def _untimed(size: int, stated: Metadata, options: ReadOptions) -> list[Segment]
     interval = _stated_interval(stated, options)
     start = _stated_start(stated, interval, options) or 0.0
     count, each = stated.number("segments") or 1, stated.number("segment_size") or size
-    pieces = np.split(np.arange(size), int(count) if count > 1 and count * int(each) == size else 1)
-    return [Segment(rows, np.arange(len(rows)), start, interval) for rows in pieces]
+    count = int(count) if count > 1 and count * int(each) == size else 1
+    check_count(count, "segments")
+    pieces = np.split(np.arange(size), count)
+    return [Segment(rows, pieces[0], start, interval) for rows in pieces]
 
 
-def _axis_for(channel: int, found: list[str]) -> int | None:
-    """The nearest time column to the left, else any time column, else an index."""
-    for role in ("time", "index"):
-        axes = [k for k, other in enumerate(found) if other == role]
-        if axes:
-            return max((k for k in axes if k < channel), default=axes[0])
-    return None
+def _axes(found: list[str]) -> dict[int, int | None]:
+    """For each channel, the nearest time column to its left, else any time column, else an index."""
+    kind = "time" if "time" in found else "index"
+    axis, axes = found.index(kind) if kind in found else None, {}
+    for k, role in enumerate(found):
+        axis = k if role == kind else axis
+        if role == "channel":
+            axes[k] = axis
+    return axes
 
 
 def _by_channel_column(columns: list[Column], options: ReadOptions) -> list[Trace]:
@@ -255,8 +304,30 @@ def _by_channel_column(columns: list[Column], options: ReadOptions) -> list[Trac
     return []
 
 
-def to_traces(columns: list[Column], options: ReadOptions, found: list[str] | None = None) -> list[Trace]:
-    """The traces in columns of equal length, segment by segment. `found` gives their roles, if known."""
+def _channel_names(channels: list[Column]) -> list[str]:
+    """Columns side by side are different channels, even under one heading."""
+    headings, sources = [c.name for c in channels], [c.metadata.text("source") for c in channels]
+    own_heading, own_source = (
+        {name for name, n in Counter(names).items() if name and n == 1} for names in (headings, sources)
+    )
+    return distinct(
+        [
+            source if source in own_source and heading not in own_heading else heading or str(number)
+            for number, (heading, source) in enumerate(zip(headings, sources, strict=True), 1)
+        ]
+    )
+
+
+def to_traces(
+    columns: list[Column],
+    options: ReadOptions,
+    found: list[str] | None = None,
+    clocks: dict[int, list[Segment]] | None = None,
+) -> list[Trace]:
+    """The traces in columns of equal length, segment by segment.
+
+    `found` gives their roles, if known. `clocks` keeps the fit of each time column, by position, for reuse.
+    """
     if found is None and (interleaved := _by_channel_column(columns, options)):
         return interleaved
     found = found or roles(columns, options)
@@ -265,20 +336,28 @@ def to_traces(columns: list[Column], options: ReadOptions, found: list[str] | No
         rows = np.flatnonzero(np.isfinite(labels))
         found = ["ignored" if role == "segment" else role for role in found]
         traces = []
-        for piece in np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1):
+        edges = np.flatnonzero(np.diff(labels[rows])) + 1
+        check_segments(len(edges) + 1, len(rows))
+        for piece in np.split(rows, edges):
             traces += to_traces(
                 [replace(column, values=column.values[piece]) for column in columns], options, found
             )
         return traces
-    clocks: dict[int, list[Segment]] = {}
+    clocks = {} if clocks is None else clocks
     numbered: list[tuple[int, Trace]] = []
-    channels = [k for k, role in enumerate(found) if role == "channel"]
-    for number, k in enumerate(channels, 1):
-        column = columns[k]
-        source = column.metadata.text("source")
-        shared = sum(columns[j].metadata.text("source") == source for j in channels) > 1
-        column = replace(column, name=column.name or ("" if shared else source) or str(number))
-        axis = _axis_for(k, found)
+    axes = _axes(found)
+    for (k, axis), name in zip(axes.items(), _channel_names([columns[k] for k in axes]), strict=True):
+        column = replace(columns[k], name=name)
+        if axis is not None and are_pairs(columns[axis].values, column.values):
+            # Scaled first, since the midpoints of counts are no longer whole.
+            values, unit = _in_volts(column, options)
+            pair = [
+                replace(columns[axis], values=columns[axis].values[::2]),
+                Column(midpoints(values, name), name, unit),
+            ]
+            numbered += enumerate(to_traces(pair, replace(options, unit=None), [found[axis], "channel"]))
+            continue
+        warn_of_pairs(column.values, name, column.metadata.text("mode"))
         if axis is None:
             segments = _untimed(len(column.values), column.metadata, options)
         elif found[axis] == "index":
@@ -291,6 +370,7 @@ def to_traces(columns: list[Column], options: ReadOptions, found: list[str] | No
                 warn(f"channel {column.name!r}: {orphans} values have no time, and are left out")
             column = replace(column, values=np.where(timed, column.values, 0.0))
         values, unit = _in_volts(column, options)
+        check_count(len(numbered) + len(segments), "or more traces")
         for index, part in enumerate(segments):
             start = None if part.step is None else part.start
             numbered.append((index, Trace(part.take(values), part.step, start, column.name, unit)))

@@ -4,31 +4,33 @@ from __future__ import annotations
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from daq_adapters.errors import FileFormatError, require
-from daq_adapters.files.limits import Budget, check_archive, whole_file
+from daq_adapters.files.limits import Budget, check_archive, check_count, whole_file
 from daq_adapters.files.options import warn
 from daq_adapters.files.tree import Node, waveform
 
 
-def _read_npy(file: IO[bytes], budget: Budget) -> np.ndarray:
+def _count_npy(file: IO[bytes], budget: Budget) -> None:
     npy = np.lib.format
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
     budget.spend(math.prod(shape), dtype)
-    file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+    budget.add_variables(len(dtype.names or ()))
 
 
 def open_npy(path: Path) -> Node:
     with path.open("rb") as file:
-        return Node("", children=[Node("", _read_npy(file, Budget()))])
+        _count_npy(file, Budget())
+        file.seek(0)
+        return Node("", children=[Node("", np.lib.format.read_array(file, allow_pickle=False))])
 
 
 def open_npz(path: Path) -> Node:
@@ -37,10 +39,16 @@ def open_npz(path: Path) -> Node:
         if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
             raise FileFormatError("it is an office document, but no .xlsx workbook; save the sheet as CSV")
         check_archive(archive)
-        for name in (name for name in archive.namelist() if name.endswith(".npy")):
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        for name in names:
+            with archive.open(name) as member:
+                _count_npy(member, budget)
+        for name in names:
             with archive.open(name) as member:
                 try:
-                    root.children.append(Node(name[:-4], _read_npy(member, budget)))
+                    root.children.append(
+                        Node(name[:-4], np.lib.format.read_array(member, allow_pickle=False))
+                    )
                 except ValueError as error:
                     if "allow_pickle" not in str(error):
                         raise
@@ -48,10 +56,19 @@ def open_npz(path: Path) -> Node:
     return root
 
 
+def _check_scales(properties: dict[str, Any]) -> None:
+    """Scales can feed each other, and each may double the work. NI's own files have two to four."""
+    numbers = [int(match[1]) + 1 for key in properties if (match := re.match(r"NI_Scale\[(\d+)\]", key))]
+    check_count(max([int(properties.get("NI_Number_Of_Scales", 0)), *numbers]), "scales for a channel", 8)
+
+
 def open_tdms(path: Path) -> Node:
     nptdms = require("nptdms", "files")
     with path.open("rb") as stream, nptdms.TdmsFile.open(stream) as file:
-        Budget().spend(sum(len(channel) for group in file.groups() for channel in group.channels()))
+        every = [channel for group in file.groups() for channel in group.channels()]
+        Budget().spend(sum(map(len, every)))
+        for owner in (file, *file.groups(), *every):
+            _check_scales(owner.properties)
         if file.file_status.incomplete_final_segment:
             warn("the file stops in the middle of its last block of samples")
         root = Node("", attributes=dict(file.properties))

@@ -35,7 +35,7 @@ _FORMATS: list[tuple[str, Callable[[Path], Node], bytes, str]] = [
     ("Tektronix .wfm", scopes.open_tektronix, rb"(\x0f\x0f|\xf0\xf0):WFM#00[123]", ""),
     ("Tektronix .wfm", scopes.open_by_model, rb".{0,3}LLWFM", ""),
     ("Tektronix .isf", scopes.open_isf, rb"(?i)(\xef\xbb\xbf)?\s*:?(WFM|BYT_N|NR_P)[^\0]*:CURVE? ", ""),
-    ("Rigol .bin", scopes.open_by_model, rb"RG0[13].{0,11}\0", ""),
+    ("Rigol .bin", scopes.open_rigol, rb"RG0[13].{0,11}\0", ""),
     ("Rigol .wfm", scopes.open_by_model, rb"\xa5\xa5(\xa4\x01|[8\0]\0)|\xa1\xa5\0\0|\x01\xff\xff\xff", ""),
     ("Rigol .wfm", scopes.open_by_model, rb"\x02\0\0\0", ".wfm"),
     ("Rohde & Schwarz .bin", scopes.open_by_model, rb'<\?xml.*<Database.*SaveItemType="Data"', ".bin"),

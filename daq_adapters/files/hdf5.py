@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from daq_adapters.errors import FileFormatError, require
+from daq_adapters.errors import AdapterWarning, FileFormatError, require
 from daq_adapters.files.limits import Budget, check_count, check_depth
 from daq_adapters.files.matlab import warn_of_object
 from daq_adapters.files.names import natural_order
@@ -21,9 +22,10 @@ _LONGEST_TEXT = 10_000  # characters of a MATLAB string that may be a name, unit
 
 
 class Hdf5Reader:
-    """Reads the items of one file, within the limits on its size."""
+    """Reads the items of one file, within the limits on its size. With `counting`, it loads no numbers."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, counting: bool = False) -> None:
+        self._counting = counting
         # labscript refuses to load after h5py, so h5py waits until a file needs it.
         self.h5py = require("h5py", "files")
         self._budget = Budget()
@@ -56,6 +58,11 @@ class Hdf5Reader:
         counts = [-(-length // step) for length, step in zip(item.shape, chunk or (), strict=False)]
         self._chunks += math.prod(counts)
         check_count(self._chunks, "chunks", _MAX_CHUNKS)
+        if self._counting:
+            return None
+        if size > 1 and not item.id.get_storage_size():
+            warn(f"{item.name!r} was never written, and is left out")
+            return None
         if math.prod(counts) <= _CHUNKS_AT_ONCE:
             array = np.asarray(item[()])
         else:
@@ -147,7 +154,12 @@ class Hdf5Reader:
 def open_hdf5(path: Path) -> Node:
     reader = Hdf5Reader()
     with reader.h5py.File(path, "r") as file:
-        if isinstance(reader.find(file, "data/traces"), reader.h5py.Group):
+        traces = reader.find(file, "data/traces")
+        is_shot = isinstance(traces, reader.h5py.Group)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AdapterWarning)
+            Hdf5Reader(counting=True).node("", traces if is_shot else file)
+        if is_shot:
             return reader.labscript(file)
         if "devices" in file and "globals" in file:
             raise FileFormatError(

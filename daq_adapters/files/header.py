@@ -25,6 +25,8 @@ from daq_adapters.files.units import (
 Pairs = list[tuple[str, str]]
 
 _ASSIGNED = re.compile(r"([^\W\d][\w ()\[\]/'’.-]{0,60}?)\s*[:=]\s*((?:[^,;\t:=]|(?<=\d),(?=\d))+)")
+# A setting with its value, a clock time or a date.
+_NO_HEADING = re.compile(r"=|\d:\d|:\s*[-+\d]|:$|^\d+([-/.])\w+\1\d+$|^(?i:channel|source|units?):")
 _STATED = re.compile(r"([^\W\d][^\d:=]{0,60}?)\s+([-+]?\d\S*(?: \S+)?)")
 
 
@@ -75,7 +77,7 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | Non
     lines = [line for line in block.header[-8:] if len(line) < 100 * (len(layout.numeric) + 20)]
     lines = [line for line in lines if not is_units_setting(line)]
     rows = [cells for line in lines if (cells := _headings(line, dialect, layout)) and any(cells)]
-    rows = [cells for cells in rows if not any(re.search(r"=|\d:\d|:\s*[-+\d]|:$", cell) for cell in cells)]
+    rows = [cells for cells in rows if not any(map(_NO_HEADING.search, cells))]
 
     def is_setting(cells: list[str]) -> bool:
         """A key with its value, or a list of numbers. Channels can be numbered too, after a time column."""
@@ -135,8 +137,8 @@ def _with_unit(cells: list[str], position: int) -> str:
 
 
 def read_settings(block: Block, dialect: Dialect, layout: Layout) -> list[Metadata]:
-    """What the lines above and beside a block say about each data column."""
-    lines = [_uncommented(line[:LONGEST_LINE]) for line in block.header]
+    """What the lines around a block say about each data column."""
+    lines = [_uncommented(line[:LONGEST_LINE]) for line in block.footer + block.header]
     rows = [dialect.split(line) for line in lines]
     shared: Pairs = []
     own: dict[int, Pairs] = {position: [] for position in layout.numeric}
@@ -150,7 +152,7 @@ def read_settings(block: Block, dialect: Dialect, layout: Layout) -> list[Metada
         shared += [(cells[k], _with_unit(cells, k + 1)) for k in keys if not is_key(cells[k + 1])]
         for position, pairs in own.items():
             key = max((k for k in keys if k < position), default=None)
-            if key is not None and position < len(cells) and cells[position]:
+            if key is not None and position < len(cells) and cells[position] and position not in keys:
                 pairs.append((cells[key], _with_unit(cells, position)))
     for above, below in pairwise(rows):
         # Keys in one row over their values in the next, as Rigol's "Start,Increment".

@@ -18,6 +18,7 @@ MAX_VALUES = 100_000_000
 MAX_COUNT = 100_000  # of whatever costs a step of Python each: variables, cells, traces
 MAX_DEPTH = 32  # of groups, structs and cells within each other
 MAX_TEXT_BYTES = 256 * 2**20
+_SHORT, _SHORT_TRACES = 32, 10_000
 
 
 def check_count(count: int, what: str, limit: int = MAX_COUNT) -> None:
@@ -27,6 +28,13 @@ def check_count(count: int, what: str, limit: int = MAX_COUNT) -> None:
 
 def check_depth(depth: int) -> None:
     check_count(depth, "or more levels of nesting", MAX_DEPTH)
+
+
+def check_segments(count: int, samples: int) -> None:
+    """Each costs a fit of its clock, so more than a few thousand must also be long."""
+    if count > max(_SHORT_TRACES, samples // _SHORT):
+        check_count(count, f"or more segments of under {_SHORT} samples", _SHORT_TRACES)
+    check_count(count, "or more segments")
 
 
 def whole_file(path: Path) -> bytes:

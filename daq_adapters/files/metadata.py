@@ -10,7 +10,7 @@ from typing import Any
 from daq_adapters.errors import FileFormatError
 from daq_adapters.files.numbers import leading_number
 from daq_adapters.files.options import option
-from daq_adapters.files.units import hertz_per, seconds_per, split_heading, tidy, words
+from daq_adapters.files.units import hertz_per, seconds_per, split_heading, tidy, volts_per, words
 
 # Each fact under the names it goes by, without case or punctuation. Earlier names are trusted more.
 _NAMES = {
@@ -32,16 +32,27 @@ _NAMES = {
     "valueunit valueunits voltageunit units unit einheit unite unidad 单位",
     "time_unit": "xunitlabel wfxunitstring horizontalunits horizontalunit xunits xunit hunit timeunit "
     "timeunits zeiteinheit xdimension",
-    "source": "tracename source channelname channel kanal",
+    "source": "tracename source channelname channeldata channel kanal",
     "segments": "segments numsegments fastframecount",
     "segment_size": "segmentsize recordlength",
     "scale": "yincrement yinc ymult scalefactor",
     "offset": "yorigin yorg yzero addoffset",
     "zero_count": "yreference yref yoff",
     "other_scale": "verticalscale scale gain voltspercount lsb",
+    "clock": "sampleclock clock",  # an interval or a rate, as its unit says
+    "mode": "ptfmt pointformat acquisitionmode acquiremode acqmode acquisitiontype samplemode decimationmode",
 }
+# Words by which a key that is not listed above still seems to give a time base or a scale.
+_CLOCK_HINT = re.compile(
+    r"\b(rate|interval|period|clo?c?k|step|spacing|resolution|time ?base|delta|dx|dwell)\b"
+)
+_SCALE_HINT = re.compile(
+    r"scal(e|ing)|gain|factor|mult|slope|lsb|conversion|calibration|sensitivity|resolution"
+)
 _FACTS = {name: (fact, rank) for fact, names in _NAMES.items() for rank, name in enumerate(names.split())}
-_TEXTS = ("unit", "time_unit", "source")
+_TEXTS = ("unit", "time_unit", "source", "mode")
+
+_LEAST = 1000  # the rank of the least trusted name
 
 
 def _look_up(key: str) -> tuple[str, int, str] | None:
@@ -77,13 +88,14 @@ def _quantity(text: str, decimal: str) -> tuple[float, str] | None:
 
 
 class Metadata:
-    """Facts gathered from (key, value) pairs. Unknown keys and unreadable values are ignored."""
+    """Facts gathered from (key, value) pairs. Of unknown keys, only those that may matter are kept."""
 
     def __init__(self, pairs: Iterable[tuple[str, Any]] = (), decimal: str = ".") -> None:
         self._facts: dict[str, tuple[int, Any, str]] = {}
         for key, value in pairs:
             known = _look_up(key)
             if known is None:
+                self._note(key, value, decimal)
                 continue
             fact, rank, unit = known
             if fact in _TEXTS:
@@ -96,8 +108,27 @@ class Metadata:
                 value, unit = found[0], found[1] or unit
             elif not isinstance(value, int | float) or not math.isfinite(value):
                 continue
+            if fact == "clock":
+                # A bare clock rate may be the converter's own, from before decimation.
+                fact, rank = ("interval", _LEAST) if seconds_per(unit) else ("rate", _LEAST)
+                if fact == "rate" and len(words(split_heading(key)[0])) == 1:
+                    self._note(key, f"{value:g} {unit}", decimal)
+                    continue
             if fact not in self._facts or rank <= self._facts[fact][0]:
                 self._facts[fact] = rank, value, unit
+
+    def _note(self, key: str, value: Any, decimal: str) -> None:
+        found = _quantity(str(value)[:80], decimal) if isinstance(value, str | int | float) else None
+        if found is None or not found[0] or len(key) > 80:
+            return
+        name, unit = " ".join(words(key)), found[1] or split_heading(key)[1]
+        sampled = re.search(r"(?i)sa?/s|sps|/(?:pt|point|sample)|per (?:point|sample)", f"{key} {unit}")
+        if sampled or (_CLOCK_HINT.search(name) and not volts_per(unit)):
+            self._facts.setdefault("other_clock", (_LEAST, f"{tidy(key)} = {value}", ""))
+        counted = re.search(r"(?i)(?:/|per[ _]?)(?:count|bit|code|adu|digit)", f"{key} {unit}")
+        about_time = re.search(r"time|horizontal|\bx\b", name) or seconds_per(unit)
+        if (counted or _SCALE_HINT.search(name)) and not about_time and found[0] != 1:
+            self._facts.setdefault("other_scale", (_LEAST, *found))
 
     def over(self, general: Metadata) -> Metadata:
         """These facts, completed by those of the enclosing group or file."""

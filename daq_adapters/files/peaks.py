@@ -5,6 +5,8 @@ Taken for samples, the pairs give twice the rate and a ripple that was never the
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from daq_adapters.files.options import warn
@@ -33,9 +35,14 @@ def are_pairs(times: np.ndarray, values: np.ndarray) -> bool:
     return bool(twice and np.all(np.diff(times[::2])) and values.dtype.kind == "f" and _ordered(values))
 
 
-def warn_of_pairs(values: np.ndarray, name: str) -> None:
+def warn_of_pairs(values: np.ndarray, name: str, stated_mode: str) -> None:
     """Pairs that no repeated time gives away. A rising signal is ordered too, but never steps back."""
-    if values.dtype.kind == "f" and abs(order := _ordered(values)) >= _SURE:
+    if re.match(r"(?i)env|peak|pk|pdet", stated_mode):
+        warn(
+            f"channel {name!r} was recorded in peak-detect mode ({stated_mode!r}), and its minima and maxima "
+            "are read as plain samples; record in normal or high-resolution mode"
+        )
+    elif values.dtype.kind == "f" and abs(order := _ordered(values)) >= _SURE:
         back = np.count_nonzero(order * (values[2::2] - values[1:-1:2]) < 0)
         if back > abs(order) / 4 and abs(order) > len(values) / 8:
             warn(

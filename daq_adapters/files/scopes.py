@@ -1,12 +1,14 @@
 """The binary files that oscilloscopes save by default, through RigolWFM.
 
-For LeCroy, Keysight and Tektronix only its parsers of the raw layout are used. Its own reading of them joins
-or refuses segments, and drops the unit.
+For formats that can hold segments, only its parsers of the raw layout are used. Its own reading joins, drops
+or refuses segments, and loses the unit.
 """
 
 from __future__ import annotations
 
+import gc
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +94,38 @@ def open_keysight(path: Path) -> Node:
     return root
 
 
+def open_rigol(path: Path) -> Node:
+    """Rigol's .bin is Keysight's with other sizes, and with the time before the trigger counted positive."""
+    data, root, budget = whole_file(path), Node(""), Budget()
+    if data[:4] == b"RG03":
+        check_count(len(data) // 4, "values", MAX_VALUES // 4)  # Its parser makes a Python float of each.
+    layout = "dho800_1000" if data[:4] == b"RG03" else "7000_8000" if data[12:14] == b"\x80\0" else "mso5000"
+    file = _parser(f"rigol_{layout}_bin").from_bytes(data)
+    if data[file._io.pos() :].strip(b"\0"):
+        raise FileFormatError("its samples do not end where its header says; export the record as CSV")
+    for record in file.waveforms:
+        head, buffer = record.wfm_header, record.data_header
+        name = (head.channel_name if layout == "dho800_1000" else head.waveform_label).strip()
+        name = name or f"CH{len(root.children) + 1}"
+        budget.add_variables()
+        budget.spend(head.n_pts)
+        if int(buffer.buffer_type) in (2, 3):
+            raise FileFormatError("it holds the minima and maxima of peak-detect mode, and not samples")
+        if int(buffer.buffer_type) != 1 or int(head.waveform_type) == 6 or name.startswith("LA"):
+            warn(f"{name!r} holds no analog samples, and is left out")
+            continue
+        values = (
+            np.array(record.samples.values)
+            if layout == "dho800_1000"
+            else np.frombuffer(record.data_raw, "<f4")
+        )
+        if len(values) != head.n_pts:
+            raise FileFormatError(f"{name!r} announces {head.n_pts:,} points, and holds {len(values):,}")
+        unit = _KEYSIGHT_UNITS.get(int(head.y_units), "?")
+        root.children.append(waveform(name, values, head.x_increment, -head.x_origin, unit))
+    return root
+
+
 def open_tektronix(path: Path) -> Node:
     data = whole_file(path)
     little = data[0] == 0x0F
@@ -166,20 +200,25 @@ def open_isf(path: Path) -> Node:
 
 
 def open_by_model(path: Path) -> Node:
-    """Rigol's many formats, Rohde & Schwarz's pair of files, and the Tektronix TDS 500 to 700."""
+    """Rigol's many .wfm formats, Rohde & Schwarz's pair of files, and the Tektronix TDS 500 to 700."""
     library = require("RigolWFM", "files")
     # The library loads a file whole, and a sample may take a single byte.
     check_count((companion(path) or path).stat().st_size, "bytes", MAX_VALUES)
     model = library.detect_model(str(path))
-    with path.open("rb") as file:
-        doubt = None if file.read(2) == b"RG" else _DOUBTS.get(model)
-    channels = [c for c in library.Wfm.from_file(str(path), model).channels if c.volts is not None]
-    Budget().spend(sum(len(channel.volts) for channel in channels))
-    if doubt:
-        warn(f"{doubt}; prefer the scope's CSV or .bin export")
-    root = Node("")
-    for channel in channels:
-        unit = {"v": "V", "a": "A", "w": "W"}.get(channel.unit.name.lower(), "")
-        name = f"CH{channel.channel_number}"
-        root.children.append(waveform(name, channel.volts, channel.seconds_per_point, channel.times[0], unit))
-    return root
+    with warnings.catch_warnings():
+        # The library leaves its files open until they are collected, and Windows cannot then delete them.
+        warnings.simplefilter("ignore", ResourceWarning)
+        try:
+            channels = [
+                (c.channel_number, c.volts, c.seconds_per_point, c.times[0], c.unit.name.lower())
+                for c in library.Wfm.from_file(str(path), model).channels
+                if c.volts is not None
+            ]
+        finally:
+            gc.collect()
+    if model in _DOUBTS:
+        warn(f"{_DOUBTS[model]}; prefer the scope's CSV or .bin export")
+    units = {"v": "V", "a": "A", "w": "W"}
+    return Node(
+        "", children=[waveform(f"CH{n}", v, dt, t, units.get(unit, "")) for n, v, dt, t, unit in channels]
+    )

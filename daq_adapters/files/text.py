@@ -108,6 +108,7 @@ def _without_scraps(blocks: list[Block]) -> list[Block]:
     kept = [k for k, block in enumerate(blocks) if len(block.rows) > 2 or longest < 8]
     before = [line for block in blocks[: kept[0]] for line in block.header]
     blocks[kept[0]].header[:0] = before
+    blocks[kept[0]].footer = blocks[0].footer
     for block in blocks[: kept[0]] + blocks[kept[-1] + 1 :]:
         warn(f"the numbers on line {block.line} stand apart from the table, and are left out")
     return blocks[kept[0] : kept[-1] + 1]
@@ -176,6 +177,13 @@ def _complex_traces(lines: list[str], options: ReadOptions) -> list[Trace]:
     return to_traces([Column(real_if_exact(values), *split_heading(name)) for values, name in named], options)
 
 
+def _paired(trace: Trace, options: ReadOptions) -> Trace:
+    if not options.iq:
+        raise FileFormatError(f"it {COMPLEX}")
+    values, interval = trace.values[: len(trace.values) // 2 * 2].view(complex), trace.sample_interval_s
+    return replace(trace, values=values, sample_interval_s=interval and 2 * interval)
+
+
 def text_traces(text: str, options: ReadOptions) -> list[Trace]:
     lines, ended = _lines(text)
     if all(COMPLEX_CELL.search(line) and not re.search("[A-DF-HK-Za-df-hk-z]", line) for line in lines[-2:]):
@@ -206,7 +214,7 @@ def text_traces(text: str, options: ReadOptions) -> list[Trace]:
                 layout.numeric, np.array(block.rows).T, headings, stated, strict=True
             )
         ]
-        columns = with_header_units(block.header, columns, options)
+        columns = with_header_units(block.header + block.footer, columns, options)
         headings, stated = [(c.name, c.unit) for c in columns], [c.metadata for c in columns]
         columns += _channel_column(block, layout)
         if tables and _continues(tables[-1], columns, options):
@@ -226,4 +234,7 @@ def text_traces(text: str, options: ReadOptions) -> list[Trace]:
                     f"{option('decimal')}"
                 )
             tables += _split_at_blanks(columns, block)
-    return _named_by_source(tables, options)
+    traces = _named_by_source(tables, options)
+    # A Tektronix scope writes I and Q in turn down one column, and says so only by these settings.
+    interleaved = any(line.startswith("IQ_centerFrequency") for line in blocks[0].header)
+    return [_paired(trace, options) for trace in traces] if interleaved and len(traces) == 1 else traces

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq_adapters.errors import FileFormatError
+from daq_adapters.files.limits import MAX_COUNT, check_count, check_segments
 from daq_adapters.files.options import option, warn
 
 Floats = NDArray[np.float64]
@@ -26,6 +27,8 @@ class Segment:
     step: float | None
 
     def take(self, column: Floats) -> Floats:
+        if self.rows[-1] - self.rows[0] == self.slots[-1] == len(self.rows) - 1:
+            return column[self.rows[0] : self.rows[-1] + 1]
         values = np.full(self.slots[-1] + 1, np.nan, column.dtype)
         values[self.slots] = column[self.rows]
         return values
@@ -41,10 +44,12 @@ def _rounding(times: Floats) -> Floats:
     decade = 10.0 ** np.floor(np.log10(np.maximum(size, size[size > 0].min())) + 1e-12)
     single = size.max() < 1e38 and np.array_equal(times, times.astype(np.float32))
     place = size * (2.0**-23 if single and not np.array_equal(times, np.rint(times)) else 2.0**-51)
+    moves = (np.abs(np.diff(times)) > 2 * place[1:]) & (np.diff(decade) == 0)
     for scale in (decade, np.full_like(decade, decade.max())):
         for digits in range(12):
             units = times / (scale * 10.0**-digits)
-            if np.abs(units - np.rint(units)).max() < 1e-3:
+            # Times that differ by less than a place, as on a clock far from 0, were not rounded to it.
+            if np.abs(units - np.rint(units)).max() < 1e-3 and np.all(np.diff(np.rint(units))[moves]):
                 place = np.maximum(place, scale * 10.0**-digits)
                 break
     return np.maximum(place, place.max() * 1e-4)
@@ -96,6 +101,7 @@ def _with_jumps(times: Floats, rows: NDArray[np.intp]) -> list[Segment] | None:
     if not steps.min() > 0.5 * typical:
         return None
     jumps = steps > 1.5 * typical
+    check_count(int(jumps.sum()), "gaps or segments")
     counts = np.where(jumps, np.rint(np.minimum(steps / steps[~jumps].mean(), 1e15)), 1)
     pieces = np.split(rows, np.flatnonzero(jumps) + 1)
     alike = len({len(piece) for piece in pieces}) == 1 and len(pieces[0]) > 2
@@ -104,6 +110,7 @@ def _with_jumps(times: Floats, rows: NDArray[np.intp]) -> list[Segment] | None:
         if line := _line(times[rows], slots):
             warn(f"the time column skips {slots[-1] + 1 - len(rows)} samples, which are marked as missing")
             return [Segment(rows, slots, *line)]
+    check_segments(len(pieces), len(rows))
     segments = [segment for piece in pieces if len(piece) > 2 and (segment := _even(times, piece))]
     if len(segments) < len(pieces) or np.ptp([segment.step or 0 for segment in segments]) > 1e-3 * typical:
         return None
@@ -129,7 +136,7 @@ def looks_like_clock(column: Floats) -> bool:
         return False
     known = column[np.isfinite(column)]
     steps = np.diff(known)
-    if len(steps) == 0 or np.mean(steps < 0) > 0.25 or not np.any(steps > 0):
+    if np.count_nonzero(steps < 0) > min(len(steps) / 4, MAX_COUNT) or not np.any(steps > 0):
         return False
     rising = steps[steps > 0]
     typical = np.median(rising)
@@ -151,7 +158,10 @@ def split_segments(times: Floats, name: str, *, trust_order: bool = False) -> li
     With `trust_order`, rows whose times are uneven count as consecutive samples, with no step.
     """
     segments: list[Segment] = []
-    for rows in _runs(times):
+    check_count(int(np.sum(np.diff(times) < 0)), "segments")
+    runs = _runs(times)
+    check_segments(len(runs), len(times))
+    for rows in runs:
         even = _even(times, rows)
         found = [even] if even else _with_jumps(times, rows)
         if found is None and trust_order:
@@ -166,4 +176,5 @@ def split_segments(times: Floats, name: str, *, trust_order: bool = False) -> li
                 f"{option('sample_rate_hz')}; if this is not the time, give {option('time_column')}"
             )
         segments += found
+        check_segments(len(segments), len(times))
     return segments

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ from daq_adapters.errors import FileFormatError
 from daq_adapters.files.names import distinct
 
 _NAME_LISTS = ("columns", "column_names", "names", "labels", "legend", "header")
+_UNIT_LISTS = ("unit", "units")
 
 
 @dataclass
@@ -36,14 +38,14 @@ def waveform(
     if not (0 < step < 1e30 and abs(start) < 1e30):
         raise FileFormatError(f"the time base of {name!r} is damaged: steps of {step:g} from {start:g}")
     # In single precision 1 µs is 0.9999999975 µs, which would miss a plan's grid in a long record.
-    if float(np.float32(step)) == step:
-        step = float(str(np.float32(step)))
+    rounded = (float(f"{step:.3e}"), 1 / float(f"{1 / step:.3e}"))
+    step = next((simple for simple in rounded if abs(simple / step - 1) < 1.2e-7), step)
     return Node(name, values, {"xincrement": step, "xorigin": start, "units": unit, "xunit": time_unit})
 
 
 def as_numbers(array: np.ndarray) -> np.ndarray:
     """An array as float64, or as complex128 if it is complex."""
-    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+    return np.require(array, complex if array.dtype.kind == "c" else float, "W")
 
 
 def real_if_exact(array: np.ndarray) -> np.ndarray:
@@ -56,12 +58,9 @@ def _scalar(value: Any) -> Any:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
 
 
-def _texts(group: Node, node: Node, keys: tuple[str, ...]) -> list[str]:
+def _texts(lists: list[tuple[str, Any]], node: Node, keys: tuple[str, ...]) -> list[str]:
     """A list of strings under one of `keys` that has an entry for each column of `node`."""
-    cells = {
-        child.name: [cell.value for cell in child.children] for child in group.children if child.children
-    }
-    for key, value in [*node.attributes.items(), *group.entries().items(), *cells.items()]:
+    for key, value in [*node.attributes.items(), *lists]:
         if key.lower() in keys and isinstance(value, np.ndarray | list) and np.ndim(value) > 0:
             items = [_scalar(item) for item in value] if len(value) == min(node.value.shape) else []
             if items and all(isinstance(item, str) for item in items):
@@ -69,13 +68,13 @@ def _texts(group: Node, node: Node, keys: tuple[str, ...]) -> list[str]:
     return []
 
 
-def _unpack(group: Node, node: Node) -> None:
+def _unpack(lists: list[tuple[str, Any]], node: Node) -> None:
     """Turn an array with named fields, or with a list of its columns' names or units, into a group."""
     array = node.value
     if array.dtype.names:
         node.children, node.value = [Node(key, array[key]) for key in array.dtype.names], None
     elif array.ndim == 2 and min(array.shape) > 1 and array.dtype.kind in "iuf":
-        names, units = distinct(_texts(group, node, _NAME_LISTS)), _texts(group, node, ("unit", "units"))
+        names, units = distinct(_texts(lists, node, _NAME_LISTS)), _texts(lists, node, _UNIT_LISTS)
         if names or units:
             lines = array.T if array.shape[0] >= array.shape[1] else array
             node.value = None
@@ -87,30 +86,38 @@ def _unpack(group: Node, node: Node) -> None:
 
 def _attach_units(group: Node) -> None:
     """Give `x` the unit that an entry such as `x_unit` holds."""
-    entries = group.entries()
+    entries, units = group.entries(), {}
     for key, unit in entries.items():
         match = re.fullmatch(r"(?i)(.+?)[_ ]?units?", key)
         if not match or not isinstance(unit, str):
             continue
         if isinstance(number := entries.get(match[1]), int | float):
             group.attributes[match[1]] = f"{number!r} {unit}"
-        for child in group.children:
-            if child.name == match[1]:
-                child.attributes.setdefault("units", unit)
+        units[match[1]] = unit
+    for child in group.children:
+        if child.name in units:
+            child.attributes.setdefault("units", units[child.name])
 
 
-def _clock_in_seconds(group: Node, node: Node) -> None:
-    """Durations, and time stamps counted from the first, where they time another array."""
-    if any(np.shape(other.value) == node.value.shape for other in group.children if other is not node):
-        since = node.value - node.value.flat[0] if node.value.dtype.kind == "M" else node.value
-        node.value, node.attributes["units"] = since / np.timedelta64(1, "s"), "s"
+def _clock_in_seconds(node: Node) -> None:
+    """Durations, and time stamps counted from the first."""
+    since = node.value - node.value.flat[0] if node.value.dtype.kind == "M" else node.value
+    node.value, node.attributes["units"] = since / np.timedelta64(1, "s"), "s"
 
 
 def normalise(group: Node) -> None:
     _attach_units(group)
+    cells = [
+        (child.name, [cell.value for cell in child.children]) for child in group.children if child.children
+    ]
+    lists = [
+        pair for pair in [*group.entries().items(), *cells] if pair[0].lower() in _NAME_LISTS + _UNIT_LISTS
+    ]
+    shapes = Counter(node.value.shape for node in group.children if isinstance(node.value, np.ndarray))
     for node in group.children:
         if isinstance(node.value, np.ndarray) and node.value.size > 1 and node.value.dtype.kind in "mM":
-            _clock_in_seconds(group, node)
+            if shapes[node.value.shape] > 1:  # It times another array.
+                _clock_in_seconds(node)
         elif isinstance(node.value, np.ndarray):
-            _unpack(group, node)
+            _unpack(lists, node)
         normalise(node)

@@ -39,7 +39,9 @@ _INDEX_WORDS = (
     "index idx sample samples sequence seq point points pt pts n no nr num number i k row # "
     "indice punkt muestra echantillon 序号"
 )
-_SEGMENT_WORDS = "segment seg frame shot record acquisition sweep run capture waveform"
+_SEGMENT_WORDS = (
+    "segment seg frame shot record acquisition sweep run capture waveform chunk trial repeat burst"
+)
 TIME_WORDS, INDEX_WORDS, SEGMENT_WORDS = (
     frozenset(words.split()) for words in (_TIME_WORDS, _INDEX_WORDS, _SEGMENT_WORDS)
 )

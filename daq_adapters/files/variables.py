@@ -14,7 +14,7 @@ from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
 from daq_adapters.files.limits import check_count
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.options import ReadOptions, option, warn
-from daq_adapters.files.timebase import looks_like_clock
+from daq_adapters.files.timebase import Segment, looks_like_clock
 from daq_adapters.files.tree import Node, as_numbers, normalise, real_if_exact
 from daq_adapters.files.units import INDEX_WORDS, is_time_name, seconds_per, split_heading
 from daq_adapters.trace import Trace
@@ -90,31 +90,52 @@ def _against(clock: Column, column: Column, options: ReadOptions) -> list[Trace]
         values.shape[0] == len(times) and not rows_are_shots(values, options)
     ):
         values = values.T
-    check_count(len(values), "traces")
     traces = []
+    fitted: dict[int, list[Segment]] = {}
     for time, line in zip(np.broadcast_to(times, values.shape), values, strict=True):
         pair = [replace(clock, values=time), replace(column, values=line)]
-        traces += to_traces(pair, options, ["time", "channel"])
+        traces += to_traces(pair, options, ["time", "channel"], fitted if times.ndim == 1 else None)
+        check_count(len(traces), "or more traces")
     return traces
 
 
-def _clock_for(column: Column, clocks: list[Column]) -> Column | None:
-    shape = column.values.shape
-    fitting = [
-        c for c in clocks if c.values.shape == shape or (c.values.ndim == 1 and len(c.values) in shape)
-    ]
-    if len(fitting) > 1 and not all(np.array_equal(c.values, fitting[0].values) for c in fitting):
-        digits = re.findall(r"\d+", column.name)
-        fitting = [c for c in fitting if digits and re.findall(r"\d+", c.name) == digits]
-        if len(fitting) != 1:
-            raise FileFormatError(
-                f"several time arrays fit {column.name!r}; name one with {option('time_column')}"
-            )
-    return fitting[0] if fitting else None
+class _Clocks:
+    """The time arrays of a group. Those that fit a shape are sought once, since there may be thousands."""
+
+    def __init__(self, clocks: list[Column]) -> None:
+        self._clocks = clocks
+        self._fitting: dict[tuple[int, ...], tuple[list[Column], dict[str, list[Column]] | None]] = {}
+
+    def _seek(self, shape: tuple[int, ...]) -> tuple[list[Column], dict[str, list[Column]] | None]:
+        """Those that fit and, unless they are all alike, the same by the digits in their names."""
+        fitting = [c for c in self._clocks if c.values.shape in (shape, shape[:1], shape[1:])]
+        if all(np.array_equal(clock.values, fitting[0].values) for clock in fitting[1:]):
+            return fitting, None
+        numbered: dict[str, list[Column]] = {}
+        for clock in fitting:
+            numbered.setdefault(_digits(clock), []).append(clock)
+        return fitting, numbered
+
+    def of(self, column: Column) -> Column | None:
+        shape = column.values.shape
+        if shape not in self._fitting:
+            self._fitting[shape] = self._seek(shape)
+        fitting, numbered = self._fitting[shape]
+        if numbered is not None:
+            fitting = numbered.get(_digits(column) or "none", [])
+            if len(fitting) != 1:
+                raise FileFormatError(
+                    f"several time arrays fit {column.name!r}; name one with {option('time_column')}"
+                )
+        return fitting[0] if fitting else None
+
+
+def _digits(column: Column) -> str:
+    return " ".join(re.findall(r"\d+", column.name))
 
 
 def _walk(
-    group: Node, path: str, stated: Metadata, clocks: list[Column], skipped: list[str], options: ReadOptions
+    group: Node, path: str, stated: Metadata, clocks: _Clocks, skipped: list[str], options: ReadOptions
 ) -> Iterator[tuple[str, Trace]]:
     stated = _metadata(group).over(stated)
     for child in group.children:
@@ -122,22 +143,28 @@ def _walk(
             stated = stated.over(_metadata(child))
     plain = list(_arrays(group, stated, skipped, options))
     own = [column for column in plain if _is_clock(column, options)]
-    clocks = own or clocks
+    clocks, timing = _Clocks(own) if own else clocks, set(own)
     used = False
+    timed = (
+        (array, clocks.of(array))
+        for array in plain
+        if array.values.ndim == 2 and array not in timing and not is_time_name(array.name)
+    )
+    check_count(sum(a.values.size // c.values.size if c else min(a.values.shape) for a, c in timed), "traces")
     for array in plain:
         index = (
             array.name.lower() in INDEX_WORDS and len(plain) > 1 and looks_like_clock(array.values.ravel())
         )
-        if index or array in own or is_time_name(array.name):
+        if index or array in timing or is_time_name(array.name):
             continue
-        if clock := _clock_for(array, clocks):
+        if clock := clocks.of(array):
             traces, used = _against(clock, array, options), True
         elif array.values.ndim == 2:
             traces = matrix_traces(array, options)
         else:
             traces = to_traces([array], options, ["channel"])
         yield from ((path, trace) for trace in traces)
-    if own and not used and (others := [c for c in plain if c not in own]):
+    if own and not used and (others := [c for c in plain if c not in timing]):
         raise FileFormatError(
             f"{own[0].name!r} has shape {own[0].values.shape} but {others[0].name!r} has "
             f"{others[0].values.shape}; to do without it, give {option('time_column')} as 'none'"
@@ -152,12 +179,13 @@ def tree_traces(root: Node, options: ReadOptions) -> list[Trace]:
     normalise(root)
     skipped: list[str] = []
     named = []
-    for path, trace in _walk(root, "", Metadata(), [], skipped, options):
+    for path, trace in _walk(root, "", Metadata(), _Clocks([]), skipped, options):
         parent, _, group = path.rstrip("/").rpartition("/")
         segment = _SEGMENT.fullmatch(trace.channel)
         if group and (_GENERIC.fullmatch(trace.channel) or (segment and segment[1] == group)):
             path, trace = parent and parent + "/", replace(trace, channel=group)
         named.append((path, trace))
+        check_count(len(named), "or more traces")
     if skipped and not named:
         raise FileFormatError("; ".join(skipped[:3]))
     for reason in skipped:

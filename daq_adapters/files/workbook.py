@@ -13,6 +13,7 @@ from daq_adapters.files.limits import MAX_TEXT_BYTES, check_archive, check_count
 
 _MAX_XML_BYTES = 64 * 2**20
 _MAX_CELLS = 2_000_000
+_MAX_SETTINGS = 300_000
 _UNCOMPUTED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 
 
@@ -22,15 +23,30 @@ def _cell(value: object) -> str:
     return "" if value is None else re.sub(r"\s", " ", str(value))
 
 
+def _check(archive: zipfile.ZipFile) -> None:
+    """Count a workbook's tags, since the library makes an object of each before anything can be seen."""
+    check_archive(archive, _MAX_XML_BYTES)
+    cells = settings = 0
+    for name in archive.namelist():
+        xml = archive.read(name)
+        if "worksheets/" in name or "sharedStrings" in name:
+            cells += max(xml.count(b"<c"), xml.count(b"<") // 6)
+            check_count(cells, "or more cells", _MAX_CELLS)
+            # A formula that gives empty text is stored in the same way, but marked as text.
+            if _UNCOMPUTED.search(re.sub(rb't="str"><f[^<]*</f>', b"", xml)):
+                raise FileFormatError("its formulas have never been computed; open it in Excel and save it")
+        elif not re.search(r"calcChain|charts/|media/", name):  # These are not read.
+            settings += xml.count(b"<")
+            check_count(settings, "or more styles and settings", _MAX_SETTINGS)
+    listed = len(re.findall(rb"<(?:\w+:)?sheet\s", archive.read("xl/workbook.xml")))
+    if listed > sum("sheet" in name for name in archive.namelist()):
+        raise FileFormatError("it lists the same sheet more than once, or one that it lacks")
+
+
 def read_sheets(path: Path) -> dict[str, str]:
     """Tab-separated text by the sheet's name."""
     with zipfile.ZipFile(path) as archive:
-        check_archive(archive, _MAX_XML_BYTES)
-        for name in archive.namelist():
-            # A formula that gives empty text is stored in the same way, but marked as text.
-            xml = re.sub(rb't="str"><f[^<]*</f>', b"", archive.read(name)) if "worksheets/" in name else b""
-            if _UNCOMPUTED.search(xml):
-                raise FileFormatError("its formulas have never been computed; open it in Excel and save it")
+        _check(archive)
     openpyxl = require("openpyxl", "files")
     sheets, cells, size = {}, 0, 0
     with path.open("rb") as file, warnings.catch_warnings():
