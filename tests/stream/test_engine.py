@@ -253,3 +253,13 @@ def test_a_fault_in_one_final_estimate_costs_that_shot_alone(desk, monkeypatch):
     desk.engine.outbox.clear()
     desk.chunks(VALUES, shot=1)
     assert [(final["shot"], final["number"]) for final in desk.finals] == [(1, 0)]
+
+
+def test_a_job_counts_the_matrices_that_it_shares_with_no_other(rf_plan):
+    desk, values = Desk(rf_plan, sigma=0.01), rf_plan.signal(np.eye(16) / 16)
+    for shot, missing in enumerate((None, None, 7)):
+        desk.chunks(
+            np.where(np.arange(2000) == missing, np.nan, values), shot=shot, chunk=2000, skip_nan=True
+        )
+    _, shared, own = (job.nbytes for job in desk.engine.jobs)
+    assert values.nbytes < shared < 8 * 16**4 < own - shared

@@ -215,3 +215,47 @@ def test_a_new_question_is_answered_afresh_in_mid_shot_and_an_old_one_is_not(mod
         desk.engine.configure(PLAN, replace(desk.engine.epoch.settings, **change))
         desk.chunks(VALUES, [start], chunk=50)
     assert [(event["position"], event["threshold"]) for event in desk.events()] == [(50, 0.5), (150, 0.6)]
+
+
+BEYOND = PLAN.signal(1.2 * RHO - 0.2 * np.eye(3) / 3)
+
+
+def test_the_solver_adds_its_findings_to_final_estimates_alone():
+    desk = Desk(PLAN, sigma=0.02, target=RHO, threshold=0.9, precision=0.1)
+    desk.chunks(BEYOND + VALUES - PLAN.signal(RHO), [0], chunk=100)
+    running = desk.engine.running_job(0.0)
+    assert desk.engine.solved(running, running.solve()[1]).fields()["verdict"] == "misfit"
+    desk.chunks(BEYOND + VALUES - PLAN.signal(RHO), [100], chunk=100)
+    assert [event["verdict"] for event in desk.events()] == ["pass", "precise"]
+    (job,) = desk.engine.jobs
+    final = desk.engine.solved(job, replace(job.solve()[1], converged=False)).fields()
+    assert (final["verdict"], final["precise"], final["unphysical"], final["change"] < 0.01) == (
+        "misfit",
+        False,
+        True,
+        True,
+    )
+    assert [event.get("verdict", event["kind"]) for event in desk.events()[2:]] == [
+        "misfit",
+        "misfit",
+        "solver",
+    ]
+    assert desk.counters["misfits"] == 1
+
+
+@pytest.mark.parametrize(
+    ("mode", "change", "reset", "withdrawn"),
+    [
+        ("accumulate", {}, False, True),
+        ("accumulate", {"threshold": 0.8}, False, False),
+        ("accumulate", {}, True, False),
+        ("forget", {}, False, False),
+    ],
+)
+def test_a_late_solve_bears_only_on_the_question_that_it_was_for(mode, change, reset, withdrawn):
+    """The job comes from another engine, as it does from before a journal's last checkpoint."""
+    before, after = (Desk(PLAN, sigma=0.02, target=RHO, threshold=0.9, mode=mode) for _ in range(2))
+    before.chunks(BEYOND)
+    after.engine.configure(PLAN, replace(after.engine.epoch.settings, **change), reset=reset)
+    after.engine.review(before.engine.jobs[0], unphysical=True)
+    assert after.engine.epoch.verdict.unphysical == withdrawn
