@@ -1,10 +1,8 @@
 """A real service, as clients that know only the protocol meet it."""
 
-import csv
 import re
 import subprocess
 import sys
-from functools import reduce
 from pathlib import Path
 
 import msgpack
@@ -17,9 +15,9 @@ from streamqt import Estimator
 from streamqt.stream.wire import limits
 from tests.stream.desk import batch, random_operators
 from tests.stream.rig import PATIENCE_S, Service, receive, unaccounted
+from tools.bell import measurements
 
 PAGE = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text(encoding="utf-8")
-PAULI = {"I": np.eye(2), "X": [[0, 1], [1, 0]], "Y": [[0, -1j], [1j, 0]], "Z": [[1, 0], [0, -1]]}
 
 
 @pytest.fixture(scope="module")
@@ -44,15 +42,7 @@ def test_the_client_on_the_protocol_page_gives_what_it_says(service):
 
 
 def test_the_measured_bell_state(service, shared):
-    with open(shared / "real" / "bell-state-tomography.csv", encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))
-    operators = []
-    for row in rows:
-        letters = {
-            qubit: letter for letter, qubit in re.findall("([XYZ])([01])", row["setting"].split(")")[1])
-        }
-        operators.append(reduce(np.kron, [PAULI[letters.get(qubit, "I")] for qubit in "10"]))
-    values, errors = (np.array([float(row[name]) for row in rows]) for name in ("expectation", "std_err"))
+    values, operators, errors = measurements(shared / "real" / "bell-state-tomography.csv")
     service.client.set_target(np.array([1, 0, 0, 1]) / np.sqrt(2))
     try:
         producer = service.producer()
