@@ -74,5 +74,5 @@ def columns(estimate: Mapping[str, Any]) -> dict[str, Any]:
 def blank_columns(status: Mapping[str, Any]) -> dict[str, Any]:
     """The columns that a shot of this service will have, each with a value of its type."""
     named = {"observables": status["watch"], "parameters": status.get("tracked", ())}
-    fields = {field: {name: {} for name in names} for field, names in named.items()}
+    fields: dict[str, Any] = {field: {name: {} for name in names} for field, names in named.items()}
     return columns({**dict.fromkeys(COUNTS, 0), "warnings": [], **fields})

@@ -1,10 +1,11 @@
+import asyncio
 import os
 
 import pytest
 import zmq.auth
 
 from streamqt import InputError
-from streamqt.stream import Client, Producer, ServiceTimeout, Subscriber
+from streamqt.stream import Client, Producer, Server, ServiceTimeout, Subscriber
 from streamqt.stream.service.binding import check_exposure
 from streamqt.stream.wire.keys import generate_keys, read_keys
 from tests.stream.rig import Service, random_plan, receive, run
@@ -45,6 +46,13 @@ def test_only_listed_clients_reach_any_socket(tmp_path, capsys):
                 assert stranger.receive(0) is None
         service.client.stop()
         assert service.process.wait() == 0
+
+
+def test_keys_need_no_event_loop_which_on_windows_would_need_tornado(tmp_path, monkeypatch):
+    monkeypatch.setattr(asyncio, "new_event_loop", None)
+    (key,) = generate_keys(tmp_path, ["rack"])
+    with Server(random_plan(), keys=tmp_path) as server, Client(server.control, 30, key=key) as client:
+        assert client.ping()["state"] == "ready"
 
 
 def test_key_files_are_zeromq_certificates_kept_private_and_never_overwritten(tmp_path):

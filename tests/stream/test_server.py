@@ -42,9 +42,11 @@ def test_it_gives_the_estimators_answer_and_leaves_nothing_behind():
 
 
 def test_closing_finishes_what_was_sent_and_a_clients_stop_frees_the_journal(tmp_path):
-    with Server(PLAN, SIGMA, journal=tmp_path) as server, Producer(server.input) as producer:
+    with Server(PLAN, SIGMA, journal=tmp_path) as server:
+        producer = Producer(server.input)
         for shot in range(20):
             producer.send_shot(RECORD, shot=shot)
+    producer.close()
     assert sum(topic == "physical" for topic, _ in JournalReader(tmp_path).results()) == 20
     events = []
     with Server(PLAN, SIGMA, journal=tmp_path, on_event=events.append) as server:

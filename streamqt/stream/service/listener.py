@@ -30,6 +30,8 @@ _TICK_S = 0.02
 # After such a pause, whoever has subscribed in it is signed up first, and so misses nothing of the next shot.
 _PAUSE_S = 0.005
 _LAST_CALL_S = 2.0
+# What was sent just before a stop gets this long to arrive.
+_ON_ITS_WAY_S = 0.05
 _CLOSING_S = 10.0
 # While input or solves are waiting, running linear estimates get this share of the time, after a burst. They
 # get the second while input has been waiting from one tick to the next.
@@ -175,7 +177,7 @@ class Listener:
                 last_call = last_call or clock() + _LAST_CALL_S
                 with lock:
                     service.wind_down()
-                    if not readable(self._input):
+                    if now > last_call - _LAST_CALL_S + _ON_ITS_WAY_S and not readable(self._input):
                         return
                     if now > last_call:
                         text = "the service is stopping, and leaves the input that is still waiting unread"

@@ -64,7 +64,7 @@ class Client(Connection):
                 return
 
     def _request(
-        self, command: str, patience_s: float = 0.0, /, at_once: bool = False, **fields: Any
+        self, command: str, patience_s: float = 0.0, *, at_once: bool = False, **fields: Any
     ) -> Fields:
         """`at_once`: ask even a service that is starting."""
         request = pack({"command": command, **fields})
