@@ -1,10 +1,9 @@
-"""From columns of numbers, out of any format, to traces: which is time, and in what units."""
+"""From columns of numbers, out of any format, to traces: each channel on its clock, segment by segment."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,169 +13,13 @@ from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.names import distinct
 from daq_adapters.files.options import ReadOptions, option, warn
 from daq_adapters.files.peaks import are_pairs, midpoints, warn_of_pairs
-from daq_adapters.files.timebase import Floats, Segment, looks_like_clock, split_segments
-from daq_adapters.files.units import (
-    INDEX_WORDS,
-    SEGMENT_WORDS,
-    is_time_name,
-    seconds_per,
-    volts_per,
-    words,
-)
+from daq_adapters.files.roles import Column, counts_up, is_whole, roles, warn_of_ramp
+from daq_adapters.files.scaling import in_volts
+from daq_adapters.files.timebase import Segment, split_segments
+from daq_adapters.files.units import seconds_per
 from daq_adapters.trace import Trace
 
-OVER_RANGE = 9e37  # SCPI instruments write 9.9e37 for infinity and 9.91e37 for no reading
-_CHANNEL = re.compile(r"(?i)(ch|chan|channel|c|ai)[ _]?\d")
 _RUNNING = 1e9  # from which whole numbers with no unit are the ticks of a clock that never restarts
-
-
-@dataclass(frozen=True, eq=False)
-class Column:
-    values: Floats
-    name: str = ""
-    unit: str = ""
-    metadata: Metadata = field(default_factory=Metadata)
-
-
-def rows_are_shots(matrix: Floats, options: ReadOptions) -> bool:
-    """Whether time runs along the rows of a matrix that has no labels."""
-    if options.array_rows:
-        return options.array_rows == "shots"
-    rows, columns = matrix.shape
-    if min(rows, columns) <= 256 and max(rows, columns) >= 2 * min(rows, columns):
-        return columns > rows
-    down, across = looks_like_clock(matrix[:, 0]), looks_like_clock(matrix[0])
-    if down != across:
-        return across
-    raise FileFormatError(
-        f"time could run either way in this {rows} × {columns} array; "
-        f"say whether its rows are 'shots' or 'samples' with {option('array_rows')}"
-    )
-
-
-def _whole(values: Floats) -> bool:
-    return np.array_equal(values, np.rint(values), equal_nan=True)
-
-
-def _counts_up(values: Floats) -> bool:
-    return len(values) > 1 and _whole(values) and np.mean(np.diff(values[np.isfinite(values)]) == 1) >= 0.5
-
-
-def _named(column: Column, vocabulary: frozenset[str]) -> bool:
-    parts = words(column.name)
-    return bool(vocabulary.intersection(parts)) and set(parts) <= vocabulary | INDEX_WORDS | {"id"}
-
-
-def _role(column: Column, first: bool) -> str:
-    """What a column is by its heading and its numbers: time, index, segment or channel."""
-    values = column.values
-    if volts_per(column.unit) or np.iscomplexobj(values):
-        return "channel"
-    if column.unit.lower() in INDEX_WORDS and _whole(values):
-        return "index"
-    if seconds_per(column.unit) or is_time_name(column.name):
-        # Beside the clock, T is a temperature and S a signal.
-        return "time" if first or len(column.name) > 1 or looks_like_clock(values) else "channel"
-    if _named(column, SEGMENT_WORDS) and _whole(values) and np.all(np.diff(values[np.isfinite(values)]) >= 0):
-        return "index" if _counts_up(values) else "segment"
-    if _CHANNEL.match(column.name) or (len(values) < 8 and not first):
-        return "channel"
-    if not (looks_like_clock(values) or words(column.name) in (["x"], ["x", "axis"])):
-        return "channel"
-    if _counts_up(values) and (not column.unit or column.metadata.number("interval")):
-        return "index"
-    if _named(column, INDEX_WORDS) and _whole(values):
-        return "index"
-    return "time" if first or not column.name else "channel"
-
-
-def _is_second_clock(column: Column, clock: Column, last: bool) -> bool:
-    """Whether a column that is not called a time is that of the next channel, or a copy of the clock."""
-    if volts_per(column.unit) or _CHANNEL.match(column.name) or len(clock.values) < 8:
-        return False
-    if np.array_equal(column.values, clock.values, equal_nan=True):
-        return True
-    if last or not looks_like_clock(column.values):
-        return False
-    steps = [each.values[7] - each.values[0] for each in (column, clock)]
-    return bool(np.isclose(steps[0], steps[1], 0.01, 0) or (column.name and column.name == clock.name))
-
-
-def roles(columns: list[Column], options: ReadOptions) -> list[str]:
-    labelled = [bool(seconds_per(column.unit) or is_time_name(column.name)) for column in columns]
-    if labelled == [False] and options.time_column is None:
-        return ["channel"]
-    found: list[str] = []
-    first = True
-    for column in columns:
-        found.append(_role(column, first))
-        first = first and found[-1] in ("index", "segment")
-    axes = [k for k, role in enumerate(found) if role in ("time", "index")]
-    check_count(len(axes), "columns of times", 2000)
-    for k in axes:
-        # A ramp that nothing labels is a signal, when the table already has its clock or has nothing else.
-        clock = next((j for j in axes if found[j] == "time" and (labelled[j] or j < k)), None)
-        if clock is not None and not labelled[k] and k > clock and not _named(columns[k], INDEX_WORDS):
-            repeats = np.allclose(np.diff(columns[k].values[:8]), np.diff(columns[clock].values[:8]), 0.01, 0)
-            found[k] = "time" if repeats and k < len(columns) - 1 else "channel"
-    if "time" in found:
-        clock_column = columns[found.index("time")]
-        for k in range(found.index("time") + 1, len(columns)):
-            if found[k] == "channel" and _is_second_clock(columns[k], clock_column, k == len(columns) - 1):
-                found[k] = "time" if found.count("channel") > 1 else "channel"
-    if "channel" not in found and not labelled[-1]:
-        found[-1] = "channel"
-    if options.time_column is None:
-        return found
-    wanted = str(options.time_column).lower()
-    found = [
-        role if role != "time" else "ignored" if labelled[k] else "channel" for k, role in enumerate(found)
-    ]
-    if wanted == "none":
-        return [
-            "channel" if role == "index" and not columns[k].name else role for k, role in enumerate(found)
-        ]
-    names = [column.name.lower() for column in columns]
-    numbers = [str(k + 1) for k in range(len(columns))]
-    if wanted not in names + numbers:
-        listed = ", ".join(
-            repr(column.name or number) for column, number in zip(columns, numbers, strict=True)
-        )
-        raise FileFormatError(
-            f"{option('time_column')} is {options.time_column!r}, but the columns are {listed}"
-        )
-    found[(names + numbers).index(wanted) % len(columns)] = "time"
-    return found
-
-
-def _in_volts(column: Column, options: ReadOptions) -> tuple[Floats, str]:
-    values, stated = column.values, column.metadata
-    valid = np.abs(values) < OVER_RANGE
-    if lost := len(values) - np.count_nonzero(valid):
-        values = np.where(valid, values, np.nan)
-        warn(f"channel {column.name!r}: {lost} samples are empty or over range, and are marked as missing")
-    own = "" if column.unit == column.name and seconds_per(column.unit) else column.unit  # a signal called S
-    unit = options.unit or own or stated.text("unit")
-    scaled = stated.number("scale") or stated.number("other_scale")
-    counted = scaled and not options.unit and _whole(values) and np.nanmax(np.abs(values), initial=0) > 1
-    if counted and volts_per(own) and stated.number("scale") not in (None, 1):
-        warn(
-            f"channel {column.name!r} holds whole numbers beside a scale of {stated.number('scale'):g}, "
-            f"which is not applied, since they are said to be in {own}; confirm that with {option('unit')}"
-        )
-    elif counted and (not column.unit or re.fullmatch(r"(?i)counts?|codes?|adc|adu|lsb|raw", column.unit)):
-        # Whole numbers under a header that gives a scale are the converter's counts.
-        if scale := stated.number("scale"):
-            values = (values - (stated.number("zero_count") or 0)) * scale + (stated.number("offset") or 0)
-            unit = stated.text("unit")
-        elif stated.number("other_scale") not in (None, 1) and volts_per(unit or "V") == 1:
-            warn(
-                f"channel {column.name!r} holds whole numbers beside a scale of unknown meaning, so they are "
-                f"left as counts; if they are volts, say so with {option('unit')}"
-            )
-            return values, "counts"
-    factor = volts_per(unit)
-    return (values if factor in (None, 1) else values * factor), "V" if factor else unit
 
 
 def _override(interval: float | None, options: ReadOptions) -> float | None:
@@ -212,7 +55,7 @@ def _stated_start(stated: Metadata, interval: float | None, options: ReadOptions
 def _ticks(axis: Column, options: ReadOptions) -> list[Segment]:
     """Whole numbers with no unit, which only the rate of the samples can turn into times."""
     if options.sample_rate_hz is None:
-        counts = "in steps of 1" if _counts_up(axis.values) else "the ticks of a clock"
+        counts = "in steps of 1" if counts_up(axis.values) else "the ticks of a clock"
         raise FileFormatError(
             f"column {axis.name!r} counts {counts} and has no unit; give {option('time_unit')}, "
             f"or {option('sample_rate_hz')} if its rows are consecutive samples"
@@ -228,8 +71,8 @@ def _ticks(axis: Column, options: ReadOptions) -> list[Segment]:
 
 def _timed(axis: Column, options: ReadOptions) -> list[Segment]:
     unit = options.time_unit or axis.unit or axis.metadata.text("time_unit")
-    if not unit and _whole(axis.values) and len(axis.values) > 1:
-        if options.sample_rate_hz or _counts_up(axis.values) or axis.values[0] >= _RUNNING:
+    if not unit and is_whole(axis.values) and len(axis.values) > 1:
+        if options.sample_rate_hz or counts_up(axis.values) or axis.values[0] >= _RUNNING:
             return _ticks(axis, options)
         warn(f"column {axis.name or '1'!r} holds whole numbers, read as seconds; see {option('time_unit')}")
     if (scale := seconds_per(unit or "s")) is None:
@@ -288,7 +131,7 @@ def _axes(found: list[str]) -> dict[int, int | None]:
 def _by_channel_column(columns: list[Column], options: ReadOptions) -> list[Trace]:
     """The traces of a table in which a column says which channel each row belongs to."""
     for column in columns:
-        if len(columns) > 1 and column.name.lower() in ("channel", "ch", "kanal") and _whole(column.values):
+        if len(columns) > 1 and column.name.lower() in ("channel", "ch", "kanal") and is_whole(column.values):
             numbers = np.unique(column.values[np.isfinite(column.values)])
             others = [other for other in columns if other is not column]
             if column.unit or len(numbers) > 16 or roles(others, options).count("channel") != 1:
@@ -348,15 +191,17 @@ def to_traces(
     axes = _axes(found)
     for (k, axis), name in zip(axes.items(), _channel_names([columns[k] for k in axes]), strict=True):
         column = replace(columns[k], name=name)
-        if axis is not None and are_pairs(columns[axis].values, column.values):
+        if axis is not None and are_pairs(columns[axis].values, column.values, options):
             # Scaled first, since the midpoints of counts are no longer whole.
-            values, unit = _in_volts(column, options)
+            values, unit = in_volts(column, options)
             pair = [
                 replace(columns[axis], values=columns[axis].values[::2]),
                 Column(midpoints(values, name), name, unit),
             ]
             numbered += enumerate(to_traces(pair, replace(options, unit=None), [found[axis], "channel"]))
             continue
+        if len(axes) > 1 and axis is not None:
+            warn_of_ramp(column)
         warn_of_pairs(column.values, name, column.metadata.text("mode"))
         if axis is None:
             segments = _untimed(len(column.values), column.metadata, options)
@@ -369,7 +214,7 @@ def to_traces(
             if orphans := int(np.sum(~timed & np.isfinite(column.values))):
                 warn(f"channel {column.name!r}: {orphans} values have no time, and are left out")
             column = replace(column, values=np.where(timed, column.values, 0.0))
-        values, unit = _in_volts(column, options)
+        values, unit = in_volts(column, options)
         check_count(len(numbered) + len(segments), "or more traces")
         for index, part in enumerate(segments):
             start = None if part.step is None else part.start

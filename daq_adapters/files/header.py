@@ -26,7 +26,7 @@ Pairs = list[tuple[str, str]]
 
 _ASSIGNED = re.compile(r"([^\W\d][\w ()\[\]/'’.-]{0,60}?)\s*[:=]\s*((?:[^,;\t:=]|(?<=\d),(?=\d))+)")
 # A setting with its value, a clock time or a date.
-_NO_HEADING = re.compile(r"=|\d:\d|:\s*[-+\d]|:$|^\d+([-/.])\w+\1\d+$|^(?i:channel|source|units?):")
+_NO_HEADING = re.compile(r"=|\d:\d|:\s*[-+\d]|:$|^\d+([-/.])\w+\1\d+$|^(?i:channel|source|units?|):")
 _STATED = re.compile(r"([^\W\d][^\d:=]{0,60}?)\s+([-+]?\d\S*(?: \S+)?)")
 
 
@@ -144,15 +144,19 @@ def read_settings(block: Block, dialect: Dialect, layout: Layout) -> list[Metada
     own: dict[int, Pairs] = {position: [] for position in layout.numeric}
     for line, cells in zip(lines, rows, strict=True):
         shared += [(key, value.strip()) for key, value in _ASSIGNED.findall(line)]
-        if match := _STATED.fullmatch(line.strip()):
-            shared.append((match[1], match[2]))
+        # An instrument's answer lists its settings as ":WFMPRE:XINCR 1E-6;YMULT 0.01".
+        for part in line.split(";") if line.startswith(":") else [line]:
+            if match := _STATED.fullmatch(re.sub(r"^(?::\w+)*:", "", part.strip())):
+                shared.append((match[1], match[2]))
         if len(cells) == 1 or dialect.delimiter == " ":
             cells = re.split(r"\s*[\t;]\s*|\s*,\s*" if dialect.decimal == "." else r"\s*[\t;]\s*", line)
         keys = [k for k in range(len(cells) - 1) if cells[k] and cells[k + 1] and is_key(cells[k])]
         shared += [(cells[k], _with_unit(cells, k + 1)) for k in keys if not is_key(cells[k + 1])]
         for position, pairs in own.items():
             key = max((k for k in keys if k < position), default=None)
-            if key is not None and position < len(cells) and cells[position] and position not in keys:
+            if position in keys:  # Each channel has two columns, and its settings fill both.
+                pairs.append((cells[position], _with_unit(cells, position + 1)))
+            elif key is not None and position < len(cells) and cells[position]:
                 pairs.append((cells[key], _with_unit(cells, position)))
     for above, below in pairwise(rows):
         # Keys in one row over their values in the next, as Rigol's "Start,Increment".

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from daq_adapters.errors import FileFormatError
-from daq_adapters.files.columns import Column
 from daq_adapters.files.metadata import is_key
 from daq_adapters.files.options import ReadOptions, option
+from daq_adapters.files.roles import Column
 from daq_adapters.files.units import TIME_WORDS, is_unit, seconds_per, tidy, volts_per, words
 
 LONGEST_LINE = 2000  # characters of a header line that are searched

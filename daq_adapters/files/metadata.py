@@ -38,16 +38,18 @@ _NAMES = {
     "scale": "yincrement yinc ymult scalefactor",
     "offset": "yorigin yorg yzero addoffset",
     "zero_count": "yreference yref yoff",
-    "other_scale": "verticalscale scale gain voltspercount lsb",
+    "factor": "multiplier scalingfactor conversionfactor",  # which may or may not have been applied
+    "division": "verticalscale voltsperdivision voltsdiv vdiv",
+    "other_scale": "scale gain voltspercount lsb",
     "clock": "sampleclock clock",  # an interval or a rate, as its unit says
     "mode": "ptfmt pointformat acquisitionmode acquiremode acqmode acquisitiontype samplemode decimationmode",
 }
 # Words by which a key that is not listed above still seems to give a time base or a scale.
 _CLOCK_HINT = re.compile(
-    r"\b(rate|interval|period|clo?c?k|step|spacing|resolution|time ?base|delta|dx|dwell)\b"
+    r"\b(rate|interval|period|clo?c?k|step|spacing|resolution|time ?base|delta|dx|dwell|freq\w*|duration)\b"
 )
 _SCALE_HINT = re.compile(
-    r"scal(e|ing)|gain|factor|mult|slope|lsb|conversion|calibration|sensitivity|resolution"
+    r"scal(e|ing)|gain|factor|mult|slope|lsb|conversion|calibration|sensitivity|resolution|range|bits"
 )
 _FACTS = {name: (fact, rank) for fact, names in _NAMES.items() for rank, name in enumerate(names.split())}
 _TEXTS = ("unit", "time_unit", "source", "mode")

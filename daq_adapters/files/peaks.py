@@ -9,7 +9,8 @@ import re
 
 import numpy as np
 
-from daq_adapters.files.options import warn
+from daq_adapters.errors import FileFormatError
+from daq_adapters.files.options import ReadOptions, option, warn
 
 _SURE = 24  # pairs in one order. Noise does that once in ten million records.
 
@@ -29,10 +30,19 @@ def _ordered(values: np.ndarray) -> int:
     return 0 if up and down else int(up - down)
 
 
-def are_pairs(times: np.ndarray, values: np.ndarray) -> bool:
+def are_pairs(times: np.ndarray, values: np.ndarray, options: ReadOptions) -> bool:
     """Whether each time stands twice, over a low and a high value."""
     twice = len(times) > 3 and np.array_equal(times[::2], times[1::2], equal_nan=True)
-    return bool(twice and np.all(np.diff(times[::2])) and values.dtype.kind == "f" and _ordered(values))
+    if not (twice and np.all(np.diff(times[::2]))):
+        return False
+    if values.dtype.kind == "f" and (_ordered(values) or np.array_equal(values[::2], values[1::2])):
+        return True
+    if options.sample_rate_hz is None:
+        raise FileFormatError(
+            "each time stands twice, as for two channels in turn or the extremes of peak-detect mode; if the "
+            f"rows are consecutive samples with coarsely printed times, give {option('sample_rate_hz')}"
+        )
+    return False
 
 
 def warn_of_pairs(values: np.ndarray, name: str, stated_mode: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from daq_adapters.errors import FileFormatError
 from daq_adapters.files.blocks import Block, Layout, drop_cut_line, find_blocks, find_layout
-from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
+from daq_adapters.files.columns import to_traces
 from daq_adapters.files.dialect import Dialect, sniff
 from daq_adapters.files.header import Pairs, is_axis, read_headings, read_settings
 from daq_adapters.files.header_units import with_header_units
@@ -18,6 +18,7 @@ from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.numbers import parse_cell
 from daq_adapters.files.options import ReadOptions, option, warn
 from daq_adapters.files.printed import COMPLEX_CELL, read_table
+from daq_adapters.files.roles import Column, roles, rows_are_shots
 from daq_adapters.files.tree import real_if_exact
 from daq_adapters.files.units import is_unit, split_heading
 from daq_adapters.files.variables import COMPLEX, matrix_traces
@@ -158,6 +159,12 @@ def _wide_traces(block: Block, dialect: Dialect, layout: Layout, options: ReadOp
     matrix = np.array(block.rows)
     stated = read_settings(block, dialect, replace(layout, numeric=layout.numeric[:1]))[0]
     if 0 not in layout.labels:
+        label = max((k for k in layout.labels if k < layout.numeric[-1]), default=0)
+        if before := sum(k < label for k in layout.numeric):
+            warn(
+                f"the {before} numbers before the text in each row are taken to describe it, and are left out"
+            )
+            matrix = matrix[:, before:]
         return matrix_traces(Column(matrix, "", "", stated), replace(options, array_rows="shots"))
     labelled = zip(matrix, block.beside, strict=True)
     columns = []

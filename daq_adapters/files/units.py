@@ -40,7 +40,7 @@ _INDEX_WORDS = (
     "indice punkt muestra echantillon 序号"
 )
 _SEGMENT_WORDS = (
-    "segment seg frame shot record acquisition sweep run capture waveform chunk trial repeat burst"
+    "segment seg frame shot record acquisition sweep run capture waveform chunk block trial repeat burst"
 )
 TIME_WORDS, INDEX_WORDS, SEGMENT_WORDS = (
     frozenset(words.split()) for words in (_TIME_WORDS, _INDEX_WORDS, _SEGMENT_WORDS)

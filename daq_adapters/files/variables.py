@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from daq_adapters.errors import FileFormatError
-from daq_adapters.files.columns import Column, roles, rows_are_shots, to_traces
+from daq_adapters.files.columns import to_traces
 from daq_adapters.files.limits import check_count
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.options import ReadOptions, option, warn
+from daq_adapters.files.roles import Column, roles, rows_are_shots
 from daq_adapters.files.timebase import Segment, looks_like_clock
 from daq_adapters.files.tree import Node, as_numbers, normalise, real_if_exact
 from daq_adapters.files.units import INDEX_WORDS, is_time_name, seconds_per, split_heading

@@ -316,3 +316,13 @@ def test_refit_recovers_a_drifted_run(run, caesium):
                 < 4 * result[f"refit_{name}_stderr"][0]
                 < getattr(drifted, name) - getattr(CAESIUM, name)
             )
+
+
+def test_a_labscript_wait_before_the_controls_changes_nothing(capsys):
+    files, states = Path(__file__).parents[1] / "data" / "files", []
+    for name, *options in (["support_shot.csv"], ["labscript_wait.h5", "--trigger-global", "t_controls"]):
+        assert (
+            main(["reconstruct", str(files / "support_plan.npz"), str(files / name), *options, "--json"]) == 0
+        )
+        states.append(json.loads(capsys.readouterr().out)["rho"]["imag"][1][0])
+    np.testing.assert_allclose(states, 0.8 * 0.6, atol=0.005)
