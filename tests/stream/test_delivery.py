@@ -200,9 +200,10 @@ def test_a_stopping_service_reports_late_input_and_the_next_one_gets_it(serve, s
         solving.clear()
         producer.send_shot(RECORDS[0])
         until(lambda: first.client.status()["shots"])
+        past_last_call, turn_away = threading.Event(), first._listener._turn_away
+        first._listener._turn_away = lambda: past_last_call.set() or turn_away()
         closed = pool.submit(first.close)
-        until(lambda: first.client.status()["state"] == "stopping")
-        time.sleep(0.05)
+        assert past_last_call.wait(PATIENCE_S)
         producer.send_shot(RECORDS[1], shot=1)
         plain.send(encode("samples", {"source": "plain", "shot": 0, "start": 0, "values": [1.0, 2.0]}))
         until(lambda: first.client.status()["rejected"] == 203)
