@@ -35,6 +35,7 @@ _MIN_SIGNAL_CHI2 = 100
 # A misfit above this share of a signal's variation may be a wrong fringe, and is worth the widest search.
 _LOST = 0.05
 _ORIGIN_REACH = 20
+_TOGETHER = 30
 
 Report = Callable[[float], None]
 
@@ -192,12 +193,15 @@ def _polished(
     """Converge with the exact model, and with each record weighed by its own noise."""
     names, records, sizes = list(widths), objective.records, np.array(list(widths.values()))
     search, errors = Search(objective, start, widths, model.limits), sizes / 100
+    if exact := records[0].observed.trials.exact:
+        # These widths are what each setting needs alone to change the signal. Together they may go further.
+        sizes *= _TOGETHER
     for attempt in range(5):
         objective.select(1.0, settings, dict(zip(names, errors.tolist(), strict=False)))
-        if attempt and not records[0].observed.trials.exact:
+        if attempt and not exact:
             objective.correct(settings)
         before = objective.evaluate(settings)
-        point = search.descend(before, 1e-5 if records[0].observed.trials.exact else 3e-3)
+        point = search.descend(before, 1e-5 if exact else 3e-3, 30, held=not exact)
         settings, slopes = point.settings, objective.slopes(point, names)
         verdicts = objective.judge(point, slopes)
         fits = tuple(fit for fit, _ in verdicts)
@@ -210,7 +214,7 @@ def _polished(
     warnings = []
     for record, layout, (fit, assessment) in zip(records, point.layouts, verdicts, strict=True):
         warnings += record_warnings(fit, assessment, int(layout.clipped(record.observed.volts).sum()))
-    return Solved(point, widths, errors, fits, warnings)
+    return Solved(point, dict(zip(names, sizes.tolist(), strict=True)), errors, fits, warnings)
 
 
 def solve_known(

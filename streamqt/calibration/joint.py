@@ -175,7 +175,9 @@ class Joint:
             moved = zip(names, (steps * self._sizes)[free].tolist(), strict=True)
             settings = trials.within_limits({name: point.settings[name] + step for name, step in moved})
             if trials.exact:
-                point = self._search({name: self._doubts[name] for name in names}).descend(point, 1e-5)
+                point = self._search({name: self._doubts[name] for name in names}).descend(
+                    point, 1e-5, held=False
+                )
             else:
                 point = self._objective.evaluate({**point.settings, **settings})
             local = self._local(point)

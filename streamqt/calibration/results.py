@@ -92,7 +92,7 @@ class RecordFit:
     @property
     def variance(self) -> float:
         """The multiple of σ² that the errors of a fit to this record rest on."""
-        return max(self.excess, self.reduced_chi2 if self.excess > 1 or not self.sigma_given else 1.0)
+        return self.excess * (1.0 if self.sigma_given else self.reduced_chi2)
 
     @property
     def lost(self) -> float:

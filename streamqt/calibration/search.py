@@ -18,6 +18,7 @@ from streamqt.models.model import ModelError
 
 # In widths: how far from its start the search believes a setting to be, and its longest step.
 _PRIOR, _LONGEST_STEP = 4.0, 3.0
+_FARTHEST = 100.0
 # Until a fit is good its residual is smooth, and it is worth this many times fewer samples than it has.
 _SMOOTHNESS = 10
 # A stretch that only steers is done when a step changes the signal by less than this share.
@@ -100,12 +101,15 @@ class Search(Generic[P]):
             return None
         return point if math.isfinite(point.cost) else None
 
-    def descend(self, here: P, tolerance: float, steps: int = 15) -> P:
-        """Step until the signal moves by less than `tolerance` of itself, or the cost no longer falls."""
+    def descend(self, here: P, tolerance: float, steps: int = 15, held: bool = True) -> P:
+        """Step until the signal moves by less than `tolerance` of itself, or the cost no longer falls.
+
+        Unless `held`, the start has next to no pull, and this is plain least squares.
+        """
         damping, scale = 1e-7, np.outer(self._widths, self._widths)
         for _ in range(steps if self._names else 0):
             offsets, noise = self._offsets(here.settings), here.cost / max(here.samples, 1) + 1e-300
-            prior = _SMOOTHNESS * noise / _PRIOR**2
+            prior = _SMOOTHNESS * noise / _PRIOR**2 if held else noise / _FARTHEST**2
             local = self._objective.linearise(here, self._names)
             curvature = local.curvature * scale + prior * np.eye(len(offsets))
             pull, cost = local.pull * self._widths - prior * offsets, here.cost + prior * offsets @ offsets

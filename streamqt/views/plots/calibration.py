@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,14 +22,17 @@ if TYPE_CHECKING:
     from streamqt.calibration.results import RecordFit
 
 _LINE_INCHES = 0.19
-_CLOSE_UP_S = 200e-6
+_CLOSE_UP = 0.07
 _LEGEND = {"ncols": 2, "markerscale": 3, "frameon": False, "handlelength": 1, "columnspacing": 1}
 
 
 def _plot_fit(panel: Any, fit: RecordFit) -> None:
     axes = panel.subplot_mosaic("dz;rh", width_ratios=(3.2, 1), height_ratios=(2, 1))
-    times = 1e3 * fit.times_s
-    early = fit.times_s < fit.times_s[np.isfinite(fit.data)].min(initial=math.inf) + _CLOSE_UP_S
+    # Of complex samples the in-phase part is drawn.
+    fit, times = replace(fit, data=fit.data.real, fit=fit.fit.real), 1e3 * fit.times_s
+    early = fit.times_s < fit.times_s[np.isfinite(fit.data)].min(initial=math.inf) + _CLOSE_UP * np.ptp(
+        fit.times_s
+    )
     for ax, shown in ((axes["d"], slice(None)), (axes["z"], early)):
         ax.plot(times[shown], fit.data[shown], ".", color=BLUE, markersize=2.5, label="data", rasterized=True)
         ax.plot(times[shown], fit.fit[shown], color=ORANGE, linewidth=0.8, label="fit")

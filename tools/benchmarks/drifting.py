@@ -1,0 +1,142 @@
+"""Drifting atoms at snr 100 through `serve --track`: the fidelity, and the wait beside a plain cvxpy solve."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamqt import Estimator, fidelity
+from streamqt.atoms import RfMicrowave
+from streamqt.models.drifting import drifting_settings
+from streamqt.states import random_pure_state
+from streamqt.stream import Client, Producer
+from tools.benchmarks.cvxpy_peer import Plain, quickest
+from tools.benchmarks.processes import STREAMQT, started
+from tools.benchmarks.rows import Row, seconds
+
+REFERENCE = Path(__file__).parents[2] / "tests" / "data" / "drifting.npz"
+SNR = 100
+# Between shots, as while the atoms are loaded. The service readies its next fit meanwhile.
+_PAUSE_S = 0.25
+
+
+class Shots(NamedTuple):
+    """Noiseless signals of the full model, with each shot's state and settings."""
+
+    model: RfMicrowave
+    states: list[np.ndarray]
+    signals: list[np.ndarray]
+    settings: list[dict[str, float]]
+
+    def noisy(self) -> tuple[float, np.ndarray]:
+        signals = np.array(self.signals)
+        sigma = float(np.sqrt(np.mean(signals**2))) / SNR
+        return sigma, signals + sigma * np.random.default_rng(0).standard_normal(signals.shape)
+
+
+def reference() -> Shots:
+    with np.load(REFERENCE) as file:
+        model = RfMicrowave(**{key: file[key] for key in RfMicrowave.PHASE_STEPS})
+        columns = {name: file[name].tolist() for name in model.settings if name in file}
+        settings = [dict(zip(columns, each, strict=True)) for each in zip(*columns.values(), strict=True)]
+        return Shots(model, list(file["states"]), list(file["signals"]), settings)
+
+
+def simulated(model: RfMicrowave, count: int, jump_hz: float = 0.0) -> Shots:
+    """Drifts like the reference's. The bias field may jump two shots before the end."""
+    rng = np.random.default_rng(1)
+    settings = list(islice(drifting_settings(model, 0.6, 0.05, rng), count))
+    for each in settings[-2:]:
+        each["bias_offset_hz"] += jump_hz
+    states = [random_pure_state(model.dim, rng) for _ in settings]
+    signals = [model.changed(**each).signal(rho) for each, rho in zip(settings, states, strict=True)]
+    return Shots(model, states, signals, settings)
+
+
+def served(shots: Shots, between: Callable[[int], object] = lambda shot: None) -> list[dict[str, Any]]:
+    """Each final estimate, with its `fidelity` and the `wait_s` since its last chunk was sent."""
+    (sigma, records), finals = shots.noisy(), []
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        shots.model.save(path := Path(folder, "experiment.toml"))
+        ports = [f"--{socket}=tcp://127.0.0.1:*" for socket in ("input", "output", "control")]
+        with (
+            started(*STREAMQT, "serve", path, "--track", "--sigma", sigma, "--json", *ports) as running,
+            Producer(running.endpoints["input"]) as producer,
+            Client(running.endpoints["control"]) as client,
+        ):
+            for shot, (record, rho) in enumerate(zip(records, shots.states, strict=True)):
+                producer.send(record[:-100], shot=shot, start=0)
+                time.sleep(_PAUSE_S)
+                between(shot)
+                begin = time.perf_counter()
+                producer.send_shot(record[-100:], shot=shot, start=len(record) - 100)
+                final = client.wait(shot, timeout_s=120)
+                finals.append(final | {"wait_s": time.perf_counter() - begin})
+                finals[-1]["fidelity"] = fidelity(final["rho"], rho)
+    return finals
+
+
+def _flagged(finals: list[dict[str, Any]]) -> int:
+    return sum("misfit" in final["warnings"] for final in finals)
+
+
+def _accuracy(name: str, shots: Shots, finals: list[dict[str, Any]]) -> Iterator[Row]:
+    yield Row(
+        f"{name}: mean fidelity", float(np.mean([final["fidelity"] for final in finals])), "", target=0.997
+    )
+    yield Row(f"{name}: shots flagged, of {len(finals)}", _flagged(finals), "", target=1, at_most=True)
+    pulls = [
+        (entry["value"] - (shots.model.settings | truth)[key]) / entry["stderr"]
+        for final, truth in zip(finals, shots.settings, strict=True)
+        for key, entry in final["parameters"].items()
+    ]
+    rms = float(np.sqrt(np.mean(np.square(pulls))))
+    yield Row(f"{name}: rms error of the settings, in standard errors", rms, "", target=1.25, at_most=True)
+
+
+def _beside_cvxpy(shots: Shots) -> Iterator[Row]:
+    """The peer solves for the state alone, from J and b ready made, of shots that have not drifted."""
+    plan, sigma, rng, problems = shots.model.plan(), shots.noisy()[0], np.random.default_rng(2), []
+    for rho in shots.states[:3]:
+        estimator = Estimator(plan, sigma)
+        estimator.update(plan.signal(rho) + sigma * rng.standard_normal(len(plan)))
+        problems.append(estimator.evidence())
+    peer = quickest(Plain, problems, [problem.physical().rho for problem in problems], [])[0]
+    theirs: list[float] = []
+    finals = served(shots, lambda shot: theirs.append(seconds(lambda: peer.solve(problems[shot % 3]))))
+    yield Row(
+        "Last sample to tracked final estimate, 7 settings",
+        [final["wait_s"] for final in finals],
+        "s",
+        "one plain cvxpy solve",
+        theirs,
+        0.7,
+        at_most=True,
+        headline="A drifting shot: 7 settings and the state",
+    )
+    yield from _accuracy("Reference set", shots, finals)
+
+
+def measure() -> Iterator[Row]:
+    yield from _beside_cvxpy(reference())
+    other = simulated(RfMicrowave(seed=2), 14, jump_hz=150)
+    yield from _accuracy("Other waveforms", other, finals := served(other))
+    yield Row(
+        "The shot in which the bias jumps by 150 Hz: fidelity", finals[-2]["fidelity"], "", target=0.995
+    )
+    spread = simulated(RfMicrowave(intensity_spread=0.05), 5)
+    finals = served(spread)
+    waits = [final["wait_s"] for final in finals]
+    yield Row("Last sample to final estimate, 5 % intensity spread", waits, "s", target=1, at_most=True)
+    yield next(_accuracy("5 % intensity spread", spread, finals))
+    fewer = simulated(RfMicrowave(duration_s=6e-3), 3)
+    finals = served(fewer._replace(signals=[0.9 * signal for signal in fewer.signals]))
+    yield Row("10 % fewer atoms, undeclared, 6 ms: shots flagged, of 3", _flagged(finals), "", target=3)
+    rubidium = simulated(RfMicrowave(atom="Rb87"), 10)
+    yield from _accuracy("Rubidium-87", rubidium, served(rubidium))
