@@ -151,15 +151,18 @@ def _swapped(objective: KnownStates, point: KnownPoint) -> str | None:
     return f"The records look swapped: in their order, they match states {[k + 1 for k in order]}"
 
 
+def _steering(model: Model) -> set[str]:
+    """What does not drift is dear to try with a stand-in, and changes the signal too little to lose the way."""
+    return {*(name for name, drift in model.drifts.items() if drift), *model.spare}
+
+
 def _searched(
     objective: KnownStates, model: Model, start: Values, widths: Values
 ) -> tuple[Values, str | None]:
     """Settings on the right fringe, if one can be found, and whether the records look swapped."""
     exact = objective.records[0].observed.trials.exact
     if not exact:
-        # What does not drift is dear to try with a stand-in, and changes the signal too little to matter yet.
-        steering = {*(name for name, drift in model.drifts.items() if drift), *model.spare}
-        widths = {name: width for name, width in widths.items() if name in steering}
+        widths = {name: width for name, width in widths.items() if name in _steering(model)}
     search, tolerance = Search(objective, start, widths, model.limits), 1e-3 if exact else 0.02
     first, early = start, min(3 * objective.shortest, 1.0)
     if ORIGIN in widths and not exact:
@@ -196,9 +199,11 @@ def _polished(
     if exact := records[0].observed.trials.exact:
         # These widths are what each setting needs alone to change the signal. Together they may go further.
         sizes *= _TOGETHER
+    else:
+        objective.dear = [name for name in names if name not in {*_steering(model), *objective.squared}]
     for attempt in range(5):
         objective.select(1.0, settings, dict(zip(names, errors.tolist(), strict=False)))
-        if attempt and not exact:
+        if attempt and not (exact or objective.dear):
             objective.correct(settings)
         before = objective.evaluate(settings)
         point = search.descend(before, 1e-5 if exact else 3e-3, 30, held=not exact)

@@ -14,12 +14,13 @@ from streamqt.calibration.linear import covariance, solve
 from streamqt.calibration.observed import Observed, judged
 from streamqt.calibration.results import RecordFit
 from streamqt.calibration.search import Quadratic
-from streamqt.calibration.trials import Values
+from streamqt.calibration.trials import Trials, Values
 from streamqt.estimation.quality import Assessment
 from streamqt.plan import Plan
 
 # The root of the step of a squared setting's slope, in widths.
 _ROOT_STEP = 0.2
+_DEAR_STEP = 2e-3
 
 
 @dataclass
@@ -60,10 +61,12 @@ class KnownStates:
 
     scale: also fit one gain for all the records, and an offset for each.
     squared: settings that are fitted as their squares, since the signal's slope by them vanishes at zero.
+    dear: settings that a stand-in is not asked about. While there are any, each point takes the full model.
     """
 
     def __init__(self, records: list[Known], scale: bool = False, squared: Collection[str] = ()) -> None:
-        self.records, self._scale, self._squared = records, scale, squared
+        self.records, self._scale, self.squared = records, scale, squared
+        self.dear: Collection[str] = ()
 
     @property
     def shortest(self) -> float:
@@ -72,13 +75,16 @@ class KnownStates:
 
     def values(self, record: Known, settings: Values) -> dict[str, float]:
         plain = {
-            name: math.sqrt(value) if name in self._squared else value for name, value in settings.items()
+            name: math.sqrt(value) if name in self.squared else value for name, value in settings.items()
         }
         return {name: value + record.shift.get(name, 0.0) for name, value in plain.items()}
 
     def _none(self, settings: Values) -> dict[str, float]:
         """What is squared acts at second order, so corrections and slopes are had sooner without it."""
-        return {name: 0.0 for name in self._squared if name in settings}
+        return {name: 0.0 for name in self.squared if name in settings}
+
+    def _usual(self, trials: Trials) -> dict[str, float]:
+        return {name: trials.own[name] for name in self.dear}
 
     def select(self, share: float, settings: Values, errors: Values) -> None:
         for record in self.records:
@@ -93,9 +99,12 @@ class KnownStates:
                 group = {k: each for k, each in enumerate(self.records) if each.observed.trials is trials}
                 stop = None if exact else max(each.observed.stop for each in group.values())
                 states = np.array([each.rho for each in group.values()])
-                found |= zip(
-                    group, trials.signals(self.values(record, settings), states, stop, exact), strict=True
-                )
+                values = self.values(record, settings)
+                if exact and self.dear:
+                    signals = trials.solved(values, states)
+                else:
+                    signals = trials.signals(values | self._usual(trials), states, stop, exact)
+                found |= zip(group, signals, strict=True)
         return [found[index] for index in range(len(self.records))]
 
     def correct(self, settings: Values) -> None:
@@ -106,6 +115,7 @@ class KnownStates:
             record.defect = right - rough
 
     def forget(self) -> None:
+        self.dear = ()
         for record in self.records:
             record.defect = 0.0
 
@@ -114,6 +124,8 @@ class KnownStates:
         return [r.observed.whitener(layout).apply(v) / r.observed.noise for r, layout, v in each]
 
     def evaluate(self, settings: Values) -> KnownPoint:
+        if self.dear:
+            self.correct(settings)
         records = self.records
         layouts = [record.observed.trials.layout(self.values(record, settings)) for record in records]
         quick = zip(records, layouts, self._signals(settings), strict=True)
@@ -153,20 +165,25 @@ class KnownStates:
 
     def slopes(self, point: KnownPoint, names: Sequence[str]) -> list[np.ndarray]:
         """(N, k) volts for each record."""
-        found = []
-        for record, gain in zip(self.records, point.gains, strict=True):
-            observed, values = record.observed, self.values(record, point.settings)
+        found, settings = [], {**point.settings, **self._none(point.settings)}
+        exact, dear = self._signals(settings, True) if self.dear else [], {}
+        for name in self.dear:
+            step = _DEAR_STEP * self.records[0].observed.trials.model.widths[name]
+            moved = self._signals(settings | {name: settings[name] + step}, True)
+            dear[name] = [(there - here) / step for there, here in zip(moved, exact, strict=True)]
+        for k, (record, gain) in enumerate(zip(self.records, point.gains, strict=True)):
+            observed, trials = record.observed, record.observed.trials
+            values = self.values(record, point.settings) | self._usual(trials)
             volts, rho = np.where(observed.used, observed.volts, math.nan), gain * record.rho
-            plain = [name for name in names if name not in self._squared]
-            slopes = observed.trials.slopes(values | self._none(values), rho, plain, observed.stop, volts)
-            for index, name in enumerate(names):
-                if name in self._squared:
-                    step = (_ROOT_STEP * observed.trials.model.widths[name]) ** 2
-                    there = observed.trials.readout(values | {name: math.sqrt(values[name] ** 2 + step)}, rho)
-                    slopes = np.insert(
-                        slopes, index, (there - observed.trials.readout(values, rho)) / step, 1
-                    )
-            found.append(slopes)
+            plain = [name for name in names if name not in (*self.squared, *dear)]
+            slopes = trials.slopes(values | self._none(values), rho, plain, observed.stop, volts)
+            columns = dict(zip(plain, slopes.T, strict=True))
+            columns |= {name: gain * point.layouts[k].recorded(each[k]) for name, each in dear.items()}
+            for name in set(names) & set(self.squared):
+                step = (_ROOT_STEP * trials.model.widths[name]) ** 2
+                there = trials.readout(values | {name: math.sqrt(values[name] ** 2 + step)}, rho)
+                columns[name] = (there - trials.readout(values, rho)) / step
+            found.append(np.column_stack([columns[name] for name in names]))
         return found
 
     def _jacobian(self, point: KnownPoint, slopes: Sequence[np.ndarray]) -> np.ndarray:

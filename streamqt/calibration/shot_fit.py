@@ -13,6 +13,7 @@ from streamqt.calibration.observed import record_fit
 from streamqt.calibration.results import RecordFit
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.misfit import noise_variance
 from streamqt.estimation.quality import Assessment, assess
 from streamqt.estimation.record_fit import fit_record
 from streamqt.estimation.tracked import Fitted
@@ -58,6 +59,12 @@ class JointFit:
     def misfit(self) -> float:
         """The rms that is surely neither signal nor white noise, as a share of the signal's."""
         return self.report.misfit if self.assessment.misfit else 0.0
+
+    @property
+    def widening(self) -> float:
+        """For the settings. A wrong gain widens the state's errors by more than it can move these."""
+        moved = self.linear.examination.excess / noise_variance(self.linear)
+        return min(self.assessment.widening, math.sqrt(1 + moved)) if moved > 0 else self.assessment.widening
 
     @property
     def disturbance(self) -> float:

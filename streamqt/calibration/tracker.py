@@ -76,7 +76,7 @@ def _fitted(fit: JointFit) -> dict[str, Fitted]:
     found = dict(fit.fitted)
     if gain := fit.evidence.gain:
         found.setdefault("gain", Fitted(*gain))
-    widening = fit.assessment.widening
+    widening = fit.widening
     return {n: e if n in fit.pinned else Fitted(e.value, e.stderr * widening) for n, e in found.items()}
 
 
@@ -266,7 +266,7 @@ class Tracker:
         centre, drifts = dict(self._centre), self.drifts
         values = self._trials.within_limits({name: entry.value for name, entry in fit.fitted.items()})
         for name, value in values.items():
-            change, error = value - centre[name], fit.fitted[name].stderr * fit.assessment.widening
+            change, error = value - centre[name], fit.fitted[name].stderr * fit.widening
             jumped = abs(change) > _JUMP * math.hypot(drifts[name], error)
             centre[name] += change * (1.0 if jumped else _FOLLOWING / (1 + (error / drifts[name]) ** 2))
         self._centre, self._latest, self._plan = centre, centre | values, fit.plan

@@ -92,6 +92,10 @@ class Trials(ABC):
     def timing(self, values: Values, errors: Values) -> float:
         """How far these errors of settings can move model time 0, in seconds."""
 
+    def solved(self, values: Values, states: np.ndarray) -> np.ndarray:
+        """Exact `signals`, the quickest way for settings that a stand-in has no tables for."""
+        return self.signals(values, states, None, True)
+
     def readout(self, values: Values, rho: np.ndarray) -> np.ndarray:
         """Nearly the noiseless record of ρ, in volts."""
         layout = self.layout(values)
@@ -319,6 +323,9 @@ class _Quick(Trials):
 
     def signals(self, values: Values, states: np.ndarray, stop: int | None, exact: bool) -> np.ndarray:
         return self._stand_in.signals(values, states, stop, exact)
+
+    def solved(self, values: Values, states: np.ndarray) -> np.ndarray:
+        return cast(Sampled, self.model.changed(**values)).signal(states)
 
     def slopes(
         self, values: Values, rho: np.ndarray, names: Sequence[str], stop: int | None, volts: np.ndarray

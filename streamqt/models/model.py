@@ -66,6 +66,9 @@ class Sampled(Protocol):
     def ripple_s(self) -> float:
         """The period of any small, fast part of the signal, or else 0."""
 
+    def signal(self, rho: Any) -> np.ndarray:
+        """(k, N): the full model's signals of states (k, d, d)."""
+
 
 class Model:
     """A function from settings to a Plan, with each setting's value and rms drift.

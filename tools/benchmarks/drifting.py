@@ -1,4 +1,4 @@
-"""Drifting atoms at snr 100 through `serve --track`: the fidelity, and the wait beside a plain cvxpy solve."""
+"""Drifting atoms at snr 100 through `serve --track`: the fidelity, and the wait beside plain cvxpy."""
 
 from __future__ import annotations
 
