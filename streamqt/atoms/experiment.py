@@ -92,6 +92,7 @@ class Experiment(Model, ABC):
     # How settings act, as `dynamics.tables.Adjustable` defines it.
     linear: ClassVar[tuple[str, ...]] = ("scattering_rate_hz",)
     retiming: ClassVar[tuple[str, ...]] = ("probe_detuning_hz",)
+    rippling: ClassVar[tuple[str, ...]] = ()
 
     atom: str | Atom = added(isotopes.DEFAULT_ATOM)  # noqa: RUF009
     line: str = added(isotopes.DEFAULT_LINE)

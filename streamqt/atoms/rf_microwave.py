@@ -83,6 +83,7 @@ class RfMicrowave(Experiment):
         *("bias_offset_hz", *DRIVES, "rf_detuning_hz", "mw_detuning_hz", "rf_phase_error_rad", "g_ratio"),
     )
     retiming: ClassVar[tuple[str, ...]] = (*Experiment.retiming, "rf_detuning_hz", *_LAGS)
+    rippling: ClassVar[tuple[str, ...]] = ("rf_delay_s",)
 
     bias_hz: float = 1e6
     bias_offset_hz: float = added(0.0)

@@ -37,6 +37,8 @@ _LOST = 0.03
 # In standard errors: a step that is short enough to be linear in any one setting.
 _SHORT_STEP = 4.0
 _PASSES = 4
+# In drifts: the size of a jump that the wider search expects, where the model gives no advice.
+_JUMP = 6.0
 
 
 class _Local(NamedTuple):
@@ -92,9 +94,10 @@ class Joint:
         if best.lost < enough and not best.failed:
             return best
         advised = self._trials.model.widths
-        search = self._search(
-            {name: max(size, advised.get(name, 0) / 4) for name, size in self._doubts.items()}
-        )
+        widths = {
+            n: max(size, advised[n] / 4) if n in advised else _JUMP * size for n, size in self._doubts.items()
+        }
+        search = self._search(widths)
         near = [(start, None) for start in (first, *others)]
         for tried, (start, share) in enumerate(chain(near, search.starts(first, thorough=False)), 1):
             self._objective.defect = 0.0

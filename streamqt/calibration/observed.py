@@ -52,6 +52,8 @@ def as_run(record: Any, name: str, sample_rate_hz: float, iq: bool = False) -> R
     if np.ndim(record.values) != 1:
         raise InputError(f"{name} must be one row of samples, got shape {np.shape(record.values)}")
     values = samples(record.values, name, iq)
+    if iq and not np.iscomplexobj(record.values):
+        raise InputError(f"{name} is real, but the model's samples are complex (iq=True)")
     if (huge := np.abs(values) > 1e30).any():
         raise InputError(
             f"{name}: sample {huge.argmax()} is {values[huge.argmax()]:g}; use NaN to leave it out"
@@ -65,8 +67,6 @@ def as_run(record: Any, name: str, sample_rate_hz: float, iq: bool = False) -> R
 def on_grid(run: Run, layout: Plan, start: int = 0) -> np.ndarray:
     """(N,) a checked run on a plan's samples, NaN where it has none. `start` delays it by whole samples."""
     grid, start = Grid(len(layout), layout.sample_rate_hz), whole_number(start, "start")
-    if layout.iq and len(run.values) > 1 and not run.values.imag.any():
-        raise InputError(f"{run.name} is real, but the model's samples are complex (iq=True)")
     if run.sample_rate_hz == grid.sample_rate_hz and not run.start_time_s:
         if len(layout.parts) > 1 and start + len(run.values) > len(layout):
             raise InputError(

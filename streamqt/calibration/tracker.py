@@ -14,7 +14,7 @@ from streamqt.calibration.joint import Joint
 from streamqt.calibration.observed import as_run, on_grid, shortage
 from streamqt.calibration.results import HOPELESS, Parameter, Refit, with_spares
 from streamqt.calibration.shot_fit import JointFit, unfitted
-from streamqt.calibration.trials import Trials, Values, chosen, trials_of
+from streamqt.calibration.trials import Trials, Values, chosen, trials_again, trials_of
 from streamqt.checks import real_number, samples
 from streamqt.errors import InputError, SolverError
 from streamqt.estimation.methods import DEFAULT_METHOD, check_method
@@ -152,7 +152,7 @@ def refit(
     check_method(method)
     sigma, report = _checked_sigma(sigma), progress or (lambda done: None)
     report(0.0)
-    trials = trials_of(experiment, "refit")
+    trials = trials_again(experiment, "refit")
     doubts, (volts, sigma) = _doubts(trials, free), _placed(trials, record, start, sigma)
     if problem := shortage(trials.layout({}), volts, len(doubts)):
         raise InputError(f"the record {problem}")

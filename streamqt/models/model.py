@@ -66,6 +66,10 @@ class Sampled(Protocol):
     def ripple_s(self) -> float:
         """The period of any small, fast part of the signal, or else 0."""
 
+    @property
+    def rippling(self) -> Sequence[str]:
+        """Settings besides the time origin whose effect nearly repeats with that period."""
+
     def signal(self, rho: Any) -> np.ndarray:
         """(k, N): the full model's signals of states (k, d, d)."""
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from streamqt.atoms import LightShift
-from streamqt.calibration.calibrating import record_warnings, require_fit
 from streamqt.calibration.linear import covariance
 from streamqt.calibration.observed import as_run
 from streamqt.calibration.recipes import intensity
@@ -26,6 +25,7 @@ from streamqt.calibration.recipes.larmor import (
 )
 from streamqt.calibration.recipes.shared import check_recipe, with_offset
 from streamqt.calibration.results import MAX_MISFIT, Calibration, CalibrationError, Parameter, RecordFit
+from streamqt.calibration.verdicts import record_warnings, require_fit
 from streamqt.errors import InputError
 
 _FRINGE_CHI2 = 25

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from streamqt.atoms import RfMicrowave
-from streamqt.calibration.calibrating import Report, Solved, known_records, parameters_of, solve_known
+from streamqt.calibration.calibrating import known_records, parameters_of
 from streamqt.calibration.known_states import KnownStates
 from streamqt.calibration.recipes.shared import check_recipe, with_offset
 from streamqt.calibration.results import MAX_MISFIT, Calibration, Parameter, with_spares
+from streamqt.calibration.solving import Report, Solved, solve_known
 from streamqt.calibration.trials import chosen, trials_of
 from streamqt.detector import Detector
 
