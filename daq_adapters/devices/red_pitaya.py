@@ -61,8 +61,8 @@ class RedPitaya(SingleShotSource):
                     f"a trigger level of {level_v:g} V is beyond the {reach_v:g} V of {trigger.upper()}; "
                     "if its jumpers are on HV, say so with --trigger-range 20 (trigger_range_v=)"
                 )
-        for volts in set(self._ranges_v.values()) - _JUMPERS.keys():
-            raise DeviceError(f"a Red Pitaya's range is 1 V (jumpers on LV) or 20 V (HV), got {volts!r}")
+        if odd := set(self._ranges_v.values()) - _JUMPERS.keys():
+            raise DeviceError(f"a Red Pitaya's range is 1 V (jumpers on LV) or 20 V (HV), got {odd.pop()!r}")
         host, _, port = address.partition(":")
         if not host or (port and not port.isdecimal()):
             raise DeviceError(f"a Red Pitaya's address is HOST or HOST:PORT, got {address!r}")

@@ -109,4 +109,6 @@ def load(path: Path, options: ReadOptions) -> Node | dict[str, str]:
     if re.match(r"\s*IGOR[ \t]*\n", text):
         with parsing("Igor text"):
             return igor.read_text_waves(text)
+    if re.search(r"(?is)\bYMU.*:CURVE?\s[^\n]*,", text[:4096]):
+        raise FileFormatError("it is a Tektronix .isf file that has been edited; give the scope's own")
     return {"": text}

@@ -8,8 +8,32 @@ from collections import Counter
 from pathlib import Path
 
 # What to pick out of a folder. A file that is named outright is read by its content, whatever its suffix.
-_ENDINGS = "asc bin csv dat h5 hdf hdf5 ibw isf itx lvm mat npy npz tdms trc tsv txt wav wfm xlsx"
-SUFFIXES = frozenset(f".{ending}" for ending in _ENDINGS.split())
+_EXPORTS = (
+    ".asc",
+    ".csv",
+    ".dat",
+    ".h5",
+    ".hdf",
+    ".hdf5",
+    ".lvm",
+    ".mat",
+    ".npy",
+    ".npz",
+    ".tdms",
+    ".tsv",
+    ".txt",
+)
+_NATIVE = (".bin", ".ibw", ".isf", ".itx", ".trc", ".wav", ".wfm", ".xlsx")
+SUFFIXES = frozenset(_EXPORTS + _NATIVE)
+
+
+def is_record(path: Path) -> bool:
+    """Whether to pick a file out of a folder. A shot saved as both shot.wfm and shot.csv is one."""
+    if path.suffix.lower() not in _NATIVE:
+        return path.suffix.lower() in _EXPORTS
+    # A .txt file of the same name is more often a list of the scope's settings.
+    twins = (path.with_suffix(suffix) for suffix in (".csv", ".CSV", ".h5", ".mat", ".npy", ".npz"))
+    return not any(twin.is_file() for twin in twins)
 
 
 def companion(path: Path) -> Path | None:

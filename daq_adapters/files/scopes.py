@@ -193,6 +193,8 @@ def open_isf(path: Path) -> Node:
         zero, offset, x_zero, trigger = (float(keys.get(key, 0)) for key in ("YZE", "YOF", "XZE", "PT_O"))
         values, step = (codes - offset) * float(keys["YMU"]) + zero, float(keys["XIN"])
         name, start = keys.get("WFI", "").partition(",")[0].strip() or "CH1", x_zero - trigger * step
+        if envelope and any(node.name == name for node in root.children):
+            continue  # Some models add the envelope of the same acquisition.
         if envelope:
             values, step = midpoints(values, name), step * 2 * count / len(codes)
         root.children.append(waveform(name, values, step, start, keys.get("YUN", ""), keys.get("XUN", "")))

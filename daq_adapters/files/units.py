@@ -47,7 +47,7 @@ TIME_WORDS, INDEX_WORDS, SEGMENT_WORDS = (
 )
 
 _BRACKETED = re.compile(r"(.*?)\s*(?:\bin\s*)?[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]", re.S)
-_TRAILING = re.compile(r"(.*?)(?:(?:^|[\s_]+)(?:in|en|em)[\s_]+|\s*[/,:_-]\s*|[\s.]+)([^\s/,:_.-]+)", re.S)
+_TRAILING = re.compile(r"(.*?)(?:(?:^|[\s_]+)(?i:in|en|em)[\s_]+|\s*[/,:_-]\s*|[\s.]+)([^\s/,:_.-]+)", re.S)
 _JOINED = re.compile(
     r"(?i:(ch\d+)([mu]?v))|(time|Time|t)([MUNmunμ]s|Sec|Seconds)|([Vv]olt(?:age)?|[Ss]ignal)(M[Vv])"
     r"|(\w+?)([mμ]V)"

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from daq_adapters.files.names import SUFFIXES, natural_order
+from daq_adapters.files.names import SUFFIXES, is_companion, is_record, natural_order
 from streamqt.errors import InputError
 
 
@@ -42,7 +42,7 @@ def check_output(path: Path, option: str, *others: Path | None) -> None:
 
 
 def is_wanted(path: Path, pattern: str | None) -> bool:
-    return fnmatchcase(path.name.lower(), pattern.lower()) if pattern else path.suffix.lower() in SUFFIXES
+    return fnmatchcase(path.name.lower(), pattern.lower()) if pattern else is_record(path)
 
 
 def record_paths(
@@ -63,7 +63,8 @@ def record_paths(
         else:
             paths.append(Path(name))
             continue
-        found = [p for p in found if p.is_file() and p.resolve() not in skipped and not archive_kind(p)]
+        found = [p for p in found if p.is_file() and p.resolve() not in skipped]
+        found = [p for p in found if not (is_companion(p) or archive_kind(p))]
         if not found:
             searched = pattern or " ".join(sorted(SUFFIXES))
             raise InputError(f"{name}: no record found (a folder is searched for {searched})")

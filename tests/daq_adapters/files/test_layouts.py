@@ -55,6 +55,12 @@ def test_files(name, channels, interval_s, start_s, warning):
         )
 
 
+def test_an_edited_isf_file_does_not_pass_for_a_table(tmp_path):
+    (tmp_path / "a.isf").write_text((FILES / "tek_ascii.isf").read_text(), "utf-16")
+    with pytest.raises(FileFormatError, match="Tektronix"):
+        read_traces(tmp_path / "a.isf")
+
+
 def test_chunks_on_a_clock_of_unknown_rate():
     with pytest.raises(FileFormatError, match=r"ticks of a clock.*--sample-rate"):
         read_traces(FILES / "labone_chunks.csv")

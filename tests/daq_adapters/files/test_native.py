@@ -11,6 +11,8 @@ import pytest
 from scipy.io import wavfile
 
 from daq_adapters import AdapterWarning, FileFormatError, read_array, read_traces
+from daq_adapters.devices.folder import FolderWatcher
+from streamqt.records.paths import record_paths
 
 pytestmark = pytest.mark.filterwarnings("error::daq_adapters.AdapterWarning")
 
@@ -115,6 +117,7 @@ NATIVE = {
     "fastframe.wfm": (tektronix(), ["CH1", "CH1"], SEGMENTS),
     "signed.isf": (isf(), ["Ch1", "Ch2"], [START] * 2),
     "unsigned.isf": (isf("RP", "LSB", "<u2", 300), ["Ch1", "Ch2"], [START] * 2),
+    "with-envelopes.isf": (isf() + isf().replace(b"PT_F Y", b"PT_F ENV"), ["Ch1", "Ch2"], [START] * 2),
     "bytes.isf": (isf(dtype="i1"), ["Ch1", "Ch2"], [START] * 2),
     "ds1000e.wfm": (rigol_wfm(), ["CH1", "CH2"], [START] * 2),
     "wave.ibw": (igor(), ["w:1", "w:2"], [START] * 2),
@@ -184,6 +187,17 @@ def test_rohde_and_schwarz_keep_a_header_beside_the_samples(tmp_path):
     np.testing.assert_allclose(trace.values, VOLTS[0], atol=1e-6)
     with pytest.raises(FileFormatError, match=r"give shot\.bin"):
         read_traces(samples)
+    assert record_paths([str(tmp_path)]) == [header]
+    watcher = FolderWatcher(tmp_path, lambda _: True, settle_s=0, existing=True)
+    assert watcher.poll() + watcher.poll() == [header]
+    with watcher.snapshot(header) as copy:
+        np.testing.assert_array_equal(read_traces(copy)[0].values, trace.values)
+
+
+def test_a_shot_that_was_saved_twice_is_picked_once(tmp_path):
+    for name in ("1.wfm", "1.csv", "2.trc", "setup.stp"):
+        (tmp_path / name).write_text("0")
+    assert [path.name for path in record_paths([str(tmp_path)])] == ["1.csv", "2.trc"]
 
 
 def test_wav_counts_are_fractions_of_full_scale(tmp_path):
