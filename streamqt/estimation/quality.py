@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import chdtr
@@ -212,7 +212,7 @@ def assess(
     failure: why the shot's settings could not be fitted.
     examination: the shot's own tests, if they were run earlier, as for a fit that comes from a journal.
     """
-    linear: LinearEstimate = getattr(estimate, "linear", estimate)
+    linear = cast("LinearEstimate", getattr(estimate, "linear", estimate))
     pooled = shot is not None and earlier is not None and earlier.samples > 0
     own = shot.linear() if shot is not None and pooled else linear
     examination, level = examination or own.examination, MISFIT_P_VALUE if final else RUNNING_P

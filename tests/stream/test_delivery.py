@@ -249,6 +249,7 @@ def test_a_script_that_never_closes_its_producer(serve, tmp_path, where, answere
             go.set()
         said = process.communicate(timeout=PATIENCE_S)[1]
     go.set()
+    assert process.returncode == (0 if answered else 120)
     if answered:
         assert (said, server.client.status()["shots"]) == ("", 40)
     else:

@@ -25,6 +25,7 @@ import zmq
 
 from streamqt.sampling import Spans
 from streamqt.stream.wire import limits, receipts
+from streamqt.stream.wire.exit_status import fail_at_exit
 from streamqt.stream.wire.messages import VERSION, encode_array
 from streamqt.stream.wire.receipts import Receipt
 from streamqt.stream.wire.sockets import LOG, Connection, Patience, ServiceError, readable
@@ -79,7 +80,7 @@ class Courier(Connection):
             super().close()
             raise
         threading.Thread(target=self._keep, name="streamqt producer", daemon=True).start()
-        atexit.register(self.leave)
+        atexit.register(self._at_exit)
         # A forked worker ends without running atexit.
         worker = multiprocessing.parent_process() is not None
         self._finalizer = multiprocessing.util.Finalize(None, self.leave, exitpriority=0) if worker else None
@@ -194,7 +195,8 @@ class Courier(Connection):
     def _keep(self) -> None:
         while not self._closed.wait(0.002 if self._unsent and self._listening else _TICK_S):
             if self.orphaned:
-                return self.leave()
+                self.leave()
+                return
             with self._lock:
                 if not self._closed.is_set():
                     self._tend()
@@ -218,7 +220,7 @@ class Courier(Connection):
                     self._linger(timeout_s)
             finally:
                 self._closed.set()
-                atexit.unregister(self.leave)
+                atexit.unregister(self._at_exit)
                 if self._finalizer:
                     self._finalizer.cancel()
                 super().close()
@@ -245,11 +247,17 @@ class Courier(Connection):
         if patience.spent():
             raise self._silence("the last messages were not taken at", timeout_s)
 
-    def leave(self, hurried: bool = False) -> None:
-        """Finish where nobody could catch an error. `hurried`: another error is on its way up."""
+    def _at_exit(self) -> None:
+        if not self.leave():
+            fail_at_exit()
+
+    def leave(self, hurried: bool = False) -> bool:
+        """Finish where nobody could catch an error; False if it failed. `hurried`: another is on its way."""
         try:
             if os.getpid() == self._process:
                 self._hurry_until = time.monotonic() + 0.5 if hurried else math.inf
                 self.finish(0.5 if hurried else self.timeout_s)
         except ServiceError as error:
             LOG.error(f"streamqt: error: {error}")
+            return False
+        return True
