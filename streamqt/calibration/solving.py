@@ -154,11 +154,11 @@ def solve_known(
         report(0.4)
         solved = _polished(objective, model, start, widths, settings)
         report(0.7)
-        for others, settings in _second_thoughts(objective, model, solved, exchange):
+        for others, first in _second_thoughts(objective, model, solved, exchange):
             if not any(fit.imperfect and fit.misfit < HOPELESS for fit in solved.fits):
                 break
             objective.forget()
-            settings = settings or _searched(objective, model, start, others)[0]
+            settings = first or _searched(objective, model, start, others)[0]
             other = _polished(objective, model, start, others, settings)
             solved = other if other.scatter < 0.97 * solved.scatter else solved
     began = ", ".join(f"{name} = {model.settings[name]:.6g}" for name in widths)
