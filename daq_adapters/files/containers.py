@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
+import struct
 import warnings
 import zipfile
 from pathlib import Path
@@ -62,8 +63,23 @@ def _check_scales(properties: dict[str, Any]) -> None:
     check_count(max([int(properties.get("NI_Number_Of_Scales", 0)), *numbers]), "scales for a channel", 8)
 
 
+def _check_blocks(path: Path) -> None:
+    """Every channel costs a step in every block, even in those that hold nothing for it."""
+    size, position, channels, steps = path.stat().st_size, 0, 0, 0
+    with path.open("rb") as file:
+        while position < size and file.seek(position) >= 0 and len(head := file.read(32)) >= 28:
+            order = ">" if head[4] & 0x40 else "<"
+            if head[4] & 0x02 and len(head) == 32:  # It lists channels: afresh, or those that have changed.
+                (listed,) = struct.unpack_from(order + "I", head, 28)
+                channels = listed if head[4] & 0x04 else max(channels, listed)
+            steps += channels
+            check_count(steps, "or more channels, counted over all blocks", max(size // 4, 5_000_000))
+            position += 28 + struct.unpack_from(order + "Q", head, 12)[0]
+
+
 def open_tdms(path: Path) -> Node:
     nptdms = require("nptdms", "files")
+    _check_blocks(path)
     with path.open("rb") as stream, nptdms.TdmsFile.open(stream) as file:
         every = [channel for group in file.groups() for channel in group.channels()]
         Budget().spend(sum(map(len, every)))

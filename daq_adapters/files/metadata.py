@@ -144,6 +144,13 @@ class Metadata:
     def completed(self, pairs: Iterable[tuple[str, Any]]) -> Metadata:
         return self.over(Metadata(pairs))
 
+    def of_complex(self) -> Metadata:
+        """Tektronix gives the rate of complex samples, but counts I and Q apart in the other settings."""
+        interval, rate = self.number("interval"), self.number("rate")
+        if not (interval and rate and abs(interval * rate - 0.5) < 1e-6):
+            return self
+        return Metadata([("dt", 2 * interval), ("t0", self.start_s(interval))]).over(self)
+
     def text(self, fact: str) -> str:
         value = self._facts[fact][1] if fact in self._facts else ""
         # LabVIEW names the dimension, and means its SI unit.

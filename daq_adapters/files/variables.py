@@ -69,7 +69,10 @@ def _arrays(group: Node, stated: Metadata, skipped: list[str], options: ReadOpti
             unit = "" if node.name.lower() == "v" else unit
             if is_time_name(name) or not own.number("scale"):
                 unit = own.text("unit") or unit
-            yield Column(as_numbers(array), keep, unit, own.over(stated))
+            facts = own.over(stated)
+            yield Column(
+                as_numbers(array), keep, unit, facts.of_complex() if array.dtype.kind == "c" else facts
+            )
 
 
 def _is_clock(column: Column, options: ReadOptions) -> bool:

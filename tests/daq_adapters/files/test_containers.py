@@ -106,6 +106,22 @@ def test_complex_data_is_refused_with_the_reason(tmp_path, write):
         read_traces(tmp_path / "a.mat")
 
 
+def test_iq_whose_settings_count_i_and_q_apart(tmp_path):
+    savemat(
+        tmp_path / "a.mat",
+        {"IQData": A + 1j * B, "sampleInterval": 1e-6, "sampleRate": 5e5, "zeroIndex": 4.0},
+    )
+    check(read_traces(tmp_path / "a.mat", iq=True), [("IQData", 0, A + 1j * B)])
+
+
+def test_an_object_in_a_v73_file_is_left_out(tmp_path):
+    save_v73(tmp_path / "a.mat", {"t": T, "probe": A, "saved": np.arange(6)})
+    with h5py.File(tmp_path / "a.mat", "a") as file:
+        file["saved"].attrs.update({"MATLAB_class": "datetime", "MATLAB_object_decode": 3})
+    with pytest.warns(AdapterWarning, match="'saved' is a MATLAB object"):
+        check(read_traces(tmp_path / "a.mat"), [("probe", 0, A)])
+
+
 def test_lists_of_names_and_units_describe_the_columns(tmp_path):
     table = np.c_[T * 1e3, A * 1e3]
     np.savez(tmp_path / "a.npz", data=table, columns=["time", "probe"], units=["ms", "mV"])
@@ -220,6 +236,15 @@ def big_endian_tdms():
         + meta
         + data
     )
+
+
+def test_tdms_counts_are_scaled(tmp_path):
+    linear = {"Scale_Type": "Linear", "Linear_Slope": 1e-3, "Linear_Y_Intercept": 0.5}
+    properties = {f"NI_Scale[0]_{key}": value for key, value in linear.items()} | {"NI_Number_Of_Scales": 1}
+    counts = np.rint(A * 1000).astype("i2")
+    with TdmsWriter(tmp_path / "a.tdms") as writer:
+        writer.write_segment([ChannelObject("_unnamedTask<0>", "ai0", counts, properties)])
+    check(read_traces(tmp_path / "a.tdms"), [("ai0", 0, counts / 1000 + 0.5)], UNTIMED)
 
 
 def test_big_endian_tdms_whole_and_cut(tmp_path):

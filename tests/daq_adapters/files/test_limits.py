@@ -236,6 +236,13 @@ def scales_that_double(path):
     tdms(path, properties)
 
 
+@case("tdms", "over all blocks")
+def empty_blocks_of_many_channels(path):
+    with TdmsWriter(path) as writer:
+        writer.write_segment([ChannelObject("g", f"v{k}", RECORD[:2]) for k in range(2000)])
+    path.write_bytes(path.read_bytes() + (b"TDSm" + struct.pack("<IIQQ", 0, 4712, 0, 0)) * 50_000)
+
+
 @case("tdms", "read 50 values")
 def claims_more_than_it_holds(path):
     tdms(path, {})

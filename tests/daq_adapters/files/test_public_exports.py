@@ -16,6 +16,9 @@ def test_every_file_reads_as_the_manifest_says(shared):
         if "complex" in reading["first_channel_unit"]:
             with pytest.raises(FileFormatError, match="complex"):
                 read_traces(folder / name)
+            (trace,) = read_traces(folder / name, iq=True)
+            assert len(trace.values) == reading["n_samples"]
+            assert trace.sample_interval_s == pytest.approx(reading["sample_interval_s"], 1e-6, 0)
             continue
         traces = read_traces(folder / name)
         assert [trace.channel for trace in traces] == reading["channels"], name

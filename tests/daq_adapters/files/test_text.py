@@ -124,6 +124,8 @@ LAYOUTS = {
     "rigol": ("X,CH1,Start,Increment,\nSequence,Volt,-6.0e-06,2.0e-06\n" + rows("{k},{a},"), ["CH1"], "V"),
     "rigol-offset-index": ("X,CH1,CH2,Start,Increment,\nSequence,Volt,mV,-5.0e-05,2.0e-06,\n" + rows("{k22},{a},{mb:.1f},"), ["CH1", "CH2"], "V"),
     "rigol-german": ("X;CH1;Start;Increment;\nSequence;Volt;-6,0e-06;2,0e-06\n" + rows("{k};{a};", comma=True), ["CH1"], "V"),
+    "rigol-seconds": ("X,CH1,\nSecond,Volt,\n" + "".join(f"{np.float32(t):e},{a},\n" for t, a in zip(T, A, strict=True)), ["CH1"], "V"),
+    "tek-mso": ("Model,MSO64\nHorizontal Units,s\nSample Interval,2e-06\nRecord Length,50000\nZero Index,3.0\nVertical Units,V\n\nLabels,\nTIME,REF7\n" + rows(TA), ["REF7"], "V"),
     "rigol-new": ("Time(s),CH1V,CH2V\n" + rows(TAB), ["CH1", "CH2"], "V"),
     "rigol-t0": ("CH1V,t0 = -6e-06, tInc = 2e-06,\n" + rows("{a},,"), ["CH1"], "V"),
     "yokogawa": (
