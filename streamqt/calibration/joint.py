@@ -33,10 +33,12 @@ _RCOND = 1e-10
 # The share by which slopes are off, for the state's own error or a stand-in's.
 _SLOPE_ERROR = 0.03
 # A misfit above this share of the signal may be a wrong fringe, and is worth a wider search.
-_LOST = 0.03
+_LOST = 0.01
+# Scans follow only while the misfit disturbs the fitted signal itself by this share.
+_DISTURBED = 0.015
 # In standard errors: a step that is short enough to be linear in any one setting.
 _SHORT_STEP = 4.0
-_PASSES = 4
+_PASSES = 6
 # In drifts: the size of a jump that the wider search expects, where the model gives no advice.
 _JUMP = 6.0
 
@@ -105,7 +107,7 @@ class Joint:
                 point = self._approached(found.settings) if self._scans else found
                 best = self._concluded(point)
             if not best.failed and (
-                best.lost < enough or (tried >= len(near) and best.disturbance < _LOST / 2)
+                best.lost < enough or (tried >= len(near) and best.disturbance < _DISTURBED)
             ):
                 break
         return best

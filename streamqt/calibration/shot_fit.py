@@ -41,6 +41,10 @@ class JointFit:
     curve: np.ndarray
     approximate: bool = False
 
+    @property
+    def settings(self) -> dict[str, float]:
+        return {name: entry.value for name, entry in self.fitted.items()}
+
     @cached_property
     def linear(self) -> LinearEstimate:
         return self.evidence.linear()

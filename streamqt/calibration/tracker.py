@@ -109,7 +109,7 @@ def _result(trials: Trials, fit: JointFit, start: Values, failure: str | None, m
     moved = {name: entry for name, entry in fitted.items() if name in fit.fitted and name not in fit.pinned}
     return Refit(
         model.changed(
-            **trials.within_limits({name: entry.value for name, entry in fit.fitted.items()}),
+            **trials.within_limits(fit.settings),
             uncertainty={**known, **{n: e.stderr for n, e in moved.items() if math.isfinite(e.stderr)}},
         ),
         estimate.widened(assessment.widening),
@@ -131,6 +131,13 @@ def _placed(trials: Trials, record: Any, start: int, sigma: float | None) -> tup
     layout = trials.layout({})
     run = as_run(record, "the record", layout.sample_rate_hz, layout.iq)
     return on_grid(run, layout, start), sigma and sigma * run.noise_scale
+
+
+def _exchanged(trials: Trials, fit: JointFit, doubts: Values, volts: np.ndarray) -> JointFit:
+    """The fit of other settings, if it is plainly better."""
+    model, held = trials.model, _held(trials.model, [*doubts, *fit.fitted])
+    other = Joint(trials, volts, fit.sigma, trials.own, doubts, held).fit(trials.own)
+    return other if other.linear.residual < 0.9 * fit.linear.residual else fit
 
 
 def refit(
@@ -158,13 +165,12 @@ def refit(
         raise InputError(f"the record {problem}")
     fit = Joint(trials, volts, sigma, trials.own, doubts, _held(experiment, doubts)).fit(trials.own)
     report(0.7)
-    if free is None and fit.assessment.misfit and fit.misfit < HOPELESS and not _noiseless(fit):
-        for spare, usual in experiment.spare.items():
-            if usual in doubts and spare not in doubts:
-                others = {spare if name == usual else name: size for name, size in doubts.items()}
-                held = {name: e for name, e in _held(experiment, others).items() if name != usual}
-                other = Joint(trials, volts, sigma, trials.own, others, held).fit(trials.own)
-                fit = other if other.linear.residual < 0.9 * fit.linear.residual else fit
+    for spare, usual in experiment.spare.items() if free is None else ():
+        doubtful = fit.assessment.misfit and fit.misfit < HOPELESS and not _noiseless(fit)
+        if doubtful and usual in doubts and spare not in doubts:
+            fit = _exchanged(
+                trials, fit, {spare if name == usual else name: e for name, e in doubts.items()}, volts
+            )
     result = _result(trials, fit, trials.own, _failure(fit), method)
     report(1.0)
     return result
@@ -264,7 +270,7 @@ class Tracker:
 
     def _follow(self, fit: JointFit) -> None:
         centre, drifts = dict(self._centre), self.drifts
-        values = self._trials.within_limits({name: entry.value for name, entry in fit.fitted.items()})
+        values = self._trials.within_limits(fit.settings)
         for name, value in values.items():
             change, error = value - centre[name], fit.fitted[name].stderr * fit.widening
             jumped = abs(change) > _JUMP * math.hypot(drifts[name], error)
