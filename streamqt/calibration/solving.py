@@ -162,7 +162,6 @@ def solve_known(
             other = _polished(objective, model, start, others, settings)
             solved = other if other.scatter < 0.97 * solved.scatter else solved
     began = ", ".join(f"{name} = {model.settings[name]:.6g}" for name in widths)
-    require_fit(
-        solved.fits, max_misfit, hint or f"Check its state and the model, and start nearer than {began}"
-    )
+    advice = f"Check its state and the model, start nearer than {began}, or raise max_misfit"
+    require_fit(solved.fits, max_misfit, hint or advice)
     return solved

@@ -135,7 +135,7 @@ def _placed(trials: Trials, record: Any, start: int, sigma: float | None) -> tup
 
 def _exchanged(trials: Trials, fit: JointFit, doubts: Values, volts: np.ndarray) -> JointFit:
     """The fit of other settings, if it is plainly better."""
-    model, held = trials.model, _held(trials.model, [*doubts, *fit.fitted])
+    held = _held(trials.model, [*doubts, *fit.fitted])
     other = Joint(trials, volts, fit.sigma, trials.own, doubts, held).fit(trials.own)
     return other if other.linear.residual < 0.9 * fit.linear.residual else fit
 
