@@ -154,7 +154,7 @@ class FidelityWitnesses:
             sides.append(margins)
         return Limits(sides, linear.dim)
 
-    def _limits(self, linear: LinearEstimate, confidence: float, sequential: bool) -> Limits:
+    def limits(self, linear: LinearEstimate, confidence: float, sequential: bool) -> Limits:
         """Shots of a plan meet the same J again and again, so with σ given their limits are kept."""
         covariance, variance = linear.error_model
         key, known = (variance, linear.samples, confidence, sequential), self._known.get(covariance)
@@ -172,11 +172,11 @@ class FidelityWitnesses:
 
     def bounds(self, linear: LinearEstimate, confidence: float = 0.95) -> tuple[float, float]:
         """(low, high) for one look, which hold together with the given confidence."""
-        return self._limits(linear, confidence, False).at(linear)
+        return self.limits(linear, confidence, False).at(linear)
 
     def sequential_bounds(self, linear: LinearEstimate, confidence: float = 0.95) -> tuple[float, float]:
         """(low, high), each of which holds at every look at once with the given confidence."""
-        return self._limits(linear, confidence, True).at(linear)
+        return self.limits(linear, confidence, True).at(linear)
 
     def decide(self, linear: LinearEstimate, threshold: float, confidence: float = 0.95) -> str:
         """`pass`, `fail` or `undecided`."""

@@ -6,12 +6,15 @@ from bisect import bisect_right
 
 import numpy as np
 
+from streamqt.estimation.bounds import Limits
 from streamqt.estimation.estimates import Direction, LinearEstimate
 from streamqt.estimation.sequential import FidelityWitnesses
 from streamqt.plan import Plan
 from streamqt.states import fidelity
 from streamqt.stream.engine.reports import Overlap, Watched
 from streamqt.stream.engine.settings import Settings
+
+_KEPT_ERRORS = 2048
 
 
 class Aim:
@@ -28,6 +31,7 @@ class Aim:
         self.witnesses = None if target is None else FidelityWitnesses(None, target, settings.sigma)
         self.ready = target is None or plan is None
         self._watch = {name: Direction(matrix, len(matrix)) for name, matrix in settings.watch.items()}
+        self._errors: dict[Limits, tuple[float, float]] = {}
         self._moved: dict[int, dict[str, tuple[Direction, int]]] = {}
 
     def prepare(self) -> None:
@@ -41,9 +45,17 @@ class Aim:
     def overlap(self, linear: LinearEstimate) -> Overlap | None:
         if self.witnesses is None or self.settings.required_dim != linear.dim:
             return None
-        found, confidence = linear.expectation(self.direction), self.settings.confidence
-        bounds = self.witnesses.bounds(linear, confidence)
-        return Overlap(found.value, found.stderr, found.interval(confidence), bounds, confidence)
+        assert self.direction is not None
+        confidence = self.settings.confidence
+        limits = self.witnesses.limits(linear, confidence, False)
+        # Shots that meet the same limits again have the same error too.
+        if (error := self._errors.get(limits)) is None:
+            if len(self._errors) >= _KEPT_ERRORS:
+                self._errors.clear()
+            found = linear.expectation(self.direction)._replace(value=0.0)
+            error = self._errors[limits] = found.stderr, found.interval(confidence)[1]
+        value, (stderr, half) = float(self.direction.coordinates.dot(linear.coordinates)), error
+        return Overlap(value, stderr, (value - half, value + half), limits.at(linear), confidence)
 
     def fidelity(self, rho: np.ndarray) -> float | None:
         """Of a state to the target, which may be mixed."""
