@@ -96,8 +96,8 @@ def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
                 print_json({name: shown[name] for name in shown if name not in ("rho", "stderr")})
     if tally["revised"]:
         log(
-            f"streamqt: note: {tally['revised']:,} recorded estimates were biased by clipped samples, which "
-            "the release that wrote them did not allow for; the replayed ones are the better"
+            f"streamqt: note: {tally['revised']:,} estimates of an earlier release are revised: it was "
+            "biased by clipped samples, or took another of the low-rank states that fit a short record"
         )
     unfinished = len(reader.engine.intake.open) + len(reader.engine.waiting) if reader.engine else 0
     return {**tally, "largest_difference": largest, "unfinished": unfinished}

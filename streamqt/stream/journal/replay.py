@@ -29,7 +29,7 @@ _LONGEST_BACKLOG = 20_000
 class Replayed(NamedTuple):
     """`difference` is the distance from the recorded physical estimate, or None if there is no record.
 
-    revised: it differs because the first release recorded it, and was biased by clipped samples.
+    revised: the first release recorded it, and it differs for a known reason that is no damage.
     """
 
     linear: Fields
@@ -63,7 +63,9 @@ def _compared(job: Job, recorded: Fields, clipped: bool) -> Replayed:
         and (again := _solved(job, recorded, "interior")).difference is not None
     ):
         found = min(found, again, key=lambda each: each.difference or 0)
-    return found._replace(revised=clipped and (found.difference or 0) > SAME)
+    # Many low-rank states fit an incomplete record, and rounding picks among them.
+    open_choice = job.settings.method == "low-rank" and "incomplete" in recorded["warnings"]
+    return found._replace(revised=(clipped or open_choice) and (found.difference or 0) > SAME)
 
 
 class JournalReader:
