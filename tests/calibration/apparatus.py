@@ -22,7 +22,7 @@ def light_shift(larmor_hz=17.5e3, **settings):
 def larmor_signals(truth, faraday_gain=0.5):
     """The noiseless Faraday and birefringence runs."""
     still = replace(truth, phi=np.zeros(len(truth.phi)))
-    spin = named_state("coherent:y", 7)
+    spin = named_state("coherent:y", truth.dim, truth.labels)
     return replace(still, birefringence=0.0, faraday=faraday_gain).signal(spin), still.signal(spin)
 
 

@@ -74,6 +74,20 @@ def test_recovers_the_truth_from_the_edge_of_the_promised_range(field, rate, ori
     assert np.abs(true.cumsum() / true.sum() - fitted.cumsum() / fitted.sum()).max() < 0.02
 
 
+@pytest.mark.parametrize(("atom", "line"), [("Rb87", "D1"), ("Rb85", "D2"), ("K39", "D1")])
+def test_other_atoms(atom, line):
+    nominal = LightShift(atom=atom, line=line)
+    moved = {
+        "larmor_x_hz": 1.01 * nominal.larmor_x_hz,
+        "scattering_rate_hz": 1.1 * nominal.scattering_rate_hz,
+    }
+    truth = nominal.changed(**moved, time_origin_s=3e-6, faraday=0.14, intensity_spread=0.04)
+    rng = np.random.default_rng(7)
+    result = calibrate_light_shift(nominal, *(noisy(signal, rng) for signal in larmor_signals(truth)))
+    assert_recovered(result, truth)
+    assert not result.warnings
+
+
 def test_standard_errors_match_the_scatter(signals):
     rng = np.random.default_rng(3)
     results = [calibrate_light_shift(NOMINAL, *(noisy(s, rng) for s in signals)) for _ in range(10)]

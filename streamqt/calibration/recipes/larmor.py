@@ -1,14 +1,14 @@
 """Larmor runs: a spin coherent state along +y, turning about a constant field along x.
 
 The probe is polarised along x too, so its generator commutes with the field's, and both observables see only
-the six coherences with Δm_x = 1. The signal at a scattering rate γ is therefore in closed form:
+the 2F coherences with Δm_x = 1. The signal at a scattering rate γ is therefore in closed form:
 Re[exp(2πi f t) Σ_k c_k exp(λ_k γ t)].
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -30,15 +30,15 @@ RATE_REACH = 1.6
 
 
 class Modes:
-    """The six modes of a Larmor run, for the observables (F_xF_y + F_yF_x, F_z)."""
+    """The 2F modes of a Larmor run, for the observables (F_xF_y + F_yF_x, F_z)."""
 
     def __init__(self, experiment: LightShift) -> None:
         orders, vectors = np.linalg.eigh(-1j * experiment.control_generators()[0] / (2 * np.pi))
         basis = vectors[:, np.abs(orders - 1) < 0.5]
         self.exponents, modes = np.linalg.eig(basis.conj().T @ experiment.probe_generator() @ basis)
-        ket = coherent_state(3, math.pi / 2, math.pi / 2)
+        ket = coherent_state((experiment.dim - 1) / 2, math.pi / 2, math.pi / 2)
         state = np.linalg.solve(modes, basis.conj().T @ to_coordinates(np.outer(ket, ket.conj())))
-        observables = [replace(experiment, birefringence=a, faraday=1 - a).observable() for a in (1.0, 0.0)]
+        observables = [experiment.changed(birefringence=a, faraday=1 - a).observable() for a in (1.0, 0.0)]
         self.amplitudes = (2 * to_coordinates(np.array(observables)) @ basis @ modes * state).T
 
     def envelopes(self, times: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -271,8 +271,7 @@ def _result(
     # With the nodes held, changing the rate moves the whole distribution, and that is known far better.
     uncertainty["scattering_rate_hz"] = rate * mean_error / mean
     settings: dict[str, Any] = {key: entry.value for key, entry in written.items()}
-    experiment = replace(
-        nominal,
+    experiment = nominal.changed(
         **settings,
         intensity_spread=0.0,
         intensity_nodes=nodes,
