@@ -1,8 +1,9 @@
 """Regenerate the pictures of docs/plots.md and docs/dashboard.md.
 
-    python tools/dev.py run -m tools.pictures
+    python tools/dev.py run -m tools.pictures [FOLDER]
 
-Needs Chromium. The records are simulated, and pass through a real service.
+Needs Chromium. The records are simulated, and pass through a real service. With a folder, it also
+saves every state of the dashboard there, at full size, to look at after a change.
 """
 
 from __future__ import annotations
@@ -11,21 +12,38 @@ import contextlib
 import io
 import re
 import runpy
+import sys
 import tempfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import matplotlib
+import numpy as np
+import zmq
 from PIL import Image
+from rich.console import Console
+from rich.terminal_theme import MONOKAI
 
-from streamqt.cesium import RfMicrowave
+from streamqt import Detector
+from streamqt.atoms import RfMicrowave
+from streamqt.calibration import Tracker
+from streamqt.models.drifting import drifting_settings, plan_for_state
 from streamqt.simulation import noise_sigma, simulate_record
-from streamqt.states import squeezed_cat_state
-from tests.stream.rig import PATIENCE_S, Service
+from streamqt.states import default_state, load_state, squeezed_cat_state
+from streamqt.stream import Client, Producer, Server, Subscriber
+from streamqt.views.live.follow import TOPICS
+from streamqt.views.live.terminal import Monitor
+from tests.stream.rig import PATIENCE_S
+from tests.views.bench import Screen
 from tests.views.chromium import chromium, dashboard
+from tests.views.systems import SIGMA, STATE, iq_plan
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-SHOTS = 40
+SHOTS = 30
+WIDE, NARROW = {"width": 1440, "height": 810}, {"width": 420, "height": 800}
 
 
 def save(picture: Image.Image, name: str, width: int, palette: bool = False) -> None:
@@ -49,43 +67,150 @@ def plots() -> None:
                 save(picture, name, width)
 
 
-def screenshot(page: Any, element: str, text: str) -> Image.Image:
-    """The page, once an element shows this text and the plots are drawn."""
-    page.locator(element, has_text=text).wait_for(timeout=1000 * PATIENCE_S)
-    page.wait_for_timeout(700)
-    return Image.open(io.BytesIO(page.screenshot()))
+class Studio:
+    """A browser, and the pictures that it has taken, by name."""
+
+    def __init__(self, browser: Any, folder: Path | None) -> None:
+        self.page, self._sheet = browser.new_page(viewport=WIDE), browser.new_page()
+        self.taken: dict[str, Image.Image] = {}
+        self._folder = folder
+
+    def _keep(self, name: str, png: bytes) -> None:
+        self.taken[name] = Image.open(io.BytesIO(png))
+        if self._folder:
+            (self._folder / f"{name}.png").write_bytes(png)
+
+    def take(self, name: str, element: str, text: str) -> None:
+        """The page, once an element shows this text and the plots are drawn."""
+        self.page.locator(element, has_text=text).wait_for(timeout=1000 * PATIENCE_S)
+        self.page.wait_for_timeout(900)
+        self._keep(name, self.page.screenshot(full_page=True))
+
+    def watch(self, name: str, subscriber: Subscriber, width: int = 80, height: int = 24) -> None:
+        """The terminal monitor, after all that the subscriber has heard."""
+        console = Console(file=Screen(), width=width, height=height, record=True, _environ={"TERM": "xterm"})
+        monitor = Monitor(console=console)
+        while message := subscriber.receive(0.05):
+            monitor.feed(*message)
+        console.print(monitor.frame())
+        self._sheet.set_content(console.export_html(theme=MONOKAI))
+        self._sheet.add_style_tag(content="pre {display: inline-block} pre, code {font: 15px 'DejaVu Sans Mono' !important}")
+        self._keep(name, self._sheet.locator("pre").screenshot())
+
+    @contextlib.contextmanager
+    def service(self, *given: Any, **options: Any) -> Iterator[tuple[Producer, Client, Subscriber]]:
+        with (
+            Server(*given, **options) as server,
+            dashboard(server, "--port", 0, "--stale-after", 8) as url,
+            Producer(server.input) as producer,
+            Client(server.control) as client,
+            Subscriber(server.output, TOPICS) as subscriber,
+        ):
+            self.page.goto(url)
+            self.take("idle", "#link", "Waiting for data")
+            yield producer, client, subscriber
+            server.close()
+            self.take("lost", "#link", "Service stopped")
 
 
-def dashboards() -> None:
+def starting(studio: Studio) -> None:
+    """A service that is starting has bound its socket, and publishes nothing."""
+    with zmq.Context() as context, context.socket(zmq.XPUB) as output:
+        output.bind("tcp://127.0.0.1:*")
+        with dashboard(SimpleNamespace(output=output.last_endpoint.decode()), "--port", 0) as url:
+            studio.page.goto(url)
+            studio.take("starting", "#link", "Service starting")
+
+
+def tracked(studio: Studio) -> None:
+    model = RfMicrowave(seed=1, atom="Rb87", detector=Detector(gain_spread=0.05))
+    plan, rng = model.plan(), np.random.default_rng(1)
+    name = default_state(plan.dim, plan.labels)
+    rho = load_state(name, plan.dim, plan.labels)
+    sigma = noise_sigma(plan, rho, 100)
+    options = {"tracker": Tracker(model, sigma), "target": name, "threshold": 0.98, "watch": ["Fx", "Fy", "Fz"]}
+    with studio.service(plan, sigma, **options) as (producer, client, subscriber):
+        for shot, settings in zip(range(SHOTS), drifting_settings(model, 0.4, 0.1, rng), strict=False):
+            values = simulate_record(plan_for_state(model, settings, rho, plan), rho, sigma, seed=rng, gain=rng.normal(1, 0.05))
+            # One shot has a glitch, and one is cut short.
+            values[500] += 40 * sigma * (shot == 12)
+            producer.send_shot(values[: 70 if shot == 20 else None], shot=shot)
+            client.wait(shot, producer.source, PATIENCE_S)
+            time.sleep(0.3)
+        studio.take("tracked", "#shot-note", f"shot {SHOTS - 1}")
+        studio.watch("watch", subscriber, 80, 28)
+        producer.send(values[: len(values) // 2], shot=SHOTS, start=0)
+        studio.take("provisional", "#warning", "Provisional")
+        studio.page.set_viewport_size(NARROW)
+        studio.take("narrow", "#warning", "Provisional")
+        studio.page.set_viewport_size(WIDE)
+
+
+def iq(studio: Studio) -> None:
+    plan = iq_plan()
+    with studio.service(plan, None, method="shrinkage") as (producer, _, subscriber):
+        for shot in range(3):
+            producer.send_shot(simulate_record(plan, STATE, SIGMA, seed=shot), shot=shot)
+        studio.take("iq", "#shot-note", "shot 2")
+        studio.watch("watch-iq", subscriber)
+
+
+def plain(studio: Studio) -> None:
     plan, state = RfMicrowave(seed=1).plan(), squeezed_cat_state()
-    sigma = noise_sigma(plan, state, 100)
-    options = ("--sigma", sigma, "--target", "paper", "--threshold", 0.98, "--watch", "Fx,Fy,Fz,P4")
-    with (
-        chromium() as browser,
-        Service(plan, *options) as service,
-        dashboard(service, "--port", 0, "--plan", service.plan_path, "--stale-after", 20) as url,
-    ):
-        page = browser.new_page(viewport={"width": 1440, "height": 810})
-        page.goto(url)
-        waiting = screenshot(page, "#link", "Waiting for data")
-        producer = service.producer()
-        for shot in range(SHOTS):
-            # The last shots come slowly, so that every panel shows the same one.
-            page.wait_for_timeout(200 if shot < SHOTS - 6 else 2500)
-            producer.send_shot(simulate_record(plan, state, sigma, seed=shot), shot=shot)
-        save(screenshot(page, "#shot-note", f"shot {SHOTS - 1},"), "dashboard.png", 1440)
-        stale = screenshot(page, "#link", "Stale")
-        producer.send_shot(simulate_record(plan, state, sigma, seed=SHOTS, pink=4 * sigma), shot=SHOTS)
-        misfit = screenshot(page, "#shot-note", f"shot {SHOTS},")
-        service.kill()
-        gone = screenshot(page, "#link", "Service gone")
-    height, gap = 290, 20
-    sheet = Image.new("RGB", (gone.width, 4 * height + 3 * gap), "white")
-    for index, picture in enumerate((waiting, stale, misfit, gone)):
-        sheet.paste(picture.crop((0, 0, gone.width, height)), (0, index * (height + gap)))
+    sigma, rng = noise_sigma(plan, state, 100), np.random.default_rng(1)
+    options = {"target": "paper", "threshold": 0.98, "watch": ["Fx", "Fy", "Fz", "P4"]}
+    with studio.service(plan, sigma, **options) as (producer, client, subscriber):
+
+        def shoot(shot: int, **noise: float) -> None:
+            producer.send_shot(simulate_record(plan, state, sigma, seed=rng, **noise), shot=shot)
+
+        values = simulate_record(plan, state, sigma, seed=rng)
+        for start in range(0, 1200, 100):
+            producer.send(values[start : start + 100], shot=0, start=start)
+            time.sleep(0.1)
+        studio.take("running", "#shot-name", "1,200 samples")
+        producer.send(values[1200:], shot=0, start=1200)
+        began = time.monotonic()
+        for shot in range(1, SHOTS):
+            time.sleep(max(0.0, began + shot - time.monotonic()))
+            shoot(shot)
+        studio.take("dashboard", "#shot-note", f"shot {SHOTS - 1}")
+        studio.take("stale", "#link", "Stale")
+        shoot(SHOTS, pink=4 * sigma)
+        studio.take("misfit", "#shot-note", f"shot {SHOTS}")
+        studio.watch("watch-misfit", subscriber)
+        client.set_mode("accumulate")
+        for shot in range(SHOTS + 1, SHOTS + 5):
+            shoot(shot)
+        studio.take("pooled", "#shot-note", f"shot {shot}")
+        client.set_threshold(None)
+        client.set_target(None)
+        client.set_mode("single")
+        for shot in range(SHOTS + 5, SHOTS + 10):
+            shoot(shot)
+        studio.take("no-target", "#shot-note", f"shot {shot}")
+
+
+def dashboards(folder: Path | None) -> None:
+    with chromium() as browser:
+        studio = Studio(browser, folder)
+        for scene in (tracked, plain, *((starting, iq) if folder else ())):
+            scene(studio)
+            if scene is plain:
+                taken = studio.taken.copy()
+    save(taken["dashboard"], "dashboard.png", 1440)
+    save(taken["tracked"], "dashboard-tracked.png", 1440)
+    save(taken["watch"], "watch.png", 900, palette=True)
+    width, height, gap = WIDE["width"], 290, 20
+    sheet = Image.new("RGB", (width, 4 * height + 3 * gap), "white")
+    for index, name in enumerate(("provisional", "stale", "misfit", "lost")):
+        sheet.paste(taken[name].crop((0, 0, width, height)), (0, index * (height + gap)))
     save(sheet, "dashboard-states.png", 900, palette=True)
 
 
 if __name__ == "__main__":
+    kept = Path(sys.argv[1]) if sys.argv[1:] else None
+    if kept:
+        kept.mkdir(parents=True, exist_ok=True)
     plots()
-    dashboards()
+    dashboards(kept)

@@ -5,15 +5,9 @@ from __future__ import annotations
 import argparse
 import contextlib
 import threading
-import time
-from typing import TYPE_CHECKING
 
 from streamqt.cli.console import log, print_json
-from streamqt.cli.inputs import load_plan
 from streamqt.cli.watch import add_view_options
-
-if TYPE_CHECKING:
-    from streamqt.views.live.dashboard.board import Board
 
 
 def _port(text: str) -> int:
@@ -32,41 +26,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="127.0.0.1",
         help="the address to serve on (default: %(default)s). The page is read-only, but has no password",
     )
-    parser.add_argument(
-        "--plan", help="the service's plan: retrace the course of shots too fast for running estimates"
-    )
+    parser.add_argument("--plan", help="accepted, but not needed: the service sends each shot's convergence")
     parser.add_argument("--open", action="store_true", help="open the page in the default browser")
     parser.add_argument("--json", action="store_true", help='print {"url": ...} once the page is served')
-
-
-def _keep_retracing(board: Board, stop: threading.Event) -> None:
-    """Rest four times as long as the work took: the service may share this computer."""
-    took_s = 0.0
-    while not stop.wait(max(0.2, 4 * took_s)):
-        began = time.thread_time()
-        board.retrace()
-        took_s = min(time.thread_time() - began, 2.0)
 
 
 def run(args: argparse.Namespace) -> int:
     import webbrowser
 
     from streamqt.stream import Subscriber
-    from streamqt.views.live.dashboard.board import TOPICS, Board
+    from streamqt.views.live.dashboard.board import Board
     from streamqt.views.live.dashboard.server import PageServer
-    from streamqt.views.live.follow import follow
+    from streamqt.views.live.follow import TOPICS, follow
 
-    plan = load_plan(args.plan) if args.plan else None
-    stop = threading.Event()
-    board = Board(args.output, plan=plan, stale_after_s=args.stale_after)
+    board = Board(args.output, stale_after_s=args.stale_after)
     with (
         PageServer(board.state, args.host, args.port) as server,
-        Subscriber(args.output, TOPICS, key=args.key) as subscriber,
+        Subscriber(args.output, (*TOPICS, "record"), key=args.key) as subscriber,
         contextlib.suppress(KeyboardInterrupt),
     ):
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
-        if plan is not None:
-            threading.Thread(target=_keep_retracing, args=(board, stop), daemon=True).start()
         try:
             if not server.local:
                 log(f"streamqt: warning: anyone who can reach {args.host} can see this page, unencrypted")
@@ -76,9 +55,11 @@ def run(args: argparse.Namespace) -> int:
             if args.open:
                 # Some browsers do not return until they are closed.
                 threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
-            for topic, fields in filter(None, follow(subscriber)):
-                board.feed(topic, fields)
+            for message in follow(subscriber):
+                if message:
+                    board.feed(*message)
+                else:
+                    board.run.starting = subscriber.starting
         finally:
-            stop.set()
             server.shutdown()
     return 0

@@ -12,6 +12,8 @@ from streamqt.cli.console import log, print_json
 from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, positive
 
+# How long the last shot's convergence is waited for. A busy service skips it.
+_COURSE_WAIT_S = 2.0
 _MATRICES = ("rho", "stderr", "target")
 Message = tuple[str, dict[str, Any]]
 
@@ -33,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", type=positive, metavar="S", help="stop after S seconds")
     parser.add_argument("--json", action="store_true", help="print each message as a line of JSON")
     parser.add_argument("--matrices", action="store_true", help="with --json, keep rho, stderr and target")
+    parser.add_argument("--convergence", action="store_true", help="with --json, print that topic too")
 
 
 def _print_lines(messages: Iterator[Message | None], matrices: bool) -> None:
@@ -43,24 +46,32 @@ def _print_lines(messages: Iterator[Message | None], matrices: bool) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from streamqt.stream import Subscriber
-    from streamqt.views.live.follow import follow
+    from streamqt.views.live.follow import TOPICS, follow
     from streamqt.views.live.terminal import Monitor
 
     deadline = time.monotonic() + (args.duration or math.inf)
     heard = finished = 0
 
+    unwanted = ("history", *(() if args.convergence else ("convergence",))) if args.json else ()
+    topics = [topic for topic in TOPICS if topic not in unwanted]
+
     def messages(subscriber: Subscriber) -> Iterator[Message | None]:
-        nonlocal heard, finished
+        nonlocal heard, finished, deadline
+        last = None
         for message in follow(subscriber):
-            yield message
-            if message:
-                topic, fields = message
-                heard += topic != "event"
+            topic, fields = message or ("", {})
+            key = fields.get("source"), fields.get("shot")
+            if last is None or (topic == "convergence" and key == last):
+                yield message
+                if last is not None:
+                    return
+                heard += topic not in ("", "event")
                 finished += topic == "physical" and bool(fields.get("final")) and not fields.get("replay")
-            if finished == args.shots or time.monotonic() > deadline:
+            if finished == args.shots and last is None:
+                last, deadline = key, min(deadline, time.monotonic() + _COURSE_WAIT_S)
+            if time.monotonic() > deadline or (last and "convergence" not in topics):
                 return
 
-    topics = ("linear", "physical", "event", "status") + (() if args.json else ("history",))
     with Subscriber(args.output, topics, key=args.key) as subscriber:
         try:
             if args.json:
@@ -71,6 +82,8 @@ def run(args: argparse.Namespace) -> int:
                     for message in messages(subscriber):
                         if message:
                             monitor.feed(*message)
+                        else:
+                            monitor.run.starting = subscriber.starting
                         monitor.refresh()
         except KeyboardInterrupt:
             return 0

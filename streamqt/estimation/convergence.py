@@ -6,7 +6,7 @@ A shot at its real speed is over before a solver has had a second look, so this 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +92,8 @@ def course(
     confidence: float = 0.95,
     widening: float = 1.0,
     points: int = 20,
+    stops: Sequence[int] | None = None,
+    on_estimate: Callable[[PhysicalEstimate], object] = lambda _: None,
 ) -> Iterator[Point]:
     """The estimates of one shot at `points` or more positions. Each is solved only when it is asked for.
 
@@ -101,6 +103,8 @@ def course(
         this plan. A tracked shot's allows for its fitted settings, which the points before take as exact.
     witnesses: those for the plan and a pure target, if they are at hand.
     widening: the factor on the errors of a shot that misfits.
+    stops: rising positions to use in place of `points` even ones.
+    on_estimate: gets the whole estimate behind each point.
     """
     if not whole_number(points, "points"):
         raise InputError("points must be 1 or more, got 0")
@@ -116,7 +120,8 @@ def course(
     if witnesses is None and target is not None and is_pure(target):
         witnesses = FidelityWitnesses(plan, target, estimator.sigma)
     came = np.flatnonzero(~np.isnan(values) & plan.active[: len(values)])
-    stops = positions(plan.first_sample, int(came[-1]) + 1, plan.dim, points) if len(came) else []
+    if stops is None:
+        stops = positions(plan.first_sample, int(came[-1]) + 1, plan.dim, points) if len(came) else []
     physical = None
     for stop in stops:
         part = slice(estimator.position, stop)
@@ -127,7 +132,8 @@ def course(
         evidence = final if final is not None and stop == stops[-1] else estimator.evidence()
         # The last point starts cold, as a final estimate does, and so is that very estimate.
         physical = evidence.physical(method, solver, None if stop == stops[-1] else physical)
-        yield _point(stop, physical.widened(widening), target, witnesses, confidence)
+        on_estimate(widened := physical.widened(widening))
+        yield _point(stop, widened, target, witnesses, confidence)
 
 
 def live_course(shot: Evidence, *, target: Any = None, **options: Any) -> Iterator[Point]:

@@ -5,11 +5,12 @@ import io
 from rich.console import Console
 
 from streamqt.stream.engine.engine import Engine
-from streamqt.stream.engine.reports import Load
+from streamqt.stream.engine.reports import CourseReport, Load
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.wire.messages import decode, encode
 from streamqt.views.live.dashboard.board import Board
 from streamqt.views.live.terminal import Monitor
+from tests.stream import drifting
 from tests.views.systems import SIGMA, STATE, record, small_plan
 
 PLAN = small_plan()
@@ -29,16 +30,16 @@ class Screen(io.TextIOWrapper):
 class Bench:
     """Passes an engine's output to a dashboard's `board` and a terminal's `monitor`."""
 
-    def __init__(self, plan=PLAN, screen=None, legacy_windows=False, own_plan=None, **settings):
+    def __init__(self, plan=PLAN, screen=None, legacy_windows=False, **settings):
         self.now = 0.0
         self.plan = plan
         self.screen = screen or Screen()
         self.console = Console(
             file=self.screen, width=80, height=24, legacy_windows=legacy_windows, _environ={"TERM": "xterm"}
         )
-        self.board = Board("tcp://127.0.0.1:1", plan=own_plan, clock=lambda: self.now)
+        self.board = Board("tcp://127.0.0.1:1", clock=lambda: self.now)
         self.monitor = Monitor("tcp://127.0.0.1:1", console=self.console, clock=lambda: self.now)
-        self.last = {}
+        self.last, self.source = {}, "s"
         self.restart("first", **settings)
 
     def restart(self, service, **settings):
@@ -51,13 +52,18 @@ class Bench:
         self.board.feed(*decode(frame))
         self.monitor.feed(*decode(frame))
 
-    def heartbeat(self, after_s=0.0, **fields):
-        self.now += after_s
-        self.publish("status", **self.engine.status(Load(uptime_s=self.now)).fields() | fields)
+    def report(self, report):
+        self.publish(report.topic, **report.fields())
 
-    def send(self, values, shot=0, start=0, solve=True):
+    def heartbeat(self, after_s=0.0, **load):
+        self.now += after_s
+        self.report(self.engine.status(Load(uptime_s=self.now, **load)))
+
+    def send(self, values, shot=0, start=0, solve=True, course=False):
         engine = self.engine
-        engine.receive(encode("samples", {"source": "s", "shot": shot, "start": start, "values": values}))
+        engine.receive(
+            encode("samples", {"source": self.source, "shot": shot, "start": start, "values": values})
+        )
         engine.look()
         job = engine.jobs.pop() if engine.jobs else engine.running_job(0.0)
         reports = engine.outbox.copy()
@@ -65,12 +71,14 @@ class Bench:
         if job and solve:
             physical = engine.solved(job, job.solve()[1])
             reports += [physical, job.record(physical.rho)]
+            if course:
+                reports.append(CourseReport(job.linear, tuple(job.course())))
         for report in reports:
-            self.publish(report.topic, **report.fields())
+            self.report(report)
 
-    def shot(self, number, after_s=0.0, **noise):
+    def shot(self, number, after_s=0.0, course=False, **noise):
         self.heartbeat(after_s)
-        self.send(record(self.plan, seed=number, **noise), number)
+        self.send(record(self.plan, seed=number, **noise), number, course=course)
         self.heartbeat()
 
     def page(self, **query):
@@ -79,3 +87,20 @@ class Bench:
     def frame(self):
         lines = self.console.render_lines(self.monitor.frame(), pad=False)
         return "\n".join("".join(segment.text for segment in line) for line in lines)
+
+
+def tracked(records, **settings):
+    """A bench that has heard a tracking service fit these records, a second apart."""
+    bench = Bench(drifting.NOMINAL, target=None)
+    with drifting.benched(drifting.ToyTracker(), target=drifting.RHO, **settings) as service:
+        for shot, values in enumerate(records):
+            bench.now += 1
+            service.send(values, shot)
+            if len(values) < len(drifting.NOMINAL):
+                service.frame(encode("end", {"source": "a", "shot": shot, "count": len(values)}))
+            final = service.final(shot)
+            bench.publish("status", **service.status() | {"service": bench.service, "time": 1e9 + bench.now})
+            bench.publish("physical", **final | {"service": bench.service, "time": 1e9 + bench.now})
+        service.send(records[0][:100], len(records), chunk=100)
+        bench.running = service.wait("linear", shot=len(records)) | {"service": bench.service}
+    return bench

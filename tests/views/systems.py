@@ -19,6 +19,13 @@ def small_plan(samples=400, labels=LABELS, **details):
     return Plan(operators, 1e5, labels=labels, observables=observables, **details)
 
 
+def iq_plan():
+    """Two parts at different rates, with complex samples."""
+    real, imaginary = np.random.default_rng(1).standard_normal((2, 250, 5, 5))
+    operators = real + 1j * imaginary
+    return Plan.join([Plan(operators[:150], 1e5, iq=True), Plan(operators[150:], 1e3, iq=True)])
+
+
 def record(plan, seed=1, sigma=SIGMA, **drifts):
     return simulate_record(plan, STATE, sigma, seed=seed, **drifts)
 

@@ -1,14 +1,17 @@
 import dataclasses
 import json
+import math
 
 import numpy as np
 import pytest
 
-from streamqt import Plan, fidelity
+from streamqt import Detector, fidelity
 from streamqt.states import random_mixed_state
+from streamqt.stream.engine.reports import Event
 from streamqt.views.live.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Point, RunHistory
-from tests.views.bench import PLAN, Bench
-from tests.views.systems import LABELS, SIGMA, STATE, estimator, record, small_plan
+from tests.stream import drifting
+from tests.views.bench import PLAN, Bench, tracked
+from tests.views.systems import LABELS, SIGMA, STATE, estimator, iq_plan, record, small_plan
 
 
 def link(bench):
@@ -26,6 +29,8 @@ def tiles(page):
 def test_the_link_goes_through_every_state_and_back():
     bench = Bench(threshold=0.9)
     assert link(bench) == "connecting"
+    bench.board.run.starting = True
+    assert link(bench) == "starting"
     bench.heartbeat()
     assert link(bench) == "waiting"
     bench.shot(0)
@@ -39,7 +44,7 @@ def test_the_link_goes_through_every_state_and_back():
     assert link(bench) == "live"
     bench.heartbeat(lag_s=30.0)
     assert bench.page()["texts"]["link-title"] == "Behind"
-    bench.publish("event", kind="stopping", message="bye")
+    bench.report(Event("stopping", "bye"))
     assert bench.page()["texts"]["link-title"] == "Service stopped"
     bench.restart("second")
     bench.heartbeat()
@@ -67,7 +72,7 @@ def test_an_old_estimate_replayed_to_a_newcomer_is_stale_at_once(status_first):
     bench.now = 7200
     bench.publish("physical", **earlier.last["physical"], replay=True)
     bench.heartbeat()
-    assert column(bench.page(), "run_positive", "y") == [pytest.approx(earlier.last["physical"]["fidelity"])]
+    assert column(bench.page(), "run_physical", "y") == [pytest.approx(earlier.last["physical"]["fidelity"])]
     assert link(bench) == "stale"
     assert "2 h" in bench.page()["texts"]["link-detail"]
 
@@ -82,7 +87,7 @@ def test_figures_and_plots_are_those_of_the_messages():
     assert float(texts["second"]) == pytest.approx(wire["fidelity_linear"], abs=5e-5)
     assert json.loads(texts["interval"]) == pytest.approx(wire["fidelity_interval"], abs=5e-5)
     assert "90 %" in texts["second-note"]
-    assert column(page, "run_positive", "y")[1] == pytest.approx(wire["fidelity"], abs=1e-6)
+    assert column(page, "run_physical", "y")[1] == pytest.approx(wire["fidelity"], abs=1e-6)
     for name, matrix in (("estimate", wire["rho"]), ("target", STATE)):
         cells = page["plots"][name]["data"]
         expected = matrix.imag[np.array(cells["j"], int), np.array(cells["k"], int)]
@@ -96,7 +101,11 @@ def test_figures_and_plots_are_those_of_the_messages():
         "P1",
         pytest.approx(wire["observables"]["P1"]["value"], abs=1e-4),
     )
-    assert tiles(page)["sample rate"][0] == "400 S/s"
+    assert tiles(page)["sample rate"][0] == "200 S/s"
+    low, high = map(float, texts["bounds"].removeprefix("90 % bounds ").split(" to "))
+    assert 0 <= wire["fidelity_bounds"][0] - low < 1e-4
+    assert 0 <= high - wire["fidelity_bounds"][1] < 1e-4
+    assert "positive" not in json.dumps(page) + bench.frame()
 
 
 def test_what_is_not_measured_yet_has_no_number():
@@ -118,12 +127,65 @@ def test_a_misfit_has_no_verdict_and_is_marked_in_the_history():
     bench.shot(1, after_s=1, sigma=3 * SIGMA)
     page = bench.page()
     assert (page["flags"]["trust"], page["texts"]["verdict"]) == ("bad", "")
-    assert tiles(page)["misfits"] == ("1", True)
+    wire = bench.last["physical"]
+    size, widening = f"{100 * wire['misfit_size']:.2g} % of the signal", f"widened ×{wire['widening']:.3g}"
+    for text in (page["texts"]["warning"], bench.frame()):
+        assert size in text
+        assert widening in text
+    assert page["texts"]["doubts"] == wire["doubts"][0]
     assert column(page, "run_flagged", "x") == [1]
-    assert column(page, "run_positive", "y")[1] is None
+    assert column(page, "run_physical", "y")[1] is None
     assert column(page, "run_linear", "x") == [0]
-    bench.heartbeat(shots=200)
+
+
+def test_one_chance_misfit_in_42_shots_lights_no_alarm_but_a_run_of_them_does():
+    bench = Bench()
+    for number in range(42):
+        bench.shot(number, after_s=1, sigma=SIGMA * (3 if number == 1 else 1))
+        assert not tiles(bench.page())["misfits"][1]
     assert tiles(bench.page())["misfits"] == ("1", False)
+    for number in (42, 43):
+        bench.shot(number, after_s=1, sigma=3 * SIGMA)
+    assert tiles(bench.page())["misfits"] == ("3", True)
+
+
+@pytest.mark.parametrize(
+    ("cycle_s", "shots", "samples"),
+    [(1, "1.00 /s", "400 S/s"), (0.2, "5.00 /s", "2 kS/s"), (8, "0.12 /s", "50 S/s")],
+)
+def test_a_steady_run_reads_a_steady_rate_until_it_stops(cycle_s, shots, samples):
+    bench = Bench()
+    # Heartbeats are a little late, so they slide past the shots.
+    moments = sorted(
+        [(0.513 * beat, -1) for beat in range(24 * math.ceil(cycle_s))]
+        + [(0.1 + cycle_s * n, n) for n in range(int(12 * math.ceil(cycle_s) / cycle_s))]
+    )
+    for bench.now, shot in moments:
+        bench.heartbeat() if shot < 0 else bench.send(record(PLAN), shot)
+        if bench.now > 2 * cycle_s + 1:
+            shown = tiles(bench.page())
+            assert (shown["shot rate"][0], shown["sample rate"][0]) == (shots, samples)
+    assert shots in bench.frame()
+    for _ in range(60):
+        bench.heartbeat(after_s=0.5)
+    assert tiles(bench.page())["shot rate"][0] == "0.00 /s"
+
+
+@pytest.mark.parametrize("span", ["recent", "all"])
+def test_the_headline_and_the_axis_number_a_shot_alike_even_after_the_producer_restarts(span):
+    bench, fidelities = Bench(), []
+    numbers = [*range(101, 109), *range(1, 7)]
+    for number in numbers:
+        bench.source = "first" if number > 100 else "second"
+        bench.shot(number, after_s=1)
+        fidelities.append(bench.last["physical"]["fidelity"])
+    page = bench.page(span=span)
+    dots, ticks = page["plots"]["run_physical"]["data"], page["plots"]["run_labels"]["data"]
+    assert page["texts"]["shot-name"].startswith("shot 6,")
+    assert dots["shot"] == numbers
+    assert len(ticks["at"]) > 1
+    for at, label in zip(ticks["at"], ticks["label"], strict=True):
+        assert dots["y"][dots["x"].index(at)] == pytest.approx(fidelities[numbers.index(int(label))])
 
 
 def test_an_unconverged_estimate_is_bad():
@@ -145,7 +207,7 @@ def test_figures_of_an_earlier_target_or_epoch_are_withdrawn():
     bench.heartbeat()
     page = bench.page()
     assert (page["texts"]["headline"], page["texts"]["interval"]) == ("–", "")
-    assert column(page, "shot_positive", "y") == [None]
+    assert column(page, "shot_physical", "y") == [None]
     assert page["texts"]["run-empty"]
     bench.shot(1)
     bench.engine.configure(PLAN, bench.engine.epoch.settings, reset=True)
@@ -153,14 +215,28 @@ def test_figures_of_an_earlier_target_or_epoch_are_withdrawn():
     assert "before the last reset" in bench.page()["texts"]["warning"]
 
 
-@pytest.mark.parametrize("target", [None, random_mixed_state(5, 1)])
-def test_without_a_pure_target_the_expected_error_stands_in_for_the_interval(target):
-    bench = Bench(target=target)
+def test_without_a_target_the_purity_has_its_own_error_and_not_the_expected_one():
+    bench = Bench(target=None)
     bench.shot(0)
-    wire, texts = bench.last["physical"], bench.page()["texts"]
-    name = "purity" if target is None else "fidelity"
-    assert (texts["headline-name"].lower(), texts["headline"]) == (name, f"{wire[name]:.4f}")
-    assert float(texts["second"]) == pytest.approx(wire["expected_error"], rel=0.01)
+    wire, page = bench.last["physical"], bench.page()
+    texts = page["texts"]
+    assert (texts["headline-name"], texts["headline"]) == ("Purity", f"{wire['purity']:.4f}")
+    assert float(texts["second"]) == pytest.approx(wire["purity_linear"], abs=5e-5)
+    assert float(texts["interval"].removeprefix("± ")) == pytest.approx(wire["purity_stderr"], abs=5e-5)
+    assert column(page, "run_linear", "low") == [
+        pytest.approx(wire["purity_linear"] - wire["purity_stderr"], abs=1e-5)
+    ]
+    assert [name for name, text in texts.items() if texts["error"] in text] == ["error"]
+    (line,) = (line for line in bench.frame().splitlines() if texts["error"] in line)
+    assert f"expected error of ρ {texts['error']}" in line
+
+
+def test_a_mixed_target_is_given_no_error_bar():
+    bench = Bench(target=random_mixed_state(5, 1))
+    bench.shot(0)
+    texts = bench.page()["texts"]
+    assert texts["headline"] == f"{bench.last['physical']['fidelity']:.4f}"
+    assert texts["second"] == texts["interval"] == texts["bounds"] == ""
 
 
 def test_a_result_stays_up_briefly_and_not_while_solving_stalls():
@@ -177,44 +253,109 @@ def test_a_result_stays_up_briefly_and_not_while_solving_stalls():
     assert (texts["shot-name"][:6], texts["headline"]) == ("shot 5", "–")
 
 
-def test_a_fast_shot_is_retraced_from_its_record_until_the_target_changes():
-    bench = Bench(own_plan=PLAN, confidence=0.9)
-    bench.shot(0)
-    bench.board.retrace()
+def test_a_fast_shot_s_convergence_is_drawn_until_its_figures_are_outdated():
+    bench = Bench(confidence=0.9)
+    bench.shot(0, course=True)
     page = bench.page()
-    assert page["texts"]["shot-note"].startswith("shot 0, retraced")
-    half = estimator(PLAN, record(PLAN, seed=0)[:200]).physical()
-    assert column(page, "shot_positive", "x")[9] == 2.0
-    assert column(page, "shot_positive", "y")[9] == pytest.approx(fidelity(half.rho, STATE), abs=1e-4)
-    overlap = half.linear.expectation(STATE)
-    at = column(page, "shot_linear", "x").index(2.0)
-    assert column(page, "shot_linear", "high")[at] == pytest.approx(
-        overlap.value + 1.644854 * overlap.stderr, abs=1e-5
+    assert page["texts"]["shot-note"] == "convergence of shot 0"
+    assert "convergence of shot 0" in bench.frame()
+    half = estimator(PLAN, record(PLAN, seed=0)[:200])
+    assert column(page, "shot_physical", "x")[9] == 2.0
+    assert column(page, "shot_physical", "y")[9] == pytest.approx(
+        fidelity(half.physical().rho, STATE), abs=1e-4
     )
+    assert column(page, "shot_bounds", "low") == pytest.approx(
+        bench.last["convergence"]["fidelity_low"], abs=1e-5
+    )
+    assert column(page, "information", "rank")[:2] == [20, 24]
+    bench.engine.configure(PLAN, dataclasses.replace(bench.engine.epoch.settings, confidence=0.99))
+    bench.heartbeat()
+    assert (bench.page()["texts"]["bounds"], column(bench.page(), "shot_bounds", "low")) == ("", [])
     settings = dataclasses.replace(bench.engine.epoch.settings, target=np.diag([1.0, 0, 0, 0, 0]))
     bench.engine.configure(PLAN, settings)
     bench.heartbeat()
-    assert column(bench.page(), "shot_positive", "y") == [None]
+    assert column(bench.page(), "shot_physical", "y") == [None] * 20
+
+
+def test_a_shot_without_a_course_shows_the_last_one_by_name_but_none_from_before_a_reset():
+    bench = Bench(mode="accumulate")
+    bench.shot(0)
+    bench.shot(1, course=True)
+    bench.shot(2)
+    texts = bench.page()["texts"]
+    assert (texts["shot-name"][:6], texts["shot-note"]) == ("shot 2", "convergence of shot 1")
+    bench.engine.configure(PLAN, bench.engine.epoch.settings, reset=True)
+    bench.shot(3)
+    assert column(bench.page(), "shot_physical", "y") == [pytest.approx(bench.last["physical"]["fidelity"])]
+
+
+def test_fitted_settings_are_drawn_against_time_with_pinned_and_failed_shots():
+    at = drifting.record_at
+    bench = tracked([at(0.0), at(0.05, 1), at(0.9, 2), at(0.1, 3)[:190], at(0.08, 4)])
+    page = bench.page()
+    json.dumps(page, allow_nan=False)
+    assert page["flags"]["settings"] == "fitted"
+    (name, last), _ = page["tables"]["drift-names"]
+    assert (name, float(last.split("±")[0])) == ("x", pytest.approx(0.08, abs=0.01))
+    fitted = page["plots"]["drift_fitted"]["data"]
+    assert fitted["x"][:4] == [0, 1, 3, 4]
+    heights = np.array(fitted["y"][:4])
+    np.testing.assert_allclose((heights - heights[0]) / (heights[2] - heights[0]), [0, 0.5, 1, 0.8], atol=0.1)
+    assert np.ptp(heights) > 0.4, "the failed shot has no say in the scale"
+    assert (column(page, "drift_failed", "x"), column(page, "drift_pinned", "x")) == ([2, 2], [3])
+    rows = {line.split()[1]: line.split()[-2] for line in bench.frame().splitlines() if "±" in line}
+    assert (rows["x"][2], rows["blind"][2:4]) == ("x", "xo")
+
+    bench.now += 5
+    bench.publish("linear", **bench.running)
+    bench.now += 2.5
+    assert bench.page()["texts"]["warning"].startswith("Provisional")
+    assert bench.page()["flags"]["trust"] == "partial"
+    assert "Provisional" in bench.frame()
+
+
+def test_a_pinned_setting_is_named():
+    bench = tracked([drifting.record_at(0.0)[:190]])
+    assert "Pinned: blind" in bench.page()["texts"]["warning"]
+    assert "Pinned: blind" in bench.frame()
+
+
+def test_the_atom_number_is_drawn_without_tracking():
+    plan = small_plan(detector=Detector(gain_spread=0.1))
+    bench = Bench(plan)
+    for shot, gain in enumerate((0.9, 1.1)):
+        bench.shot(shot, after_s=1, gain=gain)
+    ((name, last),) = bench.page()["tables"]["drift-names"]
+    assert (name, float(last.split("±")[0])) == ("atom number", pytest.approx(1.1, abs=0.03))
+    assert f"atom number {last}" in bench.frame()
+
+
+def test_an_iq_record_of_two_parts_is_drawn_end_to_end_in_both_quadratures():
+    plan = iq_plan()
+    bench = Bench(plan)
+    bench.shot(0, course=True)
+    page, values = bench.page(), record(plan, seed=0)
+    assert column(page, "record", "x") == list(range(len(plan)))
+    assert column(page, "record_edges", "at") == [149.5]
+    for name, part in (("", np.real), ("_q", np.imag)):
+        np.testing.assert_allclose(column(page, f"record{name}", "value"), part(values), atol=1e-4)
+        assert np.std(column(page, f"residuals{name}", "y")) == pytest.approx(1, abs=0.15)
+    assert page["texts"]["shot-axis"] == "samples"
 
 
 @pytest.mark.parametrize(
-    ("own_plan", "mode", "note"),
+    ("settings", "element", "words"),
     [
-        (None, "single", "--plan retraces"),
-        (small_plan(300), "single", "not the service's plan"),
-        (Plan(1.01 * PLAN.operators, 1e5), "single", "another result"),
-        (PLAN, "accumulate", ""),
+        ({"sigma": None}, "warning", "Fit not tested"),
+        ({"sigma": 3 * SIGMA}, "warning", "σ is too large"),
+        ({"method": "shrinkage"}, "headline-note", "physical estimate, shrinkage"),
     ],
-    ids=["none", "shorter", "other gain", "pooled"],
 )
-def test_a_shot_that_is_not_retraced_shows_only_the_wire(own_plan, mode, note):
-    bench = Bench(own_plan=own_plan, mode=mode)
+def test_both_views_word_what_the_service_found(settings, element, words):
+    bench = Bench(**settings)
     bench.shot(0)
-    bench.shot(1)
-    bench.board.retrace()
-    page = bench.page()
-    assert note in page["texts"]["shot-note"] if note else not page["texts"]["shot-note"]
-    assert column(page, "shot_positive", "y") == [pytest.approx(bench.last["physical"]["fidelity"], abs=1e-6)]
+    assert words in bench.page()["texts"][element]
+    assert words in bench.frame()
 
 
 def test_the_close_view_resolves_the_end_of_a_shot():
@@ -227,14 +368,11 @@ def test_the_close_view_resolves_the_end_of_a_shot():
     assert 0.95 < close["start"] < bench.last["physical"]["fidelity"] < close["end"] < 1.05
 
 
-def test_an_untested_fit_is_named_and_bias_has_a_sign_only_near_the_target():
-    bench = Bench()
-    bench.shot(0)
-    assert bench.page()["texts"]["headline-note"].endswith("biased low")
-    bench.publish("physical", **bench.last["physical"] | {"warnings": ["untested"], "fidelity": 0.01})
-    texts = bench.page()["texts"]
-    assert texts["warning"].startswith("Fit not tested")
-    assert texts["headline-note"].endswith("biased")
+def test_bias_has_a_sign_only_near_the_target():
+    for target, words in ((STATE, "biased low"), (np.diag([1.0, 0, 0, 0, 0]), "biased")):
+        bench = Bench(target=target)
+        bench.shot(0)
+        assert bench.page()["texts"]["headline-note"].endswith(words)
 
 
 def test_plots_are_sent_only_when_they_may_have_changed():
@@ -249,9 +387,9 @@ def test_plots_are_sent_only_when_they_may_have_changed():
 
 def test_a_flood_of_one_event_hides_no_other():
     bench = Bench()
-    bench.publish("event", kind="journal", message="the disk is full")
+    bench.report(Event("journal", "the disk is full"))
     for _ in range(100):
-        bench.publish("event", kind="rejected", message="bad")
+        bench.report(Event("rejected", "bad"))
     assert [row[1] for row in bench.page()["tables"]["events"]] == ["rejected ×100", "journal"]
 
 
@@ -261,15 +399,13 @@ def test_a_long_run_is_bounded_and_keeps_its_worst_shots():
     history = bench.board.run.history = RunHistory()
     for number in range(10_000):
         score = {1234: 0.5, 4321: 0.2}.get(number, 0.99)
-        history.add(
-            Point(number, fidelity=score, linear=score, low=0.9, high=1, flagged=number == 4321), True
-        )
+        history.add(Point(number, score, score, 0.9, 1, flagged=number == 4321, shot=number))
     assert len(history.recent) == RECENT_SHOTS
     assert RUN_GROUPS / 2 <= len(history.groups) <= RUN_GROUPS
     assert sum(group.count for group in history.groups) == 10_000
     page = bench.page(span="all")
     assert (
-        min(filter(None, column(page, "run_positive", "y"))) == min(column(page, "run_linear", "low")) == 0.5
+        min(filter(None, column(page, "run_physical", "y"))) == min(column(page, "run_linear", "low")) == 0.5
     )
     assert column(page, "run_flagged", "y") == [0.2]
 
@@ -278,6 +414,6 @@ def test_a_long_shot_is_thinned_evenly_and_ends_at_its_newest_estimate():
     curve = Curve()
     for position in range(5000):
         curve.add({"position": position})
-        assert len(curve.points) <= SHOT_POINTS
-        assert curve.points[-1].x == position
-    assert len(set(np.diff([point.x for point in curve.points[:-1]]))) == 1
+        assert len(curve.entries) <= SHOT_POINTS
+        assert curve.entries[-1]["position"] == position
+    assert len(set(np.diff([point.x for point in curve.points(True)[:-1]]))) == 1

@@ -56,6 +56,7 @@ def test_watch_prints_the_service_s_results_and_stops_after_so_many_shots():
             text, last = plain.stdout.read(), json.loads(lines.stdout.readlines()[-1])
     assert (plain.returncode, lines.returncode) == (0, 0)
     assert f"shot 1, final | 400 samples | fidelity {wire['fidelity']:.4f}" in text
+    assert f"{wire['fidelity']:.4f} at 400 samples" in text.splitlines()[-1]
     assert (last["topic"], last["shot"], last["fidelity"]) == ("physical", 1, wire["fidelity"])
     assert "rho" not in last
 
@@ -75,8 +76,9 @@ def test_watch_fails_if_nothing_ever_answers(publisher, capsys):
         encode("linear", {"rho": np.ones((2, 3))}),
         encode("physical", {"rho": np.full((2, 2), np.nan)}),
         encode("record", {"times_s": np.ones(3), "values": np.ones(3), "fit": np.ones(2)}),
+        encode("convergence", {"position": np.ones(3), "fidelity": np.ones(2)}),
     ],
-    ids=["garbage", "no rho", "oblong", "not finite", "ragged"],
+    ids=["garbage", "no rho", "oblong", "not finite", "ragged", "ragged course"],
 )
 def test_an_unreadable_message_becomes_an_event(publisher, frame):
     with Subscriber(publisher.last_endpoint.decode(), frame.split()[0].decode()) as subscriber:

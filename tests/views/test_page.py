@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import pytest
 
+from streamqt.stream import Producer, Server
+from tests.stream import drifting
 from tests.stream.rig import PATIENCE_S, Service
 from tests.views.chromium import chromium, dashboard
 from tests.views.systems import LABELS, SIGMA, STATE, record, small_plan
@@ -64,11 +66,8 @@ def test_the_page_shows_what_is_on_the_wire():
         shows(page, headline=f"{last['fidelity']:.4f}", second=f"{last['fidelity_linear']:.4f}"[:5])
         shows(page, link_title="Live", verdict="PASS", rank="24 of 24", record_axis="shot 2")
         assert json.loads(page.inner_text("#interval")) == pytest.approx([low, high], abs=5e-5)
-        assert page.evaluate(_DATA, "run_positive")["y"] == pytest.approx([shot["fidelity"] for shot in wire])
+        assert page.evaluate(_DATA, "run_physical")["y"] == pytest.approx([shot["fidelity"] for shot in wire])
         assert page.evaluate(_DATA, "record")["value"] == pytest.approx(record(PLAN, seed=2), rel=1e-5)
-        shows(page, shot_note="shot 2, retraced")
-        course = page.evaluate(_DATA, "shot_positive")["y"]
-        assert (len(course), course[-1]) == (20, pytest.approx(last["fidelity"]))
         page.click("button[value=imag]")
         page.wait_for_function("() => Math.min(...model('estimate').data.value) < 0")
         for name, matrix in (("estimate", last["rho"]), ("target", STATE)):
@@ -80,7 +79,14 @@ def test_the_page_shows_what_is_on_the_wire():
         assert page.evaluate("() => document.documentElement.scrollHeight <= innerHeight")
 
         assert shoot(service, producer, 3, sigma=3 * SIGMA)["misfit"]
-        shows(page, warning="MISFIT", events="misfit", run_flagged="untrusted")
+        shows(
+            page,
+            warning="MISFIT",
+            events="misfit",
+            run_flagged="untrusted",
+            shot_note="convergence of shot 3",
+        )
+        assert len(page.evaluate(_DATA, "shot_flagged")["y"]) == 20
         expect(page.locator("#headline")).to_have_css("text-decoration-line", "line-through")
         expect(page.locator("#verdict")).to_be_hidden()
 
@@ -88,9 +94,9 @@ def test_the_page_shows_what_is_on_the_wire():
             producer.send(record(PLAN, seed=shot), shot=shot, start=0)
         last = service.client.wait(503, producer.source)
         shows(page, shot_name="shot 503, final", headline=f"{last['fidelity']:.4f}")
-        assert page.evaluate(_DATA, "run_positive")["x"] == list(range(304, 504))
+        assert page.evaluate(_DATA, "run_physical")["x"] == list(range(304, 504))
         page.click("button[value=all]")
-        shows(page, run_positive="lowest of 2")
+        shows(page, run_physical="lowest of 2")
 
         service.client.set_threshold(None)
         service.client.set_target(None)
@@ -115,3 +121,34 @@ def test_the_page_outlives_the_service_and_its_own_process():
         with dashboard(service, "--port", url.rsplit(":", 1)[1].strip("/"), "--stale-after", "3600"):
             shows(page, link_title="Live", shot_name="shot 7", headline=f"{second['purity']:.4f}")
             expect(page.locator("#headline-row")).to_have_css("filter", "none")
+
+
+# Whatever is cut off or runs out of its panel, but for long sentences, which end in an ellipsis by design.
+_CROWDED = """() => [...document.querySelectorAll(
+    'section, h2 > *, .key, #hero > *, #drift-names td, #health div, #drift-panel .scroll')]
+    .filter(e => e.offsetParent && (e.scrollWidth > e.clientWidth + 1
+        || (e.matches('section, .scroll') && e.scrollHeight > e.clientHeight + 1)))
+    .map(e => e.id || e.textContent)"""
+
+
+def test_the_panels_of_a_tracked_run_fit_a_laptop_a_wall_and_a_narrow_window():
+    options = {"tracker": drifting.ToyTracker(), "target": drifting.RHO, "threshold": 0.98}
+    with (
+        chromium() as browser,
+        Server(None, drifting.SIGMA, watch={"P": np.diag([1.0, 0, 0])}, **options) as server,
+        Producer(server.input) as producer,
+        dashboard(server, "--port", "0", "--stale-after", "3600") as url,
+        opened(browser, url) as page,
+    ):
+        shows(page, link_title="Waiting for data")
+        for shot, x in enumerate((0.0, 0.9, 0.05)):
+            producer.send_shot(drifting.record_at(x, shot), shot=shot)
+        shows(page, shot_note="convergence of shot 2", drift_failed="failed", drift_names="blind")
+        for width, height in ((1366, 700), (2560, 1440), (420, 800)):
+            page.set_viewport_size({"width": width, "height": height})
+            page.wait_for_timeout(400)
+            assert page.evaluate(_CROWDED) == []
+            assert page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
+        page.click("#drift-panel button[value=populations]")
+        expect(page.locator("#populations-panel")).to_be_visible()
+        expect(page.locator("#drift-panel")).to_be_hidden()

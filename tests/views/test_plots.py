@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamqt import Detector, Estimator, InputError, fidelity
+from streamqt import Detector, Estimator, InputError, fidelity, reconstruct
 from streamqt.states import coherent_state, random_mixed_state
 from streamqt.views import (
     convergence,
@@ -15,7 +15,7 @@ from streamqt.views import (
     save_report,
 )
 from streamqt.views.plots.curves import record_and_fit
-from tests.views.systems import LABELS, SIGMA, STATE, estimator, record, small_plan
+from tests.views.systems import LABELS, SIGMA, STATE, estimator, iq_plan, record, small_plan
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 PLAN = small_plan()
@@ -76,9 +76,10 @@ def test_convergence_equals_separate_estimates_of_each_beginning():
     assert curves.times_s[19] == pytest.approx(240e-5)
     assert curves.fidelity[19] == pytest.approx(fidelity(alone.physical().rho, STATE), abs=1e-3)
     assert curves.interval[19] == pytest.approx(overlap.value + 1.959964 * overlap.stderr * np.array([-1, 1]))
+    assert curves.bounds[19] == pytest.approx(alone.fidelity_bounds(STATE), abs=0.01)
     ax = axes()
     assert plot_convergence(curves, ax) is ax
-    drawn = {line.get_label(): line for line in ax.lines}["positive"]
+    drawn = {line.get_label(): line for line in ax.lines}["physical"]
     np.testing.assert_allclose(drawn.get_xydata(), np.c_[1e3 * curves.times_s, curves.fidelity])
 
 
@@ -96,6 +97,42 @@ def test_residuals_are_those_that_the_estimator_minimised():
     shown, fit = plot_record(plan, values, linear, axes()).lines
     np.testing.assert_allclose(shown.get_ydata(), values)
     np.testing.assert_allclose(fit.get_ydata(), values - residuals)
+
+
+def test_an_iq_record_of_two_parts_is_drawn_in_both_quadratures():
+    plan = iq_plan()
+    values = record(plan)
+    values[7] = np.nan
+    (result,) = reconstruct(plan, values, sigma=SIGMA)
+    residuals = [
+        line.get_ydata() for line in plot_residuals(plan, values, result.rho_linear, axes()).lines[:2]
+    ]
+    assert np.isnan(residuals).sum() == 2
+    assert np.nansum(np.square(residuals)) / SIGMA**2 == pytest.approx(result.chi2)
+    curves = convergence(plan, values, sigma=SIGMA, target=STATE, points=5)
+    assert curves.times_s[-1] == pytest.approx(150 / 1e5 + 100 / 1e3)
+    assert curves.fidelity[-1] == pytest.approx(fidelity(result.rho, STATE), abs=1e-6)
+    text = words(report_figure(plan, values, result.estimate, sigma=SIGMA, target=STATE))
+    for part in (
+        "fit of Q",
+        "Samples of 2 parts",
+        "95 % bounds",
+        f"unbiased purity {result.purity_linear:.4f} ±",
+    ):
+        assert part in text
+
+
+def test_a_misfit_widens_the_curves_as_it_does_the_result_and_each_doubt_is_stamped():
+    with pytest.warns(UserWarning, match="do not fit"):
+        (result,) = reconstruct(PLAN, VALUES, sigma=SIGMA / 3, target=STATE)
+    curves = convergence(PLAN, VALUES, sigma=SIGMA / 3, target=STATE, points=3)
+    assert np.ptp(curves.interval[-1]) == pytest.approx(2 * 1.96 * result.fidelity_stderr, rel=0.01)
+    assert "misfit" in words(plot_convergence(curves, axes()))
+    assert "misfit" in words(plot_density_matrix(result, axes()))
+    for estimate in (result.estimate, estimator(PLAN, VALUES, SIGMA / 3).physical()):
+        assert f"errors widened ×{result.widening:.3g}" in words(report_figure(PLAN, VALUES, estimate))
+    for sigma, kind in ((None, "untested"), (3 * SIGMA, "sigma-too-large")):
+        assert kind in words(plot_convergence(convergence(PLAN, VALUES, sigma=sigma, points=2), axes()))
 
 
 def test_a_software_filter_acts_on_record_and_fit_alike():
@@ -118,7 +155,7 @@ def test_a_report_states_both_fidelities_and_a_misfit_that_chi_squared_cannot_se
     values = VALUES + 0.1 * np.sin(np.arange(400) / 20)
     estimate = estimator(PLAN, values, None).physical()
     text = words(report_figure(PLAN, values, estimate, target=STATE))
-    assert f"Fidelity {fidelity(estimate.rho, STATE):.4f} (positive" in text
+    assert f"Fidelity {fidelity(estimate.rho, STATE):.4f} (physical" in text
     assert f"linear fidelity {estimate.linear.expectation(STATE).value:.4f} ±" in text
     assert "Warning, misfit" in text
     assert "F = 1," in text

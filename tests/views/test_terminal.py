@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from streamqt.views.live.terminal import sparkline
+from streamqt.views.live.charts import sparkline
 from tests.views.bench import PLAN, Bench, Screen
 from tests.views.systems import SIGMA, record
 
@@ -59,14 +59,16 @@ def test_a_pipe_gets_one_plain_line_for_each_result_and_change():
     with bench.monitor:
         stream_a_shot(bench)
         wire = bench.last["physical"]
-        bench.shot(1, sigma=3 * SIGMA)
+        bench.shot(1, sigma=3 * SIGMA, course=True)
         bench.now += 10
         bench.monitor.refresh()
         bench.monitor.refresh()
     lines = bench.screen.text().splitlines()
     good, bad = (line for line in lines if "final" in line)
-    assert f"fidelity {wire['fidelity']:.4f} (positive) | linear {wire['fidelity_linear']:.4f}" in good
+    assert f"fidelity {wire['fidelity']:.4f} (physical) | linear {wire['fidelity_linear']:.4f}" in good
     assert "MISFIT" in bad
+    (course,) = (line for line in lines if line.startswith("shot 1, convergence"))
+    assert course.endswith(f"{bench.last['physical']['fidelity']:.4f} at 400 samples | untrusted")
     assert [line for line in lines if line.startswith("Service gone")] == lines[-1:]
     assert "\x1b" not in bench.screen.text()
 

@@ -13,7 +13,7 @@ _ABOUT_TARGET = {"fidelity", "fidelity_linear", "fidelity_stderr", *_AT_CONFIDEN
 _HISTORY = (
     *("source", "shot", "number", "time", "rank", "chi2", "dof", "expected_error", "purity", "misfit"),
     *("warnings", "observables", "parameters", "pinned", "misfit_size", "purity_linear", "purity_stderr"),
-    *sorted(_ABOUT_TARGET),
+    *("gain", "gain_stderr", *sorted(_ABOUT_TARGET)),
 )
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from streamqt.stream import Subscriber
 
 _TICK_S = 0.1
+#: What both views subscribe to.
+TOPICS = ("linear", "physical", "event", "status", "history", "convergence")
 
 
 def _check(topic: str, fields: dict[str, Any]) -> None:
@@ -27,6 +29,10 @@ def _check(topic: str, fields: dict[str, Any]) -> None:
         shapes = {getattr(fields.get(name), "shape", ()) for name in ("times_s", "values", "fit")}
         if [len(shape) for shape in shapes] != [1]:
             raise InputError("a record message lacks three arrays of one length")
+    elif topic == "convergence":
+        shapes = {np.shape(value) for value in fields.values() if isinstance(value, np.ndarray)}
+        if [len(shape) for shape in shapes] != [1] or "position" not in fields:
+            raise InputError("a convergence message lacks arrays of one length")
 
 
 def follow(subscriber: Subscriber) -> Iterator[tuple[str, dict[str, Any]] | None]:

@@ -8,11 +8,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Fields = Mapping[str, Any]
 
 SHOT_POINTS = 200
 RECENT_SHOTS = 200
 RUN_GROUPS = 400
+# What the plots need of an estimate.
+_PLOTTED = (
+    *("position", "shot", "number", "time", "rank", "expected_error", "misfit", "warnings"),
+    *("fidelity", "fidelity_linear", "fidelity_stderr", "fidelity_interval", "fidelity_bounds"),
+    *("purity", "purity_linear", "purity_stderr", "parameters", "pinned", "gain", "gain_stderr"),
+)
 
 
 def number(fields: Fields | None, key: str) -> float:
@@ -21,63 +29,90 @@ def number(fields: Fields | None, key: str) -> float:
     return float(value) if isinstance(value, int | float) else math.nan
 
 
-class Point(NamedTuple):
-    """The plotted figures of one estimate. What is not measured is NaN."""
+def without(fields: Fields, names: set[str]) -> Fields:
+    return {name: value for name, value in fields.items() if name not in names}
 
-    x: float  #: sample position within a shot, or shot number within a run
-    fidelity: float = math.nan
-    purity: float = math.nan
+
+class Point(NamedTuple):
+    """The plotted figures of one estimate: its fidelity, or its purity where there is no target.
+
+    What is not measured is NaN.
+    """
+
+    x: float  #: sample position within a shot, or the count of finished shots within a run
+    physical: float = math.nan
     linear: float = math.nan
-    low: float = math.nan
+    low: float = math.nan  #: of `linear`: the fidelity's interval, or the purity ± 1 standard error
     high: float = math.nan
+    spread: float = math.nan  #: the standard error of `linear`
+    least: float = math.nan  #: `fidelity_bounds`
+    most: float = math.nan
     rank: float = math.nan
     error: float = math.nan
     flagged: bool = False  #: misfit, not converged, or a finished shot that left the figure unmeasured
+    shot: float = math.nan  #: as the producer numbers it
 
     @classmethod
-    def of(cls, estimate: Fields, x: float) -> Point:
-        linear = low = high = math.nan
-        if math.isfinite(number(estimate, "fidelity_stderr")):
-            linear = number(estimate, "fidelity_linear")
-            low, high = map(float, estimate["fidelity_interval"])
+    def of(cls, estimate: Fields, x: float, targeted: bool) -> Point:
+        name, unknown = "fidelity" if targeted else "purity", (math.nan, math.nan)
+        stderr = number(estimate, f"{name}_stderr")
+        linear = number(estimate, f"{name}_linear") if math.isfinite(stderr) else math.nan
+        ends, bounds = (linear - stderr, linear + stderr), unknown
+        if targeted:
+            ends = estimate.get("fidelity_interval", unknown) if math.isfinite(linear) else unknown
+            bounds = estimate.get("fidelity_bounds", unknown)
         error = number(estimate, "expected_error")
         flagged = bool(estimate.get("misfit")) or "unconverged" in estimate.get("warnings", ())
-        figures = (number(estimate, "fidelity"), number(estimate, "purity"), linear, low, high)
-        return cls(x, *figures, number(estimate, "rank"), error if error < math.inf else math.nan, flagged)
-
-    def score(self, targeted: bool) -> float:
-        """The figure to follow: fidelity, or purity where there is no target."""
-        return self.fidelity if targeted else self.purity
+        figures = (number(estimate, name), linear, *ends, stderr, *bounds, number(estimate, "rank"))
+        return cls._make(
+            [x, *figures, error if error < math.inf else math.nan, flagged, number(estimate, "shot")]
+        )
 
 
 class Curve:
-    """The estimates of one topic in one shot: the newest whole, and an evenly thinned course of the rest."""
+    """A series of estimates: the newest whole, and the plotted fields of an even selection of the rest."""
 
     def __init__(self) -> None:
         self.latest: Fields | None = None
-        self.points: list[Point] = []
+        self.entries: list[Fields] = []
         self._stride = 1
         self._count = 0
 
+    @classmethod
+    def of_course(cls, course: Fields) -> Curve:
+        """A `convergence` message, as if each of its points had been published as an estimate."""
+        curve = cls()
+        columns = {name: value.tolist() for name, value in course.items() if isinstance(value, np.ndarray)}
+        for values in zip(*columns.values(), strict=True):
+            point = {**course, **dict(zip(columns, values, strict=True))}
+            point["fidelity_bounds"] = number(point, "fidelity_low"), number(point, "fidelity_high")
+            curve.add(point | {"warnings": [] if point.get("converged", 1) else ["unconverged"]})
+        return curve
+
     def add(self, estimate: Fields) -> None:
-        point = Point.of(estimate, number(estimate, "position"))
         self.latest = estimate
-        # The newest point is always shown, but stays only if it falls on the stride.
-        if self.points and (self._count - 1) % self._stride:
-            self.points.pop()
-        if len(self.points) == SHOT_POINTS:
-            del self.points[1::2]
+        # The newest entry is always shown, but stays only if it falls on the stride.
+        if self.entries and (self._count - 1) % self._stride:
+            self.entries.pop()
+        if len(self.entries) == SHOT_POINTS:
+            del self.entries[1::2]
             self._stride *= 2
-        self.points.append(point)
+        self.entries.append({name: estimate[name] for name in _PLOTTED if name in estimate})
         self._count += 1
+
+    def withdraw(self, names: set[str]) -> None:
+        self.latest = self.latest and without(self.latest, names)
+        self.entries = [without(entry, names) for entry in self.entries]
+
+    def points(self, targeted: bool) -> list[Point]:
+        return [Point.of(entry, number(entry, "position"), targeted) for entry in self.entries]
 
 
 class Shot:
-    """What has been published about one shot."""
+    """What has been published about one shot. `course` is its `convergence`, which follows its end."""
 
     def __init__(self) -> None:
-        self.linear = Curve()
-        self.physical = Curve()
+        self.linear, self.physical, self.course = Curve(), Curve(), Curve()
 
     @property
     def estimate(self) -> Fields:
@@ -90,7 +125,7 @@ class Group:
     """Consecutive shots, summarised so that one bad shot still shows."""
 
     first: float
-    last: float
+    shot: float  #: the producer's number of the first
     count: int = 0
     lowest: float = math.inf
     lowest_flagged: float = math.inf
@@ -100,7 +135,6 @@ class Group:
     linear_high: float = -math.inf
 
     def absorb(self, later: Group) -> Group:
-        self.last = later.last
         self.count += later.count
         self.lowest = min(self.lowest, later.lowest)
         self.lowest_flagged = min(self.lowest_flagged, later.lowest_flagged)
@@ -124,12 +158,12 @@ class RunHistory:
         bare = [point._replace(low=point.linear, high=point.linear) for point in self.recent]
         self.recent = deque(bare, maxlen=RECENT_SHOTS)
 
-    def add(self, point: Point, targeted: bool) -> None:
-        score = point.score(targeted)
+    def add(self, point: Point) -> None:
+        score = point.physical
         if math.isnan(score + point.x) or any(point.x == seen.x for seen in self.recent):
             return
         self.recent.append(point)
-        single = Group(point.x, point.x, 1)
+        single = Group(point.x, point.shot, 1)
         if point.flagged:
             single.lowest_flagged = score
         else:

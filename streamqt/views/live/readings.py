@@ -16,13 +16,15 @@ from streamqt.views.live.run import RunState
 
 BLANK = "–"
 _SLOW_S = 1.0
-# Chance alone flags about one shot in 200. A tile lit by that would be lit all day, and so be ignored.
-_MISFIT_SHARE = 0.02
+# Chance alone flags about one shot in 200, and a tile lit by that would be ignored. It seldom adds up to
+# this many shots and this share of the rest, however short or long the run.
+_CHANCE_MISFITS, _CHANCE_SHARE = 2, 0.02
+_CAUTIONS = {"untested": "Fit not tested: σ is unknown", "sigma-too-large": "σ is too large: errors too wide"}
 
 
 @dataclass
 class Headline:
-    """The main figure, which is the positive estimate's, and beside it the linear estimate's."""
+    """The main figure, which is the physical estimate's, and beside it the linear estimate's."""
 
     name: str
     value: str = BLANK
@@ -30,9 +32,10 @@ class Headline:
     second: str = ""
     interval: str = ""
     second_note: str = ""
+    bounds: str = ""
     verdict: str = ""  #: pass, fail, precise, undecided or empty
     verdict_text: str = ""
-    trust: str = "partial"  #: good, partial (not yet measured, or superseded) or bad
+    trust: str = "partial"  #: good, partial (not yet measured, provisional or superseded) or bad
     warning: str = ""
 
 
@@ -83,22 +86,47 @@ def settings_text(status: Fields) -> str:
     return " · ".join(printable(part, 40) for part in parts if part)
 
 
+def size_text(estimate: Fields) -> str:
+    size = number(estimate, "misfit_size")
+    return f"{float(f'{100 * size:.2g}'):g} % of the signal" if 0 <= size < math.inf else ""
+
+
+def _caution(estimate: Fields, kind: str) -> str:
+    """One of the service's `warnings`, in a few words."""
+    if kind == "misfit":
+        what = size_text(estimate) if number(estimate, "misfit_size") > 0 else "do not trust the figures"
+        widening = number(estimate, "widening")
+        return f"MISFIT: {what}" + (f", errors widened ×{widening:.3g}" if widening >= 1.005 else "")
+    if kind == "unconverged":
+        return "NOT CONVERGED: the solver stopped early"
+    if kind == "incomplete":
+        return f"Not fully measured: rank {rank_text(estimate)}"
+    if kind == "pinned":
+        return f"Pinned: {printable(', '.join(map(str, estimate.get('pinned', ()))), 80)}"
+    if kind in ("missing", "clipped"):
+        return f"{estimate[kind]:,} samples {kind}" if number(estimate, kind) > 0 else f"Samples {kind}"
+    return _CAUTIONS.get(kind) or printable(kind, 40)
+
+
 def _trust(shot: Shot, status: Fields) -> tuple[str, str]:
     estimate = shot.estimate
-    ahead = shot.linear.latest if not estimate.get("final") else None
-    if estimate.get("misfit") or (ahead and ahead.get("misfit")):
-        return "bad", "MISFIT: the model does not explain the data"
-    if not estimate.get("converged", True):
-        return "bad", "NOT CONVERGED: the solver stopped early"
+    kinds = list(estimate.get("warnings", ()))
+    if not estimate.get("final") and (shot.linear.latest or {}).get("misfit"):
+        kinds.append("misfit")
+    grave = [kind for kind in ("misfit", "unconverged") if kind in kinds]
+    notes = [_caution(estimate, kind) for kind in dict.fromkeys(grave + kinds)]
+    if grave:
+        return "bad", " · ".join(notes)
     if number(estimate, "epoch") < number(status, "epoch"):
         return "partial", "From before the last reset or change of settings"
-    notes = [f"{estimate[key]:,} {key}" for key in ("missing", "clipped") if number(estimate, key) > 0]
-    if number(estimate, "rank") < len(estimate["rho"]) ** 2 - 1:
-        return "partial", ", ".join([f"Not fully measured: rank {rank_text(estimate)}", *notes])
-    cautions = [f"Samples left out: {', '.join(notes)}"] if notes else []
-    if "untested" in estimate.get("warnings", ()):
-        cautions.insert(0, "Fit not tested: σ is unknown")
-    return "good", " · ".join(cautions)
+    if estimate.get("provisional"):
+        notes.insert(0, "Provisional: errors leave out the drift")
+    return "partial" if "incomplete" in kinds or estimate.get("provisional") else "good", " · ".join(notes)
+
+
+def doubts(shot: Shot | None) -> list[str]:
+    """The service's own sentences on a final estimate, with their likely causes."""
+    return [printable(text, 400) for text in shot.estimate.get("doubts", ())] if shot else []
 
 
 def _verdict(estimate: Fields, status: Fields) -> tuple[str, str]:
@@ -114,37 +142,45 @@ def _verdict(estimate: Fields, status: Fields) -> tuple[str, str]:
     return "", ""
 
 
+def _unbiased(line: Headline, estimate: Fields, point: Point, targeted: bool) -> None:
+    """The linear estimate's figure. Nothing but its own error may stand beside it."""
+    stderr = number(estimate, "fidelity_stderr" if targeted else "purity_stderr")
+    places = max(4, decimals_for(stderr, 6))
+    line.second, line.second_note = figure(point.linear, f".{places}f"), "linear estimate, unbiased"
+    if targeted and "fidelity" in estimate and "fidelity_stderr" not in estimate:
+        line.second, line.second_note = "", "a mixed target has no unbiased fidelity, and no error bar"
+    elif math.isnan(point.linear):
+        line.second_note = "linear estimate and its error: not measured yet"
+    elif not targeted:
+        line.interval = f"± {stderr:.{places}f}"
+        line.second_note += ", with its standard error"
+    elif math.isfinite(point.low):
+        line.interval = f"[{point.low:.{places}f}, {point.high:.{places}f}]"
+        line.second_note += f", with its {percent(estimate)} interval"
+    if math.isfinite(point.least):
+        # Rounded outwards, so that they claim no more than the service does.
+        least, most = math.floor(1e4 * point.least) / 1e4, math.ceil(1e4 * point.most) / 1e4
+        line.bounds = f"{percent(estimate)} bounds {least:.4f} to {most:.4f}"
+
+
 def headline(shot: Shot | None, status: Fields, live: bool = True) -> Headline:
-    """Fidelity with its interval and verdict; without a target, purity and expected error."""
+    """The fidelity with its interval, bounds and verdict; without a target, the purity with its error."""
     targeted = status.get("target") is not None
     line = Headline("Fidelity" if targeted or not status else "Purity")
     if shot is None:
         return line
     estimate = shot.estimate
-    point = Point.of(estimate, 0)
+    point = Point.of(estimate, 0, targeted)
     line.trust, line.warning = _trust(shot, status)
     if shot.physical.latest is None:
-        line.note = "positive estimate: not solved yet"
-    elif math.isnan(point.score(targeted)):
+        line.note = "physical estimate: not solved yet"
+    elif math.isnan(point.physical):
         line.note = "the target has changed: waiting for the next estimate"
     else:
-        line.value = f"{point.score(targeted):.4f}"
-        bias = bias_text(printable(estimate.get("method"), 24), point.fidelity)
-        line.note = f"positive estimate, {bias if targeted else 'no target is set'}"
-    if math.isfinite(point.linear):
-        places = max(4, decimals_for(number(estimate, "fidelity_stderr"), 6))
-        line.second = f"{point.linear:.{places}f}"
-        line.interval = f"[{point.low:.{places}f}, {point.high:.{places}f}]"
-        line.second_note = f"linear estimate, unbiased, with its {percent(estimate)} interval"
-    elif "fidelity_stderr" in estimate:
-        line.second, line.second_note = BLANK, "linear estimate and interval: not measured yet"
-    else:
-        line.second = error_text(estimate)
-        line.second_note = "expected error of the linear estimate"
-        if math.isnan(point.error):
-            line.second_note += ": not known yet"
-        if not estimate.get("final") and math.isfinite(change := number(estimate, "change")):
-            line.interval = f"last change {change:.2g}"
+        line.value = f"{point.physical:.4f}"
+        bias = bias_text(printable(estimate.get("method"), 24), point.physical if targeted else math.nan)
+        line.note = f"physical estimate, {bias}" + ("" if targeted else "; no target is set")
+    _unbiased(line, estimate, point, targeted)
     if line.trust != "bad" and not number(estimate, "epoch") < number(status, "epoch"):
         line.verdict, line.verdict_text = _verdict(estimate, status)
     if line.verdict and not live:
@@ -166,15 +202,30 @@ def observable_rows(estimate: Fields, plan: Fields) -> list[list[str]]:
     return [["", *(title for title, _, _ in columns)], *rows] if rows else []
 
 
+def purity_text(estimate: Fields) -> str:
+    return with_error(number(estimate, "purity_linear"), number(estimate, "purity_stderr"), "±")
+
+
 def spectrum_rows(shot: Shot | None) -> list[list[str]]:
-    """The purity and the largest eigenvalues of the positive estimate."""
-    if shot is None or shot.physical.latest is None:
+    """Both purities, the largest eigenvalues of the physical estimate, and the size of the misfit."""
+    if shot is None or (estimate := shot.physical.latest) is None:
         return []
-    largest = np.linalg.eigvalsh(shot.estimate["rho"])[::-1][:3].clip(0) + 0.0
+    largest = np.linalg.eigvalsh(estimate["rho"])[::-1][:3].clip(0) + 0.0
     return [
-        ["purity", figure(number(shot.estimate, "purity"), ".4f")],
+        ["purity, physical", figure(number(estimate, "purity"), ".4f")],
+        ["purity, unbiased", purity_text(estimate)],
         ["eigenvalues", ", ".join(f"{value:.4f}" for value in largest)],
+        ["misfit size", size_text(estimate) or BLANK],
     ]
+
+
+def sample_rate_hz(plan: Fields) -> float:
+    """NaN where positions in a shot are not times: without a plan, or with one of several parts."""
+    return number(plan, "sample_rate_hz") if len(plan.get("parts", ())) < 2 else math.nan
+
+
+def clock_text(seconds: float) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(seconds)) if 0 < seconds < 2**33 else ""
 
 
 def chi2_text(shot: Shot | None) -> str:
@@ -192,28 +243,30 @@ def chi2_text(shot: Shot | None) -> str:
 def health(run: RunState, shot: Shot | None, gone: bool = False) -> list[Tile]:
     """Rates, lag, fit and the service's counts of trouble since its start."""
     status = run.status
-    samples, shots = (math.nan, math.nan) if gone else run.rates()
+    samples, shots = (math.nan, math.nan) if gone else run.pace.rates()
     lag = math.nan if gone else max(number(status, "lag_s"), number(status, "solve_lag_s"))
 
     def count(name: str, *keys: str) -> Tile:
-        total = sum(number(status, key) for key in keys)
+        total = sum(number(status, key) for key in keys if key in status or key == keys[0])
         return Tile(name, figure(total, ",.0f" if total < 1e7 else ".2e"), total > 0)
 
-    last = count("unsolved", "solves_skipped", "solves_failed")
+    pace = (
+        f"{shots:,.{0 if shots >= 100 else 1 if shots >= 10 else 2 if shots >= 0.1 or not shots else 4}f} /s"
+    )
+    chance = _CHANCE_MISFITS + _CHANCE_SHARE * number(status, "shots")
+    last = count("unsolved", "solves_skipped", "solves_failed", "fits_skipped")
     if status.get("journal") == "failing":
         last = Tile("journal", "failing", True)
     return [
         Tile("sample rate", with_prefix(samples, "S/s") if math.isfinite(samples) else BLANK),
-        Tile("shot rate", f"{float(f'{shots:.3g}'):g} /s" if math.isfinite(shots) else BLANK),
+        Tile("shot rate", pace if math.isfinite(shots) else BLANK),
         Tile(
             "lag", f"{lag:.1f} s" if lag >= 1 else f"{lag * 1e3:.0f} ms" if lag >= 0 else BLANK, lag > _SLOW_S
         ),
         Tile("χ²/dof", chi2_text(shot), bool(shot and shot.estimate.get("misfit"))),
         count("missing", "missing"),
         count("rejected", "rejected"),
-        count("misfits", "misfits")._replace(
-            alarm=number(status, "misfits") > _MISFIT_SHARE * number(status, "shots")
-        ),
+        count("misfits", "misfits")._replace(alarm=number(status, "misfits") > chance),
         last,
     ]
 
@@ -222,7 +275,7 @@ def event_rows(run: RunState) -> list[list[str]]:
     """Time, kind and message of the latest event of each kind, newest first."""
     return [
         [
-            time.strftime("%H:%M:%S", time.localtime(event.time)) if 0 < event.time < 2**33 else "",
+            clock_text(event.time),
             event.kind + (f" ×{event.count:,}" if event.count > 1 else ""),
             event.message,
         ]

@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections import deque
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamqt.formatting import elapsed
 from streamqt.labels import printable
-from streamqt.views.live.history import Fields, Point, RunHistory, Shot, number
+from streamqt.stream.wire.results import outdated_fields
+from streamqt.views.live.drift import Drift
+from streamqt.views.live.history import Curve, Fields, Point, RunHistory, Shot, number
+from streamqt.views.live.pace import Pace
 
 GONE_AFTER_S = 3.0
 STALE_AFTER_S = 5.0
 _LONGEST_CYCLE_S = 120.0
 # A finished shot stays up this long, so that fast shots show their results and not their first samples.
 _HOLD_S = 1.0
-_RATE_WINDOW_S = 3.0
+_FEWEST_FOR_A_CURVE = 5
 _KEPT_SHOTS = 128
 _KEPT_EVENTS = 20
-_OF_TARGET = ("fidelity", "fidelity_linear", "fidelity_stderr", "fidelity_interval", "verdict", "precise")
+_ASKED = ("target", "confidence", "threshold", "precision")
 
 
 class Link(NamedTuple):
     """Whether the figures on show are current."""
 
-    state: str  #: connecting, waiting, live, stale or gone
+    state: str  #: connecting, starting, waiting, live, stale or gone
     title: str
     detail: str
+
+
+class Course(NamedTuple):
+    """What to draw against the time within a shot. `shot` is None unless this is a `convergence` message."""
+
+    physical: list[Point]
+    linear: list[Point]
+    shot: int | None
 
 
 @dataclass
@@ -55,6 +64,8 @@ class RunState:
         self.events: deque[Event] = deque(maxlen=_KEPT_EVENTS)
         #: Rises whenever something that is plotted may have changed.
         self.revision = 0
+        #: Whether the service is there but not ready. It publishes nothing then, so the caller must say.
+        self.starting = False
         self._service: Any = None
         self._heard = -math.inf
         self._begin()
@@ -64,11 +75,13 @@ class RunState:
         self._status_at = -math.inf
         self._early: deque[tuple[str, Fields]] = deque(maxlen=4096)
         self._stopping = False
-        self._counts: deque[tuple[float, float, float]] = deque(maxlen=64)
+        self.pace = Pace()
         self._forget_estimates()
 
     def _forget_estimates(self) -> None:
         self.history = RunHistory()
+        self.drift = Drift()
+        self._course = Curve()
         self.record: Fields | None = None
         self._shots: dict[tuple[Any, Any], Shot] = {}
         self._newest: Shot | None = None
@@ -76,7 +89,6 @@ class RunState:
         self._finished: Shot | None = None
         self._finished_at = self._data_at = -math.inf
         self._unsolved_since = math.inf
-        self._final_times: deque[float] = deque(maxlen=6)
         self.revision += 1
 
     @property
@@ -96,7 +108,7 @@ class RunState:
                 self.events.clear()
                 self.note("restart", "The service has restarted.", number(fields, "time"))
             self._service = service
-        self._heard = now
+        self._heard, self.starting = now, False
         if topic == "status":
             self._take_status(fields, now)
             while self._early:
@@ -109,9 +121,15 @@ class RunState:
         elif topic == "record":
             self.record = fields
             self.revision += 1
+        elif topic == "convergence":
+            self._course = Curve.of_course(fields)
+            if shot := self._shots.get((fields.get("source"), fields.get("shot"))):
+                shot.course = self._course
+            self.revision += 1
         elif topic == "history":
             for estimate in fields["shots"]:
                 self._remember(estimate)
+                self.pace.add_final(estimate)
         elif topic == "event":
             self._stopping |= fields.get("kind") == "stopping"
             self.note(fields.get("kind"), fields.get("message"), number(fields, "time"))
@@ -126,33 +144,22 @@ class RunState:
 
     def _take_status(self, status: Fields, now: float) -> None:
         before, self.status, self._status_at = self.status, status, now
-        self._counts.append((number(status, "uptime_s"), number(status, "received"), number(status, "shots")))
+        self.pace.add_status(status)
         self.revision += 1
         if not before:
             return
         if (before.get("plan") or {}).get("fingerprint") != self.plan.get("fingerprint"):
             self._forget_estimates()
-        elif not np.array_equal(before.get("target"), status.get("target")):  # type: ignore[arg-type]
+        changed = [key for key in _ASKED if not np.array_equal(before.get(key), status.get(key))]  # type: ignore[arg-type]
+        if "target" in changed:
             self.history = RunHistory()
-            self._withdraw(_OF_TARGET)
-        elif any(before.get(key) != status.get(key) for key in ("threshold", "precision")):
-            self._withdraw(("verdict", "precise"))
-        if before.get("confidence") != status.get("confidence"):
-            self._withdraw(_OF_TARGET[1:])
+        elif "confidence" in changed and self.targeted:
             self.history.drop_intervals()
-
-    def _withdraw(self, keys: tuple[str, ...]) -> None:
-        """Drop the figures that were worked out under a setting that no longer holds."""
-        blank: dict[str, Any] = dict.fromkeys(
-            ("linear", "low", "high") * ("fidelity_linear" in keys), math.nan
-        )
-        if "fidelity" in keys:
-            blank["fidelity"] = math.nan
-        for shot in {*self._shots.values(), self._solved, self._finished}:
-            for curve in (shot.linear, shot.physical) if shot else ():
-                if curve.latest is not None:
-                    curve.latest = {key: value for key, value in curve.latest.items() if key not in keys}
-                    curve.points = [point._replace(**blank) for point in curve.points]
+        if outdated := outdated_fields(changed):
+            self._course.withdraw(outdated)
+            for shot in filter(None, {*self._shots.values(), self._solved, self._finished}):
+                for curve in (shot.linear, shot.physical, shot.course):
+                    curve.withdraw(outdated)
 
     def _take_estimate(self, topic: str, estimate: Fields, now: float) -> None:
         if estimate.get("replay"):
@@ -167,6 +174,8 @@ class RunState:
             del self._shots[next(iter(self._shots))]
         self._data_at = max(self._data_at, now)
         self.revision += 1
+        if estimate.get("final") and not estimate.get("replay"):
+            self.pace.add_final(estimate)
         if topic == "linear":
             self._newest = shot
             self._unsolved_since = min(self._unsolved_since, now)
@@ -177,12 +186,11 @@ class RunState:
             self._remember(estimate)
 
     def _remember(self, final: Fields) -> None:
-        point = Point.of(final, number(final, "number"))
+        point = Point.of(final, number(final, "number"), self.targeted)
         if point.rank < number(self.status, "dim") ** 2 - 1 and math.isnan(point.linear):
             point = point._replace(flagged=True)
-        self.history.add(point, self.targeted)
-        if number(final, "time") > max(self._final_times, default=-math.inf):
-            self._final_times.append(number(final, "time"))
+        self.history.add(point)
+        self.drift.add(final)
         self.revision += 1
 
     def shot(self, now: float) -> Shot | None:
@@ -193,29 +201,23 @@ class RunState:
             return self._newest
         return self._solved
 
-    def recorded_final(self) -> Fields | None:
-        """The final positive estimate of the shot that `record` holds, if that shot is whole."""
-        record = self.record or {}
-        shot = self._shots.get((record.get("source"), record.get("shot")))
-        final = shot.physical.latest if shot and record.get("final") else None
-        return final if final and final.get("final") else None
-
-    def rates(self) -> tuple[float, float]:
-        """Samples and shots per second, over a few seconds or cycles, so that pauses between shots count."""
-        if len(self._counts) > 1:
-            last = self._counts[-1]
-            window = max(_RATE_WINDOW_S, 3 * self._cycle_s())
-            first = next((count for count in self._counts if last[0] - count[0] <= window), last)
-            if (span := last[0] - first[0]) > 0.4:
-                return (last[1] - first[1]) / span, (last[2] - first[2]) / span
-        return number(self.status, "sample_rate"), number(self.status, "shot_rate")
-
-    def _cycle_s(self) -> float:
-        gaps = [later - earlier for earlier, later in pairwise(self._final_times)]
-        return statistics.median_low(gaps) if len(gaps) > 1 else 0.0
+    def course(self, shot: Shot) -> Course:
+        """The shot's `convergence`, else its running estimates, else the last `convergence` of another."""
+        course = shot.course
+        fast = shot.estimate.get("final") and len(shot.physical.entries) < _FEWEST_FOR_A_CURVE
+        if fast and not course.entries and number(self._course.latest, "epoch") == shot.estimate.get("epoch"):
+            course = self._course
+        if course.latest:
+            points = course.points(self.targeted)
+            return Course(points, points, course.latest.get("shot"))
+        physical = shot.physical.points(self.targeted)
+        return Course(physical, shot.linear.points(self.targeted) or physical, None)
 
     def link(self, now: float) -> Link:
         place = f" at {self.endpoint}" if self.endpoint else ""
+        if self.starting:
+            old = " These numbers are old." if self._shots else " A first start compiles, and takes longest."
+            return Link("starting", "Service starting", f"It is not ready yet.{old}")
         if self._heard == -math.inf:
             return Link("connecting", "Waiting for the service", f"Nothing has answered{place} yet.")
         silence = now - self._heard
@@ -226,7 +228,7 @@ class RunState:
             return Link("gone", "Service gone", f"No heartbeat{place} for {elapsed(silence)}.{old}")
         if not self._shots:
             return Link("waiting", "Waiting for data", "The service is up, and has made no estimate yet.")
-        limit = self.stale_after_s or max(STALE_AFTER_S, min(2.5 * self._cycle_s(), _LONGEST_CYCLE_S))
+        limit = self.stale_after_s or max(STALE_AFTER_S, min(2.5 * self.pace.cycle_s, _LONGEST_CYCLE_S))
         age = now - self._data_at
         if age > limit:
             since = f" for {elapsed(age)}" if age < math.inf else ""

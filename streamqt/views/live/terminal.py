@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from itertools import groupby
+from collections.abc import Callable
 from typing import Self
 
 from rich import box
@@ -15,43 +14,36 @@ from rich.live import Live
 from rich.panel import Panel
 from rich.text import Text
 
+from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.formatting import with_prefix
 from streamqt.labels import printable
 from streamqt.views.live import readings
-from streamqt.views.live.history import Fields, Point, Shot, number
+from streamqt.views.live.charts import Charts, Parts
+from streamqt.views.live.drift import lanes
+from streamqt.views.live.history import Curve, Fields, Shot, number
 from streamqt.views.live.run import Link, RunState
 
 _FRAME_S = 0.1
 _LINE_S = 0.5
 _WIDEST = 100
-_BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " ..::++##"
 _TO_ASCII = str.maketrans(
-    {"±": "+/-", "–": "-", "·": "|", "χ": "chi", "²": "2", "σ": "sigma", "×": "x", "⟩": ">", "µ": "u"}
+    {
+        "±": "+/-",
+        "–": "-",
+        "·": "|",
+        "χ": "chi",
+        "²": "2",
+        "σ": "sigma",
+        "×": "x",
+        "⟩": ">",
+        "µ": "u",
+        "ρ": "rho",
+    }
 )
 # Cyan against yellow and red survives colour blindness and the 16 colours of an old console.
 _LINK_STYLES = {"live": "bold cyan", "stale": "bold black on yellow", "gone": "bold white on red"}
 _ALARM = "bold white on red"
 _VERDICT_STYLES = {"pass": "bold black on cyan", "precise": "bold black on cyan", "fail": _ALARM}
-
-
-def sparkline(heights: Sequence[float], rows: int = 1, blocks: str = _BLOCKS) -> list[str]:
-    """Bars of height 0 to 1, `rows` lines tall, top line first. NaN leaves a gap."""
-    steps = [0 if math.isnan(h) else max(1, round(min(max(h, 0), 1) * 8 * rows)) for h in heights]
-    return ["".join(blocks[min(max(s - 8 * row, 0), 8)] for s in steps) for row in reversed(range(rows))]
-
-
-def _nines(score: float) -> float:
-    """A scale on which 0.9, 0.99 and 0.999 lie at a third, two thirds and the top."""
-    return score if math.isnan(score) else -math.log10(max(1 - score, 1e-3)) / 3
-
-
-def _columns(points: Sequence[Point], length: float, width: int) -> list[Point | None]:
-    """For each column, the last estimate made by then."""
-    columns: list[Point | None] = [None] * width
-    starts = [min(width - 1, int(width * point.x / length)) if point.x >= 0 else 0 for point in points]
-    for point, start in zip(points, starts, strict=True):
-        columns[start : starts[-1] + 1] = [point] * (starts[-1] + 1 - start)
-    return columns[:width]
 
 
 class Monitor:
@@ -102,7 +94,9 @@ class Monitor:
         while self._early and self.run.status:
             self._announce(self.run.link(now))
             self._print(self._line(self._early.popleft()))
-        if topic == "event":
+        if topic == "convergence" and self.run.status:
+            self._print(self._course_line(Curve.of_course(fields), fields.get("shot")))
+        elif topic == "event":
             self._print(f"{printable(fields.get('kind'), 24)}: {printable(fields.get('message'))}")
         elif topic == "physical" and (fields.get("final") or now - self._drawn_at >= _LINE_S):
             self._drawn_at = now
@@ -131,17 +125,33 @@ class Monitor:
         shot = Shot()
         shot.physical.add(estimate)
         line = readings.headline(shot, self.run.status)
-        parts = [readings.shot_text(estimate), f"{line.name.lower()} {line.value} (positive)"]
-        if "fidelity_stderr" not in estimate:
-            parts.append(f"expected error {line.second}")
+        parts = [readings.shot_text(estimate), f"{line.name.lower()} {line.value} (physical)"]
+        if line.interval and self.run.targeted:
+            parts += [f"linear {line.second}, {readings.percent(estimate)} {line.interval}"]
         elif line.interval:
-            parts.append(f"linear {line.second}, {readings.percent(estimate)} {line.interval}")
-        parts += [f"rank {readings.rank_text(estimate)}", f"χ²/dof {readings.chi2_text(shot)}"]
-        if (rate := self.run.rates()[0]) > 0:
+            parts += [f"unbiased {line.second} {line.interval}"]
+        parts += [line.bounds, f"rank {readings.rank_text(estimate)}", f"χ²/dof {readings.chi2_text(shot)}"]
+        if estimate.get("method") != DEFAULT_METHOD:
+            parts.append(printable(estimate.get("method"), 24))
+        if (rate := self.run.pace.rates()[0]) > 0:
             parts.append(with_prefix(rate, "S/s"))
-        warning = line.warning if line.trust != "partial" or estimate.get("final") else ""
-        parts += [line.verdict_text.replace("\n", " "), warning, "replayed" if estimate.get("replay") else ""]
+        parts += [f"{lane.name} {lane.readings[0].text}" for lane in lanes([estimate])]
+        parts += [
+            line.verdict_text.replace("\n", " "),
+            line.warning,
+            "replayed" * bool(estimate.get("replay")),
+        ]
         return " · ".join(filter(None, parts))
+
+    def _course_line(self, course: Curve, shot: object) -> str:
+        points = course.points(self.run.targeted)
+        shown = [
+            points[index] for index in sorted({(len(points) - 1) // share for share in (16, 8, 4, 2, 1)})
+        ]
+        steps = ", ".join(f"{readings.figure(each.physical, '.4f')} at {each.x:,.0f}" for each in shown)
+        name = "fidelity" if self.run.targeted else "purity"
+        flag = " · untrusted" * any(point.flagged for point in shown)
+        return f"shot {printable(shot, 20)}, convergence · {name} {steps} samples{flag}"
 
     def _text(self, *parts: str | tuple[str, str]) -> Text:
         text = Text(no_wrap=True, overflow="crop" if self._ascii else "ellipsis")
@@ -150,87 +160,84 @@ class Monitor:
             text.append(words.translate(_TO_ASCII) if self._ascii else words, style)
         return text
 
-    def _bars(self, points: Sequence[Point | None], heights: list[float], rows: int, dim: bool) -> list[Text]:
-        lines, flags = [], [point is not None and point.flagged for point in points]
-        for row in sparkline(heights, rows, _ASCII_BLOCKS if self._ascii else _BLOCKS):
-            line = self._text()
-            for flagged, cells in groupby(zip(flags, row, strict=True), key=lambda cell: cell[0]):
-                blocks = "".join("x" if flagged and block != " " else block for _, block in cells)
-                line.append(blocks, "dim" if dim else "red" if flagged else "cyan")
-            lines.append(line)
-        return lines
-
-    def _charts(self, shot: Shot, width: int, dim: bool) -> list[Text]:
-        targeted, points = self.run.targeted, shot.physical.points
-        length = max(1.0, number(self.run.plan, "samples"), *(point.x for point in points))
-        columns = _columns(points, length, width)
-        heights = [_nines(point.score(targeted)) if point else math.nan for point in columns]
-        ticks = (
-            ("0.999", "", "0.99", "", "0.9", "") if self._console.height >= 24 else ("0.999", "0.99", "0.9")
-        )
-        # Each tick names the top edge of its row.
-        lines = [
-            self._text((f"{tick:>9} ", "dim")) + bars
-            for tick, bars in zip(ticks, self._bars(columns, heights, len(ticks), dim), strict=True)
+    def _result(self, shot: Shot, live: bool) -> list[Parts]:
+        line = readings.headline(shot, self.run.status, live)
+        good = live and line.trust == "good"
+        verdict = line.verdict_text.replace("\n", " " if live else ": ")
+        note = line.second_note.replace(" estimate,", ",").replace("with its ", "")
+        second = f"{line.second:<7} {line.interval}".strip()
+        return [
+            [(f" {line.warning} ", _ALARM) if line.trust == "bad" else (line.warning, "yellow")],
+            [
+                f"{line.name:<10}",
+                (f"{line.value:<8}", "bold cyan" if good else "dim"),
+                (f"{line.note}  ", "dim"),
+                (f" {verdict} " if verdict else "", _VERDICT_STYLES.get(line.verdict, "")),
+            ],
+            [" " * 10, (second and f"{second}  ", "yellow" if good else "dim"), (note, "dim")],
+            *([[" " * 10, (line.bounds, "" if good else "dim")]] if line.bounds else []),
         ]
-        rate = number(self.run.plan, "sample_rate_hz")
-        end = with_prefix(length / rate, "s") if rate > 0 else f"{length:,.0f} samples"
-        lines.append(self._text((f"{'in shot':<10}0{end:>{width - 1}}", "dim")))
-        recent = list(self.run.history.recent)[-max(1, width - 18) :]
-        if len(recent) > 1:
-            scores = [point.score(targeted) for point in recent]
-            low, high = min(scores), max(scores)
-            bars = self._bars(recent, [(s - low) / (high - low or 1) for s in scores], 1, dim)[0]
-            span = self._text((f" {low:.4f} to {high:.4f}", "dim"))
-            lines.append(self._text((f"{'by shot':<10}", "dim")) + bars + span)
-        return lines
+
+    def _figures(self, shot: Shot) -> Parts:
+        estimate = shot.estimate
+        parts: Parts = [("rank ", "dim"), readings.rank_text(estimate)]
+        parts += [("  expected error of ρ ", "dim"), readings.error_text(estimate)]
+        if self.run.targeted and math.isfinite(number(estimate, "purity_stderr")):
+            parts += [("  purity ", "dim"), readings.purity_text(estimate)]
+        return parts
+
+    def _observables(self, shot: Shot, live: bool) -> list[Parts]:
+        style = "" if live and readings.headline(shot, self.run.status).trust == "good" else "dim"
+        return [
+            [f"{name:<9} ", ("".join(f"{value:>20} " for value in values), style if index else "dim")]
+            for index, (name, *values) in enumerate(readings.observable_rows(shot.estimate, self.run.plan))
+        ]
 
     def frame(self) -> RenderableType:
         """The live panel as it stands."""
         now = self._clock()
         link, shot, status = self.run.link(now), self.run.shot(now), self.run.status
-        width = min(self._console.width, _WIDEST)
-        live = link.state == "live"
-        lines = [self._text((f" {link.title} ", _LINK_STYLES.get(link.state, "reverse")), f" {link.detail}")]
-        if shot:
-            line, estimate = readings.headline(shot, status, live), shot.estimate
-            good = live and line.trust == "good"
-            verdict = line.verdict_text.replace("\n", ": " if not live else " ")
-            lines[0].append_text(self._text(readings.shot_text(estimate) if live and not link.detail else ""))
-            lines += [
-                self._text(
-                    (f" {line.warning} ", _ALARM) if line.trust == "bad" else (line.warning, "yellow")
-                ),
-                self._text(
-                    f"{line.name:<10}",
-                    (f"{line.value:<8}", "bold cyan" if good else "dim"),
-                    (f"{line.note}  ", "dim"),
-                    (f" {verdict} " if verdict else "", _VERDICT_STYLES.get(line.verdict, "")),
-                ),
-                self._text(
-                    " " * 10,
-                    (f"{line.second:<7} {line.interval}".rstrip(), "yellow" if good else "dim"),
-                    (f"  {line.second_note.replace(' estimate,', ',').replace('with its ', '')}", "dim"),
-                ),
-                *self._charts(shot, max(10, width - 14), not live),
-                self._text(
-                    ("rank ", "dim"),
-                    readings.rank_text(estimate),
-                    ("   expected error ", "dim"),
-                    readings.error_text(estimate),
-                ),
+        width, live = min(self._console.width, _WIDEST), link.state == "live"
+        name = readings.shot_text(shot.estimate) if shot and live and not link.detail else ""
+        lines: list[Parts] = [
+            [(f" {link.title} ", _LINK_STYLES.get(link.state, "reverse")), f" {link.detail}{name}"]
+        ]
+        tiles = readings.health(self.run, shot, link.state in ("gone", "starting")) if status else []
+        health: list[Parts] = [
+            [
+                part
+                for t in row
+                for part in ((f"{t.name} ", "dim"), (t.value, _ALARM if t.alarm else ""), "   ")
             ]
-            rows = readings.observable_rows(estimate, self.run.plan)[: max(4, self._console.height - 20)]
-            for index, (name, *values) in enumerate(rows):
-                columns = "".join(f"{value:>20} " for value in values)
-                lines.append(self._text(f"{name:<9} ", (columns, "" if good and index else "dim")))
-        if status:
-            tiles = readings.health(self.run, shot, link.state == "gone")
-            for row in (tiles[:4], tiles[4:]):
-                cells = [((f"{t.name} ", "dim"), (t.value, _ALARM if t.alarm else ""), "   ") for t in row]
-                lines.append(self._text(*(part for cell in cells for part in cell)))
-        for clock, kind, message in readings.event_rows(self.run)[:3]:
-            lines.append(self._text((f"{clock} ", "dim"), (f"{kind} ", "bold"), message))
+            for row in (tiles[:4], tiles[4:])
+            if row
+        ]
+        news: list[Parts] = [[(text, "yellow")] for text in readings.doubts(shot)[:2]]
+        news += [
+            [(f"{at} ", "dim"), (f"{kind} ", "bold"), text]
+            for at, kind, text in readings.event_rows(self.run)
+        ]
+        if shot:
+            charts = Charts(self.run, max(10, width - 4), self._ascii, not live)
+            lines += self._result(shot, live)
+            below = [*charts.by_shot(), self._figures(shot)]
+            settings, observables = charts.settings(), self._observables(shot, live)
+            # What is left beside the frame, a short chart and one line of news goes to the lists first.
+            room = self._console.height - 2 - len(lines) - len(below) - len(health) - 4 - 1
+            observables = _cut(observables, max(room - len(settings), min(3, room // 3)))
+            settings = _cut(settings, room - len(observables))
+            lines += charts.within_shot(shot, tall=room - len(settings) - len(observables) >= 3)
+            lines += below + settings + observables
+        lines += health
+        lines += news[: min(3, max(1, self._console.height - 2 - len(lines)))]
         title = self._text(("streamqt", "bold"), f"  {readings.settings_text(status)}".rstrip())
         frame = box.ASCII if self._ascii else box.ROUNDED
-        return Panel(Group(*lines), frame, title=title, title_align="left", width=width)
+        body = Group(*(self._text(*parts) for parts in lines))
+        return Panel(body, frame, title=title, title_align="left", width=width)
+
+
+def _cut(lines: list[Parts], room: int) -> list[Parts]:
+    if len(lines) <= max(room, 1):
+        return lines
+    kept = max(room, 1) - 1
+    return [*lines[:kept], [(f"{len(lines) - kept} more lines need a taller window", "dim")]]

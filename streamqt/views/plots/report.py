@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,9 @@ from numpy.typing import ArrayLike
 
 from streamqt.archive import replacing
 from streamqt.errors import InputError, require
+from streamqt.estimation.bounds import fidelity_bounds
+from streamqt.estimation.purity import unbiased_purity
+from streamqt.estimation.quality import assess
 from streamqt.estimation.summary import fit_text
 from streamqt.formatting import bias_text, with_error
 from streamqt.labels import basis_labels, manifolds, printable
@@ -42,18 +46,27 @@ def check_plot_path(path: str | Path) -> None:
     require("matplotlib", "plot")
 
 
-def _summary(estimate: PhysicalEstimate, target: Any) -> str:
-    parts = []
+def _summary(estimate: PhysicalEstimate, target: Any) -> list[str]:
+    """A line on the fidelity, if there is a target, one on the purity, and one on the fit."""
+    linear, lines = estimate.linear, []
     if target is not None:
         overlap = fidelity(estimate.rho, target)
-        parts.append(f"Fidelity {overlap:.4f} (positive, {bias_text(estimate.method, overlap)})")
+        lines.append([f"Fidelity {overlap:.4f} (physical, {bias_text(estimate.method, overlap)})"])
         if is_pure(target):
-            linear = estimate.linear.expectation(target)
-            parts.append(f"linear fidelity {with_error(linear.value, linear.stderr, '±')}")
-    parts.append(f"{'purity' if parts else 'Purity'} {np.vdot(estimate.rho, estimate.rho).real:.4f}")
-    parts.append(f"{estimate.samples:,} samples")
-    parts.append(fit_text(estimate.linear).replace("chi2", "χ²").replace("sigma", "σ"))
-    return "  ·  ".join(parts)
+            lines[0].append(f"linear fidelity {with_error(*linear.expectation(target)[:2], '±')}")
+            lines[0].append("95 % bounds {:.4f} to {:.4f}".format(*fidelity_bounds(linear, target, 0.95)))
+    physical = f"{np.vdot(estimate.rho, estimate.rho).real:.4f} (physical, {bias_text(estimate.method, 0)})"
+    lines.append([f"Purity {physical}", f"unbiased purity {with_error(*unbiased_purity(linear)[:2], '±')}"])
+    lines.append(
+        [f"{estimate.samples:,} samples", fit_text(linear).replace("chi2", "χ²").replace("sigma", "σ")]
+    )
+    if linear.examination.size > 0:
+        lines[-1].append(f"misfit size {100 * linear.examination.size:.3g} % of the signal")
+    if linear.widening > 1:
+        lines[-1].append(f"errors widened ×{linear.widening:.3g}")
+    if gain := linear.evidence.gain:
+        lines[-1].append(f"atom number {with_error(gain[0], gain[1] * linear.widening, '±')}")
+    return ["  ·  ".join(parts) for parts in lines]
 
 
 def report_figure(
@@ -70,28 +83,31 @@ def report_figure(
 
     `warnings` head the page; by default they are those that the estimate and its residuals give.
     """
+    if estimate.linear.widening == 1:
+        estimate = estimate.widened(assess(estimate).widening)
     goal = None if target is None else density_matrix(target, plan.dim)
     labels = basis_labels(plan.labels, plan.dim)
     blocks = [block for block in manifolds(labels) if block.spin > 0]
     if len(blocks) > _MOST_MANIFOLDS or len({block.spin for block in blocks}) < len(blocks):
         blocks = []
     curves = convergence(plan, values, sigma=sigma, target=goal, method=estimate.method, points=30)
+    # The header carries the warnings once, so the panels go without.
+    curves = replace(curves, warnings=())
     if warnings is None:
         warnings = estimate.warnings
     notices = [line for text in warnings for line in textwrap.wrap(f"Warning, {printable(text)}", 150)]
-    heights = [0.65 + 0.26 * len(notices), 3.7, *([2.5] if blocks else []), 3.4]
+    summary = _summary(estimate, goal)
+    heights = [0.4 + 0.26 * len(summary + notices), 3.7, *([2.5] if blocks else []), 3.4]
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
     header, matrices, *spheres, records = figure.subfigures(len(heights), 1, height_ratios=heights)
 
     lines = [(printable(title, 110) or "State estimate", {"fontsize": "x-large", "fontweight": "bold"})]
-    summary = _summary(estimate, goal)
-    lines.append((summary, {"fontsize": "medium" if len(summary) < 160 else "small"}))
+    lines += [(line, {"fontsize": "medium"}) for line in summary]
     lines += [(notice, {"color": VERMILION}) for notice in notices]
     for index, (line, style) in enumerate(lines):
         y = 1 - (0.28 + 0.26 * index) / heights[0]
         header.text(0.012, y, line, parse_math=False, **style)
 
-    # The header carries the warnings once, so the panels take the bare matrix.
     rho = estimate.rho
     top = float(np.abs(rho if goal is None else [rho, goal]).max())
     grid = matrices.add_gridspec(1, 3, width_ratios=(1.15, 1, 1))

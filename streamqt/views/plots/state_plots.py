@@ -16,6 +16,7 @@ from streamqt.views.plots.canvas import axes_or_new, stamp
 from streamqt.views.plots.wigner import spin_wigner, state_matrix
 
 _PARTS: dict[str, Any] = {"abs": np.abs, "real": np.real, "imag": np.imag}
+_MOST_TICKS = 18
 _PART_NAMES = {"abs": r"$|\rho_{jk}|$", "real": r"Re $\rho_{jk}$", "imag": r"Im $\rho_{jk}$"}
 
 
@@ -34,14 +35,19 @@ def _limit(limit: float | None, values: NDArray[Any]) -> float:
 
 
 def _labels(state: Any, labels: Sequence[str] | None, dim: int) -> list[str]:
-    return basis_labels(getattr(state, "labels", None) if labels is None else labels, dim)
+    estimate = getattr(state, "estimate", state)
+    return basis_labels(getattr(estimate, "labels", None) if labels is None else labels, dim)
 
 
 def _flag(ax: Any, state: Any) -> None:
-    if hasattr(state, "rank"):
-        rank = f"rank {state.rank} of {len(state.rho) ** 2 - 1}"
-        titles = [rank if doubt.kind == "incomplete" else doubt.title for doubt in assess(state).doubts]
-        stamp(ax, list(dict.fromkeys(titles)), VERMILION)
+    """A `Reconstruction` or a `Refit` has been assessed already, with more than its estimate knows."""
+    if (titles := getattr(state, "kinds", None)) is None:
+        assessment = getattr(state, "assessment", None) or (hasattr(state, "rank") and assess(state))
+        titles = assessment.titles if assessment else []
+    if titles:
+        estimate = getattr(state, "estimate", None) or state
+        rank = f"rank {estimate.rank} of {len(state.rho) ** 2 - 1}"
+        stamp(ax, [rank if title == "incomplete" else title for title in titles], VERMILION)
 
 
 def plot_density_matrix(
@@ -55,7 +61,7 @@ def plot_density_matrix(
 ) -> Any:
     """Draw |ρ_jk|, Re ρ_jk or Im ρ_jk as a heat map, row j down and column k across, and return the axes.
 
-    `state` is an estimate, a ket or a matrix. `limit` is the end of the colour scale, by default the
+    `state` is an estimate, result, ket or matrix. `limit` is the end of the colour scale, by default the
     largest |ρ_jk|, so that the real and imaginary parts share a scale.
     """
     rho = state_matrix(state)
@@ -68,7 +74,7 @@ def plot_density_matrix(
     for manifold in manifolds(names)[1:]:
         ax.axhline(manifold.rows.start - 0.5, color=GREY, linewidth=0.6)
         ax.axvline(manifold.rows.start - 0.5, color=GREY, linewidth=0.6)
-    ticks = range(0, len(rho), -(-len(rho) // 16))
+    ticks = range(0, len(rho), -(-len(rho) // _MOST_TICKS))
     style = {"fontsize": "x-small" if len(rho) > 8 else "medium", "parse_math": False}
     upright = len(ticks) * max(map(len, names)) > 24
     ax.set_xticks(ticks, [names[i] for i in ticks], rotation=90 if upright else 0, **style)

@@ -13,7 +13,7 @@ from streamqt.states import density_matrix, spin_matrices
 
 
 def state_matrix(state: Any) -> NDArray[np.complex128]:
-    """The Hermitian matrix of an estimate, ket or matrix. It need not be positive or of unit trace."""
+    """The Hermitian matrix of an estimate, ket or matrix. It need not be physical or of unit trace."""
     array = as_array(getattr(state, "rho", state), "the state")
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         return density_matrix(array)

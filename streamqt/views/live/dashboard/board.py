@@ -6,19 +6,12 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from streamqt.errors import StreamqtError
 from streamqt.views.live import readings
 from streamqt.views.live.dashboard.panels import PARTS, Panels
-from streamqt.views.live.dashboard.retrace import Retraced, retrace, too_fast
-from streamqt.views.live.history import Fields, Shot
+from streamqt.views.live.history import Fields
 from streamqt.views.live.run import RunState
-
-if TYPE_CHECKING:
-    from streamqt.plan import Plan
-
-TOPICS = ("linear", "physical", "event", "status", "record", "history")
 
 
 class Board:
@@ -28,14 +21,10 @@ class Board:
         self,
         endpoint: str = "",
         *,
-        plan: Plan | None = None,
         stale_after_s: float | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.run = RunState(endpoint, stale_after_s)
-        self._plan = plan
-        self._retraced: Retraced | None = None
-        self._retraced_record: Fields | None = None
         self._clock = clock
         self._lock = threading.Lock()
         self._instance = uuid.uuid4().hex[:8]
@@ -43,32 +32,6 @@ class Board:
     def feed(self, topic: str, fields: Fields) -> None:
         with self._lock:
             self.run.feed(topic, fields, self._clock())
-
-    def retrace(self) -> None:
-        """Given a plan, work out the course of the newest record if it needs that. Slow: give it a thread."""
-        with self._lock:
-            record, final, status = self.run.record, self.run.recorded_final(), self.run.status
-            shot = self.run.shot(self._clock())
-            wanted = shot and too_fast(shot) and record is not self._retraced_record
-        if not (wanted and self._plan and record and final):
-            return
-        try:
-            retraced = retrace(self._plan, record, final, status)
-        except StreamqtError as error:
-            retraced = Retraced([], f"Not retraced: {error}", status)
-        with self._lock:
-            self._retraced, self._retraced_record = retraced, record
-            self.run.revision += 1
-
-    def _course(self, shot: Shot | None) -> Retraced | None:
-        """What to show of a shot that has no curve of its own."""
-        if not (shot and too_fast(shot) and self.run.plan):
-            return None
-        if self._plan is None:
-            return Retraced([], "Too fast for running estimates: --plan retraces it", self.run.status)
-        if self._retraced and self._retraced.holds(self.run.status):
-            return self._retraced
-        return Retraced([], "Too fast for running estimates: not retraced yet", self.run.status)
 
     def state(self, query: Mapping[str, str]) -> dict[str, Any]:
         """The page's content. The plots are left out if `query["revision"]` says that the page has them."""
@@ -94,6 +57,8 @@ class Board:
                 "second": line.second,
                 "interval": line.interval,
                 "second-note": line.second_note,
+                "bounds": line.bounds,
+                "doubts": "\n".join(readings.doubts(shot)),
                 "verdict": line.verdict_text,
                 "warning": line.warning,
                 "rank": readings.rank_text(estimate),
@@ -102,10 +67,10 @@ class Board:
                 "unwatched": unwatched,
             }
             revision = f"{self._instance}-{run.revision}-{id(shot)}-{part}-{whole_run}-{close}"
-            plots = {}
+            plots, tables = {}, {}
             if revision != query.get("revision"):
-                panels = Panels(run, shot, self._course(shot), part, whole_run, close)
-                plots, texts = panels.plots, texts | panels.texts
+                panels = Panels(run, shot, part, whole_run, close)
+                plots, tables, texts = panels.plots, panels.tables, texts | panels.texts
             summary = line.value if line.trust == "good" else line.warning.partition(":")[0] or line.value
             return {
                 "revision": revision,
@@ -115,13 +80,15 @@ class Board:
                     "trust": line.trust,
                     "verdict": line.verdict,
                     "figure": line.name,
+                    "settings": "fitted" if run.drift.recent or run.status.get("tracked") else "",
                 },
                 "texts": texts,
                 "tables": {
+                    **tables,
                     "observables": observables,
                     "spectrum": readings.spectrum_rows(shot),
                     "events": readings.event_rows(run),
                 },
-                "health": readings.health(run, shot, link.state == "gone"),
+                "health": readings.health(run, shot, link.state in ("gone", "starting")),
                 "plots": plots,
             }

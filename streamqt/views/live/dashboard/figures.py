@@ -13,14 +13,13 @@ from bokeh.models import (
     HoverTool,
     LinearAxis,
     LinearColorMapper,
-    NumeralTickFormatter,
     Range1d,
 )
 from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
-from streamqt.views.palette import ORANGE, SKY
+from streamqt.views.palette import ORANGE, PINK, SKY
 
 _PANEL, _GRID, _MUTED, _INK = "#161c24", "#28313d", "#a3afbd", "#eef2f6"
 _DIVERGING = interp_palette(("#fff0c8", ORANGE, "#7d5410", "#1d2530", "#17608f", SKY, "#e0f4ff"), 255)
@@ -58,13 +57,13 @@ def _style(axis: Any) -> Any:
 
 
 def _name_ticks(plot_name: str, axes: list[Any]) -> None:
-    """Label axes, x first, with basis states. A formatter draws plain text; overrides would parse TeX."""
-    names = _source(f"{plot_name}_labels", "label")
+    """Label axes, x first, with text. A formatter draws plain text; overrides would parse TeX."""
+    names = _source(f"{plot_name}_labels", "at label")
     ticker = FixedTicker(ticks=[], name=f"{plot_name}_ticks")
     for axis in axes:
         axis.ticker = ticker
         axis.formatter = CustomJSTickFormatter(
-            args={"names": names}, code="return names.data.label[tick] ?? ''"
+            args={"names": names}, code="return names.data.label[names.data.at.indexOf(tick)] ?? ''"
         )
         axis.major_label_text_font_size = "11px"
     axes[0].name = f"{plot_name}_axis"
@@ -72,29 +71,30 @@ def _name_ticks(plot_name: str, axes: list[Any]) -> None:
 
 def _fidelity(name: str) -> Any:
     plot = _plot(name)
-    linear = _source(f"{name}_linear", "x y low high")
-    positive = _source(f"{name}_positive", "x y")
+    linear = _source(f"{name}_linear", "x y low high shot")
+    physical = _source(f"{name}_physical", "x y shot")
     plot.hspan("y", source=_source(f"{name}_threshold", "y"), color=_INK, line_dash="dashed", line_alpha=0.7)
     if name == "shot":
-        plot.varea("x", "low", "high", source=linear, color=ORANGE, alpha=0.22)
-        plot.line("x", "y", source=linear, color=ORANGE, line_width=2)
+        plot.varea("x", "low", "high", source=_source("shot_bounds", "x low high"), color=_MUTED, alpha=0.25)
         # A shot may have one estimate only, which makes no band.
-        last = _source("shot_last", "x y low high")
-        plot.segment("x", "low", "x", "high", source=last, color=ORANGE, line_width=2)
-        plot.scatter("x", "y", source=last, color=ORANGE, size=8, marker="diamond")
-        plot.line("x", "y", source=positive, color=SKY, line_width=3)
-        dots = [plot.scatter("x", "y", source=positive, color=SKY, size=5)]
+        last = _source("shot_last", "x low high")
+        plot.segment("x", "low", "x", "high", source=last, color=_MUTED, line_width=2)
+        plot.line("x", "y", source=linear, color=ORANGE, line_width=2)
+        plot.scatter("x", "y", source=linear, color=ORANGE, size=5, marker="diamond")
+        plot.line("x", "y", source=physical, color=SKY, line_width=3)
+        dots = [plot.scatter("x", "y", source=physical, color=SKY, size=5)]
     else:
         plot.segment("x", "low", "x", "high", source=linear, color=ORANGE, line_alpha=0.4, line_width=2)
         dots = [
             plot.scatter("x", "y", source=linear, color=ORANGE, size=6, marker="diamond"),
-            plot.scatter("x", "y", source=positive, color=SKY, size=5),
+            plot.scatter("x", "y", source=physical, color=SKY, size=5),
         ]
-        plot.xaxis.ticker.min_interval = 1
-        plot.xaxis.formatter = NumeralTickFormatter(format="0,0")
-    flagged = _source(f"{name}_flagged", "x y")
+        _name_ticks(name, [plot.xaxis[0]])
+        _style(plot.xaxis[0])
+    flagged = _source(f"{name}_flagged", "x y shot")
     dots.append(plot.scatter("x", "y", source=flagged, color=_INK, marker="x", size=11, line_width=2.5))
-    plot.add_tools(HoverTool(renderers=dots, tooltips="@y{0.0000} at @x{0,0.[000]}", limit=1))
+    place = "at @x{0,0.[000]}" if name == "shot" else "in shot @shot{0}"
+    plot.add_tools(HoverTool(renderers=dots, tooltips=f"@y{{0.0000}} {place}", limit=1))
     return plot
 
 
@@ -148,22 +148,50 @@ def _information() -> Any:
     return plot
 
 
+def _dots(plot: Any, column: str, source: ColumnDataSource, colour: str) -> None:
+    plot.scatter(
+        "x", column, source=source, color=colour, alpha=0.7, size=2.5, line_color=None, marker="square"
+    )
+
+
 def _record() -> Any:
     plot = _plot("record", min_border_left=52)
-    curves = _source("record", "x value fit")
-    plot.scatter(
-        "x", "value", source=curves, color=_INK, alpha=0.6, size=2.5, line_color=None, marker="square"
-    )
-    plot.line("x", "fit", source=curves, color=SKY, line_width=1)
+    plot.vspan("at", source=_source("record_edges", "at"), color=_MUTED, line_alpha=0.6)
+    for name, colour in (("record_q", PINK), ("record", SKY)):
+        curves = _source(name, "x value fit")
+        _dots(plot, "value", curves, _INK)
+        plot.line("x", "fit", source=curves, color=colour, line_width=1.3)
     plot.xaxis.visible = False
     return plot
 
 
 def _residuals() -> Any:
     plot = _plot("residuals", min_border_left=52)
-    points = _source("residuals", "x y")
-    plot.scatter("x", "y", source=points, color=_MUTED, alpha=0.8, size=2.5, line_color=None, marker="square")
+    for name, colour in (("residuals_q", PINK), ("residuals", _MUTED)):
+        _dots(plot, "y", _source(name, "x y"), colour)
     plot.yaxis.ticker = FixedTicker(ticks=[], name="residuals_ticks")
+    return plot
+
+
+def _drift() -> Any:
+    """It has no border above or below, so that its lanes line up with the names beside it."""
+    plot = _plot(
+        "drift", x_axis_location=None, y_axis_location="right", min_border_top=0, min_border_bottom=0
+    )
+    plot.grid.visible = False
+    plot.hspan("at", source=_source("drift_edges", "at"), color=_GRID)
+    fitted, pinned, failed = (
+        _source(f"drift_{state}", "x y low high label") for state in ("fitted", "pinned", "failed")
+    )
+    plot.segment("x", "low", "x", "high", source=fitted, color=SKY, line_alpha=0.5)
+    dots = [
+        plot.scatter("x", "y", source=fitted, color=SKY, size=3),
+        plot.scatter("x", "y", source=pinned, line_color=ORANGE, fill_color=None, size=6),
+        plot.scatter("x", "y", source=failed, color=_INK, marker="x", size=7, line_width=1.5),
+    ]
+    plot.add_tools(HoverTool(renderers=dots, tooltips="@label", limit=1))
+    _name_ticks("drift", [plot.yaxis[0]])
+    plot.yaxis[0].major_label_text_font_size = "10px"
     return plot
 
 
@@ -178,5 +206,6 @@ def figure_items() -> list[Any]:
         "information": _information(),
         "record": _record(),
         "residuals": _residuals(),
+        "drift": _drift(),
     }
     return [json_item(plot, f"plot-{name}") for name, plot in plots.items()]  # type: ignore[arg-type]

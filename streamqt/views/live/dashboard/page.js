@@ -106,8 +106,11 @@ function rescale() {
 async function run() {
   for (const button of document.querySelectorAll("nav button")) {
     button.onclick = () => {
-      choices[button.parentNode.dataset.choice] = button.value;
-      for (const other of button.parentNode.children) other.setAttribute("aria-pressed", other === button);
+      const { choice } = button.parentNode.dataset;
+      choices[choice] = document.body.dataset[choice] = button.value;
+      for (const other of document.querySelectorAll(`[data-choice=${choice}] button`)) {
+        other.setAttribute("aria-pressed", other.value === button.value);
+      }
       wake();
     };
   }

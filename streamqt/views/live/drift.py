@@ -1,0 +1,97 @@
+"""The fitted settings of a run against time, one lane each, as both live views draw them."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from streamqt.formatting import with_error
+from streamqt.labels import printable
+from streamqt.views.live.history import RECENT_SHOTS, Curve, Fields, number
+
+ATOM_NUMBER = "atom number"
+
+
+class Reading(NamedTuple):
+    """One setting in one shot. state: fitted, pinned, or failed (the shot misfits, or had no fit)."""
+
+    time: float
+    shot: object
+    value: float
+    stderr: float
+    state: str
+
+    @property
+    def text(self) -> str:
+        if self.state == "failed":
+            return f"{self.value:.6g}, misfit" if math.isfinite(self.value) else "not fitted"
+        if self.state == "pinned":
+            return f"{self.value:.6g}, pinned"
+        return with_error(self.value, self.stderr, "±")
+
+
+class Lane(NamedTuple):
+    """`low` and `high` end the scale. Failed shots have no say in it, or one would flatten all the rest."""
+
+    name: str
+    readings: list[Reading]
+    low: float
+    high: float
+
+    def height(self, value: float) -> float:
+        """From 0 to 1. What lies off the scale is put at its end, and what has no value in its middle."""
+        share = (value - self.low) / (self.high - self.low) if self.high > self.low else math.nan
+        return 0.5 if math.isnan(share) else min(max(share, 0.0), 1.0)
+
+
+def fitted_settings(final: Fields) -> dict[str, Fields]:
+    """{name: {value, stderr}} of a final estimate, with the gain under its everyday name."""
+    found = dict(final.get("parameters") or {})
+    if "gain" in final:
+        found["gain"] = {"value": final["gain"], "stderr": final.get("gain_stderr")}
+    return found
+
+
+def lanes(finals: Iterable[Fields]) -> list[Lane]:
+    """A lane for each setting that any of these final estimates has, with a reading for every one of them."""
+    finals = sorted(finals, key=lambda final: number(final, "number"))
+    tables = [fitted_settings(final) for final in finals]
+    made = []
+    for name in dict.fromkeys(name for table in tables for name in table):
+        readings = []
+        for final, table in zip(finals, tables, strict=True):
+            value, stderr = number(table.get(name), "value"), number(table.get(name), "stderr")
+            state = "pinned" if name in final.get("pinned", ()) else "fitted"
+            if final.get("misfit") or not math.isfinite(value):
+                state = "failed"
+            readings.append(Reading(number(final, "time"), final.get("shot"), value, stderr, state))
+        # Measured records may all misfit a little, and their drift is still worth seeing.
+        scaled = [each for each in readings if each.state != "failed"] or readings
+        ends = [
+            each.value + side * (each.stderr if each.state == "fitted" and each.stderr < math.inf else 0)
+            for each in scaled
+            for side in (-1, 1)
+            if math.isfinite(each.value)
+        ] or [math.nan]
+        made.append(
+            Lane(ATOM_NUMBER if name == "gain" else printable(name, 40), readings, min(ends), max(ends))
+        )
+    return made
+
+
+class Drift:
+    """The settings of the last shots, and of an even selection from the whole run."""
+
+    def __init__(self) -> None:
+        self.recent: deque[Fields] = deque(maxlen=RECENT_SHOTS)
+        self.whole = Curve()
+
+    def add(self, final: Fields) -> None:
+        count = number(final, "number")
+        if (self.recent or fitted_settings(final)) and all(
+            count != seen.get("number") for seen in self.recent
+        ):
+            self.whole.add(final)
+            self.recent.append(self.whole.entries[-1])
