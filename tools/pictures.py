@@ -94,7 +94,9 @@ class Studio:
             monitor.feed(*message)
         console.print(monitor.frame())
         self._sheet.set_content(console.export_html(theme=MONOKAI))
-        self._sheet.add_style_tag(content="pre {display: inline-block} pre, code {font: 15px 'DejaVu Sans Mono' !important}")
+        self._sheet.add_style_tag(
+            content="pre {display: inline-block} pre, code {font: 15px 'DejaVu Sans Mono' !important}"
+        )
         self._keep(name, self._sheet.locator("pre").screenshot())
 
     @contextlib.contextmanager
@@ -128,10 +130,17 @@ def tracked(studio: Studio) -> None:
     name = default_state(plan.dim, plan.labels)
     rho = load_state(name, plan.dim, plan.labels)
     sigma = noise_sigma(plan, rho, 100)
-    options = {"tracker": Tracker(model, sigma), "target": name, "threshold": 0.98, "watch": ["Fx", "Fy", "Fz"]}
+    options = {
+        "tracker": Tracker(model, sigma),
+        "target": name,
+        "threshold": 0.98,
+        "watch": ["Fx", "Fy", "Fz"],
+    }
     with studio.service(plan, sigma, **options) as (producer, client, subscriber):
         for shot, settings in zip(range(SHOTS), drifting_settings(model, 0.4, 0.1, rng), strict=False):
-            values = simulate_record(plan_for_state(model, settings, rho, plan), rho, sigma, seed=rng, gain=rng.normal(1, 0.05))
+            values = simulate_record(
+                plan_for_state(model, settings, rho, plan), rho, sigma, seed=rng, gain=rng.normal(1, 0.05)
+            )
             # One shot has a glitch, and one is cut short.
             values[500] += 40 * sigma * (shot == 12)
             producer.send_shot(values[: 70 if shot == 20 else None], shot=shot)
