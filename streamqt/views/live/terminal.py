@@ -166,7 +166,7 @@ class Monitor:
         verdict = line.verdict_text.replace("\n", " " if live else ": ")
         note = line.second_note.replace(" estimate,", ",").replace("with its ", "")
         second = f"{line.second:<7} {line.interval}".strip()
-        return [
+        lines: list[Parts] = [
             [(f" {line.warning} ", _ALARM) if line.trust == "bad" else (line.warning, "yellow")],
             [
                 f"{line.name:<10}",
@@ -175,8 +175,10 @@ class Monitor:
                 (f" {verdict} " if verdict else "", _VERDICT_STYLES.get(line.verdict, "")),
             ],
             [" " * 10, (second and f"{second}  ", "yellow" if good else "dim"), (note, "dim")],
-            *([[" " * 10, (line.bounds, "" if good else "dim")]] if line.bounds else []),
         ]
+        if line.bounds:
+            lines.append([" " * 10, (line.bounds, "" if good else "dim")])
+        return lines
 
     def _figures(self, shot: Shot) -> Parts:
         estimate = shot.estimate
