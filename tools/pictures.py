@@ -147,7 +147,7 @@ def tracked(studio: Studio) -> None:
             client.wait(shot, producer.source, PATIENCE_S)
             time.sleep(0.3)
         studio.take("tracked", "#shot-note", f"shot {SHOTS - 1}")
-        studio.watch("watch", subscriber, 80, 28)
+        studio.watch("watch", subscriber, 80, 32)
         producer.send(values[: len(values) // 2], shot=SHOTS, start=0)
         studio.take("provisional", "#warning", "Provisional")
         studio.page.set_viewport_size(NARROW)

@@ -408,6 +408,7 @@ def test_a_long_run_is_bounded_and_keeps_its_worst_shots():
         min(filter(None, column(page, "run_physical", "y"))) == min(column(page, "run_linear", "low")) == 0.5
     )
     assert column(page, "run_flagged", "y") == [0.2]
+    assert 0.2 < page["plots"]["run_y"]["start"] < column(page, "run_flagged", "at")[0] < 0.5
 
 
 def test_a_long_shot_is_thinned_evenly_and_ends_at_its_newest_estimate():

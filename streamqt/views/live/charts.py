@@ -77,7 +77,8 @@ class Charts:
         if len(recent) < 2:
             return []
         figures = [point.physical for point in recent]
-        low, high = min(figures), max(figures)
+        trusted = [point.physical for point in recent if not point.flagged] or figures
+        low, high = min(trusted), max(trusted)
         heights = [(figure - low) / (high - low or 1) for figure in figures]
         bars = self._bars(heights, ["failed" if point.flagged else "" for point in recent])[0]
         return [[(f"{'by shot':<{_MARGIN}}", "dim"), *bars, (f" {low:.4f} to {high:.4f}", "dim")]]
@@ -95,7 +96,8 @@ class Charts:
             [(f"fitted settings, {times[0]} to {times[1]} (o pinned, x failed or misfit)", "dim")]
         ]
         for lane in shown:
-            heights = [lane.height(each.value) for each in lane.readings]
+            # Full blocks would run into the lane above.
+            heights = [0.8 * lane.height(each.value) for each in lane.readings]
             last = lane.readings[-1]
             style = "dim" if self._dim else _MARKS.get(last.state, ("", ""))[1]
             bars = self._bars(heights, [each.state for each in lane.readings])[0]

@@ -91,8 +91,9 @@ def _fidelity(name: str) -> Any:
         ]
         _name_ticks(name, [plot.xaxis[0]])
         _style(plot.xaxis[0])
-    flagged = _source(f"{name}_flagged", "x y shot")
-    dots.append(plot.scatter("x", "y", source=flagged, color=_INK, marker="x", size=11, line_width=2.5))
+    flagged = _source(f"{name}_flagged", "x y at shot" if name == "run" else "x y shot")
+    height = "at" if name == "run" else "y"
+    dots.append(plot.scatter("x", height, source=flagged, color=_INK, marker="x", size=11, line_width=2.5))
     place = "at @x{0,0.[000]}" if name == "shot" else "in shot @shot{0}"
     plot.add_tools(HoverTool(renderers=dots, tooltips=f"@y{{0.0000}} {place}", limit=1))
     return plot

@@ -87,6 +87,8 @@ class Panels(Sheet):
     def _within_shot(self, shot: Shot, close: bool) -> None:
         physical, linear, number_shown = self._run.course(shot)
         self.texts["shot-note"] = "" if number_shown is None else f"convergence of shot {number_shown}"
+        if number_shown is not None and self._status.get("tracked"):
+            self.texts["shot-note"] += "; only its end allows for the settings' errors"
         length = max(1.0, number(self._run.plan, "samples"), *(point.x for point in (*physical, *linear)))
         scale, unit = 1.0, "samples"
         if (rate := readings.sample_rate_hz(self._run.plan)) > 0:
@@ -153,7 +155,11 @@ class Panels(Sheet):
         first, last = min(point.x for point in points), max(point.x for point in points)
         span = max(last - first, 10)
         self.range("run_x", first - 0.03 * span, first + 1.03 * span)
-        self._fit_range("run", points, measured)
+        # One wild shot would flatten all the others, so a cross that is off the scale sits at its edge.
+        self._fit_range("run", [point for point in points if not point.flagged] or points, measured)
+        low, high = self.plots["run_y"].values()
+        crosses, margin = self.plots["run_flagged"]["data"], 0.03 * (high - low)
+        crosses["at"] = [min(max(y, low + margin), high - margin) for y in crosses["y"]]
         self._name_shots(points, span)
 
     def _name_shots(self, points: Sequence[Point], span: float) -> None:
