@@ -2,10 +2,12 @@
 
 import json
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from streamqt.estimation.tracked import Fitted
 from streamqt.stream import Producer, Server
 from tests.stream import drifting
 from tests.stream.rig import PATIENCE_S, Service
@@ -131,8 +133,17 @@ _CROWDED = """() => [...document.querySelectorAll(
     .map(e => e.id || e.textContent)"""
 
 
+class EightSettings(drifting.ToyTracker):
+    """As many as a built-in model has, with the atom number."""
+
+    def track(self, values, sigma=None):
+        shot = super().track(values, sigma)
+        more = {f"scattering_rate_{n}_hz": Fitted(-2.672e-7, 1.4e-9) for n in range(6)}
+        return replace(shot, parameters={**shot.parameters, **more})
+
+
 def test_the_panels_of_a_tracked_run_fit_a_laptop_a_wall_and_a_narrow_window():
-    options = {"tracker": drifting.ToyTracker(), "target": drifting.RHO, "threshold": 0.98}
+    options = {"tracker": EightSettings(), "target": drifting.RHO, "threshold": 0.98}
     with (
         chromium() as browser,
         Server(None, drifting.SIGMA, watch={"P": np.diag([1.0, 0, 0])}, **options) as server,

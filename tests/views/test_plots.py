@@ -1,7 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
 from streamqt import Detector, Estimator, InputError, fidelity, reconstruct
+from streamqt.atoms import RfMicrowave
+from streamqt.simulation import simulate_record
 from streamqt.states import coherent_state, random_mixed_state
 from streamqt.views import (
     convergence,
@@ -15,6 +19,7 @@ from streamqt.views import (
     save_report,
 )
 from streamqt.views.plots.curves import record_and_fit
+from tests.stream.rig import random_plan
 from tests.views.systems import LABELS, SIGMA, STATE, estimator, iq_plan, record, small_plan
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
@@ -160,6 +165,16 @@ def test_a_report_states_both_fidelities_and_a_misfit_that_chi_squared_cannot_se
     assert "Warning, misfit" in text
     assert "F = 1," in text
     assert "F = 1/2," in text
+
+
+@pytest.mark.parametrize(("atom", "spins"), [("Rb85", "32"), ("K39", "21")])
+def test_a_report_shows_the_manifolds_of_the_plan_s_own_atom(atom, spins):
+    labels = RfMicrowave(atom=atom).labels
+    plan = random_plan(len(labels), 300, labels=labels)
+    values = simulate_record(plan, random_mixed_state(plan.dim, 1), SIGMA, seed=1)
+    text = words(report_figure(plan, values, estimator(plan, values).physical(), sigma=SIGMA))
+    assert re.findall(r"Wigner function, F = (\d)", text) == list(spins)
+    assert all(label in text for label in labels)
 
 
 @pytest.mark.parametrize(

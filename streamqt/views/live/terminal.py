@@ -185,7 +185,7 @@ class Monitor:
         parts: Parts = [("rank ", "dim"), readings.rank_text(estimate)]
         parts += [("  expected error of ρ ", "dim"), readings.error_text(estimate)]
         if self.run.targeted and math.isfinite(number(estimate, "purity_stderr")):
-            parts += [("  purity ", "dim"), readings.purity_text(estimate)]
+            parts += [("  unbiased purity ", "dim"), readings.purity_text(estimate)]
         return parts
 
     def _observables(self, shot: Shot, live: bool) -> list[Parts]:
