@@ -119,7 +119,9 @@ def starting(studio: Studio) -> None:
     """A service that is starting has bound its socket, and publishes nothing."""
     with zmq.Context() as context, context.socket(zmq.XPUB) as output:
         output.bind("tcp://127.0.0.1:*")
-        with dashboard(SimpleNamespace(output=output.getsockopt_string(zmq.LAST_ENDPOINT)), "--port", 0) as url:
+        with dashboard(
+            SimpleNamespace(output=output.getsockopt_string(zmq.LAST_ENDPOINT)), "--port", 0
+        ) as url:
             studio.page.goto(url)
             studio.take("starting", "#link", "Service starting")
 
