@@ -263,3 +263,19 @@ def test_a_job_counts_the_matrices_that_it_shares_with_no_other(rf_plan):
         )
     _, shared, own = (job.nbytes for job in desk.engine.jobs)
     assert values.nbytes < shared < 8 * 16**4 < own - shared
+
+
+def test_a_target_of_another_dimension_is_not_held_against_a_shot_under_way():
+    desk = Desk(sigma=0.02)
+    desk.send("operators", start=0, operators=PLAN.operators)
+    desk.chunks(VALUES, [0])
+    qubit = {"target": np.diag([1.0, 0]), "watch": {"Z": np.diag([1.0, -1])}}
+    desk.engine.configure(None, replace(desk.engine.epoch.settings, **qubit))
+    desk.send("end", count=20)
+    assert not {"fidelity", "observables"} & {*desk.finals[0], *desk.physical()}
+
+
+def test_a_tracked_shot_is_not_evolved_by_the_dynamics_of_the_stated_settings(rf_plan):
+    desk = Desk(rf_plan, sigma=0.01, tracking=True, watch={"Fz": rf_plan.observables["Fz"]})
+    desk.chunks(np.zeros(1000), chunk=1000)
+    assert set(desk.linears[0]["observables"]["Fz"]) == {"value", "stderr"}
