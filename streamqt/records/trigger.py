@@ -41,7 +41,8 @@ def edge_position(values: np.ndarray, level: float | None, edge: str) -> float:
 
 def _untriggered(start: float, interval: float, origin: float) -> float:
     """The trigger of a file for which none was given: its time 0, unless that is in doubt."""
-    if origin and abs(start - origin) < 0.002 * interval:
+    # A calibrated origin is never exactly 0. While it is within rounding of that, both readings agree.
+    if abs(start - origin) < 0.002 * interval <= abs(origin):
         message = "the time column starts at the plan's time_origin_s, and is read as model time"
         warnings.warn(message, StreamqtWarning, stacklevel=2)
         return start

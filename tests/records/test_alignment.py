@@ -63,6 +63,11 @@ def test_an_edge_is_interpolated_on_its_slope_and_else_put_after_the_jump():
         edge_position(np.random.default_rng(0).normal(size=40), None, "rising")
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_calibrated_origin_next_to_zero_leaves_no_doubt_about_the_clock():
+    assert choose_traces([trace(0.0, 1e-6, 400)], RecordOptions(), Grid(400, 1e6, 5e-10))[0].start_time_s == 0
+
+
 def test_a_lead_in_is_never_counted_twice():
     grid = Grid(400, 1e6, -50e-6)
     with pytest.warns(StreamqtWarning, match="model time"):
