@@ -30,7 +30,7 @@ def with_error(value: float, error: float, sign: str = "+/-") -> str:
 
 
 def bias_text(method: str, fidelity: float) -> str:
-    """Which way a positive estimate's fidelity errs. That is known only of least squares near the target."""
+    """Which way a physical estimate's fidelity errs. That is known only of least squares near the target."""
     if method != "least-squares":
         return f"{method}, biased"
     return "biased low" if fidelity > 0.9 else "biased"

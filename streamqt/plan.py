@@ -92,7 +92,8 @@ def _checked_evolution(evolution: Evolution, length: int, dim: int) -> Evolution
 class Plan:
     """What each sample of a shot measures: M_i = Tr(O_i ρ0) + noise. A Plan does not change once made.
 
-    operators: (N, d, d) Hermitian, the O_i.
+    operators: (N, d, d) Hermitian, the O_i. `dim` is d, from 2 to 64, and `len(plan)` is N. They take 8 N d²
+        bytes, of at most 1 GiB.
     iq: the samples are complex, and the operators need not be Hermitian. σ is that of each quadrature.
     nuisance: (N, k) signals of unknown amplitude, as they reach the digitiser, fitted along with each shot.
         They may be nearly dependent. With `iq` they and their amplitudes are complex.

@@ -1,7 +1,8 @@
-"""Run the demo, the checks or the benchmarks from a fresh clone, with nothing installed but Python.
+"""Run the demo, the checks, the manual or the benchmarks from a fresh clone, with nothing but Python.
 
     python tools/dev.py demo [options]      watch a simulated state converge
-    python tools/dev.py test [pytest args]  ruff, mypy, the import rules and pytest
+    python tools/dev.py test [pytest args]  ruff, mypy, the import rules, the manual's build and pytest
+    python tools/dev.py docs [build]        open the searchable manual; or only write it to build/site
     python tools/dev.py bench [options]     speed beside the peers
     python tools/dev.py run ARGS...         the environment's Python, with every feature installed:
                                             `run -m streamqt --help`, or `run -m tools.paper`
@@ -23,12 +24,14 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 OLDEST_PYTHON = (3, 11)
 # The tools that need more than the product's own features.
-TOOL_EXTRAS = {"pytest": "test", "tools.pictures": "test", "tools.soak": "bench"}
+TOOL_EXTRAS = {"pytest": "test", "tools.pictures": "test", "tools.tutorial": "test", "tools.soak": "bench"}
+SITE = ("--config-file", "tools/site/mkdocs.yml")
 
 
 def python(*arguments: str, cwd: Path | None = ROOT) -> int:
     # pip is spared compiling every module, so those that are used must be cached as they are imported.
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    variables["NO_MKDOCS_2_WARNING"] = "1"  # pyproject.toml holds MkDocs below 2.
     with subprocess.Popen([str(PYTHON), *arguments], cwd=cwd, env=variables) as child:
         while True:
             try:
@@ -61,6 +64,7 @@ def test(arguments: list[str]) -> int:
         ["-m", "ruff", "format", "--check", "--quiet", "."],
         ["-m", "mypy"],
         ["-c", "from importlinter.cli import lint_imports_command; lint_imports_command()", "--no-cache"],
+        ["-m", "mkdocs", "build", *SITE],
         # Compile once, rather than in every test process and service at the same time.
         ["-c", "import streamqt; streamqt.Estimator(dim=2).prepare()"],
         ["-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *arguments],
@@ -76,6 +80,7 @@ def main(arguments: list[str]) -> int:
     extras = {
         "demo": "dashboard" if "--dashboard" in options else "",
         "test": "test",
+        "docs": "docs",
         "bench": "bench",
         "run": next((TOOL_EXTRAS[word] for word in options if word in TOOL_EXTRAS), "all"),
     }
@@ -87,6 +92,8 @@ def main(arguments: list[str]) -> int:
     install(extras[command])
     if command == "test":
         return test(options)
+    if command == "docs":
+        return python("-m", "mkdocs", *(options or ["serve", "--open"]), *SITE)
     if command == "bench":
         return python("-m", "tools.benchmarks", *options)
     if command == "demo":

@@ -116,9 +116,10 @@ class _Printable:
 
 
 class LinearEstimate(_Printable):
-    """The pseudo-inverse estimate r = J⁺b: unbiased where measured, but not always positive.
+    """The pseudo-inverse estimate r = J⁺b: unbiased where measured, but not always a physical state.
 
     rho: (d, d), Hermitian and of unit trace. Unmeasured directions stay at I/d.
+    dim, labels, samples: d, the names of the basis states, and how many samples are in use.
     rank: how many of the d² − 1 directions are measured.
     chi2, dof: of the residuals. With σ estimated, chi2 equals dof by construction, and is NaN until dof ≥ 1.
     sigma: the noise estimated from the residuals; None if it was given, or cannot be estimated yet.
@@ -222,9 +223,11 @@ class LinearEstimate(_Printable):
 class PhysicalEstimate(_Printable):
     """A density matrix fitted to the samples. Positivity biases it, so its error bars are those of `linear`.
 
-    rank: measured directions, as in the linear estimate. `state_rank` counts the eigenvalues of ρ above 1e-5.
+    rho: (d, d), with no negative eigenvalue. `state_rank` counts those above 1e-5.
+    linear: the linear estimate of the same samples.
+    dim, labels, samples, rank: as in `linear`.
     chi2, dof: of the residuals, with a degree of freedom spent on each parameter of a state of that rank.
-    converged: whether the solver met its tolerance.
+    method, iterations, converged: which estimate it is, the solver's steps, and whether it met its tolerance.
     gap: a certified bound on how far chi-squared is above its optimum; NaN for a method that has none.
     solver: "native", or "cvxpy" if that was asked for or had to step in.
     excess: how far the least chi-squared of any state lies above the linear estimate's, at the least.

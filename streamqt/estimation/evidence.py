@@ -55,6 +55,7 @@ class Evidence(NamedTuple):
         return self.varying and (self.varying.value, self.varying.stderr)
 
     def linear(self) -> LinearEstimate:
+        """The pseudo-inverse estimate, solved in one batch."""
         return LinearEstimate(self)
 
     def physical(

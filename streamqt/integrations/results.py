@@ -45,6 +45,7 @@ class NextShot:
         return bool(estimate["number"] >= self._number)
 
     def wait(self, timeout_s: float) -> dict[str, Any]:
+        """That shot's final estimate. Raises ServiceTimeout if none comes in time."""
         deadline = time.monotonic() + timeout_s
         while True:
             estimate = self._client.latest(final=True)

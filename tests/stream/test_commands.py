@@ -1,17 +1,14 @@
 """`ctl`, `simulate`, `serve`'s refusals, `demo` and the closed-loop example."""
 
 import json
-import re
 import subprocess
 import urllib.request
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamqt import Detector, Plan, stream
+from streamqt import Detector, Plan
 from streamqt.states import named_state
 from tests.stream.rig import STREAMQT, Service, random_plan, run
 from tools.closed_loop import closed_loop
@@ -150,19 +147,6 @@ def test_simulate_another_digitiser(service, simulate, capsys, tmp_path):
 def test_serve_refuses_in_one_line(capsys, words, cause):
     code, _, err = run(capsys, "serve", *words, *ANY_PORTS)
     assert (code, err.count("\n")) == (2, 1) and cause in err
-
-
-def test_the_example_on_the_service_page(service, rf_plan, tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[2] / "docs" / "service.md").read_text(encoding="utf-8")
-    for name, endpoint in (("Producer", "input"), ("Client", "control"), ("Subscriber", "output")):
-        monkeypatch.setattr(stream, name, partial(getattr(stream, name), getattr(service, endpoint)))
-    monkeypatch.chdir(tmp_path)
-    rf_plan.save("plan.npz")
-    service.client.set_plan(rf_plan)
-    service.client.set_target("paper")
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1].replace("timeout_s=5", "timeout_s=90"), {})
-    out = capsys.readouterr().out
-    assert float(out.split()[0]) == pytest.approx(1, abs=0.05) and out.endswith("(16, 16)\n")
 
 
 def test_the_demo_climbs_past_99_percent_and_ends_by_itself():

@@ -1,1 +1,1 @@
-"""Solvers for the positive estimate."""
+"""Solvers for the physical estimate."""
