@@ -3,7 +3,8 @@ import math
 import pytest
 
 from streamqt.views.live.charts import sparkline
-from tests.views.bench import PLAN, Bench, Screen
+from tests.stream import drifting
+from tests.views.bench import PLAN, Bench, Screen, tracked
 from tests.views.systems import SIGMA, record
 
 
@@ -80,3 +81,13 @@ def test_text_from_the_stream_cannot_steer_the_terminal(terminal):
         bench.shot(0)
         bench.publish("event", kind="rejected", message="[red]x[/blue] \x1b]0;title\x07\nforged")
     assert r"[red]x[/blue] \x1b]0;title\x07\nforged" in bench.screen.text()
+
+
+@pytest.mark.parametrize(("width", "height"), [(80, 24), (40, 20), (200, 60)])
+def test_a_tracked_run_fits_the_terminal_whatever_its_size(width, height):
+    bench = tracked([drifting.record_at(0.0), drifting.record_at(0.05, 1)])
+    bench.console.size = width, height
+    lines = bench.frame().splitlines()
+    assert len(lines) <= height
+    assert max(map(len, lines)) <= width
+    assert "fitted settings" in bench.frame()
