@@ -419,7 +419,7 @@ class Plan:
         return Plan.join(parts)
 
     def save(self, path: str | Path | BinaryIO) -> None:
-        """Write a versioned .npz file, whole or not at all."""
+        """Write a versioned .npz file, whole or not at all. It holds no pickle."""
         write_plan(path, [(part.coordinates, part._details()) for part in self.parts])
 
     @classmethod

@@ -151,7 +151,7 @@ def fidelity(a: Any, b: Any) -> float:
     if left_positive and right_positive:
         return min(float(np.linalg.svd(left.conj().T @ right, compute_uv=False).sum() ** 2), 1.0)
     if not (left_positive or right_positive):
-        raise InputError("fidelity needs at least one positive state, but both have negative eigenvalues")
+        raise InputError("fidelity needs at least one physical state, but both have negative eigenvalues")
     root, estimate = (left, second) if left_positive else (right, first)
     if is_pure(first if left_positive else second):
         return float(np.vdot(first, second).real)

@@ -43,6 +43,7 @@ class LightShift(Experiment):
     H(t)/2π = larmor_x_hz cos φ(t) F_x + larmor_y_hz sin φ(t) F_y + ξ scattering_rate_hz β⁽²⁾ F_x², with
     photon scattering; atoms pumped to the upper manifold are lost.
     The observable is birefringence (F_xF_y + F_yF_x) + faraday F_z.
+    The atom, the probe and the sampling have the same keywords as in an experiment file.
 
     phi: φ in radians at t = 0, knot_interval_s, …, joined by a natural cubic spline. By default it is a
         random walk from `seed`, with steps between −π and π. It may be "FILE" or "FILE:COLUMN".

@@ -97,7 +97,11 @@ def beta_coefficients(
     atom: str | Atom = DEFAULT_ATOM,
     line: str = DEFAULT_LINE,
 ) -> tuple[complex, complex]:
-    """(β⁽⁰⁾, β⁽²⁾) in H_eff = γ_sc [β⁽⁰⁾ + β⁽²⁾ (F_x² − F(F+1)/3)]. `manifold` is F, by default the lower."""
+    """(β⁽⁰⁾, β⁽²⁾) in H_eff = γ_sc [β⁽⁰⁾ + β⁽²⁾ (F_x² − F(F+1)/3)].
+
+    detuning_hz: the laser minus the transition from the lower manifold to the F' of the same value.
+    manifold: F, by default the lower.
+    """
     species = find_atom(atom)
     light = probe(species, find_line(line), real_number(detuning_hz, "detuning_hz"))
     light.check("detuning_hz")

@@ -48,15 +48,17 @@ class RfMicrowave(Experiment):
     """Both ground manifolds, read by Faraday rotation. The defaults for caesium are the paper's.
 
     States and operators are in the frame that turns with the RF and the microwaves, which is the laboratory's
-    at model time 0.
+    at model time 0. The atom, the probe and the sampling have the same keywords as in an experiment file.
 
     bias_hz: the Larmor frequency of the upper manifold in the bias field along z.
-    bias_offset_hz: a change in it, with both synthesisers unchanged. bias_spread_hz: its Gaussian rms.
+    bias_offset_hz: a change in it, with both synthesisers unchanged.
+    bias_spread_hz: its Gaussian rms over the atoms.
     rf_x_hz, rf_y_hz: Larmor amplitudes of the RF fields, each Ω cos(ω_RF t − φ).
     mw_hz: the Rabi frequency between the two states of highest m, as (Ω/2) e^{iφ} |upper⟩⟨lower| + h.c.
     rf_detuning_hz, mw_detuning_hz: drive minus resonance, without the light shift.
     rf_rise_s, mw_rise_s: τ in τ du/dt = e^{iφ(t)} − u, where u is a field's envelope and starts at zero.
-    rf_delay_s, mw_delay_s: how far an envelope lags the probe. rf_phase_error_rad: added to every phi_y.
+    rf_delay_s, mw_delay_s: how far an envelope lags the probe.
+    rf_phase_error_rad: added to every phi_y.
     g_ratio: |g_F| of the lower manifold over that of the upper; by default the atom's own.
     averaging: "floquet" keeps every oscillating term of the Hamiltonian; "second-order" is the paper's form.
     field_mixing: let the bias field mix the manifolds, which changes the drives' matrix elements.

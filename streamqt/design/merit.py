@@ -21,8 +21,9 @@ _RCOND = 1e-10
 class Merit(NamedTuple):
     """How well a plan measures, with C the covariance of the linear estimate for white noise of σ = 1.
 
-    trace: Tr C, the mean squared Hilbert–Schmidt error. entropy: ½ ln det C per direction, in nats.
-    Both are infinite unless `rank` is d² − 1.
+    trace: Tr C, the mean squared Hilbert–Schmidt error.
+    entropy: ½ ln det C per direction, in nats.
+    rank: the directions measured. The other two are infinite unless it is d² − 1.
     """
 
     trace: float

@@ -226,10 +226,10 @@ def plan_from_master_equation(
 
     As in QuTiP, H is in rad/s (2π times Hz) and each constant L in 1/√s. Arrays and QuTiP objects both do.
 
-    hamiltonian: one of
-        a (d, d) matrix;
-        n matrices, with `hold_s`: one time, or n times, for which each is held from time 0;
-        a smooth function of time in seconds, a QobjEvo, or a list [H0, [H1, f1], …] with functions f(t).
+    hamiltonian: a (d, d) matrix; or n matrices, held in turn from time 0 for `hold_s` (one time, or n); or a
+        smooth function of time in seconds, a QobjEvo, or a list `[H0, [H1, f1], …]` with functions f(t).
+    jump_operators, observable: the L, and O.
+    sample_rate_hz, time_origin_s, labels, observables, detector: as in `Plan`.
     max_step_s: the step for a function of time. By default it is halved, from the sample interval, until the
         signal changes by less than 1e-5 of ‖O‖. A pulse much shorter than a sample needs it set.
     ensemble: pairs (weight, x), to average over members. `hamiltonian` is then a function from x to any of

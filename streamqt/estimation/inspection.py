@@ -87,6 +87,7 @@ def inspect_plan(
 ) -> Inspection:
     """Completeness, conditioning and accuracy, at noise `sigma` or else at `snr` for a typical pure state.
 
+    trials, stages: how many random states of each kind to simulate, and at how many lengths of record.
     drifts, slopes: a model's drifting settings, and the (N, k) derivatives by them of a state's record.
     """
     if trials < 1 or stages < 1:

@@ -93,7 +93,7 @@ class Producer:
         chunk: int = 100,
         skip_nan: bool = False,
     ) -> None:
-        """Send a whole shot in chunks, and end it."""
+        """Send a whole shot in messages of `chunk` samples, and end it. The rest is as in `send`."""
         if whole_number(chunk, "chunk") < 1:
             raise InputError(f"a shot needs chunk ≥ 1, got {chunk}")
         chunk = min(chunk, _BLOCK_BYTES // 8)

@@ -46,6 +46,10 @@ class Subscriber(Connection):
     """Receives a service's output, and reconnects by itself.
 
     `for` and `async for` yield (topic, fields) until it is closed.
+
+    endpoint: the service's `output`.
+    topics: those wanted. "record" and "convergence" are sent only to those who name them.
+    key: this client's key file, for a service that has keys.
     """
 
     def __init__(
