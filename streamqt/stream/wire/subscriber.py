@@ -48,7 +48,7 @@ class Subscriber(Connection):
     `for` and `async for` yield (topic, fields) until it is closed.
 
     endpoint: the service's `output`.
-    topics: those wanted. "record" and "convergence" are sent only to those who name them.
+    topics: those wanted. Beside the default ones there are "record", "convergence" and "history".
     key: this client's key file, for a service that has keys.
     """
 
