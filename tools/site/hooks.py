@@ -84,6 +84,5 @@ def _linked(markdown: str) -> str:
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     if page.file.src_uri == "api.md":
         markdown = _linked(markdown)
-    # A marker would join the table beside it, and files outside docs/ are not on the site.
-    markdown = re.sub(r"(?m)^<!--.*-->$", "", markdown)
-    return re.sub(r"\[([^]]*)\]\(\.\./[^)]*\)", r"\1", markdown)
+    # A marker would join the table beside it.
+    return re.sub(r"(?m)^<!--.*-->$", "", markdown)
