@@ -77,6 +77,13 @@ def convergence(
     """Estimate the state from `points` beginnings of a record, in volts, with NaN for missing samples.
 
     As in the service, the errors of a record that misfits are widened to match.
+
+    sigma, method: as for an `Estimator`.
+    target, confidence: the state to take fidelities to, and the level of their intervals and bounds.
+
+    The result, for `plot_convergence`, has an entry for each point in its arrays `times_s`, `position`,
+    `fidelity`, `linear_fidelity`, `interval`, `bounds`, `purity`, `rank`, `expected_error`, `distance` (from
+    the last estimate) and `converged`. Its `warnings` are those of the whole record.
     """
     record = _checked_record(plan, values)
     if not 0 < confidence < 1:

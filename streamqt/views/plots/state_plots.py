@@ -61,8 +61,11 @@ def plot_density_matrix(
 ) -> Any:
     """Draw |ρ_jk|, Re ρ_jk or Im ρ_jk as a heat map, row j down and column k across, and return the axes.
 
-    `state` is an estimate, result, ket or matrix. `limit` is the end of the colour scale, by default the
-    largest |ρ_jk|, so that the real and imaginary parts share a scale.
+    state: an estimate, result, ket or matrix.
+    ax: the axes to draw on; by default those of a new pyplot figure.
+    labels: names of the basis states. An estimate brings its plan's.
+    part: "abs", "real" or "imag".
+    limit: the end of the colour scale; by default the largest |ρ_jk|, so that all parts share a scale.
     """
     rho = state_matrix(state)
     values, names, top = _part(rho, part), _labels(state, labels, len(rho)), _limit(limit, rho)
@@ -98,6 +101,7 @@ def plot_density_bars(
     """Draw ρ as bars on three-dimensional axes, and return them.
 
     With `part="abs"` the height is |ρ_jk| and the colour its phase; "real" and "imag" give signed bars.
+    The other arguments are those of `plot_density_matrix`.
     """
     rho = state_matrix(state)
     values, names, top = _part(rho, part), _labels(state, labels, len(rho)), _limit(limit, rho)
@@ -185,6 +189,7 @@ def plot_wigner(
 
     With |F,m⟩ labels, `spin` picks the manifold; without, the whole state is one spin, m = F … −F.
     The function integrates to the manifold's population. Coherence between manifolds does not show.
+    The other arguments are those of `plot_density_matrix`.
     """
     rho = state_matrix(state)
     manifold = _manifold(_labels(state, labels, len(rho)), spin)
