@@ -28,6 +28,7 @@ _KEYS = [each.name for each in fields(Atom)]
 ATOMS = {
     name: Atom(**dict[str, Any](zip(_KEYS, (name, *row), strict=True))) for name, row in _CONSTANTS.items()
 }
+"""The built-in isotopes, each an `Atom`, by name."""
 DEFAULT_ATOM, DEFAULT_LINE = "Cs133", "D1"
 
 # Caesium's on D1 are the paper's. `tools/atom_tables.py search` chose the others.

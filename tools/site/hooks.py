@@ -33,6 +33,12 @@ class Meanings(griffe.Extension):
         if obj.docstring:
             obj.docstring.value = _MEANING.sub(_definition, obj.docstring.value)
 
+    def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
+        # A field that the class's own docstring explains would be a heading over nothing.
+        for name, member in list(cls.members.items()):
+            if name != "__init__" and not member.has_docstring:
+                del cls.members[name]
+
 
 def _definition(found: re.Match[str]) -> str:
     names = ", ".join(f"`{name}`" for name in found[1].split(", "))

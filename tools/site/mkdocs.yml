@@ -40,6 +40,7 @@ plugins:
             docstring_style: null
             group_by_category: false
             inherited_members: true
+            line_length: 100
             merge_init_into_class: true
             separate_signature: true
             show_attribute_values: false
