@@ -41,7 +41,12 @@ class CalibrationError(SolverError):
 
 @dataclass(frozen=True)
 class Parameter:
-    """One fitted number and its standard error, in the unit that its name gives."""
+    """One fitted number and its standard error, in the unit that its name gives.
+
+    value, stderr: as fitted.
+    start: the value before the fit.
+    note: why it was kept, pinned or hardly measured, if it was.
+    """
 
     value: float
     stderr: float
@@ -56,9 +61,11 @@ class Parameter:
 class RecordFit:
     """A record beside its fit, as they were compared: after any software filter, NaN where unused.
 
-    `sigma` is the noise per raw sample in volts. `misfit` is the rms of the residual beyond noise, over
-    the rms of the fitted signal. `excess` is 1 for a good fit, and otherwise the factor by which variances
-    are widened.
+    times_s, data, fit: arrays of one length, the last two in volts.
+    sigma: the noise per raw sample in volts.
+    reduced_chi2: chi-squared over its degrees of freedom.
+    misfit: the rms of the residual beyond noise, over the rms of the fitted signal.
+    excess: 1 for a good fit, and otherwise the factor by which variances are widened.
     """
 
     name: str
@@ -113,7 +120,12 @@ class RecordFit:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    """A calibrated model and the evidence for it. `experiment` is the same as `model`."""
+    """A calibrated model and the evidence for it. `experiment` is the same as `model`.
+
+    parameters: a Parameter for each setting, by name.
+    fits: a RecordFit for each record.
+    warnings: reasons for doubt, as sentences. They are returned, not raised.
+    """
 
     experiment: Model
     parameters: Mapping[str, Parameter]
@@ -145,6 +157,7 @@ class Calibration:
         save_figure(self.figure(), path)
 
     def to_dict(self) -> dict[str, Any]:
+        """The report as plain data, as `calibrate --json` prints it."""
         return {
             "parameters": {name: entry.to_dict() for name, entry in self.parameters.items()},
             "records": [fit.to_dict() for fit in self.fits],
@@ -164,11 +177,15 @@ class Calibration:
 class Refit:
     """A shot's state, and the model as it was in that shot. `experiment` is the same as `model`.
 
-    estimate: the physical state. The errors of `estimate.linear` allow for the settings, and for any misfit.
+    estimate: the physical estimate. The errors of `estimate.linear` allow for the settings and any misfit.
+    rho: its density matrix.
+    parameters, fit: a Parameter for each setting, by name, and the RecordFit.
+    warnings: reasons for doubt, as sentences. They are returned, not raised.
     pinned: the settings that this record cannot give, which keep their values.
     p_value: the chance of residuals this bad if the model is right; NaN if they cannot be tested.
     positivity_p_value: the chance that positivity raises chi-squared this much, which a wrong gain lowers.
-    assessment: what lies behind `warnings`. clipped: how many samples reached the detector's limits.
+    assessment: what lies behind `warnings`.
+    clipped: how many samples reached the detector's limits.
     """
 
     experiment: Model
