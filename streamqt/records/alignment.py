@@ -7,6 +7,7 @@ trace's clock, or one sample in several is picked, or on request the trace is in
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from daq_adapters.trace import Trace
 from streamqt.atoms.experiment import Experiment
-from streamqt.errors import InputError
+from streamqt.errors import InputError, StreamqtWarning
 from streamqt.sampling import TOLERANCE, Grid, Record, block_average
 
 # Faster records are averaged down to between this and twice this. The means span 0.1 µs at most, short
@@ -97,9 +98,11 @@ def _moved(trace: _Clocked, model: Experiment, notes: list[str]) -> Placement:
     shift = round((start - whole * interval) / grain) * grain
     rate = float(f"{1 / interval:.11g}")
     samples = math.ceil((model.samples / model.sample_rate_hz - shift) * rate - 1e-6)
-    moved = replace(
-        model, sample_rate_hz=rate, time_origin_s=model.time_origin_s + shift, duration_s=samples / rate
-    )
+    with warnings.catch_warnings():
+        # What is doubtful about the model was said when it was made, and is no fault of this shot.
+        warnings.simplefilter("ignore", StreamqtWarning)
+        origin_s = model.time_origin_s + shift
+        moved = replace(model, sample_rate_hz=rate, time_origin_s=origin_s, duration_s=samples / rate)
     notes = [*notes, f"the plan is rebuilt on the record's own sample times, at {rate:.9g} Hz"]
     record = Grid(samples, rate).record(whole + np.arange(len(values)), values)
     return Placement(_annotated(record, samples, notes, count), moved)
