@@ -8,6 +8,7 @@ from typing import Any
 
 from streamqt.cli.console import log, print_json
 from streamqt.errors import InputError
+from streamqt.formatting import with_error
 from streamqt.labels import printable
 from streamqt.records.aligner import Aligner
 from streamqt.records.options import RecordOptions
@@ -112,8 +113,10 @@ class Feeder:
             print_json(fields)
             return
         line = f"shot {shot}  {origin}  {sent} samples"
-        for name in ("fidelity", "purity"):
-            line += f"  {name} {fields[name]:.4f}" if name in fields else ""
+        line += f"  fidelity {fields['fidelity']:.4f}" if "fidelity" in fields else ""
+        if "fidelity_stderr" in fields:
+            line += f" (linear {with_error(fields['fidelity_linear'], fields['fidelity_stderr'])})"
+        line += f"  purity {fields['purity']:.4f}" if "purity" in fields else ""
         line += f"  (over {fields['shots']} shots)" if fields.get("shots", 1) > 1 else ""
         line += f"  {fields['verdict']}" if "verdict" in fields else ""
         line += f"  WARNING: {', '.join(fields['warnings'])}" if fields.get("warnings") else ""

@@ -32,6 +32,7 @@ MISFIT_P_VALUE = 4e-3
 # The main test has that level to itself. The p-values of the others are multiplied by this, so that all of
 # them together add about 0.1 % to the chance of a false alarm.
 SIDE_TEST = 16
+_MODEL_CAUSES = "the trigger time and the calibration; if settings drift, fit them (--refit, --track)"
 # Noise this much stronger at the signal's frequencies than on the whole makes the errors 10 % too small.
 _HARMFUL_COLOUR = 1.2
 
@@ -87,7 +88,7 @@ def chi_squared(linear: LinearEstimate) -> Finding:
     p = float(chdtrc((dof + faint) / scale, max(linear.chi2 - linear.rounding, 0) / scale))
     ratio = linear.chi2 / dof
     detail = f"the residuals are not noise: chi2/dof is {ratio:.3g}"
-    return Finding(p, detail, "check sigma, the trigger time and the calibration", math.sqrt(ratio))
+    return Finding(p, detail, f"check sigma, {_MODEL_CAUSES}", math.sqrt(ratio))
 
 
 _TRACE_INFORMATION: WeakKeyDictionary[Gram, float] = WeakKeyDictionary()
@@ -135,7 +136,7 @@ def _pattern_tests(linear: LinearEstimate, residuals: Residuals) -> tuple[Findin
     faint = faint_signal(linear)
     correlation, z = residuals.correlation(faint)
     detail = f"the residuals are not noise, or it is not white: neighbours correlate by {correlation:.2f}"
-    cause = "check the trigger time and the calibration, and measure the noise with `streamqt noise`"
+    cause = f"measure the noise with `streamqt noise`, and check {_MODEL_CAUSES}"
     serial = Finding(float(ndtr(-z)), detail, cause)
     # A wrong model does not make neighbours differ, but resampling does. That matters only to a fast signal.
     harmful = residuals.near_signal() > _HARMFUL_COLOUR * noise_variance(linear)
