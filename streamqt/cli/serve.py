@@ -208,14 +208,23 @@ def run(args: argparse.Namespace) -> int:
     # What the library would warn of goes out in the messages.
     warnings.simplefilter("ignore", StreamqtWarning)
     events, started = _EventLog(), threading.Event()
+
+    def interrupt_start() -> None:
+        # Nothing has been taken in yet, so there is nothing to finish. An interrupt is lost if it lands in a
+        # finaliser or a callback from the compiler, so it is repeated.
+        while not started.is_set():
+            _thread.interrupt_main()
+            started.wait(1.0)
+
+    # A shell starts a background job with this signal ignored, and then nothing could interrupt it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     server = Listener(
         {name: getattr(args, name) for name in ("input", "output", "control")},
         planned=bool(args.plan),
         keys=args.keys,
         insecure=args.insecure,
         on_event=events,
-        # Nothing has been taken in yet, so there is nothing to finish.
-        on_stop=lambda: None if started.is_set() else _thread.interrupt_main(),
+        on_stop=lambda: threading.Thread(target=interrupt_start, daemon=True).start(),
     )
     stops = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
@@ -231,11 +240,12 @@ def run(args: argparse.Namespace) -> int:
                 _start(server, args)
             for number in stops:
                 signal.signal(number, stop)
-            started.set()
         except KeyboardInterrupt:
             if server.stopping:
                 return 0
             raise
+        finally:
+            started.set()
         # A chunk waits this long at most while another thread runs Python; the default is 5 ms. Windows
         # rounds the wait down to whole milliseconds, and at zero the waiting threads would spin.
         sys.setswitchinterval(1.1e-3 if os.name == "nt" else 1e-4)

@@ -24,7 +24,8 @@ from tests.stream.rig import PATIENCE_S, Service, random_plan, receive
 
 # Runs the command, with the function that HELD names waiting for as long as the file named in HOLD exists.
 HOLDING = """
-import os, pkgutil, sys, time
+import os, pkgutil, signal, sys, time
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # As in a shell's background job.
 from streamqt.cli.main import main
 owner, name = os.environ["HELD"].rsplit(".", 1)
 real = getattr(pkgutil.resolve_name(owner), name)
