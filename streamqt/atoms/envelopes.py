@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from itertools import accumulate
+
 import numpy as np
-from scipy.signal import lfilter
 
 # In time constants after a switch: where an integrator should cut, so that each stretch is nearly a cubic.
 _SETTLING = np.array([0, 0.7, 1.6, 2.8, 4.5, 7, 11])
@@ -15,9 +16,10 @@ class Envelope:
     def __init__(self, phases: np.ndarray, hold_s: float, rise_s: float, delay_s: float) -> None:
         self._hold_s, self._rise_s, self._delay_s = hold_s, rise_s, delay_s
         self._targets = np.exp(1j * np.asarray(phases))
-        kept = np.exp(-hold_s / rise_s) if rise_s else 0.0
+        kept = float(np.exp(-hold_s / rise_s)) if rise_s else 0.0
         # How far u is from its target as each hold begins.
-        self._lags = lfilter([0, 1 - kept], [1, -kept], self._targets) - self._targets
+        reached = accumulate(self._targets[:-1].tolist(), lambda u, aim: aim + kept * (u - aim), initial=0j)
+        self._lags = np.array(list(reached)) - self._targets
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         since = times - self._delay_s

@@ -15,7 +15,6 @@ from pathlib import Path
 from types import ModuleType
 
 from streamqt.errors import InputError
-from streamqt.models.experiment_file import experiment_from_dict, load_experiment
 from streamqt.models.model import Model, ModelError, describe
 from streamqt.plan import Plan
 
@@ -37,7 +36,12 @@ def load_source(source: str | Path) -> Model | Plan:
         return _from_python(Path(match[1]), match[2])
     with open(source, "rb") as file:
         saved = file.read(2) == b"PK" or Path(source).suffix.lower() == ".npz"
-    return Plan.load(source) if saved else load_experiment(source)
+    if saved:
+        return Plan.load(source)
+    # Not at the top, since the atoms are slow to import and a saved plan needs none of them.
+    from streamqt.models.experiment_file import load_experiment
+
+    return load_experiment(source)
 
 
 def load_plan(source: str | Path, progress: Callable[[float], None] | None = None) -> Plan:
@@ -56,6 +60,8 @@ def load_model(source: str | Path) -> Model:
             f"{source} is a plan, which has no settings to vary: give an experiment file, or FILE.py:NAME "
             "where NAME is a Model"
         )
+    from streamqt.models.experiment_file import experiment_from_dict
+
     return experiment_from_dict(found.experiment)
 
 
