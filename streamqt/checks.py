@@ -17,6 +17,12 @@ MAX_DIM = 64
 HERMITIAN_TOLERANCE = 1e-6
 # Products of four such numbers, summed over any record, stay inside double precision.
 LARGEST = 1e60
+_DOUBLE = np.dtype(float)
+
+
+def is_vector(value: Any) -> bool:
+    """Whether the kernels take it as doubles. Any other layout would compile them again, in mid-stream."""
+    return type(value) is np.ndarray and value.dtype == _DOUBLE and value.ndim == 1 and value.flags.carray
 
 
 def as_array(value: Any, name: str = "the array") -> np.ndarray:

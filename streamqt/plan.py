@@ -57,7 +57,12 @@ def _frozen(value: Any, name: str, iq: bool = False) -> np.ndarray:
     if array.dtype.kind == "c" and not iq:
         raise InputError(f"{name} must be real")
     check_finite(array, name)
-    return _read_only(np.array(array, dtype=complex if iq else float, order="C"))
+    # It starts on a cache line, since a vector that straddles two takes twice as long to load.
+    spare = np.empty(array.size * (1 + iq) + 8)
+    start = -spare.ctypes.data % 64 // 8
+    copy = spare[start : start + len(spare) - 8].view(complex if iq else float).reshape(array.shape)
+    copy[...] = array
+    return _read_only(copy)
 
 
 def _checked_nuisance(nuisance: Any, length: int, iq: bool) -> np.ndarray | None:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from scipy.special import chdtrc, fdtrc
 
-from streamqt.estimation.misfit import SIDE_TEST, Finding, faint_signal, noise_variance, two_sided
+from streamqt.estimation.misfit import SIDE_TEST, Finding, faint_signal, noise_variance
+from streamqt.estimation.tails import two_sided
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate

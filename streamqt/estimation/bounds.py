@@ -12,7 +12,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from operator import add
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -26,6 +25,8 @@ from streamqt.estimation.gain import with_gain
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.methods.least_squares import solve_native
 from streamqt.estimation.solvers.problem import Problem
+from streamqt.kernels.dense import row_dot
+from streamqt.kernels.jit import brief_kernel
 from streamqt.states import density_matrix, is_pure
 
 # Past this dimension a witness takes minutes to design, and the linear interval stands alone.
@@ -107,25 +108,47 @@ def design(gram: Gram, weight: float, projector: np.ndarray) -> Witnesses:
 
 
 @lru_cache(maxsize=64)
-def _stacked(witnesses: tuple[Direction, ...], size: int) -> np.ndarray:
-    """One matrix for all the Limits that have these witnesses."""
-    return np.array([each.coordinates for each in witnesses]).reshape(-1, size)
+def _stacked(observables: tuple[Direction, ...]) -> np.ndarray:
+    """One matrix for all the Limits that have these observables."""
+    return np.array([each.coordinates for each in observables])
+
+
+@brief_kernel
+def _tightest(rows: np.ndarray, margins: np.ndarray, below: int, x: np.ndarray) -> tuple[float, float, float]:
+    low, high = 0.0, 1.0
+    for i in range(len(margins)):
+        value = row_dot(rows, i + 1, x, len(x))
+        if i < below and value - margins[i] > low:
+            low = value - margins[i]
+        if i >= below and value + margins[i] < high:
+            high = value + margins[i]
+    low, high = min(low, 1.0), max(high, 0.0)
+    # They cross only if one of them is wrong, and there is no telling which.
+    return row_dot(rows, 0, x, len(x)), min(low, high), max(low, high)
 
 
 class Limits:
-    """The witnesses of each side with their margins, which depend on J and σ alone."""
+    """All that J and σ alone say of a fidelity: the margin of each witness, and the target's own error.
 
-    def __init__(self, sides: Sequence[Sequence[tuple[Direction, float]]], dim: int) -> None:
-        self._rows = _stacked(tuple(each for side in sides for each, _ in side), dim * dim)
-        self._margins = [-margin for _, margin in sides[0]], [margin for _, margin in sides[1]]
+    half: of the linear interval at this confidence.
+    """
 
-    def at(self, linear: LinearEstimate) -> tuple[float, float]:
-        """The tightest limit on each side, within 0 and 1."""
-        values, (below, above) = self._rows.dot(linear.coordinates).tolist(), self._margins
-        low, high = max([0.0, *map(add, values, below)]), min([1.0, *map(add, values[len(below) :], above)])
-        low, high = min(low, 1.0), max(high, 0.0)
-        # They cross only if one of them is wrong, and there is no telling which.
-        return (low, high) if low <= high else (high, low)
+    def __init__(
+        self,
+        linear: LinearEstimate,
+        target: Direction,
+        sides: Sequence[Sequence[tuple[Direction, float]]],
+        confidence: float,
+    ) -> None:
+        self._rows = _stacked((target, *(each for side in sides for each, _ in side)))
+        self._margins = np.array([margin for side in sides for _, margin in side], float)
+        self._below = len(sides[0])
+        error = linear.expectation(target)._replace(value=0.0)
+        self.stderr, self.half = error.stderr, error.interval(confidence)[1]
+
+    def at(self, coordinates: np.ndarray) -> tuple[float, float, float]:
+        """A linear estimate's fidelity, and the tightest limit on each side of it, within 0 and 1."""
+        return _tightest(self._rows, self._margins, self._below, coordinates)
 
 
 def check_confidence(confidence: Any) -> float:
@@ -143,7 +166,7 @@ def single_look(linear: LinearEstimate, target: Direction, witnesses: Witnesses,
             (each, estimate._replace(value=0.0)) for each, estimate in found if estimate.stderr < math.inf
         ]
         sides.append([(each, error.interval(1 - chance / len(usable))[1]) for each, error in usable])
-    return Limits(sides, linear.dim)
+    return Limits(linear, target, sides, confidence)
 
 
 _DESIGNS: WeakKeyDictionary[Gram, dict[tuple[bytes, int, float], Witnesses]] = WeakKeyDictionary()
@@ -172,4 +195,4 @@ def fidelity_bounds(linear: LinearEstimate, target: Any, confidence: float = 0.9
             ideal = with_gain(ideal, precision)
             found = known[key] = design(ideal.gram, ideal.weight, projector)
         witnesses = found
-    return single_look(linear, direction, witnesses, confidence).at(linear)
+    return single_look(linear, direction, witnesses, confidence).at(linear.coordinates)[1:]

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from streamqt.basis import to_coordinates
 from streamqt.checks import as_array, hermitian
@@ -17,7 +17,8 @@ from streamqt.errors import InputError
 from streamqt.estimation.misfit import Examination, examine
 from streamqt.estimation.quality import assess
 from streamqt.estimation.summary import estimate_html, estimate_text
-from streamqt.kernels.dense import least_squares
+from streamqt.estimation.tails import chi_squared_tail, ratio_tail
+from streamqt.kernels.dense import least_squares, standard_errors
 from streamqt.states import density_matrix
 
 if TYPE_CHECKING:
@@ -28,6 +29,16 @@ __all__ = ["Expectation", "ExpectationSeries", "LinearEstimate", "PhysicalEstima
 
 # Chi-squared is the difference of two large sums, and is lost in rounding below this fraction of them.
 _ROUNDING = 1e-14
+
+
+# Of a linear estimate with a given σ: its `error_model`, and all else that depends on the samples' values,
+# which is the coordinates, ρ and χ².
+Sketch = tuple[tuple[object, float], np.ndarray, np.ndarray, float]
+
+
+def resolved(residual: float, square_sum: float) -> float:
+    """The χ² of a residual sum of squares, which is 0 if that is no more than rounding."""
+    return residual if residual > _ROUNDING * square_sum else 0.0
 
 
 @lru_cache(maxsize=4096)
@@ -67,6 +78,7 @@ class Covariance(Protocol):
     rank: int
     complete: bool
     trace: float
+    identity: object
 
     def spread(self, key: bytes, direction: np.ndarray) -> tuple[float, float]: ...
 
@@ -148,13 +160,14 @@ class LinearEstimate(_Printable):
     ) -> None:
         """Set the figures of the fit, and the variance that scales J⁺."""
         self._factors, self.rank, self._noise_given = factors, factors.rank, given
-        dof = max(dof, 0)
-        self.dof = int(dof) if dof == int(dof) else dof
+        if dof < 0:
+            dof = 0
+        self.dof = dof if dof % 1 else int(dof)
         self.rounding = _ROUNDING * square_sum
-        self.residual = residual = max(residual, 0.0)
+        self.residual = residual = 0.0 if residual < 0 else residual
         self.sigma: float | None
         if given:
-            self.chi2 = residual if residual > self.rounding else 0.0
+            self.chi2 = resolved(residual, square_sum)
             self.sigma, self._variance = None, 1 / weight
         elif dof >= 1 and self.rounding > 0:
             self.sigma = sigma = math.sqrt(max(residual, self.rounding) / dof)
@@ -175,15 +188,14 @@ class LinearEstimate(_Printable):
     @property
     def stderr(self) -> np.ndarray:
         """(d, d) complex: the standard errors of Re ρ_jk and Im ρ_jk, as its real and imaginary part."""
-        spreads, leaks = self._factors.element_spreads()
-        known = self._variance < math.inf
-        variances = spreads * self._variance if known else np.where(spreads > 0, math.inf, 0)
-        return np.sqrt(variances + leaks).view(complex)[..., 0]
+        errors = np.empty((self.dim, self.dim), complex)
+        standard_errors(self._factors.element_spreads(), self._variance, errors)
+        return errors
 
     @property
     def error_model(self) -> tuple[object, float]:
-        """An object that stands for J at this count of samples, and the variance that scales J⁺."""
-        return getattr(self._factors, "table", self._factors), self._variance
+        """An object that stands for J, and the variance that scales J⁺."""
+        return self._factors.identity, self._variance
 
     @property
     def expected_error(self) -> float:
@@ -256,8 +268,8 @@ class PhysicalEstimate(_Printable):
             return math.nan
         # The true state's excess is chi-squared with `rank` degrees of freedom, and the best state's is less.
         if self.linear.sigma is None:
-            return float(chdtrc(self.rank, self.excess))
-        return float(fdtrc(self.rank, self.linear.dof, self.excess / self.rank))
+            return chi_squared_tail(self.excess, self.rank)
+        return ratio_tail(self.excess / self.rank, self.rank, self.linear.dof)
 
     def widened(self, factor: float) -> PhysicalEstimate:
         """The same estimate with every error of `linear` multiplied by `factor`."""

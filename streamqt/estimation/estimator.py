@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.checks import check_dim, real_number, whole_number
+from streamqt.checks import check_dim, is_vector, real_number, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError
 from streamqt.estimation.bounds import fidelity_bounds
-from streamqt.estimation.estimates import ExpectationSeries, LinearEstimate, PhysicalEstimate, direction_of
+from streamqt.estimation.estimates import (
+    ExpectationSeries,
+    LinearEstimate,
+    PhysicalEstimate,
+    Sketch,
+    direction_of,
+    resolved,
+)
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.updates.chunks import as_operators, as_vector, as_weights, check_values
 from streamqt.estimation.updates.gains import LEAST_RCOND
@@ -20,6 +27,7 @@ from streamqt.estimation.updates.live import LiveShot
 from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.estimation.updates.recursive import Recursion
 from streamqt.estimation.warmup import compile_kernels
+from streamqt.kernels.dense import least_squares
 from streamqt.plan import Plan
 
 __all__ = ["Estimator"]
@@ -130,7 +138,21 @@ class Estimator:
             Chunks may come in any order, and an index that comes twice is counted once.
         skip_nan: for this chunk, in place of the estimator's.
         """
-        self._take(*self._checked(values, operators, sigma, start, skip_nan))
+        start = self._position if start is None else start
+        # The usual chunk needs no conversion. Any other, and one that is refused, takes the long way.
+        if (
+            operators is None
+            and sigma is None
+            and type(start) is int
+            and is_vector(values)
+            and 0 <= start < (stop := start + len(values)) <= self._length
+            and self._noise_given is (self._sigma is not None)
+            and self._planned is not None
+            and self._planned.add(values, self._weight, start, False)
+        ):
+            self._position, self._news = stop, True
+        else:
+            self._take(*self._checked(values, operators, sigma, start, skip_nan))
 
     def _checked(
         self, values: Any, operators: Any, sigma: Any, start: int | None, skip_nan: bool | None
@@ -265,6 +287,38 @@ class Estimator:
         if recursion is None or (isinstance(self._planned, PlannedShot) and self._planned.settled()):
             return self.evidence().linear()
         return recursion.linear(given)
+
+    def sketch(self) -> Sketch | None:
+        """What `linear` would give, without the figures that every shot of the plan has at this point.
+
+        None unless σ is given, the samples are the plan's first in order and all there is, and J's factors
+        are at hand.
+        """
+        shot = self._planned
+        if (
+            type(shot) is not PlannedShot
+            or not (shot.prefix and self._noise_given)
+            or self._earlier
+            or self._live
+        ):
+            return None
+        prefixes, weight, dim = shot.prefixes, shot.weight, self._dim
+        x, rho = np.empty(dim * dim), np.empty((dim, dim), complex)
+        if known := prefixes.grams.known_factors(shot.prefix):
+            identity = known.identity
+            residual = shot.square_sum - least_squares(known.root, known.triangular, shot.b, weight, x, rho)
+        elif (table := prefixes.table) and (factors := table.factors(shot.used)):
+            recursion = self._recursion or self._recursive(True)
+            if recursion is None or recursion.rooted:
+                return None
+            identity, residual = (
+                factors.identity,
+                weight * recursion.step_to(factors, table, shot.values, x, rho),
+            )
+        else:
+            return None
+        self._watched = True
+        return (identity, 1 / weight), x, rho, resolved(residual, shot.square_sum)
 
     def physical(self, method: str = "least-squares", solver: str = "native") -> PhysicalEstimate:
         """The physical estimate, a density matrix, warm-started from the last one.

@@ -33,6 +33,7 @@ class Factors:
     Rows have d² entries and the last, the trace, is zero. A well-conditioned J takes a Cholesky factor, which
     is several times quicker than the eigenvectors that the others need.
     `cutoff` bounds the eigenvalues that were dropped, and so Σ (o·r)² of what any state hides along them.
+    `identity` stands for this J in the keys of caches, which must not keep its matrices alive.
     """
 
     def __init__(self, matrix: np.ndarray, rcond: float, floor: float) -> None:
@@ -41,7 +42,7 @@ class Factors:
         self._element_spreads: np.ndarray | None = None
         self._spreads: dict[bytes, tuple[float, float]] = {}
         self._information = (0.0, 0.0)
-        self.cutoff = 0.0
+        self.cutoff, self.identity = 0.0, object()
         self.triangular = self._try_cholesky(rcond, floor)
         if not self.triangular:
             self._diagonalise(rcond, floor)

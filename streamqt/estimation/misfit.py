@@ -19,9 +19,10 @@ from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, stdtr
 
 from streamqt.estimation.residuals import LEAST_DOF, Residuals
+from streamqt.estimation.tails import chi_squared_tail, normal_tail, two_sided
+from streamqt.kernels.dense import traceless_dot
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
@@ -74,10 +75,6 @@ def noise_variance(linear: LinearEstimate) -> float:
     return 1.0 if linear.evidence.noise_given else (linear.sigma or math.nan) ** 2
 
 
-def two_sided(z: float, dof: float) -> float:
-    return 2 * float(ndtr(-abs(z)) if dof == math.inf else stdtr(dof, -abs(z)))
-
-
 def chi_squared(linear: LinearEstimate) -> Finding:
     """The test of the total, which needs a given σ."""
     if not linear.evidence.noise_given or linear.dof < 1:
@@ -85,7 +82,7 @@ def chi_squared(linear: LinearEstimate) -> Finding:
     # The faint directions make chi-squared non-central. This is Patnaik's match to its mean and variance.
     dof, faint = linear.dof, faint_signal(linear)
     scale = (dof + 2 * faint) / (dof + faint)
-    p = float(chdtrc((dof + faint) / scale, max(linear.chi2 - linear.rounding, 0) / scale))
+    p = chi_squared_tail(max(linear.chi2 - linear.rounding, 0) / scale, (dof + faint) / scale)
     ratio = linear.chi2 / dof
     detail = f"the residuals are not noise: chi2/dof is {ratio:.3g}"
     return Finding(p, detail, f"check sigma, {_MODEL_CAUSES}", math.sqrt(ratio))
@@ -107,7 +104,7 @@ def gain(linear: LinearEstimate) -> Finding:
     if not (own > 0 and variance > 0):
         return Finding(math.nan, "", "")
     own *= evidence.weight
-    score = float(evidence.b[-1] - evidence.weight * (row[:-1] @ linear.coordinates[:-1]))
+    score = evidence.b.item(-1) - evidence.weight * traceless_dot(row, linear.coordinates)
     seen = max(abs(score) / math.sqrt(own) - math.sqrt(faint_signal(linear) + linear.rounding), 0)
     dof = math.inf
     if not evidence.noise_given:
@@ -137,10 +134,10 @@ def _pattern_tests(linear: LinearEstimate, residuals: Residuals) -> tuple[Findin
     correlation, z = residuals.correlation(faint)
     detail = f"the residuals are not noise, or it is not white: neighbours correlate by {correlation:.2f}"
     cause = f"measure the noise with `streamqt noise`, and check {_MODEL_CAUSES}"
-    serial = Finding(float(ndtr(-z)), detail, cause)
+    serial = Finding(normal_tail(z), detail, cause)
     # A wrong model does not make neighbours differ, but resampling does. That matters only to a fast signal.
     harmful = residuals.near_signal() > _HARMFUL_COLOUR * noise_variance(linear)
-    others = [Finding(4 * float(ndtr(z)), detail, cause)] if harmful else []
+    others = [Finding(4 * normal_tail(-z), detail, cause)] if harmful else []
     if band := residuals.band(faint):
         detail = f"the residuals are not noise: they have {band[1]:.3g} times the power in the signal's band"
         others.append(Finding(band[0], detail, cause))
@@ -162,8 +159,10 @@ def _signal(linear: LinearEstimate) -> float:
         held = evidence.varying.held
         return held.weight * float(x @ held.gram.matrix @ x)
     # The traceless part solves Jx = b, so only the trace's row of J is needed.
-    row = evidence.gram.matrix[-1]
-    return float(x[:-1] @ evidence.b[:-1] + evidence.weight * x[-1] * (2 * (row @ x) - row[-1] * x[-1]))
+    row, trace = evidence.gram.matrix[-1], x.item(-1)
+    return traceless_dot(x, evidence.b) + evidence.weight * trace * (
+        2 * traceless_dot(row, x) + row.item(-1) * trace
+    )
 
 
 def examine(linear: LinearEstimate) -> Examination:
@@ -196,8 +195,10 @@ def examine(linear: LinearEstimate) -> Examination:
                     excess = max(excess, residuals.largest)
     if not exact:
         others.append(gain(linear))
-    weighted = [other._replace(p=other.p * SIDE_TEST) for other in others] + ([wild] if wild else [])
-    failed = [finding for finding in weighted if finding.p < MISFIT_P_VALUE]
+    failed = [
+        other._replace(p=other.p * SIDE_TEST) for other in others if other.p * SIDE_TEST < MISFIT_P_VALUE
+    ]
+    failed += [wild] if wild and wild.p < MISFIT_P_VALUE else []
     if failed:
         worst = min([main, *failed] if main.p < MISFIT_P_VALUE else failed, key=lambda finding: finding.p)
         # Everything fails at once on a glitch, and then the glitch is what to say.

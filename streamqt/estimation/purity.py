@@ -9,6 +9,7 @@ import numpy as np
 
 from streamqt.estimation.estimates import Expectation, LinearEstimate
 from streamqt.estimation.gram import Factors
+from streamqt.kernels.dense import squared_norm, traceless_dot
 
 _SQUARE_TRACES: WeakKeyDictionary[Factors, float] = WeakKeyDictionary()
 
@@ -34,6 +35,6 @@ def unbiased_purity(linear: LinearEstimate) -> Expectation:
     # Forgetting leaves less scatter than the stated errors, and widening adds none.
     share = evidence.leverage / linear.widening**2
     squares = noise**2 * _square_trace(factors)
-    along = noise * float(np.square(factors.root @ r).sum()) / factors.trace - share * squares
+    along = noise * squared_norm(factors.root, factors.triangular, r) / factors.trace - share * squares
     variance = 4 * max(along, 0.0) + 2 * squares + 2 * noise**2 / dof
-    return Expectation(float(r @ r) - share * noise, math.sqrt(variance), dof)
+    return Expectation(traceless_dot(r, r) + r.item(-1) ** 2 - share * noise, math.sqrt(variance), dof)

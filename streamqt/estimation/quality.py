@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 from scipy.special import chdtr
 
+from streamqt.checks import is_vector
 from streamqt.estimation import misfit
 from streamqt.estimation.agreement import disagreement
 from streamqt.estimation.misfit import MISFIT_P_VALUE, Examination, Finding
@@ -69,12 +70,12 @@ class Assessment:
 
     @property
     def misfit(self) -> bool:
-        return any(doubt.kind == "misfit" for doubt in self.doubts)
+        return bool(self.doubts) and any(doubt.kind == "misfit" for doubt in self.doubts)
 
     @property
     def warnings(self) -> list[str]:
         """The kinds of doubt, each once."""
-        return sorted({doubt.kind for doubt in self.doubts}, key=KINDS.index)
+        return sorted({doubt.kind for doubt in self.doubts}, key=KINDS.index) if self.doubts else []
 
     @property
     def titles(self) -> list[str]:
@@ -95,7 +96,7 @@ class Assessment:
             fit_p = fit_p if self.misfit else positivity_p
         if not converged:
             doubts += (Doubt("unconverged", "the solver stopped before it reached the optimum"),)
-        return replace(self, doubts=doubts, fit_p=fit_p)
+        return self if doubts is self.doubts else replace(self, doubts=doubts, fit_p=fit_p)
 
 
 def _misfit(finding: Finding, size: float = math.nan) -> Doubt:
@@ -112,9 +113,9 @@ def carried(taint: float, harm: float, forgetting: float) -> float:
     return forgetting**2 * (taint + harm)
 
 
-def suspect(linear: LinearEstimate) -> bool:
+def suspect(chi2: float, dof: float) -> bool:
     """Whether chi-squared, which is at hand, is high enough to be worth the tests during a shot."""
-    return linear.dof >= 1 and linear.chi2 > linear.dof + 4 * math.sqrt(2 * linear.dof)
+    return dof >= 1 and chi2 > dof + 4 * math.sqrt(2 * dof)
 
 
 def glance(linear: LinearEstimate, *, missing: int = 0, clipped: int = 0, taint: float = 0.0) -> list[str]:
@@ -130,6 +131,8 @@ def glance(linear: LinearEstimate, *, missing: int = 0, clipped: int = 0, taint:
 
 
 def _plain_doubts(linear: LinearEstimate, missing: int, clipped: int, taint: float) -> list[Doubt]:
+    if not (kinds := glance(linear, missing=missing, clipped=clipped, taint=taint)):
+        return []
     directions = linear.dim**2 - 1
     rank = f"{directions - linear.rank} of {directions} directions are not measured"
     worded = {
@@ -138,15 +141,16 @@ def _plain_doubts(linear: LinearEstimate, missing: int, clipped: int, taint: flo
         "missing": Doubt("missing", f"{missing} samples never came"),
         "clipped": Doubt("clipped", f"{clipped} samples reached the detector's limits, and are left out"),
     }
-    return [worded[kind] for kind in glance(linear, missing=missing, clipped=clipped, taint=taint)]
+    return [worded[kind] for kind in kinds]
 
 
 def undeclared_clipping(values: np.ndarray) -> list[Doubt]:
     """Saturation that the plan was not told of: far more samples at an extreme than just inside it."""
-    values = values[np.isfinite(values)].astype(np.result_type(values, float), copy=False).view(float)
+    if not is_vector(values):
+        values = values[np.isfinite(values)].astype(np.result_type(values, float), copy=False).view(float)
     if most_at_an_extreme(values) < 5:
         return []
-    levels, counts = np.unique(values, return_counts=True)
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if len(levels) < 16:
         return []
     return [

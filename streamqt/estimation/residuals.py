@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy import fft
 
+from streamqt.estimation.tails import ratio_tail
 from streamqt.kernels.residuals import sum_beside, sums_in_frequency, sums_in_time, weighted_residuals
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def _probes(length: int) -> np.ndarray:
 def _transform(columns: np.ndarray, stride: int) -> np.ndarray:
     if stride == 2:
         return np.fft.fftshift(np.fft.fft(columns[::2] + 1j * columns[1::2], axis=0), 0)
-    return np.fft.rfft(columns, axis=0)
+    return fft.rfft(columns, axis=0)  # type: ignore[no-any-return]  # Unlike NumPy, it keeps its tables.
 
 
 def _power(columns: np.ndarray, stride: int) -> np.ndarray:
@@ -117,11 +118,9 @@ class Residuals:
         self._shapes = np.zeros((len(record.values), 0)) if record.shapes is None else record.shapes
         gram = linear.evidence.gram
         self.fit = fit = _FOOTPRINTS.get(gram) or _FOOTPRINTS.setdefault(gram, self._footprint())
-        traceless = linear.coordinates.copy()
-        traceless[-1] = 0.0
-        self.values = self._without_shapes(
-            weighted_residuals(self._rows, traceless, record.values, record.weights)
-        )
+        values = np.empty(len(record.values))
+        weighted_residuals(self._rows, linear.coordinates, record.values, record.weights, values)
+        self.values = self._without_shapes(values)
         self.total, self._product, self._at, self._count = sums_in_time(self.values, self._stride)
         self.variance, self.largest = self.total / linear.dof, self.values.item(self._at) ** 2
         self._power = np.empty(len(fit.bins))
@@ -177,13 +176,13 @@ class Residuals:
             return None
         dof_in, dof_out = self.fit.band
         ratio = max(self._inside - faint, 0) / dof_in / (self._outside / dof_out)
-        return float(fdtrc(dof_in, dof_out, ratio)), ratio
+        return ratio_tail(ratio, dof_in, dof_out), ratio
 
     def _outlier(self, power: float, dof: float, faint: float) -> tuple[float, float]:
         """(p, height in σ) of one sum of squares against all the rest."""
         power, rest = max(power - faint, 0), self._linear.dof - dof
         variance = self._variance_without(power, dof)
-        return float(fdtrc(dof, rest, power / dof / variance)), math.sqrt(power / variance)
+        return ratio_tail(power / dof / variance, dof, rest), math.sqrt(power / variance)
 
     def _variance_without(self, power: float, dof: float) -> float:
         variance = max(self.total - power, 1e-16 * self.total) / (self._linear.dof - dof)
@@ -220,7 +219,7 @@ class Residuals:
         # A line must also stand out from the frequencies beside it, or it is just part of coloured noise.
         left, beside = sum_beside(self.fit.left, at, 3, 128), sum_beside(self._power, at, 3, 128)
         if left >= LEAST_DOF and beside:
-            p = max(p, float(fdtrc(dof, left, power / dof / (beside / left))) * len(self._power))
+            p = max(p, ratio_tail(power / dof / (beside / left), dof, left) * len(self._power))
         return min((p, self._cycles(at), 1.0), self.hidden_line(faint))
 
     def wild(self, faint: float) -> tuple[float, int, float]:

@@ -1,8 +1,7 @@
-"""The estimate that the recursion returns, which costs next to nothing until more than ρ is read."""
+"""The estimates that the recursion returns, which cost next to nothing until more than they know is read."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -12,31 +11,23 @@ import numpy as np
 from streamqt.estimation.estimates import Covariance, LinearEstimate
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.misfit import Examination
-from streamqt.kernels.recursive import to_state
 
 _FIGURES = ("_factors", "rank", "_noise_given", "dof", "rounding", "residual", "sigma", "chi2", "_variance")
 
 
-class RunningEstimate(LinearEstimate):
-    """A linear estimate from the recursion. It has ρ at once, and works out the rest when that is first read.
-
-    x: the coordinates but for the trace.
-    tabled: (what gives the covariance if a table holds it, the weight, χ², Σ w y², whether σ was given).
-        Without that, the figures are those of the batch solution of `evidence`.
-    """
+class _Recursive(LinearEstimate):
+    """It is given ρ. Its evidence, and the batch solution of that, are worked out if they are wanted."""
 
     def __init__(
         self,
-        x: np.ndarray,
+        coordinates: np.ndarray,
+        rho: np.ndarray,
         evidence: Callable[[], Evidence],
         samples: int,
         labels: tuple[str, ...] | None,
-        tabled: tuple[Callable[[], Covariance | None], float, float, float, bool] | None = None,
     ) -> None:
-        self.dim = dim = math.isqrt(len(x))
-        self.samples, self.labels, self._snapshot, self._tabled = samples, labels, evidence, tabled
-        self.rho, self.coordinates = np.empty((dim, dim), complex), np.empty(len(x))
-        to_state(x, self.coordinates, self.rho)
+        self.coordinates, self.rho, self.dim = coordinates, rho, len(rho)
+        self.samples, self.labels, self._snapshot = samples, labels, evidence
 
     @cached_property
     def evidence(self) -> Evidence:  # type: ignore[override]
@@ -50,6 +41,26 @@ class RunningEstimate(LinearEstimate):
     def examination(self) -> Examination:  # type: ignore[override]
         return self.batch.examination
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A copy, or one that goes to another process, must not drag the recursion's tables along.
+        return _restored, (
+            {**self.batch.__dict__, **{key: self.__dict__[key] for key in ("rho", "coordinates")}},
+        )
+
+
+class TabledEstimate(_Recursive):
+    """One whose covariance is in a table of gains, and whose χ² the recursion has summed."""
+
+    def judged(
+        self, factors: Covariance, weight: float, residual: float, square_sum: float, given: bool
+    ) -> TabledEstimate:
+        self._judge(factors, self.samples - factors.rank, weight, residual, square_sum, given)
+        return self
+
+
+class RunningEstimate(_Recursive):
+    """Any other. It takes the figures of the batch solution, when one of them is first read."""
+
     @property
     def figures_read(self) -> bool:
         return "rank" in self.__dict__
@@ -57,17 +68,8 @@ class RunningEstimate(LinearEstimate):
     def __getattr__(self, name: str) -> Any:
         if name not in _FIGURES:
             raise AttributeError(name)
-        if self._tabled is not None and (factors := self._tabled[0]()) is not None:
-            self._judge(factors, self.samples - factors.rank, *self._tabled[1:])
-        else:
-            self.__dict__.update((figure, getattr(self.batch, figure)) for figure in _FIGURES)
+        self.__dict__.update((figure, getattr(self.batch, figure)) for figure in _FIGURES)
         return self.__dict__[name]
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        # A copy, or one that goes to another process, must not drag the recursion's tables along.
-        return _restored, (
-            {**self.batch.__dict__, **{key: self.__dict__[key] for key in ("rho", "coordinates")}},
-        )
 
 
 def _restored(fields: dict[str, Any]) -> LinearEstimate:

@@ -36,7 +36,7 @@ _LEAST_DOF = 10
 # Witnesses are made at round numbers of samples, where chunks tend to end.
 _ROUND = (10, 12, 15, 20, 25, 30, 40, 50, 60, 70, 80)
 _MOST_STAGES = 12
-_KEPT_LIMITS = 1024
+_KEPT_LIMITS = 4096
 # Past this dimension, witnesses for a record that is not yet complete would delay the start by many seconds.
 _LARGEST_EARLY_DIM = 20
 # With σ unknown, witnesses are made for this snr. They stay valid at any other.
@@ -95,7 +95,10 @@ def _stages(plan: Plan, projector: np.ndarray, sigma: float | None) -> list[tupl
         witnesses = design(evidence.gram, evidence.weight, projector)
         stages.append((evidence.samples, witnesses))
         linear = evidence.linear()
-        if single_look(linear, Direction(projector, plan.dim), witnesses, 0.999).at(linear)[0] < 0.5:
+        if (
+            single_look(linear, Direction(projector, plan.dim), witnesses, 0.999).at(linear.coordinates)[1]
+            < 0.5
+        ):
             break
         # Once a record is well past complete, its witnesses change slowly, and one for each doubling will do.
         next_stop = max(stop / 2, 6 * plan.dim**2) if complete else stop
@@ -127,7 +130,7 @@ class FidelityWitnesses:
         self._starts = [samples for samples, _ in stages]
         self._witnesses = [Witnesses(), *(witnesses for _, witnesses in stages)]
         self._counts = [sum(map(len, side)) for side in zip(*self._witnesses, strict=True)]
-        self._known: WeakKeyDictionary[Any, dict[Any, Limits]] = WeakKeyDictionary()
+        self._known: dict[Any, Limits] = {}
 
     def _current(self, linear: LinearEstimate) -> Witnesses:
         """The last stage reached or the next, whichever promises more. The estimate's values have no say."""
@@ -152,31 +155,30 @@ class FidelityWitnesses:
                 _, stderr, dof = linear.expectation(each)
                 margins.append((each, sequential_margin(stderr, 1 - share, dof)))
             sides.append(margins)
-        return Limits(sides, linear.dim)
+        return Limits(linear, self._target, sides, confidence)
 
     def limits(self, linear: LinearEstimate, confidence: float, sequential: bool) -> Limits:
         """Shots of a plan meet the same J again and again, so with σ given their limits are kept."""
-        covariance, variance = linear.error_model
-        key, known = (variance, linear.samples, confidence, sequential), self._known.get(covariance)
-        if linear.sigma is None and known is not None and (limits := known.get(key)) is not None:
+        key = linear.error_model, linear.samples, confidence, sequential
+        if (limits := self._known.get(key)) is not None and linear.sigma is None:
             return limits
         if sequential:
             limits = self._every_look(linear, confidence)
         else:
             limits = single_look(linear, self._target, self._current(linear), confidence)
         if linear.sigma is None:
-            if known is None or len(known) >= _KEPT_LIMITS:
-                known = self._known[covariance] = {}
-            known[key] = limits
+            if len(self._known) >= _KEPT_LIMITS:
+                self._known = {}
+            self._known[key] = limits
         return limits
 
     def bounds(self, linear: LinearEstimate, confidence: float = 0.95) -> tuple[float, float]:
         """(low, high) for one look, which hold together with the given confidence."""
-        return self.limits(linear, confidence, False).at(linear)
+        return self.limits(linear, confidence, False).at(linear.coordinates)[1:]
 
     def sequential_bounds(self, linear: LinearEstimate, confidence: float = 0.95) -> tuple[float, float]:
         """(low, high), each of which holds at every look at once with the given confidence."""
-        return self.limits(linear, confidence, True).at(linear)
+        return self.limits(linear, confidence, True).at(linear.coordinates)[1:]
 
     def decide(self, linear: LinearEstimate, threshold: float, confidence: float = 0.95) -> str:
         """`pass`, `fail` or `undecided`."""

@@ -12,8 +12,11 @@ from functools import cache, partial
 import numpy as np
 
 from streamqt.basis import basis_matrices
+from streamqt.estimation.bounds import Witnesses, single_look
 from streamqt.estimation.estimates import Direction
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.purity import unbiased_purity
+from streamqt.estimation.quality import undeclared_clipping
 from streamqt.estimation.updates.chunks import as_operators
 from streamqt.estimation.updates.interface import AdditiveUpdate
 from streamqt.estimation.updates.live import LiveShot
@@ -39,8 +42,10 @@ def _evidence(count: int) -> Evidence:
 
 def _complete_record() -> None:
     linear = _evidence(4).physical().linear
-    separation(linear.rho, linear.rho)
-    linear.expectation(_OPERATORS[0]).interval()
+    separation(linear.rho, linear.stderr)
+    unbiased_purity(linear)
+    undeclared_clipping(_VALUES)
+    single_look(linear, Direction([1, 0], 2), Witnesses(), 0.95).at(linear.coordinates)
 
 
 def _follow(shot: AdditiveUpdate, direction: Direction, take: Callable[[], object]) -> None:

@@ -22,6 +22,12 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @brief_kernel
+def traceless_dot(a: np.ndarray, b: np.ndarray) -> float:
+    """a · b without their last coordinates."""
+    return dot(a[:-1], b)
+
+
+@brief_kernel
 def largest_traceless(coordinates: np.ndarray) -> float:
     largest = 0.0
     for i in range(len(coordinates) - 1):
@@ -80,6 +86,26 @@ def add_row(out: np.ndarray, factor: float, matrix: np.ndarray, row: int, length
 def row_length(row: int, size: int, triangular: bool) -> int:
     """How much of a row can be other than zero. Whole vectors are quicker than the exact triangle."""
     return min(padded(row + 1), size) if triangular else size
+
+
+@brief_kernel
+def squared_norm(rows: np.ndarray, triangular: bool, vector: np.ndarray) -> float:
+    """|rows · vector|²."""
+    result = 0.0
+    for i in range(len(rows)):
+        result += row_dot(rows, i, vector, row_length(i, len(vector), triangular)) ** 2
+    return result
+
+
+@brief_kernel
+def standard_errors(spreads: np.ndarray, variance: float, out: np.ndarray) -> None:
+    """Fill a complex matrix with √(variance · spreads[0] + spreads[1]), where no spread takes no variance."""
+    for j in range(len(out)):
+        for k in range(len(out)):
+            real, imaginary = spreads[0, j, k, 0], spreads[0, j, k, 1]
+            real = (real * variance if real > 0 else 0.0) + spreads[1, j, k, 0]
+            imaginary = (imaginary * variance if imaginary > 0 else 0.0) + spreads[1, j, k, 1]
+            out[j, k] = complex(math.sqrt(real), math.sqrt(imaginary))
 
 
 @kernel

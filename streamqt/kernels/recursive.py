@@ -211,6 +211,23 @@ def to_state(x: np.ndarray, coordinates: np.ndarray, rho: np.ndarray) -> None:
 
 
 @brief_kernel
+def advance_to_state(
+    x: np.ndarray,
+    rows: np.ndarray,
+    gains: np.ndarray,
+    variances: np.ndarray,
+    start: int,
+    values: np.ndarray,
+    coordinates: np.ndarray,
+    rho: np.ndarray,
+) -> float:
+    """`advance`, if there are values, and then `to_state`."""
+    gained = advance(x, rows, gains, variances, start, values, np.empty(len(values))) if len(values) else 0.0
+    to_state(x, coordinates, rho)
+    return gained
+
+
+@brief_kernel
 def leading_eigenvalue(matrix: np.ndarray) -> tuple[float, float]:
     """(Tr J²/Tr J, Tr J) of the traceless block. The first is a lower bound on its largest eigenvalue."""
     size, trace, squares = len(matrix) - 1, 0.0, 0.0

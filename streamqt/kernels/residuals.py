@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from streamqt.kernels.dense import row_dot
 from streamqt.kernels.jit import brief_kernel, kernel
 
 
 @kernel
 def weighted_residuals(
-    rows: np.ndarray, x: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """√w (y − rows x)."""
-    out, quarter = np.empty(len(values)), len(values) // 4
+    rows: np.ndarray, coordinates: np.ndarray, values: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` with √w (y − rows x), where x is the traceless part of the coordinates."""
+    x, quarter = coordinates.copy(), len(values) // 4
+    x[-1] = 0.0
     for i in range(4 * quarter, len(values)):
-        out[i] = (rows[i] * x).sum()
+        out[i] = row_dot(rows, i, x, len(x))
     # Four streams from memory are fetched faster than one.
     for i in range(quarter):
         k, m, n = i + quarter, i + 2 * quarter, i + 3 * quarter
@@ -27,7 +29,6 @@ def weighted_residuals(
         out[i], out[k], out[m], out[n] = p, q, r, s
     for i in range(len(values)):
         out[i] = np.sqrt(weights[i]) * (values[i] - out[i])
-    return out
 
 
 @brief_kernel
@@ -78,10 +79,12 @@ def sum_beside(values: np.ndarray, at: int, near: int, far: int) -> float:
 
 @brief_kernel
 def most_at_an_extreme(values: np.ndarray) -> int:
-    """How many values equal the highest, or the lowest if those are more. NaN is passed over."""
+    """How many values equal the highest, or the lowest if those are more. Only finite ones count."""
     low, high = np.inf, -np.inf
     at_low = at_high = 0
     for value in values:
+        if not abs(value) < np.inf:
+            continue
         if value <= low:
             low, at_low = value, 1 + at_low * (value == low)
         if value >= high:

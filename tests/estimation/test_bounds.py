@@ -174,7 +174,8 @@ def test_the_samples_have_no_say_in_the_witnesses_when_the_gain_varies(monkeypat
 
 def test_limits_that_cross_are_both_kept_within_the_bounds():
     estimate, target = linear(PLAN, PLAN.signal(np.eye(4) / 4), 0.02), Direction(TARGET, 4)
-    assert bounds.Limits([[(target, -0.1)], [(target, -0.05)]], 4).at(estimate) == pytest.approx((0.2, 0.35))
+    limits = bounds.Limits(estimate, target, [[(target, -0.1)], [(target, -0.05)]], 0.95)
+    assert limits.at(estimate.coordinates) == pytest.approx((0.25, 0.2, 0.35))
 
 
 def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):

@@ -228,7 +228,7 @@ def test_the_solver_adds_its_findings_to_final_estimates_alone():
     desk.chunks(BEYOND + VALUES - PLAN.signal(RHO), [100], chunk=100)
     assert [event["verdict"] for event in desk.events()] == ["pass", "precise"]
     (job,) = desk.engine.jobs
-    final = desk.engine.solved(job, replace(job.solve()[1], converged=False)).fields()
+    final = desk.engine.solved(job, job.solve()[1]._replace(converged=False)).fields()
     assert (final["verdict"], final["precise"], final["unphysical"]) == ("misfit", False, True)
     assert final["change"] == pytest.approx(np.linalg.norm(final["rho"] - running.solve()[0].rho))
     assert [event.get("verdict", event["kind"]) for event in desk.events()[2:]] == [

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from streamqt.kernels.dense import dot, multiply, row_dot, row_length, unpack
+from streamqt.kernels.dense import dot, multiply, squared_norm, unpack
 from streamqt.kernels.eigen import VALUES, lowest_eigenvalue, workspace
 from streamqt.kernels.jit import brief_kernel, kernel
 
@@ -28,15 +28,6 @@ def gradient(matrix: np.ndarray, weight: float, b: np.ndarray, x: np.ndarray, ou
         out[i] = 2 * (weight * out[i] - b[i])
     x[-1], out[-1] = trace, 0.0
     return value
-
-
-@kernel
-def squared_norm(rows: np.ndarray, triangular: bool, vector: np.ndarray) -> float:
-    """|rows · vector|²."""
-    total = 0.0
-    for i in range(len(rows)):
-        total += row_dot(rows, i, vector, row_length(i, len(vector), triangular)) ** 2
-    return total
 
 
 @brief_kernel

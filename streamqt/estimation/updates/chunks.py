@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.checks import as_array, check_finite, hermitian
+from streamqt.checks import as_array, check_finite, hermitian, is_vector
 from streamqt.errors import InputError
 from streamqt.estimation.updates.live import acceptable
 
@@ -15,8 +15,8 @@ _FLOAT, _COMPLEX = np.dtype(float), np.dtype(complex)
 
 def as_vector(value: Any, name: str, iq: bool = False) -> np.ndarray:
     """A flat, contiguous array of doubles; with `iq`, complex numbers stay complex."""
-    if type(value) is np.ndarray and value.dtype == _FLOAT and value.ndim == 1 and value.flags.carray:
-        return value  # Any other layout would compile the kernels again, in mid-stream.
+    if is_vector(value):
+        return value  # type: ignore[no-any-return]
     array = as_array(value, name)
     if array.dtype.kind == "c" and not iq:
         known = array[~np.isnan(array)]

@@ -14,8 +14,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.gram import NEGLIGIBLE, allowed_leak, information
+from streamqt.estimation.gram import NEGLIGIBLE, Gram, allowed_leak, information
 from streamqt.kernels.cholesky import inverse_root, traceless_factor
 from streamqt.kernels.dense import mirror, touch
 from streamqt.kernels.jit import add_outer_products
@@ -29,6 +28,7 @@ _SHRUNK = 0.75
 # With a smaller cut-off the ridge would be lost in the rounding of J, and there is no recursion.
 LEAST_RCOND = 1e-12
 _STRETCH = 2048
+_KEPT_FACTORS = 4096
 
 
 def ridge_for(matrix: np.ndarray, rcond: float, upcoming: float = 0.0) -> tuple[float, float]:
@@ -147,15 +147,15 @@ class GainTable:
     """The gains of a plan's samples, taken in order with equal weights. All its shots share them.
 
     It is filled as far as it is needed. Counts are of samples in use, from the plan's first.
+    gram: gives J after such a count.
     """
 
-    def __init__(self, rows: np.ndarray, rcond: float) -> None:
-        self._rows, self._rcond = rows, rcond
+    def __init__(self, rows: np.ndarray, rcond: float, gram: Callable[[int], Gram]) -> None:
+        self._rows, self._rcond, self.gram = rows, rcond, gram
         self._restart()
         self._lock = threading.Lock()
         self._nothing = np.zeros(rows.shape[1])
-        self.information: dict[int, tuple[float, float]] = {}
-        self.eigenvalues: dict[int, np.ndarray] = {}
+        self._factors: dict[int, TabledFactors] = {}
 
     def _restart(self) -> None:
         size = self._rows.shape[1]
@@ -178,14 +178,20 @@ class GainTable:
         at = bisect_left(starts, count) - 1
         return stretches[at], starts[at]
 
-    def trace(self, count: int) -> float | None:
-        """Tr J⁻¹ after `count` samples, if the rank is surely full by then."""
-        stretch, start = self.find(count)
-        if stretch.ridge:
-            return None
-        trace = stretch.errors(b"", self._nothing).item(3, count - start - 1)
-        # 1/Tr J⁻¹ bounds the lowest eigenvalue from below.
-        return trace if trace * self._rcond * stretch.largest < 1 else None
+    def factors(self, count: int) -> TabledFactors | None:
+        """Those after `count` samples, if the rank is surely full by then."""
+        if (found := self._factors.get(count)) is None:
+            stretch, start = self.find(count)
+            if stretch.ridge:
+                return None
+            trace = stretch.errors(b"", self._nothing).item(3, count - start - 1)
+            # 1/Tr J⁻¹ bounds the lowest eigenvalue from below.
+            if not trace * self._rcond * stretch.largest < 1:
+                return None
+            if len(self._factors) >= _KEPT_FACTORS:
+                self._factors = {}
+            found = self._factors[count] = TabledFactors(stretch, start, count, trace, self.gram)
+        return found
 
     def anticipate(self, start: int, stop: int) -> None:
         """Bring these gains into the processor's cache, as far as they have been worked out."""
@@ -195,35 +201,31 @@ class GainTable:
 
 
 class TabledFactors:
-    """What `Factors` would say of a J of full rank, read from a table. All else comes from the evidence."""
+    """What `Factors` would say of a J of full rank, read from the stretch after `start` samples."""
 
     complete = True
 
-    def __init__(self, table: GainTable, count: int, trace: float, evidence: Callable[[], Evidence]) -> None:
-        self.table, self._count, self._evidence = table, count, evidence
-        self._stretch, start = table.find(count)
-        self._at, self.trace, self.rank = count - start - 1, trace, self._stretch.rows.shape[1] - 1
-
-    @classmethod
-    def at(cls, table: GainTable, count: int, evidence: Callable[[], Evidence]) -> TabledFactors | None:
-        """Those after `count` samples, if the rank is surely full by then."""
-        trace = table.trace(count)
-        return None if trace is None else cls(table, count, trace, evidence)
+    def __init__(
+        self, stretch: Stretch, start: int, count: int, trace: float, gram: Callable[[int], Gram]
+    ) -> None:
+        self.stretch, self.start, self.count, self._gram = stretch, start, count, gram
+        self.trace, self.rank, self.identity = trace, stretch.rows.shape[1] - 1, object()
+        self._information: tuple[float | None, float] = None, 0.0
+        self._eigenvalues: np.ndarray | None = None
 
     def spread(self, key: bytes, direction: np.ndarray) -> tuple[float, float]:
-        return self._stretch.errors(key, direction).item(1, self._at), 0.0
+        return self.stretch.errors(key, direction).item(1, self.count - self.start - 1), 0.0
 
     def element_spreads(self) -> np.ndarray:
-        return self._evidence().gram.factors.element_spreads()
+        return self._gram(self.count).factors.element_spreads()
 
     def information(self, scale: float) -> float:
-        table, count = self.table, self._count
-        known, value = table.information.get(count, (None, 0.0))
+        known, value = self._information
         if scale != known:
-            if known is not None and count not in table.eigenvalues:
+            if known is not None and self._eigenvalues is None:
                 # The scale moves from shot to shot, as with an estimated σ, and these serve for any.
-                table.eigenvalues[count] = np.linalg.eigvalsh(self._evidence().gram.matrix[:-1, :-1])
-            known_of_j = table.eigenvalues.get(count)
-            value = information(self._evidence().gram.matrix if known_of_j is None else known_of_j, scale)
-            table.information[count] = scale, value
+                self._eigenvalues = np.linalg.eigvalsh(self._gram(self.count).matrix[:-1, :-1])
+            of_j = self._gram(self.count).matrix if self._eigenvalues is None else self._eigenvalues
+            value = information(of_j, scale)
+            self._information = scale, value
         return value

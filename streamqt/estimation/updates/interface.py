@@ -56,7 +56,7 @@ class AdditiveUpdate(Protocol):
     @property
     def labels(self) -> tuple[str, ...] | None: ...
 
-    def snapshot(self, noise_given: bool) -> Snapshot:
+    def snapshot(self, noise_given: bool) -> Callable[[], Evidence]:
         """The evidence as it is now, whatever comes before it is read."""
 
     def sums(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -66,7 +66,7 @@ class AdditiveUpdate(Protocol):
         """The samples in use after the first `used` of them; None if those are no longer kept."""
 
     def tabled(self) -> tuple[GainTable, np.ndarray, float] | None:
-        """(the gains, every y so far, their one weight), while the samples are a plan's in their order."""
+        """(the gains, y of the `used` and more, their one weight), while they are a plan's in its order."""
 
 
 class PlanUpdate(Protocol):

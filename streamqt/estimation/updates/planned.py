@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -39,14 +40,17 @@ def _absorb(
     samples: np.ndarray,
     b: np.ndarray,
     totals: np.ndarray,
-) -> bool:
-    """Add a chunk to b and the totals. False, with nothing changed, if a value is not finite."""
+) -> tuple[int, int, float, float]:
+    """Add a chunk to b and the totals, and return a `PlannedShot`'s prefix, used, square_sum and weight.
+
+    The prefix is −1, and nothing has changed, if a value is not finite.
+    """
     count = len(volts)
     bad = 0
     for i in range(count):
         bad += abs(volts[i]) > LARGEST if skip_nan else not abs(volts[i]) <= LARGEST
     if bad:
-        return False
+        return -1, 0, 0.0, 0.0
     gain, offset, low, high, first = chain[0], chain[1], chain[2], chain[3], chain[4]
     factors = np.zeros(count)
     square_sum, used, stop = 0.0, int(totals[USED]), 0
@@ -86,7 +90,8 @@ def _absorb(
             b[j] += p * block[i, j] + q * block[k, j] + r * block[m, j] + s * block[n, j]
     for i in range(4 * quarter, count):
         add_row(b, factors[i], block, i, len(b))
-    return True
+    regular = least == most and not totals[DISORDER] + totals[CLIPPED] + totals[MISSING]
+    return int(totals[STOP]) if regular else 0, used, totals[SQUARE_SUM], most
 
 
 def _weights(samples: np.ndarray, used: int, stop: int) -> np.ndarray:
@@ -101,8 +106,19 @@ def _whitened(rows: np.ndarray, samples: np.ndarray, used: int, stop: int) -> Wh
     return Whitened(rows, samples[CENTRED, :stop] * (weights > 0), weights)
 
 
+def _prefix_record(rows: np.ndarray, samples: np.ndarray, stop: int) -> Whitened:
+    """With no gap to fill, later samples cannot change these, so they need no copy."""
+    return Whitened(rows, samples[CENTRED, :stop], samples[WEIGHT, :stop])
+
+
 class PlannedShot:
-    """The samples of one shot of a plan, in any order."""
+    """The samples of one shot of a plan, in any order.
+
+    prefix: how far the samples reach if they are simply the plan's first, in order and with one σ; else 0.
+        All that does not depend on their values is then shared with other shots.
+    weight: the largest, in the model's units.
+    values: y from the plan's first sample in use on.
+    """
 
     def __init__(self, plan: Plan, rcond: float) -> None:
         self.plan, self.prefixes, self.labels = plan, prefixes_of(plan, rcond), plan.labels
@@ -110,9 +126,12 @@ class PlannedShot:
         low, high = detector.clip or (-math.inf, math.inf)
         self._chain = np.array([detector.gain, detector.offset, low, high, plan.first_sample])
         self._samples = np.zeros((5, len(plan)))
-        self._b = aligned_zeros(1, plan.dim**2)[0]
+        self.values = self._samples[CENTRED, plan.first_sample :]
+        self.b = aligned_zeros(1, plan.dim**2)[0]
         self._totals = np.zeros(10)
         self._totals[LEAST_WEIGHT] = math.inf
+        self.prefix = self.used = 0
+        self.square_sum = self.weight = 0.0
         # J where there are gaps or unequal weights, and the evidence where samples have clipped. Each is kept
         # with the number of samples that it is for.
         self._irregular: tuple[int, Gram] | None = None
@@ -120,7 +139,7 @@ class PlannedShot:
 
     def add(self, volts: np.ndarray, weights: np.ndarray, start: int, skip_nan: bool) -> bool:
         plan = self.prefixes
-        return _absorb(
+        found = _absorb(
             plan.rows,
             plan.traces,
             volts,
@@ -129,22 +148,20 @@ class PlannedShot:
             skip_nan,
             self._chain,
             self._samples,
-            self._b,
+            self.b,
             self._totals,
         )
+        if found[0] < 0:
+            return False
+        self.prefix, self.used, self.square_sum, self.weight = found
+        return True
 
     def counts(self) -> Counts:
         return Counts(*map(int, self._totals[USED:STOP].tolist()))
 
-    @property
-    def used(self) -> int:
-        return int(self._totals.item(USED))
-
-    @property
-    def square_sum(self) -> float:
-        return self._totals.item(SQUARE_SUM)
-
     def record(self) -> np.ndarray:
+        if self.used == self.prefixes.length:
+            return self._samples[VOLTS].copy()
         return np.where(self._samples[WEIGHT] > 0, self._samples[VOLTS], math.nan)
 
     def prepare(self, chunk: int) -> None:
@@ -152,16 +169,18 @@ class PlannedShot:
 
     def settled(self) -> bool:
         """Whether the batch solution is the one to give: at the end, after clipping, or if it is at hand."""
+        if prefix := self.prefix:
+            return prefix == self.prefixes.length or self.prefixes.grams.known_factors(prefix) is not None
         _, used, _, clipped, skipped, missing, stop, least, most, _ = self._totals.tolist()
-        if clipped or used + skipped + missing == len(self.prefixes.rows):
+        if clipped or used + skipped + missing == self.prefixes.length:
             return True
-        return used == stop - self.prefixes.first and least == most and self.prefixes.factorised(int(stop))
+        gapless = used == stop - self.prefixes.first and least == most
+        return gapless and self.prefixes.grams.known_factors(int(stop)) is not None
 
     def tabled(self) -> tuple[GainTable, np.ndarray, float] | None:
-        _, used, _, _, _, _, stop, least, most, disorder = self._totals.tolist()
-        if disorder or least != most or (table := self.prefixes.table) is None:
+        if not self.prefix or (table := self.prefixes.table) is None:
             return None
-        return table, self._samples[CENTRED, int(stop - used) : int(stop)], most
+        return table, self.values, self.weight
 
     def sums(self) -> None:
         return None
@@ -180,22 +199,43 @@ class PlannedShot:
                 empty_gram(self.plan.dim, prefixes.rcond), 1.0, b, 0.0, 0, 0, noise_given, self.labels
             )
         if used == stop - prefixes.first and totals[LEAST_WEIGHT] == most:
-            gram = prefixes.gram(stop)
+            gram = prefixes.grams.gram(stop)
         elif (known := self._irregular) is not None and known[0] == used:
             gram = known[1]
         else:
-            gram = prefixes.weighted_gram(_weights(self._samples, used, stop) / most)
+            gram = prefixes.grams.weighted_gram(_weights(self._samples, used, stop) / most)
             self._irregular = used, gram
         record = partial(_whitened, prefixes.rows, self._samples, used, stop)
         return Evidence(gram, most, b, totals[SQUARE_SUM], used, used, noise_given, self.labels, 1.0, record)
 
-    def snapshot(self, noise_given: bool) -> Snapshot:
-        return Snapshot(partial(self._evidence, self._totals.tolist(), self._b.copy(), noise_given))
+    def _of_prefix(self, stop: int, square_sum: float, b: np.ndarray, noise_given: bool) -> Evidence:
+        prefixes, samples = self.prefixes, self._samples
+        used, weight = stop - prefixes.first, samples.item(WEIGHT, stop - 1)
+        record = partial(_prefix_record, prefixes.rows, samples, stop)
+        return Evidence(
+            prefixes.grams.gram(stop),
+            weight,
+            b,
+            square_sum,
+            used,
+            used,
+            noise_given,
+            self.labels,
+            1.0,
+            record,
+        )
+
+    def snapshot(self, noise_given: bool) -> Callable[[], Evidence]:
+        if self.prefix:
+            return partial(self._of_prefix, self.prefix, self.square_sum, self.b.copy(), noise_given)
+        return Snapshot(partial(self._evidence, self._totals.tolist(), self.b.copy(), noise_given))
 
     def evidence(self, noise_given: bool) -> Evidence:
+        if self.prefix:
+            return self._of_prefix(self.prefix, self.square_sum, self.b.copy(), noise_given)
         totals = self._totals.tolist()
         if not totals[CLIPPED]:
-            return self._evidence(totals, self._b.copy(), noise_given)
+            return self._evidence(totals, self.b.copy(), noise_given)
         # Just leaving clipped samples out would bias the fit.
         if self._clipped is None or self._clipped[0] != totals[USED] + totals[CLIPPED]:
             weights, volts = self._samples[SEEN], self._samples[VOLTS]

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from streamqt.estimation.evidence import empty_gram
-from streamqt.estimation.gram import Gram
+from streamqt.estimation.gram import Factors, Gram
 from streamqt.estimation.solvers.splitting import GEARS, proximal_map
 from streamqt.estimation.updates.gains import LEAST_RCOND, GainTable
 from streamqt.kernels.dense import mirror, touch
@@ -23,16 +23,15 @@ _CACHE_BYTES = 2**20
 _TABLE_WORK, _TABLE_BYTES = 1e10, 2**27
 
 
-class Prefixes:
-    """Checkpoints at regular sample counts, kept for good, and the other counts most recently asked for.
+class Grams:
+    """J at regular checkpoints, kept for good, and at the other sample counts most recently asked for.
 
     An entry is always built from the checkpoint before it, so a result never depends on what was cached.
     """
 
     def __init__(self, plan: Plan, rcond: float) -> None:
-        # No reference to the plan itself, which would keep it alive.
         self.rows, self.first, self.rcond = plan.coordinates, plan.first_sample, rcond
-        self.traces = self.rows[:, -1] / math.sqrt(plan.dim)
+        self.length = len(plan)
         entry_bytes = 28 * plan.dim**4
         self.capacity = min(max(200_000_000 // entry_bytes, min(24, 800_000_000 // entry_bytes), 2), 4000)
         self.spacing = 100 * math.ceil(len(plan) / 100 / max(self.capacity * 5 // 6, 1))
@@ -41,12 +40,12 @@ class Prefixes:
         self._recent: OrderedDict[int, Gram] = OrderedDict()
         self._lock = threading.Lock()
         self._evictions = 0
-        rows = self.rows[self.first :]
-        small = rows.size * plan.dim**2 <= _TABLE_WORK and rows.nbytes <= _TABLE_BYTES
-        self.table = GainTable(rows, rcond) if small and rcond >= LEAST_RCOND else None
+
+    def of_used(self, count: int) -> Gram:
+        return self.gram(self.first + count)
 
     def is_checkpoint(self, stop: int) -> bool:
-        return stop % self.spacing == 0 or stop == len(self.rows)
+        return stop % self.spacing == 0 or stop == self.length
 
     def extended(self, gram: Gram, rows: np.ndarray) -> Gram:
         matrix = gram.matrix.copy()
@@ -86,43 +85,9 @@ class Prefixes:
             self._remember(stop, gram)
         return gram
 
-    def _cached(self, stop: int) -> Gram | None:
-        return self._checkpoints.get(stop) or self._recent.get(stop)
-
-    def factorised(self, stop: int) -> bool:
-        gram = self._cached(stop)
-        return gram is not None and gram.known_factors is not None
-
-    def prepare(self, chunk: int) -> None:
-        """Fill the table, and factorise J at the checkpoints and wherever else the table will not do."""
-        length, table = len(self.rows), self.table
-        between = [
-            stop for stop in range(chunk, length, chunk) if stop > self.first and not self.is_checkpoint(stop)
-        ]
-        if table is not None:
-            table.find(length - self.first)
-            between = [stop for stop in between if table.trace(stop - self.first) is None]
-        # The earliest come first: they are rank deficient, and cost the most.
-        for stop in sorted({*range(0, length, self.spacing), *between[: self.capacity], length}):
-            if stop > self.first:
-                gram = self.gram(stop)
-                gram.factors.element_spreads()
-                gram.factors.eigenvalues()
-                if gram.factors.complete:
-                    for gear in range(len(GEARS) if stop == length else 1):
-                        proximal_map(gram, gear)
-
-    def anticipate(self, start: int, count: int) -> None:
-        """Fetch the operators of a chunk and the factors after it, if the processor's cache can hold them."""
-        size = self.rows.shape[1]
-        if 8 * size * (size + count) <= _CACHE_BYTES:
-            stop = min(start + count, len(self.rows))
-            gram = self._cached(stop)
-            if gram is not None and (factors := gram.known_factors):
-                touch(factors.root, 0, size, factors.triangular)
-            elif self.table is not None:
-                self.table.anticipate(start - self.first, stop - self.first)
-            touch(self.rows, start, stop, False)
+    def known_factors(self, stop: int) -> Factors | None:
+        gram = self._checkpoints.get(stop) or self._recent.get(stop)
+        return None if gram is None else gram.known_factors
 
     def _weighted_sum(self, weights: np.ndarray, start: int) -> np.ndarray:
         matrix = np.zeros((self.rows.shape[1],) * 2)
@@ -145,6 +110,49 @@ class Prefixes:
             if lost.diagonal()[:-1].sum() <= whole.size / 2:
                 return Gram(np.subtract(whole.matrix, lost, out=lost), self.rcond)
         return Gram(self.gram(start).matrix + self._weighted_sum(weights, start), self.rcond)
+
+
+class Prefixes:
+    """J and the gains of one plan. It has no reference to the plan itself, which would keep that alive."""
+
+    def __init__(self, plan: Plan, rcond: float) -> None:
+        self.rows, self.first, self.length, self.rcond = plan.coordinates, plan.first_sample, len(plan), rcond
+        self.traces = self.rows[:, -1] / math.sqrt(plan.dim)
+        self.grams, rows = Grams(plan, rcond), self.rows[self.first :]
+        small = rows.size * plan.dim**2 <= _TABLE_WORK and rows.nbytes <= _TABLE_BYTES
+        self.table = GainTable(rows, rcond, self.grams.of_used) if small and rcond >= LEAST_RCOND else None
+
+    def prepare(self, chunk: int) -> None:
+        """Fill the table, and factorise J at the checkpoints and wherever else the table will not do."""
+        grams, length, table = self.grams, self.length, self.table
+        between = [
+            stop
+            for stop in range(chunk, length, chunk)
+            if stop > self.first and not grams.is_checkpoint(stop)
+        ]
+        if table is not None:
+            table.find(length - self.first)
+            between = [stop for stop in between if table.factors(stop - self.first) is None]
+        # The earliest come first: they are rank deficient, and cost the most.
+        for stop in sorted({*range(0, length, grams.spacing), *between[: grams.capacity], length}):
+            if stop > self.first:
+                gram = grams.gram(stop)
+                gram.factors.element_spreads()
+                gram.factors.eigenvalues()
+                if gram.factors.complete:
+                    for gear in range(len(GEARS) if stop == length else 1):
+                        proximal_map(gram, gear)
+
+    def anticipate(self, start: int, count: int) -> None:
+        """Fetch the operators of a chunk and the factors after it, if the processor's cache can hold them."""
+        size = self.rows.shape[1]
+        if 8 * size * (size + count) <= _CACHE_BYTES:
+            stop = min(start + count, self.length)
+            if factors := self.grams.known_factors(stop):
+                touch(factors.root, 0, size, factors.triangular)
+            elif self.table is not None:
+                self.table.anticipate(start - self.first, stop - self.first)
+            touch(self.rows, start, stop, False)
 
 
 _SHARED: WeakKeyDictionary[Plan, dict[float, Prefixes]] = WeakKeyDictionary()

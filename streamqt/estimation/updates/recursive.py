@@ -20,20 +20,13 @@ import numpy as np
 
 from streamqt.estimation.estimates import Direction, ExpectationSeries, LinearEstimate
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.running import RunningEstimate
-from streamqt.estimation.updates.gains import (
-    GainTable,
-    Root,
-    Stretch,
-    Stretches,
-    TabledFactors,
-    ridge_for,
-)
+from streamqt.estimation.running import RunningEstimate, TabledEstimate
+from streamqt.estimation.updates.gains import GainTable, Root, Stretch, Stretches, TabledFactors, ridge_for
 from streamqt.estimation.updates.interface import AdditiveUpdate, Snapshot, Taken
 from streamqt.kernels.cholesky import solve, traceless_factor
 from streamqt.kernels.dense import add_scaled, dot, least_squares
 from streamqt.kernels.lanes import aligned_zeros
-from streamqt.kernels.recursive import advance, find_gains, tell
+from streamqt.kernels.recursive import advance, advance_to_state, find_gains, tell, to_state
 
 # After this many updates the root is made afresh from J, so that rounding cannot build up.
 _ANCHOR_AFTER = 4096
@@ -87,6 +80,11 @@ class Recursion:
         shot = self._shot.snapshot(noise_given)
         return shot if self._earlier is None else Snapshot(partial(_pooled, self._earlier, shot))
 
+    @property
+    def rooted(self) -> bool:
+        """Whether the estimate has left the table for a root of its own."""
+        return self._root is not None
+
     def _table(self) -> tuple[GainTable, np.ndarray, float] | None:
         return self._shot.tabled() if self._earlier is None and self._root is None else None
 
@@ -116,6 +114,24 @@ class Recursion:
             if self._taken == start:
                 self._shift(stretch)
             yield stretch, self._taken - start, values[self._taken : start + len(stretch.variances)]
+
+    def _catch_up(self, table: GainTable, values: np.ndarray) -> None:
+        for stretch, first, part in self._tabled(table, values):
+            self._walk(stretch, first, part)
+
+    def step_to(
+        self, factors: TabledFactors, table: GainTable, values: np.ndarray, x: np.ndarray, rho: np.ndarray
+    ) -> float:
+        """Follow the table as far as these factors, fill in the estimate, and return χ² at unit weight."""
+        stretch, start, count = factors.stretch, factors.start, factors.count
+        if self._taken <= start:
+            self._catch_up(table, values[:count])
+        first, new = self._taken - start, values[self._taken : count]
+        self._residual += advance_to_state(
+            self._x, stretch.rows, stretch.gains, stretch.variances, first, new, x, rho
+        )
+        self._taken = count
+        return self._residual
 
     def _anchor(self, evidence: Evidence, taken: int, upcoming: np.ndarray) -> Root:
         self._root = root = Root(evidence.weight * evidence.gram.matrix, self._rcond, upcoming)
@@ -159,7 +175,8 @@ class Recursion:
 
     def linear(self, noise_given: bool) -> LinearEstimate:
         """The estimate from all the samples so far."""
-        used, evidence = self._shot.used, self._snapshot(noise_given)
+        shot = self._shot
+        used, evidence = shot.used, self._snapshot(noise_given)
         if not used:
             return evidence().linear()
         if used > self._looked_at:
@@ -168,12 +185,14 @@ class Recursion:
             self._by_batch = self._dim <= _SMALL or (self._last is not None and self._last.figures_read)
         if tabled := self._table():
             table, values, weight = tabled
-            for stretch, first, part in self._tabled(table, values):
-                self._walk(stretch, first, part)
+            if factors := table.factors(used):
+                state = self._empty_state()
+                residual = self.step_to(factors, table, values, *state)
+                estimate = TabledEstimate(*state, evidence, used, shot.labels)
+                return estimate.judged(factors, weight, weight * residual, shot.square_sum, noise_given)
+            self._catch_up(table, values[:used])
             if self._harmless(table.find(used)[0].ridge, weight, used, noise_given):
-                factors = partial(TabledFactors.at, table, used, evidence)
-                known = factors, weight, weight * self._residual, self._shot.square_sum, noise_given
-                return RunningEstimate(self._x, evidence, used, self._shot.labels, known)
+                return self._estimate(self._x, evidence, used)
         elif self._stepping and self._harmless(self._step(used, evidence), 1.0, used, noise_given):
             return self._estimate(self._x, evidence, used)
         x = None if self._by_batch else self._at_once(evidence)
@@ -186,12 +205,14 @@ class Recursion:
         whole = evidence()
         return _solved(whole.gram.matrix, whole.b / whole.weight, self._rcond)
 
+    def _empty_state(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.empty(len(self._x)), np.empty((self._dim, self._dim), complex)
+
     def _estimate(self, x: np.ndarray, evidence: Callable[[], Evidence], used: int) -> RunningEstimate:
-        if self._earlier is None:
-            return RunningEstimate(x, evidence, used, self._shot.labels)
-        return RunningEstimate(
-            x, evidence, used + self._earlier.samples, self._shot.labels or self._earlier.labels
-        )
+        to_state(x, *(state := self._empty_state()))
+        if (earlier := self._earlier) is None:
+            return RunningEstimate(*state, evidence, used, self._shot.labels)
+        return RunningEstimate(*state, evidence, used + earlier.samples, self._shot.labels or earlier.labels)
 
     def _untabled(
         self, new: Taken, taken: int, before: Callable[[], Evidence]
@@ -232,9 +253,8 @@ class Recursion:
         a, used = direction.coordinates, self._shot.used
         if tabled := self._table():
             table, values, weight = tabled
-            for stretch, first, part in self._tabled(table, values[:taken]):
-                self._walk(stretch, first, part)
-            parts = self._tabled(table, values)
+            self._catch_up(table, values[:taken])
+            parts = self._tabled(table, values[:used])
         else:
             new, weight = self._shot.since(taken), 1.0
             assert new is not None

@@ -12,9 +12,8 @@ from streamqt.estimation.sequential import FidelityWitnesses
 from streamqt.plan import Plan
 from streamqt.states import fidelity
 from streamqt.stream.engine.reports import Overlap, Watched
+from streamqt.stream.engine.routine import Precedent
 from streamqt.stream.engine.settings import Settings
-
-_KEPT_ERRORS = 2048
 
 
 class Aim:
@@ -22,6 +21,7 @@ class Aim:
 
     The witnesses, which bound the fidelity, take a while to design. Until `prepare` has done that, the
     bounds are those of the linear estimate alone.
+    routine: whether running looks may follow `precedents`.
     """
 
     def __init__(self, plan: Plan | None, settings: Settings) -> None:
@@ -31,7 +31,9 @@ class Aim:
         self.witnesses = None if target is None else FidelityWitnesses(None, target, settings.sigma)
         self.ready = target is None or plan is None
         self._watch = {name: Direction(matrix, len(matrix)) for name, matrix in settings.watch.items()}
-        self._errors: dict[Limits, tuple[float, float]] = {}
+        self.routine = settings.mode == "single" and not (settings.tracking or settings.watch)
+        self.routine &= plan is not None and settings.required_dim in (None, plan.dim)
+        self.precedents: dict[tuple[object, float], Precedent] = {}
         self._moved: dict[int, dict[str, tuple[Direction, int]]] = {}
 
     def prepare(self) -> None:
@@ -45,17 +47,15 @@ class Aim:
     def overlap(self, linear: LinearEstimate) -> Overlap | None:
         if self.witnesses is None or self.settings.required_dim != linear.dim:
             return None
-        assert self.direction is not None
-        confidence = self.settings.confidence
-        limits = self.witnesses.limits(linear, confidence, False)
-        # Shots that meet the same limits again have the same error too.
-        if (error := self._errors.get(limits)) is None:
-            if len(self._errors) >= _KEPT_ERRORS:
-                self._errors.clear()
-            found = linear.expectation(self.direction)._replace(value=0.0)
-            error = self._errors[limits] = found.stderr, found.interval(confidence)[1]
-        value, (stderr, half) = float(self.direction.coordinates.dot(linear.coordinates)), error
-        return Overlap(value, stderr, (value - half, value + half), limits.at(linear), confidence)
+        return self.overlap_at(
+            self.witnesses.limits(linear, self.settings.confidence, False), linear.coordinates
+        )
+
+    def overlap_at(self, limits: Limits, coordinates: np.ndarray) -> Overlap:
+        (value, low, high), half = limits.at(coordinates), limits.half
+        return Overlap(
+            value, limits.stderr, (value - half, value + half), (low, high), self.settings.confidence
+        )
 
     def fidelity(self, rho: np.ndarray) -> float | None:
         """Of a state to the target, which may be mixed."""

@@ -15,9 +15,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamqt.estimation.gram import Gram
 from streamqt.estimation.quality import Assessment, Doubt
 from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
+from streamqt.stream.engine import routine
 from streamqt.stream.engine import verdict as verdicts
 from streamqt.stream.engine.aim import Aim
 from streamqt.stream.engine.epoch import Epoch, Tuning
@@ -145,8 +147,20 @@ class Engine:
         for key, shot in list(unseen.items()):
             if not self._slow(shot):
                 del unseen[key]
-                sight = self._sight(shot)
-                self._show(sight, appraise(sight, shot.linear()), shot.verdict)
+                self._look_at(shot)
+
+    def _look_at(self, shot: Shot) -> None:
+        aim = shot.epoch.aim
+        sketch = routine.sketch_of(shot, aim)
+        if sketch and (repeated := routine.repeat(shot, aim, sketch)):
+            figures, overlap, answer = repeated
+            fidelity = aim.fidelity(figures.rho) if overlap is None else overlap.value
+            found = Appraisal(None, figures, fidelity, overlap, None, answer, shot.test)
+        else:
+            found = appraise(self._sight(shot), linear := shot.linear())
+            if sketch:
+                routine.remember(aim, sketch, linear, found.figures)
+        self._show(shot, aim, found, shot.verdict)
 
     def slow_look(self, opened_before: float) -> Sight | None:
         """The next running look that `look` has left, at a shot that is old enough to want one."""
@@ -173,20 +187,15 @@ class Engine:
         elif isinstance(appraisal, Exception):
             self.announce(fault(appraisal))
         elif self.intake.open.get(shot.key) is shot and sight.aim is shot.epoch.aim:
-            self._show(sight, appraisal, shot.verdict)
+            self._show(shot, sight.aim, appraisal, shot.verdict)
         else:
             self.intake.counts["coalesced"] += 1
 
     def _show(
-        self, sight: Sight, found: Appraisal, verdict: Verdict, ending: Ending | None = None
+        self, shot: Shot, aim: Aim, found: Appraisal, verdict: Verdict, ending: Ending | None = None
     ) -> LinearReport:
-        shot, settings, figures, assessment = (
-            sight.shot,
-            sight.aim.settings,
-            found.figures,
-            found.test.assessment,
-        )
-        words = () if found.answer is None else verdict.looked(found.answer, final=sight.final)
+        settings, figures, assessment = aim.settings, found.figures, found.test.assessment
+        words = () if found.answer is None else verdict.looked(found.answer, final=figures.final)
         report = LinearReport(
             figures,
             distance(figures.rho, self._last_linear),
@@ -236,7 +245,7 @@ class Engine:
         ended, shot = self.waiting.popleft(), sight.shot
         if isinstance(found, Exception):
             return self.announce(fault(found, shot.key))
-        assert found.stderr is not None
+        assert found.stderr is not None and found.linear is not None
         fit, epoch, assessment = ended.fit.shot if ended.fit else None, shot.epoch, found.test.assessment
         ending = Ending(
             ended.reason,
@@ -246,7 +255,7 @@ class Engine:
             fit.parameters if fit else None,
             fit.pinned if fit else (),
         )
-        report = self._show(sight, found, ended.verdict, ending)
+        report = self._show(shot, sight.aim, found, ended.verdict, ending)
         self.finished += 1
         self.intake.counts["misfits"] += assessment.misfit
         untested = [doubt for doubt in assessment.doubts if doubt.kind == "untested"]
@@ -254,11 +263,12 @@ class Engine:
             epoch.untested = True
             self.announce(Event("untested", str(untested[0]).removeprefix("untested: "), *shot.key))
         measured = self._measured(shot, sight.values(), ended.plan, fit.curve if fit else None)
-        job = Job(found.linear.evidence, ended.aim, report, assessment, found.answer, ended.verdict, measured)
-        own = None if measured else sight.own()
-        self.jobs.append(replace(job, own=own, earlier=sight.earlier, nbytes=self._weight(job, shot)))
+        evidence, own = found.linear.evidence, None if measured else sight.own()
+        nbytes = self._weight(evidence.gram, shot, bool(measured) and ended.aim.settings.tracking)
+        outcome = report, assessment, found.answer, ended.verdict
+        self.jobs.append(Job(evidence, ended.aim, *outcome, measured, own, sight.earlier, nbytes))
         if not (fit and fit.failure):
-            epoch.absorb(job.evidence, assessment.harm)
+            epoch.absorb(evidence, assessment.harm)
 
     def _measured(
         self, shot: Shot, values: np.ndarray | None, plan: Plan | None = None, curve: np.ndarray | None = None
@@ -266,11 +276,9 @@ class Engine:
         plan, sigma = plan or shot.plan, shot.sigma if shot.sigmas is None else shot.sigmas
         return None if plan is None or values is None else Measured(plan, values, sigma, curve)
 
-    def _weight(self, job: Job, shot: Shot) -> int:
-        gram = job.evidence.gram
+    def _weight(self, gram: Gram, shot: Shot, own_plan: bool) -> int:
         # Complete shots of a plan share their (d², d²) matrices, and all but tracked ones share the plan.
         shared, self._last_gram = gram is self._last_gram, gram
-        own_plan = job.measured and job.settings.tracking
         return (
             shot.nbytes
             + (0 if shared else 24 * gram.dim**4)
@@ -322,11 +330,12 @@ class Engine:
             shot.test.assessment, doubts=tuple(Doubt(kind, "") for kind in shot.solved.figures.warnings)
         )
         measured = self._measured(shot, shot.record())
-        return Job(linear.evidence, shot.epoch.aim, shot.solved, assessment, None, shot.verdict, measured)
+        evidence = (linear or shot.linear()).evidence
+        return Job(evidence, shot.epoch.aim, shot.solved, assessment, None, shot.verdict, measured)
 
     def solved(self, job: Job, physical: PhysicalReport) -> PhysicalReport:
         """Take the result of a job, and return the report to publish. Events to follow it go to `outbox`."""
-        physical = replace(physical, change=distance(physical.rho, self._last_physical))
+        physical = physical._replace(change=distance(physical.rho, self._last_physical))
         self._last_physical = physical.rho
         if not job.final:
             return physical

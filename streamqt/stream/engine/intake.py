@@ -53,7 +53,7 @@ class Intake:
         self.last_dim: int | None = None
         self.sent_at: float | None = None
         self.keep_frames = self.took_nan = False
-        self.counts = Counter(dict.fromkeys(COUNTERS, 0))
+        self.counts = dict.fromkeys(COUNTERS, 0)
         self._messages = 0
         # For finished shots: below which index a sample is surely a repeat, and whether one was announced.
         self._recent: OrderedDict[Key, tuple[int, bool]] = OrderedDict()
@@ -64,14 +64,18 @@ class Intake:
         return self.epoch.settings.required_dim or self.last_dim
 
     def counters(self) -> dict[str, int]:
-        total = self.counts.copy()
+        total = Counter(self.counts)
         for shot in self.open.values():
             total.update(shot.counts())
         return {**total, "open_shots": len(self.open)}
 
+    def _count(self, **more: int) -> None:
+        for name, count in more.items():
+            self.counts[name] += count
+
     def restart_counters(self) -> None:
         """Count from zero, but for the samples of the shots that are still open."""
-        self.counts = Counter(dict.fromkeys(COUNTERS, 0))
+        self.counts = dict.fromkeys(COUNTERS, 0)
         self.counts["received"] = sum(sum(shot.counts().values()) for shot in self.open.values())
         self.sent_at = None
 
@@ -108,7 +112,7 @@ class Intake:
 
     def _reject(self, message: Samples | Operators | End | None, reason: str) -> None:
         samples = message.present if isinstance(message, Samples) else None
-        self.counts.update(received=not samples, rejected=samples or 1, rejected_messages=1)
+        self._count(received=not samples, rejected=samples or 1, rejected_messages=1)
         source, shot = (None, None) if message is None else (message.source, message.shot)
         self._announce(Event("rejected", reason, source, shot, samples=samples or 0))
 
@@ -259,7 +263,7 @@ class Intake:
         shot.release()
         counts, lost = shot.counts(), shot.expected() - shot.received
         unmatched = counts.pop("queued")
-        self.counts.update(counts, rejected=unmatched, missing=lost, shots=1)
+        self._count(**counts, rejected=unmatched, missing=lost, shots=1)
         self._recent[key] = 0 if lost or unmatched else shot.position, False
         if len(self._recent) > limits.KEPT_RESULTS:
             self._recent.popitem(last=False)

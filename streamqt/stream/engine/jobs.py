@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +23,7 @@ from streamqt.stream.engine.verdict import MISFIT, Answer, Verdict
 _RECORD_POINTS = 4000
 
 
-@dataclass(frozen=True, eq=False)
-class Measured:
+class Measured(NamedTuple):
     """A shot's samples in volts, NaN where there is none, with the plan that explains them.
 
     curve: its fit, if a tracker has given one.
@@ -37,8 +35,7 @@ class Measured:
     curve: np.ndarray | None
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
+class Job(NamedTuple):
     """A physical solve.
 
     linear, assessment, answer: the report about the same samples, and what was found in them.

@@ -74,12 +74,12 @@ class Sight(NamedTuple):
 
 
 class Appraisal(NamedTuple):
-    """linear: with its errors widened if there is a misfit.
+    """linear: with its errors widened if there is a misfit. A routine look makes none.
     test: the latest test of the model, which for a final look is its assessment.
     stderr, purity, gain: for a final look.
     """
 
-    linear: LinearEstimate
+    linear: LinearEstimate | None
     figures: Figures
     fidelity: float | None
     overlap: Overlap | None
@@ -174,7 +174,7 @@ def appraise(sight: Sight, linear: LinearEstimate | None = None) -> Appraisal:
     provisional = aim.settings.tracking and not final
     if final:
         test = _test(sight, linear)
-    elif suspect(linear) and not (provisional or test.misfit):
+    elif suspect(linear.chi2, linear.dof) and not (provisional or test.misfit):
         # Chi-squared is at hand and the tests are not, so during a shot they run only on fresh suspicion.
         fresh = received > _RETEST * test.received or linear.chi2 - linear.dof > 2 * test.excess
         test = _test(sight, linear) if fresh else test

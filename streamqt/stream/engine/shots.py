@@ -58,7 +58,7 @@ class Shot:
         self.plan = epoch.plan if epoch.tuning is None else epoch.tuning.plan
         self.estimator = None if self.plan is None else Estimator(self.plan, epoch.settings.sigma)
         self.length = 2**63 if self.plan is None else len(self.plan)
-        self._clips = self.plan is not None and any(part.detector.clip for part in self.plan.parts)
+        self._clips = self.plan is not None and self.plan.clips
         self.sigma = epoch.settings.sigma
         # One for each sample, once a message has stated a σ.
         self.sigmas: np.ndarray | None = None
@@ -74,8 +74,8 @@ class Shot:
         self.touched = 0
         self.test = Test()
         self.own_verdict = Verdict()
-        # The last running estimate, and the last that was given a physical solve.
-        self.latest: tuple[LinearReport, LinearEstimate] | None = None
+        # The last running estimate, with its evidence unless it was routine, and the last that was solved.
+        self.latest: tuple[LinearReport, LinearEstimate | None] | None = None
         self.solved: LinearReport | None = None
         # Enough to rebuild the shot from a checkpoint; None once that is too much, or would not be exact.
         self.frames: list[bytes] | None = []

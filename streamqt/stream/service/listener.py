@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -38,6 +39,9 @@ _CLOSING_S = 10.0
 _LOOK_SHARE, _LAGGING_SHARE = 0.1, 0.02
 _BURST_S = 0.25
 _BATCH_S = 0.001
+# A chunk that came within this time is expected to be followed as soon.
+_BRISK_S = 3e-4
+_give_way: Callable[[], None] = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 class Listener:
@@ -128,13 +132,18 @@ class Listener:
             while not (service.engine.jobs or service.full) and time.monotonic() < now + _BATCH_S:
                 service.take(self._input.recv(zmq.NOBLOCK), now)
 
+    def _stay_awake(self, until: float) -> None:
+        """Poll for the next chunk of a fast shot. Waking a core takes longer than the estimate does."""
+        while not readable(self._input) and time.monotonic() < until:
+            _give_way()
+
     def run(self) -> None:
         service, receive, clock = self.service, self._input.recv, time.monotonic
         engine, lock, solver = service.engine, service.lock, service.solver
         intake, meter = engine.intake, service.meter
         credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
         while True:
-            frame = None
+            frame, ready_at = None, clock()
             if service.full:
                 time.sleep(0.002)
             else:
@@ -144,6 +153,7 @@ class Listener:
                     pass
             with lock:
                 now = clock()
+                brisk = now - ready_at < _BRISK_S
                 try:
                     if frame is not None:
                         if now - meter.input_at > _PAUSE_S:
@@ -172,6 +182,8 @@ class Listener:
                     with lock:
                         self._receipting.early(now)
                 intake.anticipate()
+                if brisk and intake.open and solver.idle:
+                    self._stay_awake(clock() + _BRISK_S)
             if self.stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
                 last_call = last_call or clock() + _LAST_CALL_S

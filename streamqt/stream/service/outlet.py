@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 import time
 import uuid
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 
 from streamqt.stream.engine.reports import Report
@@ -26,7 +26,7 @@ class Outlet:
         self.lock = threading.RLock()
         self.results = Results()
         self._publisher, self._on_event = publisher, on_event
-        self._seq: Counter[str] = Counter()
+        self._seq: defaultdict[str, int] = defaultdict(int)
         self._closed = False
 
     def carry_on(self) -> None:

@@ -16,12 +16,13 @@ import msgpack
 import zmq
 
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Fields, encode_array
+from streamqt.stream.wire.messages import Fields, encode_array, pack
 from streamqt.stream.wire.sockets import readable
 from streamqt.stream.wire.subscriber import TOPICS_ON_REQUEST
 
 # In the order of a catch-up.
 _TOPICS = ("status", "history", "linear", "physical", "record", "convergence", "event")
+_TOPIC = {topic: topic.encode() + b" " for topic in _TOPICS}
 _LIVE = {topic: topic.encode() + b" \xde" for topic in _TOPICS}
 _CATCH_UP = {topic: topic.encode() + b" \xdf" for topic in _TOPICS}
 _MOST_JOINS = 200
@@ -47,11 +48,17 @@ class Publisher:
         self.send: Callable[[bytes], object] = partial(zmq.backend.Socket.send, socket)
         self.subscribers: Counter[str] = Counter()
         self._socket = socket
-        self._pack = msgpack.Packer(default=encode_array, unicode_errors="replace").pack
+        # Any handling of bad text would double the cost of every key.
+        self._pack = msgpack.Packer(default=encode_array).pack
 
     def frame(self, topic: str, fields: Fields, *, catch_up: bool = False) -> bytes:
-        body = self._pack(fields)
+        try:
+            body = self._pack(fields)
+        except UnicodeError:
+            body = pack(fields)
         count = len(fields)
+        if count >= 16 and not catch_up:
+            return _TOPIC[topic] + body
         lead = _CATCH_UP[topic] + count.to_bytes(4) if catch_up else _LIVE[topic] + count.to_bytes(2)
         return lead + body[1 if count < 16 else 3 :]
 

@@ -72,7 +72,7 @@ class Service:
         self._outcomes: deque[tuple[Job, PhysicalReport | Exception]] = deque()
         self._running_at = -math.inf
         try:
-            warm_up(engine.epoch.plan, engine.epoch.settings, options.chunk)
+            warm_up(engine.epoch.plan, engine.epoch.settings, options.chunk, engine.epoch.aim)
             self._errands = Errands(self, tracker)
         except BaseException:
             if self._recorder:

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.solvers.cancel import Cancelled, cancellable
 from streamqt.stream.engine.jobs import Job
 from streamqt.stream.engine.reports import PhysicalReport
 from streamqt.stream.wire import limits
+
+
+def _give_precedence() -> None:
+    """Let a thread that wakes with a chunk take this one's core. Only Linux can lower one thread this way."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.nice(5)
 
 
 class Solver:
@@ -94,6 +102,7 @@ class Solver:
             return self._current[0] if self._current else None
 
     def _work(self) -> None:
+        _give_precedence()
         warm: PhysicalEstimate | None = None
         warm_for = None
         while job := self._next():
@@ -112,7 +121,7 @@ class Solver:
                 self._done(job, error)
             else:
                 warm_for = None if job.final else shot
-                self._done(job, replace(report, solve_s=time.perf_counter() - started))
+                self._done(job, report._replace(solve_s=time.perf_counter() - started))
 
     def close(self) -> list[Job]:
         """Stop at once. Returns the final solves that are left undone."""

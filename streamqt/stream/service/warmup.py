@@ -11,6 +11,7 @@ from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.plan import Plan
 from streamqt.simulation import simulate_record
+from streamqt.stream.engine.aim import Aim
 from streamqt.stream.engine.engine import Engine
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.wire.messages import encode
@@ -24,12 +25,14 @@ def _qubit_shot() -> None:
     engine.receive(encode("end", {**place, "count": 100}))
 
 
-def warm_up(plan: Plan | None, settings: Settings, chunk: int) -> None:
-    """Compile, factorise the plan, and run a shot through a spare engine."""
+def warm_up(plan: Plan | None, settings: Settings, chunk: int, aim: Aim | None = None) -> None:
+    """Compile, factorise the plan, and run a shot through a spare engine. `aim` keeps its precedents."""
     Estimator(plan, settings.sigma, dim=None if plan else 2).prepare(chunk)
     if plan is None:
         return _qubit_shot()
     engine = Engine(plan, replace(settings, tracking=False))
+    if aim is not None and not settings.tracking:
+        engine.epoch.aim = aim
     sigma = settings.sigma or 1e-3 * abs(plan.detector.gain)
     volts = simulate_record(plan, np.eye(plan.dim) / plan.dim, sigma, seed=0)
     for index, start in enumerate(range(0, len(plan), chunk)):

@@ -217,10 +217,6 @@ def parse_source(fields: Mapping[str, Any]) -> Source:
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
-    # The usual form, without the general checks.
-    if type(value) is dict and value.get("dtype") == "<f8" and type(data := value.get("data")) is bytes:  # noqa: SIM102
-        if value.get("shape") == [len(data) // 8] and not len(data) % 8:
-            return np.frombuffer(data)
     array = decode_array(value, name)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
@@ -282,8 +278,31 @@ _PARSERS: dict[bytes, Callable[[dict[str, Any]], Samples | Operators | End]] = {
 }
 
 
+def _usual_samples(frame: bytes) -> Samples | None:
+    """A short chunk of doubles that needs no conversion, by the shortest way. None for all else."""
+    try:
+        fields = msgpack.unpackb(frame[8:], max_array_len=1024, max_ext_len=0)
+        source, shot, start, array = fields["source"], fields["shot"], fields["start"], fields["values"]
+        values, time = np.frombuffer(array["data"]), fields.get("time")
+        usual = fields["v"] == VERSION and array["dtype"] == "<f8" and array["shape"] == [len(values)] != [0]
+    except (ValueError, TypeError, KeyError, IndexError, msgpack.UnpackException):
+        return None
+    if not (usual and type(source) is str and type(shot) is type(start) is int) or "skip_nan" in fields:
+        return None
+    if not (
+        len(source) <= limits.SOURCE_CHARACTERS and 0 <= shot < 2**63 and 0 <= start <= limits.SHOT_SAMPLES
+    ):
+        return None
+    sigma = fields.get("sigma")
+    sigma = None if sigma is None else _sigma(sigma, len(values))
+    time = time if type(time) is float and 0 < time < 1e11 else None
+    return tuple.__new__(Samples, (source, shot, start, values, sigma, time, False))
+
+
 def parse_input(frame: bytes) -> Samples | Operators | End:
     """Check and decode a producer's frame. Whoever takes in the values checks that they are finite."""
+    if len(frame) < _SMALL_BYTES and frame[:8] == b"samples " and (usual := _usual_samples(frame)):
+        return usual
     if len(frame) > limits.MESSAGE_BYTES:
         raise InputError(
             f"the message is too large: {len(frame):,} bytes, past the size limit of {limits.MESSAGE_BYTES:,}"

@@ -63,9 +63,12 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+_get = zmq.backend.Socket.get
+
+
 def readable(socket: zmq.Socket) -> bool:
     """Whether a message is waiting. Quicker than a poll."""
-    return bool(socket.getsockopt(_EVENTS) & _POLLIN)  # type: ignore[operator]
+    return bool(_get(socket, _EVENTS) & _POLLIN)  # type: ignore[operator]
 
 
 def deadline_after(timeout_s: float | None) -> float:
