@@ -104,6 +104,8 @@ def whole_number(value: Any, name: str) -> int:
 
 def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite float, above zero if `positive`."""
+    if type(value) is float and 0 < value < math.inf:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

@@ -64,7 +64,7 @@ class Estimator:
         rcond: float = 1e-10,
         skip_nan: bool = False,
     ) -> None:
-        if not isinstance(plan, Plan | None):
+        if plan is not None and not isinstance(plan, Plan):
             raise InputError(f"plan must be a Plan, got {type(plan).__name__}; without one, give dim=")
         if plan is None and dim is None:
             raise InputError("an Estimator needs a plan, or dim= if the operators arrive with the data")
@@ -210,7 +210,7 @@ class Estimator:
         if self._recursion is None:
             shot, earlier = self._live or self._planned, self._earlier
             pools = earlier is None or (not earlier.varying and earlier.noise_given == given)
-            if isinstance(shot, PlannedShot | LiveShot) and pools and self._rcond >= LEAST_RCOND:
+            if isinstance(shot, (PlannedShot, LiveShot)) and pools and self._rcond >= LEAST_RCOND:
                 self._recursion = Recursion(shot, earlier, self._dim, self._rcond)
         return self._recursion
 

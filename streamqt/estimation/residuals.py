@@ -27,6 +27,8 @@ LEAST_DOF = 30
 _PROBES = 32
 _EXACT_OPERATIONS = 1e9
 _BANDS = 32
+# Forty times the p-value at which a line fails a shot.
+_NO_LINE = 0.01
 
 
 class Whitened(NamedTuple):
@@ -86,6 +88,7 @@ class Footprint:
     left: the degrees of freedom that gaps and the fit leave to the residuals at each frequency.
     band: the sums of `left` inside and outside the signal's band; None if the signal has no band.
     weights: of each frequency near the signal, inside the band, outside it, and for a hidden line.
+    waves: for the frequencies that have needed it, the inverse of I − H on their cosine and sine.
     """
 
     def __init__(self, lag: float, spectrum: np.ndarray, spared: np.ndarray | None, record: Whitened) -> None:
@@ -93,7 +96,9 @@ class Footprint:
         self.bins = _bin_dof(len(record.values), record.stride)
         self.scale = self.bins / len(record.values)
         unfitted = self.scale * self.used - spectrum
-        self.left, spared = np.maximum(unfitted, 0), np.maximum(unfitted if spared is None else spared, 1e-3)
+        spared = unfitted if spared is None else np.where(unfitted > self.bins / 2, unfitted, spared)
+        self.left, spared = np.maximum(unfitted, 0), np.maximum(spared, 1e-3)
+        self.waves: dict[int, np.ndarray] = {}
         kernel = np.ones(2 * (len(spectrum) // (2 * _BANDS)) + 1)
         smooth = np.convolve(spectrum, kernel, "same") / np.convolve(np.ones(len(spectrum)), kernel, "same")
         inside = smooth > smooth.mean()
@@ -196,14 +201,22 @@ class Residuals:
         """(p, cycles per sample, widening) of a line that the fit mostly takes for signal.
 
         Little of such a line is left, but as little of the noise is. A likely frequency is found from the
-        spectrum, and then tested exactly, as two more terms of the fit.
+        spectrum, and then tested exactly, as two more terms of the fit. That takes two passes over the
+        operators, and noise alone offers a frequency in one shot of five, so a test in between needs none.
         """
         at = self._hidden_at
         if self._power.item(at) * self.fit.weights.item(3, at) < 8 * self.variance:
             return 1.0, 0.0, 1.0
         wave = np.exp(2j * np.pi * self._cycles(at) * np.arange(len(self.values) // self._stride))
         waves = np.array([wave, 1j * wave])
-        taken, left = self._split((waves.view(float) if self._stride == 2 else waves.real).T)
+        waves = (waves.view(float) if self._stride == 2 else waves.real).T
+        if (inverse := self.fit.waves.get(at)) is None:
+            left = self._split(waves)[1]
+            inverse = self.fit.waves[at] = np.linalg.pinv(left.T @ left, 1e-12, True)
+        along = self.values @ waves
+        if self._outlier(float(along @ inverse @ along), 2, faint)[0] * len(self._power) > _NO_LINE:
+            return 1.0, 0.0, 1.0
+        taken, left = self._split(waves)
         amplitudes = np.linalg.lstsq(left, self.values, rcond=1e-6)[0]
         power = float(np.square(left @ amplitudes).sum())
         variance = self._variance_without(max(power - faint, 0), 2)

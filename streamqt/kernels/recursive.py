@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from streamqt.kernels.dense import add_row, row_dot, row_length, unpack
+from streamqt.kernels.dense import add_row, dot, least_squares, row_dot, row_length, unpack
 from streamqt.kernels.jit import brief_kernel, kernel
 from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store, total
 
@@ -134,54 +134,87 @@ def advance(
     start: int,
     values: np.ndarray,
     innovations: np.ndarray,
+    sums: np.ndarray,
 ) -> float:
-    """Move x through the values of the rows from `start` on. Fills in the innovations; returns χ²'s gain."""
-    size, stop, gained = len(x), start + len(values), 0.0
+    """Move x through the values of the rows from `start` on. Fills in the innovations; returns χ²'s gain.
+
+    sums: gets Σ y o added on the way, unless it is empty. Fetching the rows takes longer than using them.
+    """
+    size, stop, gained, summing = len(x), start + len(values), 0.0, len(sums) > 0
     whole, predicted = size - size % (2 * DOUBLES), row_dot(rows, start, x, size)
+    add_row(sums, values[0], rows, start, len(sums))
     for n in range(start, stop):
         innovations[n - start] = innovation = values[n - start] - predicted
         gained += innovation * innovation / variances[n]
         # One pass moves x and predicts the next sample from it.
         later, step = min(n + 1, stop - 1), splat(innovation)
+        coming = values[later - start] * (later - n)
         p = q = splat(0.0)
         for j in range(0, whole, 2 * DOUBLES):
             first = load(x, j) + step * load(gains, n * size + j)
             second = load(x, j + DOUBLES) + step * load(gains, n * size + j + DOUBLES)
             store(x, j, first)
             store(x, j + DOUBLES, second)
-            p, q = (
-                p + first * load(rows, later * size + j),
-                q + second * load(rows, later * size + j + DOUBLES),
-            )
+            left, right = load(rows, later * size + j), load(rows, later * size + j + DOUBLES)
+            p, q = p + first * left, q + second * right
+            if summing:
+                store(sums, j, load(sums, j) + splat(coming) * left)
+                store(sums, j + DOUBLES, load(sums, j + DOUBLES) + splat(coming) * right)
         predicted = total(p + q)
         for j in range(whole, size):
             x[j] += innovation * gains[n, j]
             predicted += x[j] * rows[later, j]
+            if summing:
+                sums[j] += coming * rows[later, j]
     return gained
 
 
 @brief_kernel
-def tell(
-    errors: np.ndarray,
+def advance_and_tell(
+    x: np.ndarray,
+    rows: np.ndarray,
+    gains: np.ndarray,
     variances: np.ndarray,
     start: int,
-    innovations: np.ndarray,
-    value: float,
+    values: np.ndarray,
+    sums: np.ndarray,
+    a: np.ndarray,
+    errors: np.ndarray,
     residual: float,
     ridge: float,
     out: np.ndarray,
     at: int,
-) -> None:
-    """Fill the columns of `out` from `at` on with ⟨A⟩, the two parts of its variance, χ² and ε Tr P.
+) -> float:
+    """`advance`, and fill `out` from column `at` with ⟨A⟩, the two parts of its variance, χ² and ε Tr P.
 
-    `errors` is what `retrace` gave, and `value` and `residual` are ⟨A⟩ and χ² before the innovations.
+    `errors` is what `retrace` gave for the coordinates `a`. Takes χ² before, and returns it after.
     """
+    value, innovations = dot(a, x) + a[-1] / len(x) ** 0.25, np.empty(len(values))
+    advance(x, rows, gains, variances, start, values, innovations, sums)
     for i in range(len(innovations)):
         n = start + i
         value += errors[0, n] * innovations[i]
         residual += innovations[i] * innovations[i] / variances[n]
         out[0, at + i], out[1, at + i], out[2, at + i] = value, errors[1, n], errors[2, n]
         out[3, at + i], out[4, at + i] = residual, ridge * errors[3, n]
+    return residual
+
+
+@brief_kernel
+def with_given_noise(found: np.ndarray, weight: float) -> None:
+    """Turn the second and third row of what `advance_and_tell` found into the errors and their dof."""
+    for i in range(found.shape[1]):
+        found[1, i], found[2, i] = math.sqrt(found[1, i] * (1 / weight) + found[2, i]), math.inf
+
+
+@brief_kernel
+def shift(x: np.ndarray, change: float, root: np.ndarray, scratch: np.ndarray) -> float:
+    """Follow a fall of the ridge by `change`, without b: it is (J + ε) x under either. Returns χ²'s gain."""
+    step, square = aligned_zeros(1, len(x))[0], dot(x, x)
+    along = least_squares(root, True, x, 1.0, step, scratch)
+    for j in range(len(x) - 1):
+        x[j] += change * step[j]
+    return -change * (square + change * along)
 
 
 @kernel
@@ -222,7 +255,8 @@ def advance_to_state(
     rho: np.ndarray,
 ) -> float:
     """`advance`, if there are values, and then `to_state`."""
-    gained = advance(x, rows, gains, variances, start, values, np.empty(len(values))) if len(values) else 0.0
+    spare = np.empty(len(values))
+    gained = advance(x, rows, gains, variances, start, values, spare, spare[:0]) if len(values) else 0.0
     to_state(x, coordinates, rho)
     return gained
 

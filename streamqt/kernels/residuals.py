@@ -6,6 +6,9 @@ import numpy as np
 
 from streamqt.kernels.dense import row_dot
 from streamqt.kernels.jit import brief_kernel, kernel
+from streamqt.kernels.lanes import aligned_zeros
+
+_STREAM = 24
 
 
 @kernel
@@ -13,20 +16,24 @@ def weighted_residuals(
     rows: np.ndarray, coordinates: np.ndarray, values: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
     """Fill `out` with √w (y − rows x), where x is the traceless part of the coordinates."""
-    x, quarter = coordinates.copy(), len(values) // 4
-    x[-1] = 0.0
-    for i in range(4 * quarter, len(values)):
-        out[i] = row_dot(rows, i, x, len(x))
+    x, odd = aligned_zeros(1, len(coordinates))[0], len(values) % 4
+    for j in range(len(x) - 1):
+        x[j] = coordinates[j]
+    # Backwards, since the last rows are still in the processor's cache, and the next shot wants the first.
     # Four streams from memory are fetched faster than one.
-    for i in range(quarter):
-        k, m, n = i + quarter, i + 2 * quarter, i + 3 * quarter
-        p = q = r = s = 0.0
-        for j in range(len(x)):
-            p += rows[i, j] * x[j]
-            q += rows[k, j] * x[j]
-            r += rows[m, j] * x[j]
-            s += rows[n, j] * x[j]
-        out[i], out[k], out[m], out[n] = p, q, r, s
+    for stop in range(len(values), odd, -4 * _STREAM):
+        quarter = min(stop // 4, _STREAM)
+        for i in range(stop - 4 * quarter, stop - 3 * quarter):
+            k, m, n = i + quarter, i + 2 * quarter, i + 3 * quarter
+            p = q = r = s = 0.0
+            for j in range(len(x)):
+                p += rows[i, j] * x[j]
+                q += rows[k, j] * x[j]
+                r += rows[m, j] * x[j]
+                s += rows[n, j] * x[j]
+            out[i], out[k], out[m], out[n] = p, q, r, s
+    for i in range(odd):
+        out[i] = row_dot(rows, i, x, len(x))
     for i in range(len(values)):
         out[i] = np.sqrt(weights[i]) * (values[i] - out[i])
 

@@ -85,7 +85,8 @@ class Stretch:
         gains, variances = aligned_zeros(*rows.shape), np.empty(len(rows))
         count = find_gains(root.root, rows, root.limits, gains, variances)
         self.spent = count < len(rows)
-        self.rows, self.gains, self.variances = rows[:count], gains[:count], variances[:count]
+        self.rows, self.variances = rows[:count], variances[:count]
+        self.gains = _copied(gains[:count]) if keep and self.spent else gains[:count]
         self.ridge, self.shift, self.largest = root.ridge, shift, root.ceiling - root.limits.item(ROOM)
         self._end = _copied(root.root) if keep else root.root
         self._trace = float(np.vdot(self._end, self._end))

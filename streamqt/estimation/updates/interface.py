@@ -10,6 +10,8 @@ import numpy as np
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.updates.gains import GainTable
 
+NO_SUMS = np.empty(0)
+
 
 class Counts(NamedTuple):
     """What became of the samples. Each index is counted once, and its repeats under `duplicates`."""
@@ -67,6 +69,12 @@ class AdditiveUpdate(Protocol):
 
     def tabled(self) -> tuple[GainTable, np.ndarray, float] | None:
         """(the gains, y of the `used` and more, their one weight), while they are a plan's in its order."""
+
+    def defer(self) -> None:
+        """New samples may be left out of b until `settle`. No evidence is asked for in between."""
+
+    def settle(self, sums: np.ndarray) -> None:
+        """Make b whole again. `sums` is Σ y o of those samples if they were `tabled`, or else NO_SUMS."""
 
 
 class PlanUpdate(Protocol):

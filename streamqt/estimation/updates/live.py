@@ -194,6 +194,12 @@ class LiveShot:
     def tabled(self) -> None:
         return None
 
+    def defer(self) -> None:
+        pass
+
+    def settle(self, sums: np.ndarray) -> None:
+        pass
+
     def sums(self) -> tuple[np.ndarray, np.ndarray] | None:
         whole = not self._waiting and len(self._matrix) == self._rows.shape[1]
         return (self._matrix, self._sums[:-1]) if whole else None

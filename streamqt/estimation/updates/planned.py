@@ -14,9 +14,9 @@ from streamqt.estimation.gram import Gram
 from streamqt.estimation.residuals import Whitened
 from streamqt.estimation.updates.gains import GainTable
 from streamqt.estimation.updates.general import shot_evidence
-from streamqt.estimation.updates.interface import Counts, Snapshot, Taken
+from streamqt.estimation.updates.interface import NO_SUMS, Counts, Snapshot, Taken
 from streamqt.estimation.updates.prefixes import prefixes_of
-from streamqt.kernels.dense import add_row
+from streamqt.kernels.dense import add_row, add_scaled
 from streamqt.kernels.jit import brief_kernel
 from streamqt.kernels.lanes import aligned_zeros
 from streamqt.plan import Plan
@@ -43,7 +43,7 @@ def _absorb(
 ) -> tuple[int, int, float, float]:
     """Add a chunk to b and the totals, and return a `PlannedShot`'s prefix, used, square_sum and weight.
 
-    The prefix is −1, and nothing has changed, if a value is not finite.
+    The prefix is −1, and nothing has changed, if a value is not finite. An empty b is left to the caller.
     """
     count = len(volts)
     bad = 0
@@ -131,6 +131,8 @@ class PlannedShot:
         self._totals = np.zeros(10)
         self._totals[LEAST_WEIGHT] = math.inf
         self.prefix = self.used = 0
+        # How many samples were in use when b was last whole, if it is not now.
+        self._deferred: int | None = None
         self.square_sum = self.weight = 0.0
         # J where there are gaps or unequal weights, and the evidence where samples have clipped. Each is kept
         # with the number of samples that it is for.
@@ -148,13 +150,23 @@ class PlannedShot:
             skip_nan,
             self._chain,
             self._samples,
-            self.b,
+            self.b if self._deferred is None else NO_SUMS,
             self._totals,
         )
         if found[0] < 0:
             return False
         self.prefix, self.used, self.square_sum, self.weight = found
         return True
+
+    def defer(self) -> None:
+        self._deferred = self.used if self.prefix or not self.used else None
+
+    def settle(self, sums: np.ndarray) -> None:
+        if self._deferred is not None and len(sums):
+            add_scaled(self.b, self.weight, sums)
+        elif self._deferred is not None and (new := self.since(self._deferred)):
+            self.b += new.values @ new.rows
+        self._deferred = None
 
     def counts(self) -> Counts:
         return Counts(*map(int, self._totals[USED:STOP].tolist()))

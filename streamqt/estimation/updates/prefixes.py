@@ -34,7 +34,8 @@ class Grams:
         self.length = len(plan)
         entry_bytes = 28 * plan.dim**4
         self.capacity = min(max(200_000_000 // entry_bytes, min(24, 800_000_000 // entry_bytes), 2), 4000)
-        self.spacing = 100 * math.ceil(len(plan) / 100 / max(self.capacity * 5 // 6, 1))
+        checkpoints = min(max(self.capacity * 5 // 6, 1), max(75_000_000 // entry_bytes, 40))
+        self.spacing = 100 * math.ceil(len(plan) / 100 / checkpoints)
         self.capacity = max(self.capacity - len(plan) // self.spacing, 2)
         self._checkpoints = {0: empty_gram(plan.dim, rcond)}
         self._recent: OrderedDict[int, Gram] = OrderedDict()

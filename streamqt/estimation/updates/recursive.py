@@ -22,11 +22,19 @@ from streamqt.estimation.estimates import Direction, ExpectationSeries, LinearEs
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.running import RunningEstimate, TabledEstimate
 from streamqt.estimation.updates.gains import GainTable, Root, Stretch, Stretches, TabledFactors, ridge_for
-from streamqt.estimation.updates.interface import AdditiveUpdate, Snapshot, Taken
+from streamqt.estimation.updates.interface import NO_SUMS, AdditiveUpdate, Snapshot, Taken
 from streamqt.kernels.cholesky import solve, traceless_factor
-from streamqt.kernels.dense import add_scaled, dot, least_squares
+from streamqt.kernels.dense import dot, least_squares
 from streamqt.kernels.lanes import aligned_zeros
-from streamqt.kernels.recursive import advance, advance_to_state, find_gains, tell, to_state
+from streamqt.kernels.recursive import (
+    advance,
+    advance_and_tell,
+    advance_to_state,
+    find_gains,
+    shift,
+    to_state,
+    with_given_noise,
+)
 
 # After this many updates the root is made afresh from J, so that rounding cannot build up.
 _ANCHOR_AFTER = 4096
@@ -88,24 +96,9 @@ class Recursion:
     def _table(self) -> tuple[GainTable, np.ndarray, float] | None:
         return self._shot.tabled() if self._earlier is None and self._root is None else None
 
-    def _walk(self, stretch: Stretch, first: int, values: np.ndarray) -> np.ndarray:
-        """Take in the samples of a stretch from `first` on, and return their innovations."""
-        innovations = np.empty(len(values))
-        self._residual += advance(
-            self._x, stretch.rows, stretch.gains, stretch.variances, first, values, innovations
-        )
-        self._taken += len(values)
-        return innovations
-
     def _shift(self, stretch: Stretch) -> None:
-        """Follow a change of the ridge, without b: it is (J + ε) x under either ε."""
         if stretch.shift is not None:
-            change, root = stretch.shift
-            step, square = np.empty(len(self._x)), dot(self._x, self._x)
-            along = least_squares(root, True, self._x, 1.0, step, self._scratch)
-            step[-1] = 0.0
-            add_scaled(self._x, change, step)
-            self._residual -= change * (square + change * along)
+            self._residual += shift(self._x, *stretch.shift, self._scratch)
 
     def _tabled(self, table: GainTable, values: np.ndarray) -> Iterator[tuple[Stretch, int, np.ndarray]]:
         """(a stretch, the place in it, the values from there) for the samples that are still to be taken."""
@@ -117,7 +110,9 @@ class Recursion:
 
     def _catch_up(self, table: GainTable, values: np.ndarray) -> None:
         for stretch, first, part in self._tabled(table, values):
-            self._walk(stretch, first, part)
+            known = stretch.rows, stretch.gains, stretch.variances
+            self._residual += advance(self._x, *known, first, part, np.empty(len(part)), NO_SUMS)
+            self._taken += len(part)
 
     def step_to(
         self, factors: TabledFactors, table: GainTable, values: np.ndarray, x: np.ndarray, rho: np.ndarray
@@ -160,7 +155,9 @@ class Recursion:
                 find_gains(root.root, new.rows, root.limits, gains, variances) == len(new.rows)
                 and not root.due
             ):
-                self._residual += advance(self._x, new.rows, gains, variances, 0, new.values, innovations)
+                self._residual += advance(
+                    self._x, new.rows, gains, variances, 0, new.values, innovations, NO_SUMS
+                )
                 self._taken = used
                 return root.ridge
         return self._anchor(evidence(), used, np.zeros(len(self._x))).ridge
@@ -236,15 +233,22 @@ class Recursion:
     ) -> ExpectationSeries:
         """Call `take`, which gives the shot the samples with these indices, and return ⟨A⟩ after each."""
         taken, before = self._shot.used, self._snapshot(noise_given)
-        take()
-        if self._shot.used == taken + len(indices):
-            return self._series(direction, taken, before, noise_given)
-        # A sample that is not in use repeats the entry before it.
-        entries, new = np.array(before().linear().expectation(direction))[:, None], self._shot.since(taken)
-        assert new is not None
-        if len(new.indices):
-            entries = np.hstack([entries, self._series(direction, taken, before, noise_given)])
-        return ExpectationSeries(*entries[:, np.searchsorted(new.indices, indices, side="right")])
+        self._shot.defer()
+        try:
+            take()
+            if self._shot.used == taken + len(indices):
+                return self._series(direction, taken, before, noise_given)
+            # A sample that is not in use repeats the entry before it.
+            entries, new = (
+                np.array(before().linear().expectation(direction))[:, None],
+                self._shot.since(taken),
+            )
+            assert new is not None
+            if len(new.indices):
+                entries = np.hstack([entries, self._series(direction, taken, before, noise_given)])
+            return ExpectationSeries(*entries[:, np.searchsorted(new.indices, indices, side="right")])
+        finally:
+            self._shot.settle(NO_SUMS)
 
     def _series(
         self, direction: Direction, taken: int, before: Callable[[], Evidence], noise_given: bool
@@ -254,20 +258,21 @@ class Recursion:
         if tabled := self._table():
             table, values, weight = tabled
             self._catch_up(table, values[:taken])
-            parts = self._tabled(table, values[:used])
+            parts, sums = self._tabled(table, values[:used]), aligned_zeros(1, len(a))[0]
         else:
             new, weight = self._shot.since(taken), 1.0
             assert new is not None
-            parts = self._untabled(new, taken, before)
-        found, constant = np.empty((5, used - taken)), a.item(-1) / math.sqrt(self._dim)
+            parts, sums = self._untabled(new, taken, before), NO_SUMS
+        found, x = np.empty((5, used - taken)), self._x
         for stretch, first, part in parts:
-            known, at = (constant + dot(a, self._x), self._residual, stretch.ridge), self._taken - taken
-            innovations = self._walk(stretch, first, part)
-            tell(stretch.errors(direction.key, a), stretch.variances, first, innovations, *known, found, at)
+            known = stretch.rows, stretch.gains, stretch.variances, first, part, sums
+            errors, at = stretch.errors(direction.key, a), self._taken - taken
+            self._residual = advance_and_tell(x, *known, a, errors, self._residual, stretch.ridge, found, at)
+            self._taken += len(part)
+        self._shot.settle(sums)
         if noise_given:
-            return ExpectationSeries(
-                found[0], np.sqrt(found[1] / weight + found[2]), np.full(used - taken, math.inf)
-            )
+            with_given_noise(found, weight)
+            return ExpectationSeries(found[0], found[1], found[2])
         return self._with_estimated_noise(found, np.arange(taken + 1.0, used + 1))
 
     def _with_estimated_noise(self, found: np.ndarray, count: np.ndarray) -> ExpectationSeries:
