@@ -69,8 +69,9 @@ def _point(
     linear, rho = physical.linear, physical.rho
     figures = [math.nan] * 5
     if target is not None and witnesses is not None:
-        overlap = min(max(float(np.vdot(target, rho).real), 0.0), 1.0)
-        figures = [overlap, *linear.expectation(target)[:2], *witnesses.bounds(linear, confidence)]
+        limits = witnesses.limits(linear, confidence, False)
+        value, low, high = limits.at(linear.coordinates)
+        figures = [min(max(float(np.vdot(target, rho).real), 0.0), 1.0), value, limits.stderr, low, high]
     elif target is not None:
         figures[0] = fidelity(target, rho)
     purity = min(float(np.vdot(rho, rho).real), 1.0)

@@ -24,7 +24,7 @@ from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.estimation.updates.recursive import Recursion
 from streamqt.kernels.cholesky import solve
 from streamqt.kernels.compiling import COMPILATION
-from streamqt.kernels.dense import separation
+from streamqt.kernels.dense import separation, squared_distance
 from streamqt.plan import Plan
 
 _OPERATORS = np.tile(basis_matrices(2), (25, 1, 1))
@@ -74,6 +74,7 @@ def _tests_and_short_record() -> None:
     for evidence in (gapped.evidence(True), live.evidence(True)):
         _ = evidence.linear().p_value
     _evidence(1).physical()
+    squared_distance(_VALUES, _VALUES)
 
 
 _GROUPS = (_recursion, _tests_and_short_record, _complete_record)

@@ -28,6 +28,14 @@ def traceless_dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @brief_kernel
+def squared_distance(a: np.ndarray, b: np.ndarray) -> float:
+    result = 0.0
+    for i in range(len(a)):
+        result += (a[i] - b[i]) ** 2
+    return result
+
+
+@brief_kernel
 def largest_traceless(coordinates: np.ndarray) -> float:
     largest = 0.0
     for i in range(len(coordinates) - 1):

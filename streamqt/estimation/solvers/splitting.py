@@ -24,7 +24,7 @@ from streamqt.estimation.solvers.certificate import evaluate, gradient
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.projection import project, project_nearby
 from streamqt.kernels.cholesky import inverse_root, traceless_factor
-from streamqt.kernels.dense import add_row, dot, multiply, row_dot
+from streamqt.kernels.dense import add_row, dot, multiply, row_dot, squared_distance
 from streamqt.kernels.eigen import workspace
 from streamqt.kernels.jit import kernel
 from streamqt.kernels.lanes import aligned_zeros
@@ -43,9 +43,9 @@ _NEARBY_STEPS, _SPARE_RANK = 3, 2
 _CONTRACTION = 0.6
 # For a singular J: the curvature that an unmeasured direction is taken to have, how many powers of four the
 # penalty may lie below the mean eigenvalue, and the steps between its changes.
-_FLAT, _LOWEST_POWER, _FIRST_BURST, _LONGEST_BURST = 2e-4, 14, 10, 100
+_FLAT, _LOWEST_POWER, _FIRST_BURST, _LONGEST_BURST = 2e-4, 14, 20, 100
 # A first penalty this far below the mean eigenvalue means few samples of a very high snr, where steps crawl.
-_HOPELESS = 6.5e-5
+_HOPELESS = 1.1e-4
 # The maps of singular J, of which one needs several, share a store. The least recently used comes first.
 _MAPS: dict[tuple[weakref.ref[Gram], float], np.ndarray] = {}
 _MAPS_LOCK, _MAPS_BYTES, _MOST_MAPS = threading.Lock(), 70_000_000, 128
@@ -95,7 +95,7 @@ def split_singular(problem: Problem, limit: int) -> Solution | None:
     gram, weight, factors, size = problem.gram, problem.weight, problem.gram.factors, len(problem.b)
     mean, measured = gram.size / (size - 1), factors.rank / (size - 1)
     typical = factors.typical**measured * (_FLAT / weight) ** (1 - measured)
-    wanted, steps = 1.5 * math.sqrt(typical) * math.sqrt(mean), 0
+    wanted, steps = 2.5 * math.sqrt(typical) * math.sqrt(mean), 0
     if wanted < _HOPELESS * mean:
         return None
     x, dual = np.zeros(size), np.zeros(size)
@@ -114,15 +114,18 @@ def split_singular(problem: Problem, limit: int) -> Solution | None:
     while True:
         check_cancelled()
         penalty = mean * 4.0 ** round(math.log(min(max(wanted / mean, 4.0**-_LOWEST_POWER), 4.0), 4))
-        before, burst = (x.copy(), dual.copy()), min(steps + _FIRST_BURST, _LONGEST_BURST, limit - steps)
+        before, burst = (x.copy(), dual.copy()), min(steps + _FIRST_BURST, _LONGEST_BURST)
         maps, scaled = (_NO_TILES, _singular_map(gram, penalty)), penalty * weight
-        settings = *maps, scaled, 0.1 * scaled, 0, gram.dim, burst, burst
-        taken, _, value, gap = iterate(*known, *settings, *found)
+        # No rank is wanted, so a burst ends with its patience, and then without the cost of a certificate.
+        settings = *maps, scaled, 0.3 * scaled, 0, 0, burst, limit - steps
+        taken, rank, value, gap = iterate(*known, *settings, *found)
         steps += taken
-        moved, pushed = x - before[0], dual - before[1]
-        if not (gap > problem.tolerance and steps < limit and moved @ moved > 0 and pushed @ pushed > 0):
+        if not rank:
             return problem.judged(*found, value, gap, steps, "native")
-        wanted = wanted**0.3 * (2 * math.sqrt(pushed @ pushed / (moved @ moved)) / weight) ** 0.7
+        moved, pushed = squared_distance(x, before[0]), squared_distance(dual, before[1])
+        if not (moved > 0 and pushed > 0):
+            return problem.solution(x, dual, steps, "native")
+        wanted = wanted**0.3 * (2 * math.sqrt(pushed / moved) / weight) ** 0.7
 
 
 def split(problem: Problem, centre: np.ndarray, start: Solution | None, limit: int) -> Solution:
