@@ -50,16 +50,17 @@ def _complete_record() -> None:
 
 def _follow(shot: AdditiveUpdate, direction: Direction, take: Callable[[], object]) -> None:
     recursion = Recursion(shot, None, 2, _RCOND)
-    recursion.follow(direction, take, range(100), True)
+    recursion.follow(direction, take, range(50, 100), True)
     recursion.linear(True)
 
 
 def _recursion() -> None:
     live, planned = LiveShot(2, _RCOND), PlannedShot(Plan(_OPERATORS), _RCOND)
     operators, direction = as_operators(_OPERATORS, _VALUES, 2, False), Direction(_OPERATORS[0], 2)
-    live.add(_VALUES, operators, _WEIGHT, 0)
-    _follow(live, direction, partial(live.add, _VALUES, operators, _WEIGHT, 100))
-    _follow(planned, direction, partial(planned.add, _VALUES, _WEIGHT, 0, False))
+    live.add(_VALUES[:50], operators[:50], _WEIGHT, 0)
+    planned.add(_VALUES[:50], _WEIGHT, 0, False)
+    _follow(live, direction, partial(live.add, _VALUES[50:], operators[50:], _WEIGHT, 50))
+    _follow(planned, direction, partial(planned.add, _VALUES[50:], _WEIGHT, 50, False))
     planned.prefixes.anticipate(0, 4)
     (live.evidence(True) + planned.evidence(True)).linear()
     solve(np.eye(1), np.ones(1), 1)

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.signal import lfilter
 
 from streamqt import Estimator, Plan
-from streamqt.estimation import misfit
+from streamqt.estimation import misfit, residuals, tails
 from streamqt.estimation.quality import assess, carried
 from streamqt.states import random_mixed_state
 from tests.stream.rig import random_plan
@@ -159,3 +160,43 @@ def test_one_wild_sample_flags_a_pool_for_as_long_as_it_moves_it(sigma, place, h
         assert found.misfit or shift < 0.5 * clean.linear().expected_error
         pool, clean, taint = pool.discounted(0.3), clean.discounted(0.3), carried(taint, found.harm, 0.3)
     assert taint < 0.25  # It is forgotten in the end.
+
+
+def test_the_quick_test_for_a_hidden_line_spares_good_shots_and_misses_no_bad_one(rf_plan, monkeypatch):
+    signal, time = rf_plan.signal(np.eye(16) / 16), np.arange(len(rf_plan))
+    passes, split = [], residuals.Residuals._split
+    monkeypatch.setattr(residuals.Residuals, "_split", lambda *all: passes.append(1) or split(*all))
+
+    def found(height):
+        rng = np.random.default_rng(0)
+        hums = height * SIGMA * np.cos(rng.uniform(0, 0.4, (150, 1)) * time + rng.uniform(0, 6, (150, 1)))
+        shots = [evidence(signal + noise(i, len(time)) + hum, plan=rf_plan) for i, hum in enumerate(hums)]
+        return ["line at" in shot.linear().examination.finding.detail for shot in shots]
+
+    found(0.0)
+    passes.clear()
+    found(0.0)
+    assert len(passes) < 5
+    quick = found(0.5)
+    monkeypatch.setattr(residuals, "_NO_LINE", math.inf)
+    assert quick == found(0.5) and 30 < sum(quick) < 140
+
+
+@pytest.mark.parametrize("length", [35, 96, 97, 195, 600])
+def test_residuals_are_the_samples_less_the_fitted_signal(length):
+    plan = random_plan(2, length)
+    values = plan.signal(np.eye(2) / 2) + noise(0, length)
+    linear = evidence(values, plan=plan).linear()
+    fitted = np.einsum("njk,kj->n", plan.operators, linear.rho).real
+    found = residuals.Residuals(linear, linear.evidence.record()).values
+    np.testing.assert_allclose(found, (values - fitted) / SIGMA, atol=1e-10)
+
+
+@pytest.mark.parametrize("value", [0.0, 0.3, 2.5, 30.0, math.inf])
+def test_the_tails_are_those_of_scipy(value):
+    assert tails.normal_tail(value) == pytest.approx(stats.norm.sf(value), rel=1e-12, abs=0)
+    assert tails.normal_tail(-value) == pytest.approx(stats.norm.cdf(value), rel=1e-12, abs=0)
+    assert tails.two_sided(-value, math.inf) == pytest.approx(2 * stats.norm.sf(value), rel=1e-12, abs=0)
+    assert tails.two_sided(value, 7) == pytest.approx(2 * stats.t.sf(value, 7), rel=1e-12, abs=0)
+    assert tails.chi_squared_tail(value, 7) == pytest.approx(stats.chi2.sf(value, 7), rel=1e-12, abs=0)
+    assert tails.ratio_tail(value, 2, 7) == pytest.approx(stats.f.sf(value, 2, 7), rel=1e-12, abs=0)

@@ -8,6 +8,7 @@ import pytest
 
 from streamqt import Detector, Estimator, InputError, Plan
 from streamqt.basis import to_coordinates
+from streamqt.estimation.updates import recursive
 from streamqt.states import random_mixed_state, random_pure_state
 from tests.estimation import naive
 
@@ -66,7 +67,7 @@ def test_running_estimates_are_the_batch_solution_to_a_hundredth_of_their_errors
 
 def test_the_table_claims_full_rank_no_sooner_than_the_batch_solution(rf_plan):
     shot, ranks = Shot(rf_plan, "plan"), []
-    for count in (625, *[7] * 9):
+    for count in (625, *[7] * 30):
         shot.estimator.update(**shot.next(count))
         ranks.append(shot.estimator.linear().rank)
         assert ranks[-1] == shot.estimator.evidence().linear().rank
@@ -217,3 +218,33 @@ def test_a_late_sample_is_used_after_any_number_of_gaps():
     estimator.update([1.0] * 4, [operator] * 4, start=0)
     assert (estimator.samples, estimator.duplicates) == (5002, 2)
     assert estimator.linear().expectation(operator).value == pytest.approx(2 / 5002)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("dim", [3, 4, 7])
+def test_follow_leaves_the_evidence_that_update_would(dim, route):
+    plan = Plan(naive.random_operators(np.random.default_rng(1), 200, dim))
+    shot, twin = Shot(plan, route), Shot(plan, route)
+    for step, count in enumerate((1, 2, 60, 30, 1, 90, 16)):
+        chunk = shot.next(count)
+        shot.estimator.update(**chunk) if step == 3 else shot.estimator.follow(observable=shot.state, **chunk)
+        twin.estimator.update(**twin.next(count))
+        wanted = twin.estimator.evidence().b
+        np.testing.assert_allclose(shot.estimator.evidence().b, wanted, atol=1e-13 * np.abs(wanted).max())
+
+
+def test_an_interrupted_follow_keeps_its_samples_whole(rf_plan, monkeypatch):
+    shot, calls, real = Shot(rf_plan, "plan"), [], recursive.advance_and_tell
+
+    def interrupted(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(recursive, "advance_and_tell", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        shot.estimator.follow(observable=shot.state, **shot.next(1000))
+    shot.estimator.update(**shot.next(110))
+    assert shot.deviations(shot.estimator.evidence().linear().rho).max() < 1e-4
+    assert shot.deviations(shot.estimator.linear().rho).max() < 0.01

@@ -12,7 +12,7 @@ from streamqt.estimation.solvers.cancel import check_cancelled
 from streamqt.estimation.solvers.interior import interior_point
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.reference import solve_with_cvxpy
-from streamqt.kernels.dense import least_squares
+from streamqt.kernels.dense import dot, least_squares
 from streamqt.kernels.eigen import is_state
 
 # About what one interior-point solve costs at d = 16.
@@ -52,7 +52,7 @@ def solve_native(
         tried = splitting.split_singular(problem, max(size, _SPLITTING_STEPS))
         steps = tried.iterations if tried else 0
         # With no multiplier positivity does not bind, many states fit, and we want the most mixed of them.
-        if tried and tried.gap <= tolerance and np.linalg.norm(tried.dual) > 10 * tolerance:
+        if tried and tried.gap <= tolerance and dot(tried.dual, tried.dual) > (10 * tolerance) ** 2:
             return tried
 
     x, dual = np.zeros(size), np.zeros(size)

@@ -157,6 +157,7 @@ class GainTable:
         self._lock = threading.Lock()
         self._nothing = np.zeros(rows.shape[1])
         self._factors: dict[int, TabledFactors] = {}
+        self._norms: dict[int, float] = {}
 
     def _restart(self) -> None:
         size = self._rows.shape[1]
@@ -179,6 +180,13 @@ class GainTable:
         at = bisect_left(starts, count) - 1
         return stretches[at], starts[at]
 
+    def _cutoff(self, stretch: Stretch, start: int) -> float:
+        """A closer bound on the cut-off within a stretch than its trace gives, from the norm of J."""
+        if start not in self._norms:
+            matrix = self.gram(start + len(stretch.variances)).matrix
+            self._norms[start] = float(np.linalg.norm(matrix[:-1, :-1]))
+        return self._rcond * self._norms[start]
+
     def factors(self, count: int) -> TabledFactors | None:
         """Those after `count` samples, if the rank is surely full by then."""
         if (found := self._factors.get(count)) is None:
@@ -187,7 +195,7 @@ class GainTable:
                 return None
             trace = stretch.errors(b"", self._nothing).item(3, count - start - 1)
             # 1/Tr J⁻¹ bounds the lowest eigenvalue from below.
-            if not trace * self._rcond * stretch.largest < 1:
+            if not (trace * self._rcond * stretch.largest < 1 or trace * self._cutoff(stretch, start) < 1):
                 return None
             if len(self._factors) >= _KEPT_FACTORS:
                 self._factors = {}
