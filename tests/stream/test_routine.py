@@ -70,7 +70,7 @@ def test_a_routine_look_is_the_long_one(dim, chunk, first, question, monkeypatch
             desk.engine.look()
         if start == 4 * chunk:
             jobs = [desk.engine.running_job(0.0) for desk in (short, long)]
-            assert_alike(*(job.evidence.b for job in jobs))
+            assert_alike(*(job and job.evidence.b for job in jobs))
     assert sum(map(bool, repeats)) > len(long.linears) / 4
     for mine, theirs in zip(short.linears + short.events(), long.linears + long.events(), strict=True):
         assert_alike(mine, theirs)
