@@ -288,19 +288,19 @@ class Estimator:
             return self.evidence().linear()
         return recursion.linear(given)
 
+    @property
+    def planned(self) -> PlannedShot | None:
+        """This shot's samples, if they are those of a plain plan and no others."""
+        return self._planned if type(self._planned) is PlannedShot and self._live is None else None
+
     def sketch(self) -> Sketch | None:
         """What `linear` would give, without the figures that every shot of the plan has at this point.
 
         None unless σ is given, the samples are the plan's first in order and all there is, and J's factors
         are at hand.
         """
-        shot = self._planned
-        if (
-            type(shot) is not PlannedShot
-            or not (shot.prefix and self._noise_given)
-            or self._earlier
-            or self._live
-        ):
+        shot = self.planned
+        if shot is None or not (shot.prefix and self._noise_given) or self._earlier:
             return None
         prefixes, weight, dim = shot.prefixes, shot.weight, self._dim
         x, rho = np.empty(dim * dim), np.empty((dim, dim), complex)

@@ -42,6 +42,7 @@ class Whitened(NamedTuple):
     stride: 2 where the rows are the two quadratures of each sample in turn.
     evidence: that of these very rows, where the estimate's own differs by a filter or a fitted gain.
     indexed: False where the rows are not the record's samples, as for a filter's passband.
+    residuals: some coordinates of a state, and its weighted residuals, if those are known already.
     """
 
     rows: np.ndarray
@@ -51,6 +52,7 @@ class Whitened(NamedTuple):
     stride: int = 1
     evidence: Evidence | None = None
     indexed: bool = True
+    residuals: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @lru_cache(maxsize=4)
@@ -123,8 +125,12 @@ class Residuals:
         self._shapes = np.zeros((len(record.values), 0)) if record.shapes is None else record.shapes
         gram = linear.evidence.gram
         self.fit = fit = _FOOTPRINTS.get(gram) or _FOOTPRINTS.setdefault(gram, self._footprint())
-        values = np.empty(len(record.values))
-        weighted_residuals(self._rows, linear.coordinates, record.values, record.weights, values)
+        if record.residuals and record.residuals[0].tobytes() == linear.coordinates.tobytes():
+            values = record.residuals[1]
+        else:
+            values = np.empty(len(record.values))
+            given = linear.coordinates[None], record.values[None], record.weights[None]
+            weighted_residuals(self._rows, *given, values[None])
         self.values = self._without_shapes(values)
         self.total, self._product, self._at, self._count = sums_in_time(self.values, self._stride)
         self.variance, self.largest = self.total / linear.dof, self.values.item(self._at) ** 2

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from streamqt.kernels.jit import brief_kernel, kernel
-from streamqt.kernels.lanes import DOUBLES, lane, load, padded, splat, store, total
+from streamqt.kernels.lanes import DOUBLES, lane, load, padded, prefetch, splat, store, total
 
 ROOT_TWO = math.sqrt(2)
 
@@ -88,6 +88,36 @@ def add_row(out: np.ndarray, factor: float, matrix: np.ndarray, row: int, length
         store(out, j, load(out, j) + factors * load(matrix, start + j))
     for j in range(length % DOUBLES):
         out[whole + j] += factor * matrix[row, whole + j]
+
+
+@brief_kernel
+def accumulate(sums: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
+    """sums += factors · rows, for any number of sums in one pass.
+
+    Each element takes its terms one after another, so the bits do not depend on how the rows are split
+    between calls, nor on the other sums.
+    """
+    count, size = rows.shape
+    whole = size - size % DOUBLES
+    for i in range(0, count - count % 4, 4):
+        for k in range(len(sums)):
+            p, q = splat(factors[k, i]), splat(factors[k, i + 1])
+            r, s = splat(factors[k, i + 2]), splat(factors[k, i + 3])
+            for j in range(0, whole, DOUBLES):
+                at = i * size + j
+                # The processor itself fetches ahead only what is read straight through.
+                for ahead in range(4 * (k == 0)):
+                    prefetch(rows, (i + 8) * size + 4 * j + ahead * DOUBLES)
+                part = load(sums, k * size + j) + p * load(rows, at) + q * load(rows, at + size)
+                store(
+                    sums, k * size + j, part + r * load(rows, at + 2 * size) + s * load(rows, at + 3 * size)
+                )
+    for k in range(len(sums)):
+        for i in range(count - count % 4, count):
+            add_row(sums[k], factors[k, i], rows, i, whole)
+        for i in range(count if whole < size else 0):
+            for j in range(whole, size):
+                sums[k, j] += factors[k, i] * rows[i, j]
 
 
 @kernel

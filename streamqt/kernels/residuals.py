@@ -6,36 +6,54 @@ import numpy as np
 
 from streamqt.kernels.dense import row_dot
 from streamqt.kernels.jit import brief_kernel, kernel
-from streamqt.kernels.lanes import aligned_zeros
+from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, total
 
 _STREAM = 24
+
+
+@kernel
+def _four_dots(rows: np.ndarray, i: int, apart: int, x: np.ndarray) -> tuple[float, float, float, float]:
+    size = len(x)
+    whole, at, step = size - size % DOUBLES, i * size, apart * size
+    p = q = r = s = splat(0.0)
+    for j in range(0, whole, DOUBLES):
+        part = load(x, j)
+        p, q = p + load(rows, at + j) * part, q + load(rows, at + step + j) * part
+        r, s = r + load(rows, at + 2 * step + j) * part, s + load(rows, at + 3 * step + j) * part
+    e, f, g, h = total(p), total(q), total(r), total(s)
+    for j in range(whole, size):
+        e, f = e + rows[i, j] * x[j], f + rows[i + apart, j] * x[j]
+        g, h = g + rows[i + 2 * apart, j] * x[j], h + rows[i + 3 * apart, j] * x[j]
+    return e, f, g, h
 
 
 @kernel
 def weighted_residuals(
     rows: np.ndarray, coordinates: np.ndarray, values: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill `out` with √w (y − rows x), where x is the traceless part of the coordinates."""
-    x, odd = aligned_zeros(1, len(coordinates))[0], len(values) % 4
-    for j in range(len(x) - 1):
-        x[j] = coordinates[j]
+    """Fill `out` with √w (y − rows x), where x is the traceless part of the coordinates.
+
+    All but `rows` have a row for each shot. A shot's result does not depend on the others.
+    """
+    xs, (shots, length) = aligned_zeros(*coordinates.shape), values.shape
+    for shot in range(shots):
+        for j in range(xs.shape[1] - 1):
+            xs[shot, j] = coordinates[shot, j]
     # Backwards, since the last rows are still in the processor's cache, and the next shot wants the first.
     # Four streams from memory are fetched faster than one.
-    for stop in range(len(values), odd, -4 * _STREAM):
+    for stop in range(length, length % 4, -4 * _STREAM):
         quarter = min(stop // 4, _STREAM)
         for i in range(stop - 4 * quarter, stop - 3 * quarter):
             k, m, n = i + quarter, i + 2 * quarter, i + 3 * quarter
-            p = q = r = s = 0.0
-            for j in range(len(x)):
-                p += rows[i, j] * x[j]
-                q += rows[k, j] * x[j]
-                r += rows[m, j] * x[j]
-                s += rows[n, j] * x[j]
-            out[i], out[k], out[m], out[n] = p, q, r, s
-    for i in range(odd):
-        out[i] = row_dot(rows, i, x, len(x))
-    for i in range(len(values)):
-        out[i] = np.sqrt(weights[i]) * (values[i] - out[i])
+            for shot in range(shots):
+                out[shot, i], out[shot, k], out[shot, m], out[shot, n] = _four_dots(
+                    rows, i, quarter, xs[shot]
+                )
+    for shot in range(shots):
+        for i in range(length % 4):
+            out[shot, i] = row_dot(rows, i, xs[shot], xs.shape[1])
+        for i in range(length):
+            out[shot, i] = np.sqrt(weights[shot, i]) * (values[shot, i] - out[shot, i])
 
 
 @brief_kernel

@@ -116,7 +116,7 @@ def test_a_final_estimate_does_not_depend_on_chunks_or_looks(route):
             shot.estimator.linear()
         finals.append(shot.estimator.evidence())
     np.testing.assert_array_equal(finals[0].gram.matrix, finals[1].gram.matrix)
-    np.testing.assert_allclose(finals[0].b, finals[1].b, atol=1e-13 * np.abs(finals[0].b).max())
+    np.testing.assert_array_equal(finals[0].b, finals[1].b)
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -9,6 +9,7 @@ import pytest
 import zmq
 
 from streamqt import InputError
+from streamqt.estimation import residuals
 from streamqt.states import random_pure_state
 from streamqt.stream.engine import routine
 from streamqt.stream.service.publisher import Publisher
@@ -167,3 +168,28 @@ def test_a_service_of_a_saved_plan_imports_no_atom_and_compiles_nothing_once_it_
     rf_plan.save(tmp_path / "plan.npz")
     done = subprocess.run([sys.executable, "-c", WARM, tmp_path / "plan.npz"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("settings", [{"sigma": SIGMA}, {}, {"sigma": SIGMA, "mode": "accumulate"}])
+@pytest.mark.parametrize(("dim", "chunk", "first"), [(2, 20, 0), (4, 33, 0), (7, 50, 31)])
+def test_shots_that_are_concluded_together_have_the_same_bits(dim, chunk, first, settings, monkeypatch):
+    rng = np.random.default_rng(dim)
+    plan, target = random_plan(dim, 401, time_origin_s=-first * 1e-6), random_pure_state(dim, rng)
+    frames = [
+        messages.encode("samples", {"source": "a", "shot": shot, "start": start, "values": values})
+        for shot, start, values in troubled_shots(plan, target, chunk, rng)
+    ]
+    alone, together = (Desk(plan, target=target, **settings) for _ in range(2))
+    for frame in frames:
+        alone.engine.receive(frame)
+    passes, real = [], residuals.weighted_residuals
+    monkeypatch.setattr(residuals, "weighted_residuals", lambda *all: passes.append(1) or real(*all))
+    for batch in np.array_split(np.array(frames, object), 2):
+        with together.engine.gathering():
+            for frame in batch:
+                together.engine.receive(frame)
+        if dim == 4:
+            together.engine.look()
+    assert len(passes) <= len(alone.finals) - 4
+    for mine, theirs in zip(together.finals, alone.finals, strict=True):
+        assert messages.pack({**mine, "change": 0}) == messages.pack({**theirs, "change": 0})

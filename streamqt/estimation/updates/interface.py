@@ -71,7 +71,7 @@ class AdditiveUpdate(Protocol):
         """(the gains, y of the `used` and more, their one weight), while they are a plan's in its order."""
 
     def defer(self) -> None:
-        """New samples may be left out of b until `settle`. No evidence is asked for in between."""
+        """New samples may be left out of b until it is wanted, or until `settle`."""
 
     def settle(self, sums: np.ndarray) -> None:
         """Make b whole again. `sums` is Σ y o of those samples if they were `tabled`, or else NO_SUMS."""

@@ -16,7 +16,7 @@ from streamqt.estimation.updates.gains import GainTable
 from streamqt.estimation.updates.general import shot_evidence
 from streamqt.estimation.updates.interface import NO_SUMS, Counts, Snapshot, Taken
 from streamqt.estimation.updates.prefixes import prefixes_of
-from streamqt.kernels.dense import add_row, add_scaled
+from streamqt.kernels.dense import accumulate, add_scaled
 from streamqt.kernels.jit import brief_kernel
 from streamqt.kernels.lanes import aligned_zeros
 from streamqt.plan import Plan
@@ -79,17 +79,8 @@ def _absorb(
     totals[SQUARE_SUM] += square_sum
     totals[USED] = used
     totals[STOP], totals[LEAST_WEIGHT], totals[MOST_WEIGHT] = max(totals[STOP], stop), least, most
-
-    # Four rows at a time, so that b is loaded and stored a quarter as often. They come from the four quarters
-    # of the chunk, because memory is fetched ahead only for streams that are read straight through.
-    block, quarter = rows[start : start + count], count // 4
-    for i in range(quarter):
-        k, m, n = i + quarter, i + 2 * quarter, i + 3 * quarter
-        p, q, r, s = factors[i], factors[k], factors[m], factors[n]
-        for j in range(len(b)):
-            b[j] += p * block[i, j] + q * block[k, j] + r * block[m, j] + s * block[n, j]
-    for i in range(4 * quarter, count):
-        add_row(b, factors[i], block, i, len(b))
+    if len(b):
+        accumulate(b.reshape(1, -1), factors.reshape(1, -1), rows[start : start + count])
     regular = least == most and not totals[DISORDER] + totals[CLIPPED] + totals[MISSING]
     return int(totals[STOP]) if regular else 0, used, totals[SQUARE_SUM], most
 
@@ -106,9 +97,11 @@ def _whitened(rows: np.ndarray, samples: np.ndarray, used: int, stop: int) -> Wh
     return Whitened(rows, samples[CENTRED, :stop] * (weights > 0), weights)
 
 
-def _prefix_record(rows: np.ndarray, samples: np.ndarray, stop: int) -> Whitened:
+def _prefix_record(
+    rows: np.ndarray, samples: np.ndarray, stop: int, residuals: tuple[np.ndarray, np.ndarray] | None
+) -> Whitened:
     """With no gap to fill, later samples cannot change these, so they need no copy."""
-    return Whitened(rows, samples[CENTRED, :stop], samples[WEIGHT, :stop])
+    return Whitened(rows, samples[CENTRED, :stop], samples[WEIGHT, :stop], None, 1, None, True, residuals)
 
 
 class PlannedShot:
@@ -118,6 +111,7 @@ class PlannedShot:
         All that does not depend on their values is then shared with other shots.
     weight: the largest, in the model's units.
     values: y from the plan's first sample in use on.
+    residuals: as in `Whitened`.
     """
 
     def __init__(self, plan: Plan, rcond: float) -> None:
@@ -127,7 +121,8 @@ class PlannedShot:
         self._chain = np.array([detector.gain, detector.offset, low, high, plan.first_sample])
         self._samples = np.zeros((5, len(plan)))
         self.values = self._samples[CENTRED, plan.first_sample :]
-        self.b = aligned_zeros(1, plan.dim**2)[0]
+        self._b = aligned_zeros(1, plan.dim**2)[0]
+        self.residuals: tuple[np.ndarray, np.ndarray] | None = None
         self._totals = np.zeros(10)
         self._totals[LEAST_WEIGHT] = math.inf
         self.prefix = self.used = 0
@@ -150,7 +145,7 @@ class PlannedShot:
             skip_nan,
             self._chain,
             self._samples,
-            self.b if self._deferred is None else NO_SUMS,
+            self._b if self._deferred is None else NO_SUMS,
             self._totals,
         )
         if found[0] < 0:
@@ -159,14 +154,40 @@ class PlannedShot:
         return True
 
     def defer(self) -> None:
-        self._deferred = self.used if self.prefix or not self.used else None
+        if self._deferred is None and (self.prefix or not self.used):
+            self._deferred = self.used
+
+    @property
+    def b(self) -> np.ndarray:
+        if self._deferred is not None:
+            self.settle(NO_SUMS)
+        return self._b
 
     def settle(self, sums: np.ndarray) -> None:
-        if self._deferred is not None and len(sums):
-            add_scaled(self.b, self.weight, sums)
-        elif self._deferred is not None and (new := self.since(self._deferred)):
-            self.b += new.values @ new.rows
+        if self._deferred is None:
+            return
+        samples, rows = self._samples, self.prefixes.rows
+        if len(sums):
+            add_scaled(self._b, self.weight, sums)
+        elif self.prefix:
+            part = slice(self.prefixes.first + self._deferred, self.prefix)
+            accumulate(self._b[None], (samples[WEIGHT, part] * samples[CENTRED, part])[None], rows[part])
+        else:
+            new = samples[ARRIVED, self._deferred : self.used].astype(np.intp)
+            rows = rows.take(new, 0)
+            rows.flags.writeable = False  # As a plan's, or the kernel would be compiled again.
+            accumulate(self._b[None], (samples[WEIGHT, new] * samples[CENTRED, new])[None], rows)
         self._deferred = None
+
+    def owed(self, b: np.ndarray, factors: np.ndarray) -> None:
+        """Of a `prefix`: fill in b as it stands, and the factor of each row that it still lacks."""
+        b[:] = self._b
+        if self._deferred is not None:
+            part = slice(self.prefixes.first + self._deferred, self.prefix)
+            np.multiply(self._samples[WEIGHT, part], self._samples[CENTRED, part], factors[part])
+
+    def settled_as(self, b: np.ndarray) -> None:
+        self._b[:], self._deferred = b, None
 
     def counts(self) -> Counts:
         return Counts(*map(int, self._totals[USED:STOP].tolist()))
@@ -223,7 +244,7 @@ class PlannedShot:
     def _of_prefix(self, stop: int, square_sum: float, b: np.ndarray, noise_given: bool) -> Evidence:
         prefixes, samples = self.prefixes, self._samples
         used, weight = stop - prefixes.first, samples.item(WEIGHT, stop - 1)
-        record = partial(_prefix_record, prefixes.rows, samples, stop)
+        record = partial(_prefix_record, prefixes.rows, samples, stop, self.residuals)
         return Evidence(
             prefixes.grams.gram(stop),
             weight,

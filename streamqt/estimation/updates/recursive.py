@@ -234,21 +234,15 @@ class Recursion:
         """Call `take`, which gives the shot the samples with these indices, and return ⟨A⟩ after each."""
         taken, before = self._shot.used, self._snapshot(noise_given)
         self._shot.defer()
-        try:
-            take()
-            if self._shot.used == taken + len(indices):
-                return self._series(direction, taken, before, noise_given)
-            # A sample that is not in use repeats the entry before it.
-            entries, new = (
-                np.array(before().linear().expectation(direction))[:, None],
-                self._shot.since(taken),
-            )
-            assert new is not None
-            if len(new.indices):
-                entries = np.hstack([entries, self._series(direction, taken, before, noise_given)])
-            return ExpectationSeries(*entries[:, np.searchsorted(new.indices, indices, side="right")])
-        finally:
-            self._shot.settle(NO_SUMS)
+        take()
+        if self._shot.used == taken + len(indices):
+            return self._series(direction, taken, before, noise_given)
+        # A sample that is not in use repeats the entry before it.
+        entries, new = np.array(before().linear().expectation(direction))[:, None], self._shot.since(taken)
+        assert new is not None
+        if len(new.indices):
+            entries = np.hstack([entries, self._series(direction, taken, before, noise_given)])
+        return ExpectationSeries(*entries[:, np.searchsorted(new.indices, indices, side="right")])
 
     def _series(
         self, direction: Direction, taken: int, before: Callable[[], Evidence], noise_given: bool

@@ -11,12 +11,15 @@ caller that sets `offloads` is given whatever else is slow as a `Sight`, to `app
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.quality import Assessment, Doubt
+from streamqt.estimation.updates.together import finish_together
 from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
 from streamqt.stream.engine import routine
@@ -227,9 +230,20 @@ class Engine:
         self.waiting.append(Ended(shot, reason, shot.epoch.aim, shot.verdict))
         self._settle()
 
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Let the shots that end meanwhile wait, and conclude them together. That changes no result."""
+        self.intake.gathering = True
+        try:
+            yield
+            finish_together(ended.shot.planned for ended in self.waiting if not self._slow(ended.shot))
+        finally:
+            self.intake.gathering = False
+            self._settle()
+
     def _settle(self) -> None:
         """Conclude the waiting shots, as far as that is quick."""
-        while self.waiting:
+        while self.waiting and not self.intake.gathering:
             ended = self.waiting[0]
             if ended.unfitted or self._slow(ended.shot) or (self.offloads and not ended.aim.ready):
                 return

@@ -38,6 +38,7 @@ class Intake:
 
     unseen: the open shots with samples that no estimate has shown yet.
     keep_frames: whether open shots keep their frames, for a journal's checkpoints.
+    gathering: new shots put off their passes over the plan, which `Engine.gathering` is to share.
     took_nan: whether any message has given NaN for a missing sample.
     """
 
@@ -52,7 +53,7 @@ class Intake:
         self.last_source: Source | None = None
         self.last_dim: int | None = None
         self.sent_at: float | None = None
-        self.keep_frames = self.took_nan = False
+        self.keep_frames = self.gathering = self.took_nan = False
         self.counts = dict.fromkeys(COUNTERS, 0)
         self._messages = 0
         # For finished shots: below which index a sample is surely a repeat, and whether one was announced.
@@ -124,6 +125,8 @@ class Intake:
             if key[1] in sender.finished:
                 return self._after_the_end(message, key)
             shot = self._new_shot(key, sender)
+            if self.gathering and (planned := shot.planned):
+                planned.defer()
         before = shot.received - shot.queued
         if isinstance(message, Samples):
             if isinstance(shot, LiveShot):

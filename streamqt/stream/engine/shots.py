@@ -11,6 +11,7 @@ from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.quality import Assessment
+from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.sampling import Spans
 from streamqt.stream.engine.epoch import Epoch
 from streamqt.stream.engine.reports import LinearReport
@@ -96,6 +97,10 @@ class Shot:
     def verdict(self) -> Verdict:
         """Under forgetting the state is expected to move, so there too each shot is a question of its own."""
         return self.epoch.verdict if self.epoch.settings.mode == "accumulate" else self.own_verdict
+
+    @property
+    def planned(self) -> PlannedShot | None:
+        return None if self.estimator is None else self.estimator.planned
 
     @property
     def nbytes(self) -> int:

@@ -38,7 +38,8 @@ _CLOSING_S = 10.0
 # get the second while input has been waiting from one tick to the next.
 _LOOK_SHARE, _LAGGING_SHARE = 0.1, 0.02
 _BURST_S = 0.25
-_BATCH_S = 0.001
+_BATCH_S, _BATCH_SHOTS = 0.006, 8
+_NOBLOCK = int(zmq.NOBLOCK)
 # A chunk that came within this time is expected to be followed as soon.
 _BRISK_S = 3e-4
 _give_way: Callable[[], None] = getattr(os, "sched_yield", lambda: time.sleep(0))
@@ -126,11 +127,13 @@ class Listener:
         self._receipting.tick(now, False)
 
     def _take_batch(self, now: float) -> None:
-        """Take what is waiting, up to the end of a shot, with nothing else between the messages."""
-        service = self.service
-        with suppress(zmq.Again):
-            while not (service.engine.jobs or service.full) and time.monotonic() < now + _BATCH_S:
-                service.take(self._input.recv(zmq.NOBLOCK), now)
+        """Take what is waiting, up to the end of a few shots, with nothing else between the messages."""
+        service, receive, clock = self.service, self._input.recv, time.monotonic
+        waiting, until = service.engine.waiting, now + _BATCH_S
+        most = len(waiting) + _BATCH_SHOTS
+        with service.engine.gathering(), suppress(zmq.Again):
+            while len(waiting) < most and not service.full and clock() < until:
+                service.take(receive(_NOBLOCK), now)
 
     def _stay_awake(self, until: float) -> None:
         """Poll for the next chunk of a fast shot. Waking a core takes longer than the estimate does."""
