@@ -38,7 +38,7 @@ _CLOSING_S = 10.0
 # get the second while input has been waiting from one tick to the next.
 _LOOK_SHARE, _LAGGING_SHARE = 0.1, 0.02
 _BURST_S = 0.25
-_BATCH_S, _BATCH_SHOTS = 0.006, 8
+_BATCH_S, _BATCH_SHOTS = 0.01, 16
 _NOBLOCK = int(zmq.NOBLOCK)
 # A chunk that came within this time is expected to be followed as soon.
 _BRISK_S = 3e-4
@@ -130,9 +130,12 @@ class Listener:
         """Take what is waiting, up to the end of a few shots, with nothing else between the messages."""
         service, receive, clock = self.service, self._input.recv, time.monotonic
         waiting, until = service.engine.waiting, now + _BATCH_S
-        most = len(waiting) + _BATCH_SHOTS
+        count, most = -1, len(waiting) + _BATCH_SHOTS
         with service.engine.gathering(), suppress(zmq.Again):
-            while len(waiting) < most and not service.full and clock() < until:
+            # Only the end of a shot can fill the service.
+            while clock() < until and (
+                count == (count := len(waiting)) or not (count >= most or service.full)
+            ):
                 service.take(receive(_NOBLOCK), now)
 
     def _stay_awake(self, until: float) -> None:

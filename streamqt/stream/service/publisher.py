@@ -12,11 +12,10 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
-import msgpack
 import zmq
 
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Fields, encode_array, pack
+from streamqt.stream.wire.messages import Fields, packer
 from streamqt.stream.wire.sockets import readable
 from streamqt.stream.wire.subscriber import TOPICS_ON_REQUEST
 
@@ -48,14 +47,10 @@ class Publisher:
         self.send: Callable[[bytes], object] = partial(zmq.backend.Socket.send, socket)
         self.subscribers: Counter[str] = Counter()
         self._socket = socket
-        # Any handling of bad text would double the cost of every key.
-        self._pack = msgpack.Packer(default=encode_array).pack
+        self._pack = packer()
 
     def frame(self, topic: str, fields: Fields, *, catch_up: bool = False) -> bytes:
-        try:
-            body = self._pack(fields)
-        except UnicodeError:
-            body = pack(fields)
+        body = self._pack(fields)
         count = len(fields)
         if count >= 16 and not catch_up:
             return _TOPIC[topic] + body

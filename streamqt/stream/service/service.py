@@ -138,9 +138,9 @@ class Service:
             self._recorder.append(segments.INPUT, frame)
         self.meter.input_at = now
         self.engine.receive(frame, now)
-        if self.engine.waiting and not self.patient and self._crowded:
+        if (waiting := self.engine.waiting) and waiting[-1].unfitted and not self.patient and self._crowded:
             # The first is being fitted, or is about to be.
-            self.abandon(self.engine.waiting[1].shot.key, "the tracker is behind")
+            self.abandon(waiting[1].shot.key, "the tracker is behind")
 
     def unfinished(self) -> list[Key]:
         """The shots that are open, or whose final estimates are not out yet."""

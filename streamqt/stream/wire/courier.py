@@ -20,13 +20,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import msgpack
 import zmq
 
 from streamqt.sampling import Spans
 from streamqt.stream.wire import limits, receipts
 from streamqt.stream.wire.exit_status import fail_at_exit
-from streamqt.stream.wire.messages import VERSION, encode_array
+from streamqt.stream.wire.messages import VERSION, packer
 from streamqt.stream.wire.receipts import Receipt
 from streamqt.stream.wire.sockets import LOG, Connection, Patience, ServiceError, readable
 
@@ -60,7 +59,7 @@ class Courier(Connection):
         super().__init__(endpoint, key, zmq.XPUB, options)
         self.timeout_s = timeout_s
         self._token, self._count, self._process = os.urandom(receipts.TOKEN_BYTES), 0, os.getpid()
-        self._pack = msgpack.Packer(default=encode_array, unicode_errors="replace").pack
+        self._pack = packer()
         self._kept: deque[Entry] = deque()
         self._kept_bytes = 0
         # Operators for every shot from before the oldest kept frame, in their order.

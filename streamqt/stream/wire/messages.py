@@ -80,6 +80,20 @@ def pack(fields: Mapping[str, Any]) -> bytes:
     return msgpack.packb({"v": VERSION, **fields}, default=encode_array, unicode_errors="replace")
 
 
+def packer() -> Callable[[Fields], bytes]:
+    """A quicker `pack` for one thread, of fields that have their version already."""
+    # Any handling of bad text would double the cost of every key.
+    quick = msgpack.Packer(default=encode_array).pack
+
+    def packed(fields: Fields) -> bytes:
+        try:
+            return quick(fields)  # type: ignore[no-any-return]
+        except UnicodeError:
+            return pack(fields)
+
+    return packed
+
+
 def encode(topic: str, fields: Mapping[str, Any]) -> bytes:
     return topic.encode() + b" " + pack(fields)
 

@@ -82,7 +82,7 @@ class Subscriber(Connection):
     def receive(self, timeout_s: float | None = None) -> tuple[str, Fields] | None:
         """The next (topic, fields), with arrays as read-only NumPy arrays; None if none comes in time."""
         deadline = deadline_after(timeout_s)
-        while not self._socket.poll(slice_ms(deadline)):
+        while not (readable(self._socket) or self._socket.poll(slice_ms(deadline))):
             self._patience.spent(self.starting)
             if time.monotonic() >= deadline:
                 return None
