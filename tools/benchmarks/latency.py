@@ -56,17 +56,19 @@ def _frames(data: Case, shots: range, chunk: int) -> list[bytes]:
     ]
 
 
-def _compare(name: str, chunk: int, target: float | None = None, *, headline: bool = False) -> Iterator[Row]:
+def _compare(
+    name: str, chunk: int, target: float | None = None, *, headline: bool = False, polls: bool = False
+) -> Iterator[Row]:
     data = case(name)
     shots = max(1000 * chunk // len(data.plan), 1)
     ours, theirs = [], []
     with service(data, "--chunk", str(chunk)) as running, _connected(running) as to_service:
         first, size = to_service(_frames(data, range(1), chunk))
         with (
-            started(sys.executable, Path(__file__).with_name("echo.py"), size) as echo,
+            started(sys.executable, Path(__file__).with_name("echo.py"), size, polls) as echo,
             _connected(echo) as to_echo,
         ):
-            for index in range(_ROUNDS if target else 3):
+            for index in range(_ROUNDS if target or polls else 3):
                 frames = _frames(data, range(1 + index * shots, 1 + (index + 1) * shots), chunk)
                 ours.append(to_service(frames)[0])
                 time.sleep(0.05)
@@ -83,7 +85,8 @@ def _compare(name: str, chunk: int, target: float | None = None, *, headline: bo
         work = f"Chunk of {chunk:,} to its linear estimate, {name}, {statistic}"
         label = f"latency, chunks of {chunk}, {statistic}\nbare echo" if most else ""
         first_page = f"A chunk of {chunk} sent, and its estimate received" * (headline and percentile == 50)
-        yield Row(work, mine, "s", "a bare ZeroMQ echo", bare, most, True, label, first_page)
+        peer = "an echo that polls" if polls else "a bare ZeroMQ echo"
+        yield Row(work, mine, "s", peer, bare, most, True, label, first_page)
     if headline:
         peer = f"of shot {last}, after the same pause"
         yield Row("The chunks of the first shot", first, "s", peer, later, at_most=True)
@@ -92,5 +95,6 @@ def _compare(name: str, chunk: int, target: float | None = None, *, headline: bo
 def measure() -> Iterator[Row]:
     yield from _compare("d=16", 100, 2, headline=True)
     yield from _compare("d=16", 10, 2)
+    yield from _compare("d=16", 10, polls=True)
     for name, chunk in (("d=16", 1000), ("d=7", 100)):
         yield from _compare(name, chunk)
