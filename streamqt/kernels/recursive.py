@@ -13,7 +13,7 @@ import numpy as np
 
 from streamqt.kernels.dense import add_row, dot, least_squares, row_dot, row_length, unpack
 from streamqt.kernels.jit import brief_kernel, kernel
-from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store, total
+from streamqt.kernels.lanes import DOUBLES, ROOMY, aligned_zeros, load, splat, store, total
 
 # Places in `limits`: how much more Tr J may grow, Tr P, and the Tr P below which the ridge is to go.
 ROOM, TRACE, ENOUGH = range(3)
@@ -44,18 +44,30 @@ def add_rows(source: np.ndarray, target: np.ndarray, rows: np.ndarray) -> None:
         for top in range(side // DOUBLES):
             flat = panels[top]
             for left in range(top + 1):
-                for i in range(0, DOUBLES, 4):
+                for i in range(0, DOUBLES, 8 if ROOMY else 4):
                     at = (top * DOUBLES + i) * side + left * DOUBLES
                     p, q = load(source, at), load(source, at + side)
                     r, s = load(source, at + 2 * side), load(source, at + 3 * side)
+                    t = u = v = w = p
+                    if ROOMY:
+                        t, u = load(source, at + 4 * side), load(source, at + 5 * side)
+                        v, w = load(source, at + 6 * side), load(source, at + 7 * side)
                     for k in range(count):
                         part, own = load(panels, left * length + k * DOUBLES), k * DOUBLES + i
                         p, q = p + splat(flat[own]) * part, q + splat(flat[own + 1]) * part
                         r, s = r + splat(flat[own + 2]) * part, s + splat(flat[own + 3]) * part
+                        if ROOMY:
+                            t, u = t + splat(flat[own + 4]) * part, u + splat(flat[own + 5]) * part
+                            v, w = v + splat(flat[own + 6]) * part, w + splat(flat[own + 7]) * part
                     store(target, at, p)
                     store(target, at + side, q)
                     store(target, at + 2 * side, r)
                     store(target, at + 3 * side, s)
+                    if ROOMY:
+                        store(target, at + 4 * side, t)
+                        store(target, at + 5 * side, u)
+                        store(target, at + 6 * side, v)
+                        store(target, at + 7 * side, w)
         source = target
 
 

@@ -105,19 +105,13 @@ def measure() -> Iterator[Row]:
     peers = _peers(data)
 
     def row(
-        work: str,
-        ours: Callable[[], object],
-        peer: str = _PEER,
-        rounds: int = 7,
-        burst: int = 3,
-        **details: object,
+        work: str, ours: Callable[[], object], peer: str = _PEER, rounds: int = 7, **details: object
     ) -> Row:
-        mine, theirs = side_by_side(ours, peers[peer], rounds=rounds, burst=burst)
+        mine, theirs = side_by_side(ours, peers[peer], rounds=rounds, burst=3)
         return Row(work, rates(len(data.plan), mine), "S/s", peer, rates(_PEER_SAMPLES, theirs), **details)
 
     work, headline = "`follow`, with a plan", "Fidelity and its error after every sample"
     yield row(work, _follow(data, "plan"), rounds=20, target=300, label=f"follow\n{_PEER}", headline=headline)
-    yield row("… in runs of 30 shots, which stay in the processor's cache", _follow(data, "plan"), burst=30)
     for library in ("filterpy", "padasip"):
         yield row(work, _follow(data, "plan"), library, rounds=3, label=f"follow\n{library}")
     yield row("… on a plan's first shot, which works out the gains", _follow(data, "fresh"))
