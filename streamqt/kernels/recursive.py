@@ -13,15 +13,14 @@ import numpy as np
 
 from streamqt.kernels.dense import add_row, dot, least_squares, row_dot, row_length, unpack
 from streamqt.kernels.jit import brief_kernel, kernel
-from streamqt.kernels.lanes import DOUBLES, ROOMY, aligned_zeros, load, splat, store, total
+from streamqt.kernels.lanes import DOUBLES, ROOMY, aligned_zeros, load, prefetch, splat, store, total
 
 # Places in `limits`: how much more Tr J may grow, Tr P, and the Tr P below which the ridge is to go.
 ROOM, TRACE, ENOUGH = range(3)
 # A multiple of the identity leaves rounding in the traceless coordinates, which measures nothing.
 ROUNDING = 1e-26
 
-
-_PANEL = 128
+_PANEL, _AHEAD = 128, 512
 
 
 @kernel
@@ -163,6 +162,9 @@ def advance(
         coming = values[later - start] * (later - n)
         p = q = splat(0.0)
         for j in range(0, whole, 2 * DOUBLES):
+            for ahead in (_AHEAD, _AHEAD + DOUBLES):
+                prefetch(gains, n * size + j + ahead)
+                prefetch(rows, later * size + j + ahead)
             first = load(x, j) + step * load(gains, n * size + j)
             second = load(x, j + DOUBLES) + step * load(gains, n * size + j + DOUBLES)
             store(x, j, first)
@@ -220,10 +222,10 @@ def with_given_noise(found: np.ndarray, weight: float) -> None:
 
 
 @brief_kernel
-def shift(x: np.ndarray, change: float, root: np.ndarray, scratch: np.ndarray) -> float:
+def shift(x: np.ndarray, change: float, root: np.ndarray, triangular: bool, scratch: np.ndarray) -> float:
     """Follow a fall of the ridge by `change`, without b: it is (J + ε) x under either. Returns χ²'s gain."""
     step, square = aligned_zeros(1, len(x))[0], dot(x, x)
-    along = least_squares(root, True, x, 1.0, step, scratch)
+    along = least_squares(root, triangular, x, 1.0, step, scratch)
     for j in range(len(x) - 1):
         x[j] += change * step[j]
     return -change * (square + change * along)

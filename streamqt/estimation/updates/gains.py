@@ -30,6 +30,9 @@ LEAST_RCOND = 1e-12
 _STRETCH = 2048
 _KEPT_FACTORS = 4096
 
+# The old ridge less the new, a root of the covariance at that moment, and whether it is triangular.
+Shift = tuple[float, np.ndarray, bool]
+
 
 def ridge_for(matrix: np.ndarray, rcond: float, upcoming: float = 0.0) -> tuple[float, float]:
     """(ε, Tr J), both 0 if J is empty. `upcoming` is |o|² of the sample that comes next."""
@@ -75,13 +78,11 @@ class Root:
 class Stretch:
     """The gains of a run of samples under one ridge, and the errors after each of them.
 
-    shift: where the ridge has just changed, (the old one less the new, the root at that moment).
+    shift: where the ridge has just changed, how to follow that.
     largest: Tr J at the end, which no eigenvalue passes.
     """
 
-    def __init__(
-        self, root: Root, rows: np.ndarray, shift: tuple[float, np.ndarray] | None, keep: bool
-    ) -> None:
+    def __init__(self, root: Root, rows: np.ndarray, shift: Shift | None, keep: bool) -> None:
         gains, variances = aligned_zeros(*rows.shape), np.empty(len(rows))
         count = find_gains(root.root, rows, root.limits, gains, variances)
         self.spent = count < len(rows)
@@ -112,7 +113,7 @@ class Stretches:
     """Cuts rows into stretches, making the root afresh between them where it is spent.
 
     before: gives J from before the rows. It is asked only if a new root is needed.
-    keep: the stretches are to outlive the next one.
+    keep: the stretches make a table, so they start from nothing and each outlives the next.
     """
 
     def __init__(
@@ -123,7 +124,7 @@ class Stretches:
         self._summed = self.taken = 0
         self._spent = root is None
 
-    def _renew(self) -> tuple[float, np.ndarray] | None:
+    def _renew(self) -> Shift | None:
         if self._matrix is None:
             self._matrix = self._before().copy()
         add_outer_products(self._matrix, self._rows[self._summed : self.taken])
@@ -132,7 +133,13 @@ class Stretches:
         self.root = Root(self._matrix, self._rcond, self._rows[self.taken])
         if old is None or old.ridge == self.root.ridge:
             return None
-        return old.ridge - self.root.ridge, _copied(self.root.root)
+        root = self.root.root
+        if self._keep and self.taken < len(root) // 4:
+            # A table's estimate lies in the span of its few rows so far, where a far smaller root will do.
+            basis = np.zeros((root.shape[1], self.taken))
+            basis[:-1] = np.linalg.qr(self._rows[: self.taken, :-1].T)[0]
+            return old.ridge - self.root.ridge, _copied(np.linalg.qr(root @ basis, "r") @ basis.T), False
+        return old.ridge - self.root.ridge, _copied(root), True
 
     def __iter__(self) -> Iterator[Stretch]:
         while self.taken < len(self._rows):
