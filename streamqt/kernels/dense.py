@@ -90,7 +90,7 @@ def add_row(out: np.ndarray, factor: float, matrix: np.ndarray, row: int, length
         out[whole + j] += factor * matrix[row, whole + j]
 
 
-@brief_kernel
+@kernel
 def accumulate(sums: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
     """sums += factors · rows, for any number of sums in one pass.
 
