@@ -248,3 +248,16 @@ def test_an_interrupted_follow_keeps_its_samples_whole(rf_plan, monkeypatch):
     shot.estimator.update(**shot.next(110))
     assert shot.deviations(shot.estimator.evidence().linear().rho).max() < 1e-4
     assert shot.deviations(shot.estimator.linear().rho).max() < 0.01
+
+
+@pytest.mark.parametrize("route", ["plan", "live"])
+@pytest.mark.parametrize("sigma", [1e-7, 1e-6, 1e-5, 1e-3])
+def test_a_faint_noise_that_is_known_early_from_slow_operators_is_not_swamped_either(route, sigma):
+    rng = np.random.default_rng(0)
+    rows = np.cos(np.linspace(0, 1, 243)[:, None] * rng.uniform(0, 300, 81) + rng.uniform(0, 6, 81))
+    shot = Shot(Plan.from_coordinates(rows), route, sigma, given=False)
+    while shot.at < 90:
+        shot.estimator.update(**shot.next(3))
+        running, batch = shot.estimator.linear().rho, shot.estimator.evidence().linear()
+        if batch.sigma:
+            assert shot.deviations(running).max() * sigma < 0.01 * max(batch.sigma, sigma)

@@ -69,6 +69,10 @@ class Root:
         enough = _SHRUNK / self.ridge if self.ridge else -math.inf
         self.limits = np.array([self.ceiling - trace, np.vdot(self.root, self.root), enough])
 
+    def trace(self) -> float:
+        """Tr P."""
+        return self.limits.item(TRACE)
+
     @property
     def due(self) -> bool:
         """Whether J no longer needs the ridge."""
@@ -187,6 +191,11 @@ class GainTable:
         at = bisect_left(starts, count) - 1
         return stretches[at], starts[at]
 
+    def trace(self, count: int) -> float:
+        """Tr P after `count` samples."""
+        stretch, start = self.find(count)
+        return stretch.errors(b"", self._nothing).item(3, count - start - 1)
+
     def _cutoff(self, stretch: Stretch, start: int) -> float:
         """A closer bound on the cut-off within a stretch than its trace gives, from the norm of J."""
         if start not in self._norms:
@@ -200,7 +209,7 @@ class GainTable:
             stretch, start = self.find(count)
             if stretch.ridge:
                 return None
-            trace = stretch.errors(b"", self._nothing).item(3, count - start - 1)
+            trace = self.trace(count)
             # 1/Tr J⁻¹ bounds the lowest eigenvalue from below.
             if not (trace * self._rcond * stretch.largest < 1 or trace * self._cutoff(stretch, start) < 1):
                 return None

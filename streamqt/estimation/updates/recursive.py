@@ -144,10 +144,10 @@ class Recursion:
     def _work(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return aligned_zeros(self._few, len(self._x)), np.empty(self._few), np.empty(self._few)
 
-    def _step(self, used: int, evidence: Callable[[], Evidence]) -> float:
-        """Bring the estimate up to date sample by sample, and return the ridge that it is under."""
+    def _step(self, used: int, evidence: Callable[[], Evidence]) -> Root:
+        """Bring the estimate up to date sample by sample, and return the root."""
         if self._root is not None and used == self._taken:
-            return self._root.ridge
+            return self._root
         root = self._current()
         if root is not None and used - self._taken <= self._few and (new := self._shot.since(self._taken)):
             gains, variances, innovations = self._work
@@ -159,16 +159,21 @@ class Recursion:
                     self._x, new.rows, gains, variances, 0, new.values, innovations, NO_SUMS
                 )
                 self._taken = used
-                return root.ridge
-        return self._anchor(evidence(), used, np.zeros(len(self._x))).ridge
+                return root
+        return self._anchor(evidence(), used, np.zeros(len(self._x)))
 
-    def _harmless(self, ridge: float, weight: float, used: int, noise_given: bool) -> bool:
+    def _harmless(
+        self, ridge: float, trace: Callable[[], float], weight: float, used: int, noise_given: bool
+    ) -> bool:
         """Whether an estimate under this ridge is the batch one, to a hundredth of its errors."""
         if not ridge or self._dim <= _SMALL:
             return not ridge
         if noise_given:
             return ridge * weight < _PULL
-        return ridge * (used - len(self._x)) < _PULL * self._residual or used <= len(self._x)
+        # Redundant samples give σ long before the rank is full. ε Tr P counts the unmeasured directions.
+        count = used if self._earlier is None else used + self._earlier.count
+        dof = count - (len(self._x) - 1 - ridge * trace())
+        return dof < 0.02 or ridge * max(dof, 1) < _PULL * self._residual
 
     def linear(self, noise_given: bool) -> LinearEstimate:
         """The estimate from all the samples so far."""
@@ -188,10 +193,14 @@ class Recursion:
                 estimate = TabledEstimate(*state, evidence, used, shot.labels)
                 return estimate.judged(factors, weight, weight * residual, shot.square_sum, noise_given)
             self._catch_up(table, values[:used])
-            if self._harmless(table.find(used)[0].ridge, weight, used, noise_given):
+            if self._harmless(
+                table.find(used)[0].ridge, partial(table.trace, used), weight, used, noise_given
+            ):
                 return self._estimate(self._x, evidence, used)
-        elif self._stepping and self._harmless(self._step(used, evidence), 1.0, used, noise_given):
-            return self._estimate(self._x, evidence, used)
+        elif self._stepping:
+            root = self._step(used, evidence)
+            if self._harmless(root.ridge, root.trace, 1.0, used, noise_given):
+                return self._estimate(self._x, evidence, used)
         x = None if self._by_batch else self._at_once(evidence)
         self._last = self._estimate(evidence().linear().coordinates if x is None else x, evidence, used)
         return self._last
