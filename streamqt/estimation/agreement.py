@@ -9,10 +9,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from scipy.special import chdtrc, fdtrc
-
 from streamqt.estimation.misfit import SIDE_TEST, Finding, faint_signal, noise_variance
-from streamqt.estimation.tails import two_sided
+from streamqt.estimation.tails import chi_squared_tail, ratio_tail, two_sided
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
@@ -31,11 +29,11 @@ def _state(pool: LinearEstimate, shot: LinearEstimate, earlier: LinearEstimate) 
     if shared < 1 or not (given or (dof >= 1 and own > 0)):
         return Finding(math.nan, "", ""), 0.0
     ratio = cost / shared / (1.0 if given else own / dof)
-    p = chdtrc(shared, ratio * shared) if given else fdtrc(shared, dof, ratio)
+    p = chi_squared_tail(ratio * shared, shared) if given else ratio_tail(ratio, shared, dof)
     detail = (
         f"this shot and the earlier ones do not fit one state: they differ by {ratio**0.5:.3g} errors rms"
     )
-    return Finding(float(p) * SIDE_TEST, detail, _CAUSE, math.sqrt(ratio)), cost
+    return Finding(p * SIDE_TEST, detail, _CAUSE, math.sqrt(ratio)), cost
 
 
 def _target(shot: LinearEstimate, earlier: LinearEstimate, along: Any) -> tuple[Finding, float]:
@@ -57,10 +55,10 @@ def _noise(shot: LinearEstimate, earlier: LinearEstimate) -> tuple[Finding, floa
     quiet, loud = (earlier, shot) if shot.sigma > earlier.sigma else (shot, earlier)
     if loud.residual <= max(1e-12 * loud.evidence.square_sum, faint_signal(loud)):
         return Finding(math.nan, "", ""), 0.0
-    p = fdtrc(loud.dof, quiet.dof, noise_variance(loud) / noise_variance(quiet) / _NOISE_RATIO)
+    p = ratio_tail(noise_variance(loud) / noise_variance(quiet) / _NOISE_RATIO, loud.dof, quiet.dof)
     detail = f"this shot's noise is {shot.sigma:.3g}, and that of the earlier ones {earlier.sigma:.3g}"
     cause = "one of them holds a glitch or a misfit: reset the pool, or give sigma"
-    return Finding(float(p) * SIDE_TEST, detail, cause), shot.residual if loud is shot else 0.0
+    return Finding(p * SIDE_TEST, detail, cause), shot.residual if loud is shot else 0.0
 
 
 def disagreement(

@@ -208,7 +208,7 @@ class Residuals:
 
         Little of such a line is left, but as little of the noise is. A likely frequency is found from the
         spectrum, and then tested exactly, as two more terms of the fit. That takes two passes over the
-        operators, and noise alone offers a frequency in one shot of five, so a test in between needs none.
+        operators, and noise alone offers a frequency in one shot of eight, so a test in between needs none.
         """
         at = self._hidden_at
         if self._power.item(at) * self.fit.weights.item(3, at) < 8 * self.variance:

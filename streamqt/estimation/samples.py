@@ -8,12 +8,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gain import with_gain
 from streamqt.estimation.reduction import Reduction, reductions_of
 from streamqt.estimation.residuals import Whitened
+from streamqt.estimation.tails import chi_squared_tail
 from streamqt.estimation.whitening import View, Whitener
 from streamqt.plan import Plan
 
@@ -136,7 +136,7 @@ class Samples(NamedTuple):
             squares, dof = squares[known], dof[known]
             patterned = (products[known] / squares * np.sqrt(dof) > 4).any()
             statistic = float(dof @ np.log(squares.sum() / dof.sum() * dof / squares))
-            if chdtrc(len(dof) - 1, max(statistic, 0)) > _UNEQUAL_P:
+            if chi_squared_tail(max(statistic, 0), len(dof) - 1) > _UNEQUAL_P:
                 break
             variances = squares / (dof - 2) / weights[known]
             mean = float(variances @ dof / dof.sum())

@@ -81,6 +81,24 @@ def row_dot(matrix: np.ndarray, row: int, vector: np.ndarray, length: int) -> fl
 
 
 @kernel
+def four_dots(
+    matrix: np.ndarray, row: int, apart: int, vector: np.ndarray, length: int
+) -> tuple[float, float, float, float]:
+    """`row_dot` of four rows that lie `apart` from each other, in one pass over the vector."""
+    whole, at, step = length - length % DOUBLES, row * matrix.shape[1], apart * matrix.shape[1]
+    p = q = r = s = splat(0.0)
+    for j in range(0, whole, DOUBLES):
+        part = load(vector, j)
+        p, q = p + load(matrix, at + j) * part, q + load(matrix, at + step + j) * part
+        r, s = r + load(matrix, at + 2 * step + j) * part, s + load(matrix, at + 3 * step + j) * part
+    e, f, g, h = total(p), total(q), total(r), total(s)
+    for j in range(whole, length):
+        e, f = e + matrix[row, j] * vector[j], f + matrix[row + apart, j] * vector[j]
+        g, h = g + matrix[row + 2 * apart, j] * vector[j], h + matrix[row + 3 * apart, j] * vector[j]
+    return e, f, g, h
+
+
+@kernel
 def add_row(out: np.ndarray, factor: float, matrix: np.ndarray, row: int, length: int) -> None:
     """out[:length] += factor · matrix[row, :length]."""
     start, whole, factors = row * matrix.shape[1], length - length % DOUBLES, splat(factor)
@@ -253,18 +271,11 @@ def least_squares(
     size = len(b)
     for j in range(size):
         x[j] = 0.0
-    explained, blocked, zero = 0.0, len(root) - len(root) % 4, splat(0.0)
+    explained, blocked = 0.0, len(root) - len(root) % 4
     for i in range(0, blocked, 4):
         length, at = row_length(i + 3, size, triangular), i * size
-        whole, p, q, r, s = length - length % DOUBLES, zero, zero, zero, zero
-        for j in range(0, whole, DOUBLES):
-            part = load(b, j)
-            p, q = p + load(root, at + j) * part, q + load(root, at + size + j) * part
-            r, s = r + load(root, at + 2 * size + j) * part, s + load(root, at + 3 * size + j) * part
-        e, f, g, h = total(p), total(q), total(r), total(s)
-        for j in range(whole, length):
-            e, f = e + root[i, j] * b[j], f + root[i + 1, j] * b[j]
-            g, h = g + root[i + 2, j] * b[j], h + root[i + 3, j] * b[j]
+        whole = length - length % DOUBLES
+        e, f, g, h = four_dots(root, i, 1, b, length)
         p, q, r, s = splat(e / weight), splat(f / weight), splat(g / weight), splat(h / weight)
         explained += e * lane(p, 0) + f * lane(q, 0) + g * lane(r, 0) + h * lane(s, 0)
         for j in range(0, whole, DOUBLES):

@@ -11,7 +11,16 @@ import math
 
 import numpy as np
 
-from streamqt.kernels.dense import add_row, dot, least_squares, row_dot, row_length, unpack
+from streamqt.kernels.dense import (
+    add_row,
+    add_scaled,
+    dot,
+    four_dots,
+    least_squares,
+    row_dot,
+    row_length,
+    unpack,
+)
 from streamqt.kernels.jit import brief_kernel, kernel
 from streamqt.kernels.lanes import DOUBLES, ROOMY, aligned_zeros, load, prefetch, splat, store, total
 
@@ -101,12 +110,7 @@ def find_gains(
         blocked = 0 if idle else min(size - 1, size - size % DOUBLES) // 4 * 4
         for i in range(0, blocked, 4):
             length, at = row_length(i + 3, size, True), i * size
-            p = q = r = s = splat(0.0)
-            for j in range(0, length, DOUBLES):
-                part = load(row, j)
-                p, q = p + load(root, at + j) * part, q + load(root, at + size + j) * part
-                r, s = r + load(root, at + 2 * size + j) * part, s + load(root, at + 3 * size + j) * part
-            e, f, g, h = total(p), total(q), total(r), total(s)
+            e, f, g, h = four_dots(root, i, 1, row, length)
             variance, keep_e, lose_e = _turn(variance, e)
             variance, keep_f, lose_f = _turn(variance, f)
             variance, keep_g, lose_g = _turn(variance, g)
@@ -226,8 +230,7 @@ def shift(x: np.ndarray, change: float, root: np.ndarray, triangular: bool, scra
     """Follow a fall of the ridge by `change`, without b: it is (J + ε) x under either. Returns χ²'s gain."""
     step, square = aligned_zeros(1, len(x))[0], dot(x, x)
     along = least_squares(root, triangular, x, 1.0, step, scratch)
-    for j in range(len(x) - 1):
-        x[j] += change * step[j]
+    add_scaled(x, change, step[:-1])
     return -change * (square + change * along)
 
 

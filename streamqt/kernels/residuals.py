@@ -4,27 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamqt.kernels.dense import row_dot
+from streamqt.kernels.dense import four_dots, row_dot
 from streamqt.kernels.jit import brief_kernel, kernel
-from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, total
+from streamqt.kernels.lanes import aligned_zeros
 
 _STREAM = 24
-
-
-@kernel
-def _four_dots(rows: np.ndarray, i: int, apart: int, x: np.ndarray) -> tuple[float, float, float, float]:
-    size = len(x)
-    whole, at, step = size - size % DOUBLES, i * size, apart * size
-    p = q = r = s = splat(0.0)
-    for j in range(0, whole, DOUBLES):
-        part = load(x, j)
-        p, q = p + load(rows, at + j) * part, q + load(rows, at + step + j) * part
-        r, s = r + load(rows, at + 2 * step + j) * part, s + load(rows, at + 3 * step + j) * part
-    e, f, g, h = total(p), total(q), total(r), total(s)
-    for j in range(whole, size):
-        e, f = e + rows[i, j] * x[j], f + rows[i + apart, j] * x[j]
-        g, h = g + rows[i + 2 * apart, j] * x[j], h + rows[i + 3 * apart, j] * x[j]
-    return e, f, g, h
 
 
 @kernel
@@ -46,9 +30,8 @@ def weighted_residuals(
         for i in range(stop - 4 * quarter, stop - 3 * quarter):
             k, m, n = i + quarter, i + 2 * quarter, i + 3 * quarter
             for shot in range(shots):
-                out[shot, i], out[shot, k], out[shot, m], out[shot, n] = _four_dots(
-                    rows, i, quarter, xs[shot]
-                )
+                found = four_dots(rows, i, quarter, xs[shot], xs.shape[1])
+                out[shot, i], out[shot, k], out[shot, m], out[shot, n] = found
     for shot in range(shots):
         for i in range(length % 4):
             out[shot, i] = row_dot(rows, i, xs[shot], xs.shape[1])

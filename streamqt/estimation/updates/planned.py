@@ -166,25 +166,27 @@ class PlannedShot:
     def settle(self, sums: np.ndarray) -> None:
         if self._deferred is None:
             return
-        samples, rows = self._samples, self.prefixes.rows
         if len(sums):
             add_scaled(self._b, self.weight, sums)
-        elif self.prefix:
-            part = slice(self.prefixes.first + self._deferred, self.prefix)
-            accumulate(self._b[None], (samples[WEIGHT, part] * samples[CENTRED, part])[None], rows[part])
         else:
-            new = samples[ARRIVED, self._deferred : self.used].astype(np.intp)
-            rows = rows.take(new, 0)
-            rows.flags.writeable = False  # As a plan's, or the kernel would be compiled again.
-            accumulate(self._b[None], (samples[WEIGHT, new] * samples[CENTRED, new])[None], rows)
+            at, factors = self._owed()
+            rows = self.prefixes.rows[at]
+            rows.flags.writeable = False  # A copy must be as the plan's, or the kernel would compile again.
+            accumulate(self._b[None], factors[None], rows)
         self._deferred = None
+
+    def _owed(self) -> tuple[slice | np.ndarray, np.ndarray]:
+        """The rows that b still lacks, in their order of arrival, and the factor of each."""
+        samples, since = self._samples, self.used if self._deferred is None else self._deferred
+        at: slice | np.ndarray = slice(self.prefixes.first + since, self.prefix)
+        if not self.prefix:
+            at = samples[ARRIVED, since : self.used].astype(np.intp)
+        return at, samples[WEIGHT, at] * samples[CENTRED, at]
 
     def owed(self, b: np.ndarray, factors: np.ndarray) -> None:
         """Of a `prefix`: fill in b as it stands, and the factor of each row that it still lacks."""
-        b[:] = self._b
-        if self._deferred is not None:
-            part = slice(self.prefixes.first + self._deferred, self.prefix)
-            np.multiply(self._samples[WEIGHT, part], self._samples[CENTRED, part], factors[part])
+        at, own = self._owed()
+        b[:], factors[at] = self._b, own
 
     def settled_as(self, b: np.ndarray) -> None:
         self._b[:], self._deferred = b, None

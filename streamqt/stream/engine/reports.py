@@ -24,7 +24,6 @@ _SHOWN_SETTINGS = (
     *("target", "target_name", "sigma", "mode", "forgetting", "method"),
     *("threshold", "precision", "confidence", "tracking"),
 )
-_OVERLAP = ("fidelity_linear", "fidelity_stderr", "fidelity_interval", "fidelity_bounds", "confidence")
 
 
 def _given(values: Mapping[str, Any]) -> Fields:
@@ -123,38 +122,27 @@ class LinearReport(NamedTuple):
         return "linear"
 
     def fields(self) -> Fields:
-        (
-            figures,
-            change,
-            verdict,
-            precise,
-            fidelity,
-            overlap,
-            observables,
-            assessment,
-            provisional,
-            purity,
-            ending,
-        ) = self
-        fields: Fields = dict(zip(Figures._fields, figures))  # noqa: B905 (they cannot differ)
-        fields["change"] = change
-        if fidelity is not None:
-            fields["fidelity"] = fidelity
-        if overlap:
-            fields.update(zip(_OVERLAP, overlap))  # noqa: B905
-        if verdict is not None:
-            fields["verdict"] = verdict
-        if precise is not None:
-            fields["precise"] = precise
-        if observables:
-            fields["observables"] = {name: _given(item._asdict()) for name, item in observables.items()}
-        if assessment:
-            fields |= _judged(assessment, True)
-        if provisional:
+        fields: Fields = dict(zip(Figures._fields, self.figures, strict=False))
+        fields["change"] = self.change
+        if self.fidelity is not None:
+            fields["fidelity"] = self.fidelity
+        if overlap := self.overlap:
+            fields["fidelity_linear"], fields["fidelity_stderr"] = overlap.value, overlap.stderr
+            fields["fidelity_interval"], fields["fidelity_bounds"] = overlap.interval, overlap.bounds
+            fields["confidence"] = overlap.confidence
+        if self.verdict is not None:
+            fields["verdict"] = self.verdict
+        if self.precise is not None:
+            fields["precise"] = self.precise
+        if self.observables:
+            fields["observables"] = {name: _given(item._asdict()) for name, item in self.observables.items()}
+        if self.assessment:
+            fields |= _judged(self.assessment, True)
+        if self.provisional:
             fields["provisional"] = True
-        if purity:
-            fields["purity_linear"], fields["purity_stderr"] = purity
-        if ending:
+        if self.purity:
+            fields["purity_linear"], fields["purity_stderr"] = self.purity
+        if ending := self.ending:
             fields["ended"], fields["number"], fields["stderr"] = ending.ended, ending.number, ending.stderr
             if ending.gain:
                 fields["gain"], fields["gain_stderr"] = ending.gain

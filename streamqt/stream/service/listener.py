@@ -130,13 +130,13 @@ class Listener:
         """Take what is waiting, up to the end of a few shots, with nothing else between the messages."""
         service, receive, clock = self.service, self._input.recv, time.monotonic
         waiting, until = service.engine.waiting, now + _BATCH_S
-        count, most = -1, len(waiting) + _BATCH_SHOTS
+        most = len(waiting) + _BATCH_SHOTS
         with service.engine.gathering(), suppress(zmq.Again):
-            # Only the end of a shot can fill the service.
-            while clock() < until and (
-                count == (count := len(waiting)) or not (count >= most or service.full)
-            ):
-                service.take(receive(_NOBLOCK), now)
+            while clock() < until and len(waiting) < most and not service.full:
+                # Only the end of a shot can fill the service, so it is not asked again before one.
+                ended = len(waiting)
+                while len(waiting) == ended and clock() < until:
+                    service.take(receive(_NOBLOCK), now)
 
     def _stay_awake(self, until: float) -> None:
         """Poll for the next chunk of a fast shot. Waking a core takes longer than the estimate does."""

@@ -21,7 +21,6 @@ from streamqt.stream.wire.subscriber import TOPICS_ON_REQUEST
 
 # In the order of a catch-up.
 _TOPICS = ("status", "history", "linear", "physical", "record", "convergence", "event")
-_TOPIC = {topic: topic.encode() + b" " for topic in _TOPICS}
 _LIVE = {topic: topic.encode() + b" \xde" for topic in _TOPICS}
 _CATCH_UP = {topic: topic.encode() + b" \xdf" for topic in _TOPICS}
 _MOST_JOINS = 200
@@ -52,8 +51,6 @@ class Publisher:
     def frame(self, topic: str, fields: Fields, *, catch_up: bool = False) -> bytes:
         body = self._pack(fields)
         count = len(fields)
-        if count >= 16 and not catch_up:
-            return _TOPIC[topic] + body
         lead = _CATCH_UP[topic] + count.to_bytes(4) if catch_up else _LIVE[topic] + count.to_bytes(2)
         return lead + body[1 if count < 16 else 3 :]
 

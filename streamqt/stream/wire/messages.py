@@ -230,6 +230,10 @@ def parse_source(fields: Mapping[str, Any]) -> Source:
     )
 
 
+def _sent_at(time: Any) -> float | None:
+    return time if type(time) is float and 0 < time < 1e11 else None
+
+
 def _numbers(value: Any, name: str) -> np.ndarray:
     array = decode_array(value, name)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
@@ -261,7 +265,7 @@ def _samples(fields: dict[str, Any]) -> Samples:
         _sample_index(fields.get("start"), "start"),
         values,
         None if sigma is None else _sigma(sigma, len(values)),
-        time if type(time) is float and 0 < time < 1e11 else None,
+        _sent_at(time),
         fields.get("skip_nan") == 1 and bool(np.isnan(values).any()),
     )
 
@@ -309,8 +313,7 @@ def _usual_samples(frame: bytes) -> Samples | None:
         return None
     sigma = fields.get("sigma")
     sigma = None if sigma is None else _sigma(sigma, len(values))
-    time = time if type(time) is float and 0 < time < 1e11 else None
-    return tuple.__new__(Samples, (source, shot, start, values, sigma, time, False))
+    return tuple.__new__(Samples, (source, shot, start, values, sigma, _sent_at(time), False))
 
 
 def parse_input(frame: bytes) -> Samples | Operators | End:
