@@ -177,3 +177,13 @@ def test_writes_reach_the_disk_soon_from_another_thread_and_a_failure_there_is_t
     reader = JournalReader(tmp_path)
     list(reader.records())
     assert reader.losses.holes
+
+
+def test_forcing_a_file_to_the_disk_leaves_it_whole_whatever_its_last_byte(tmp_path):
+    syncer, paths = writer.Syncer(), [tmp_path / f"{last}.sqtj" for last in range(256)]
+    for last, path in enumerate(paths):
+        path.write_bytes(bytes([1, last]))
+    syncer.changed.update(paths)
+    syncer.close()
+    syncer.check()
+    assert [path.read_bytes() for path in paths] == [bytes([1, last]) for last in range(256)]

@@ -39,7 +39,8 @@ class Syncer:
     def _sync(self, path: Path) -> None:
         folder = path.is_dir()
         try:
-            descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
+            # Opened for writing as text, a file on Windows loses a final 0x1A, the old mark for its end.
+            descriptor = os.open(path, (os.O_RDONLY if folder else os.O_RDWR) | getattr(os, "O_BINARY", 0))
         except OSError:
             # The file was moved away, or this is Windows, which opens no folder.
             return
