@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 from streamqt import Detector, Estimator, Plan
 from streamqt.cesium import RfMicrowave
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.quality import assess, carried
+from streamqt.estimation.goodness.quality import assess, carried
 from streamqt.simulation import noise_sigma
 from streamqt.states import named_state
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.goodness.residuals import Whitened
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.residuals import Whitened
 from streamqt.estimation.whitening import span
 from streamqt.plan import Plan
 

@@ -15,7 +15,7 @@ from streamqt.calibration.observed import Observed, judged
 from streamqt.calibration.results import RecordFit
 from streamqt.calibration.search import Quadratic
 from streamqt.calibration.trials import Trials, Values
-from streamqt.estimation.quality import Assessment
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.plan import Plan
 
 # The root of the step of a squared setting's slope, in widths.

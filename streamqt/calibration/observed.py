@@ -13,7 +13,7 @@ from streamqt.calibration.trials import Trials, Values, blank
 from streamqt.checks import real_number, samples, whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate
-from streamqt.estimation.quality import Assessment, assess
+from streamqt.estimation.goodness.quality import Assessment, assess
 from streamqt.estimation.record_fit import fit_record
 from streamqt.estimation.whitening import Whitener
 from streamqt.plan import Plan

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamqt.errors import SolverError
-from streamqt.estimation.quality import Assessment
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.labels import printable
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from streamqt.calibration.observed import record_fit
 from streamqt.calibration.results import RecordFit
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.misfit import noise_variance
-from streamqt.estimation.quality import Assessment, assess
+from streamqt.estimation.goodness.misfit import noise_variance
+from streamqt.estimation.goodness.quality import Assessment, assess
 from streamqt.estimation.record_fit import fit_record
 from streamqt.estimation.tracked import Fitted
 from streamqt.plan import Plan

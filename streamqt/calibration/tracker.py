@@ -17,8 +17,8 @@ from streamqt.calibration.shot_fit import JointFit, unfitted
 from streamqt.calibration.trials import Trials, Values, chosen, trials_again, trials_of
 from streamqt.checks import real_number, samples
 from streamqt.errors import InputError, SolverError
+from streamqt.estimation.goodness.quality import Assessment, assess
 from streamqt.estimation.methods import DEFAULT_METHOD, check_method
-from streamqt.estimation.quality import Assessment, assess
 from streamqt.estimation.tracked import Fitted, TrackedShot
 from streamqt.models.model import Model, ModelError
 from streamqt.plan import Plan

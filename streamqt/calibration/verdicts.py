@@ -10,7 +10,7 @@ from streamqt.calibration.results import (
     CalibrationError,
     RecordFit,
 )
-from streamqt.estimation.quality import Assessment
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.labels import printable
 
 # A search over many fringes finds a "signal" worth up to about 50 σ² in pure noise.

@@ -14,8 +14,8 @@ from scipy.special import ndtri, stdtrit
 from streamqt.basis import to_coordinates
 from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
-from streamqt.estimation.misfit import Examination, examine
-from streamqt.estimation.quality import assess
+from streamqt.estimation.goodness.misfit import Examination, examine
+from streamqt.estimation.goodness.quality import assess
 from streamqt.estimation.summary import estimate_html, estimate_text
 from streamqt.estimation.tails import chi_squared_tail, ratio_tail
 from streamqt.kernels.dense import least_squares, standard_errors

@@ -13,9 +13,9 @@ from streamqt.checks import check_dim, real_number
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.gain import VaryingGain, pooled, with_gain
+from streamqt.estimation.goodness.residuals import Whitened
 from streamqt.estimation.gram import NEGLIGIBLE, Gram
 from streamqt.estimation.methods.physical import estimate_physical
-from streamqt.estimation.residuals import Whitened
 from streamqt.kernels.dense import combine
 
 __all__ = ["Evidence"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamqt.estimation.estimates import Covariance, LinearEstimate
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.misfit import Examination
+from streamqt.estimation.goodness.misfit import Examination
 
 _FIGURES = ("_factors", "rank", "_noise_given", "dof", "rounding", "residual", "sigma", "chi2", "_variance")
 

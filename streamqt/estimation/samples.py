@@ -11,8 +11,8 @@ import numpy as np
 
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gain import with_gain
+from streamqt.estimation.goodness.residuals import Whitened
 from streamqt.estimation.reduction import Reduction, reductions_of
-from streamqt.estimation.residuals import Whitened
 from streamqt.estimation.tails import chi_squared_tail
 from streamqt.estimation.whitening import View, Whitener
 from streamqt.plan import Plan

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamqt.errors import InputError
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.misfit import Examination
+from streamqt.estimation.goodness.misfit import Examination
 from streamqt.plan import Plan
 
 _EVIDENCE = "evidence_"

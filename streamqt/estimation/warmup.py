@@ -15,8 +15,8 @@ from streamqt.basis import basis_matrices
 from streamqt.estimation.bounds import Witnesses, single_look
 from streamqt.estimation.estimates import Direction
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.goodness.quality import undeclared_clipping
 from streamqt.estimation.purity import unbiased_purity
-from streamqt.estimation.quality import undeclared_clipping
 from streamqt.estimation.updates.chunks import as_operators
 from streamqt.estimation.updates.interface import AdditiveUpdate
 from streamqt.estimation.updates.live import LiveShot

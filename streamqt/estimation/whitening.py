@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import block_diag
 
-from streamqt.estimation.colour import FilteredNoise, innovations, passband
+from streamqt.estimation.goodness.colour import FilteredNoise, innovations, passband
 from streamqt.plan import Plan
 
 # Shapes that are this near to dependent count as one. What is left out of them is far below any noise.

@@ -18,7 +18,7 @@ from scipy.special import fdtrc
 
 from streamqt.detector import Detector
 from streamqt.errors import InputError
-from streamqt.estimation.quality import undeclared_clipping
+from streamqt.estimation.goodness.quality import undeclared_clipping
 from streamqt.sampling import Grid, Record
 
 LEAST_SAMPLES = 128

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from streamqt import Estimator, Plan
 from streamqt.estimation import misfit, residuals, tails
-from streamqt.estimation.quality import assess, carried
+from streamqt.estimation.goodness.quality import assess, carried
 from streamqt.states import random_mixed_state
 from tests.stream.rig import random_plan
 

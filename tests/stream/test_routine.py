@@ -9,7 +9,7 @@ import pytest
 import zmq
 
 from streamqt import InputError
-from streamqt.estimation import residuals
+from streamqt.estimation.goodness import residuals
 from streamqt.states import random_pure_state
 from streamqt.stream.engine import routine
 from streamqt.stream.service.publisher import Publisher

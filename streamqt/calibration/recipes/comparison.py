@@ -12,7 +12,7 @@ from streamqt.calibration.observed import Run, judged
 from streamqt.calibration.results import RecordFit
 from streamqt.detector import Detector
 from streamqt.errors import InputError
-from streamqt.estimation.quality import Assessment
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.plan import Plan
 from streamqt.sampling import Grid
 

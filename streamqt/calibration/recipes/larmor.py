@@ -20,7 +20,7 @@ from streamqt.calibration.linear import solve
 from streamqt.calibration.recipes.comparison import Comparison
 from streamqt.calibration.recipes.intensity import Mixture
 from streamqt.calibration.results import RecordFit
-from streamqt.estimation.quality import Assessment
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.estimation.whitening import span
 from streamqt.states import coherent_state
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from streamqt.checks import HERMITIAN_TOLERANCE, LARGEST
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.goodness.residuals import Whitened
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.residuals import Whitened
 from streamqt.estimation.updates.interface import Counts, Snapshot, Taken
 from streamqt.kernels.dense import mirror, pack
 from streamqt.kernels.jit import brief_kernel

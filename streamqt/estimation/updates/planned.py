@@ -10,8 +10,8 @@ import numpy as np
 
 from streamqt.checks import LARGEST
 from streamqt.estimation.evidence import Evidence, empty_gram
+from streamqt.estimation.goodness.residuals import Whitened
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.residuals import Whitened
 from streamqt.estimation.updates.gains import GainTable
 from streamqt.estimation.updates.general import shot_evidence
 from streamqt.estimation.updates.interface import NO_SUMS, Counts, Snapshot, Taken

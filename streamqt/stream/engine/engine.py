@@ -17,8 +17,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.estimation.gram import Gram
-from streamqt.estimation.quality import Assessment, Doubt
 from streamqt.estimation.updates.together import finish_together
 from streamqt.kernels.dense import separation
 from streamqt.plan import Plan

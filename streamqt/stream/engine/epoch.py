@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.quality import carried
+from streamqt.estimation.goodness.quality import carried
 from streamqt.plan import Plan
 from streamqt.stream.engine.aim import Aim
 from streamqt.stream.engine.settings import Settings

@@ -12,8 +12,8 @@ from streamqt.estimation.convergence import Point, course, live_course
 from streamqt.estimation.curve import fitted_curve
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.estimation.purity import unbiased_purity
-from streamqt.estimation.quality import Assessment
 from streamqt.plan import Plan
 from streamqt.stream.engine.aim import Aim
 from streamqt.stream.engine.reports import LinearReport, PhysicalReport, RecordReport

@@ -14,9 +14,9 @@ import numpy as np
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.misfit import Examination
+from streamqt.estimation.goodness.misfit import Examination
+from streamqt.estimation.goodness.quality import Assessment, assess, glance, suspect
 from streamqt.estimation.purity import unbiased_purity
-from streamqt.estimation.quality import Assessment, assess, glance, suspect
 from streamqt.estimation.tracked import TrackedShot
 from streamqt.stream.engine.aim import Aim
 from streamqt.stream.engine.epoch import Tuning

@@ -13,7 +13,7 @@ import numpy as np
 
 from streamqt import __version__
 from streamqt.estimation.convergence import Point, columns
-from streamqt.estimation.quality import Assessment
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.estimation.tracked import Fitted
 from streamqt.plan import Plan
 from streamqt.stream.engine.settings import Settings

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from streamqt.estimation.bounds import Limits
 from streamqt.estimation.estimates import Sketch
-from streamqt.estimation.quality import suspect
+from streamqt.estimation.goodness.quality import suspect
 from streamqt.stream.engine.reports import Figures, Overlap
 from streamqt.stream.engine.verdict import Answer, find
 

@@ -10,7 +10,7 @@ import numpy as np
 from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.estimator import Estimator
-from streamqt.estimation.quality import Assessment
+from streamqt.estimation.goodness.quality import Assessment
 from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.sampling import Spans
 from streamqt.stream.engine.epoch import Epoch

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.estimation.misfit import Examination, Finding
+from streamqt.estimation.goodness.misfit import Examination, Finding
 from streamqt.estimation.tracked import TrackedShot
 from streamqt.stream.engine.looks import Fit
 from streamqt.stream.wire.messages import Fields, Key, pack

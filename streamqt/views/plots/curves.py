@@ -14,8 +14,8 @@ from streamqt.estimation.convergence import columns, course
 from streamqt.estimation.curve import compared
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
+from streamqt.estimation.goodness.quality import assess
 from streamqt.estimation.methods import DEFAULT_METHOD
-from streamqt.estimation.quality import assess
 from streamqt.plan import Plan
 from streamqt.states import density_matrix
 from streamqt.views.plots.wigner import state_matrix

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from streamqt.archive import replacing
 from streamqt.errors import InputError, require
 from streamqt.estimation.bounds import fidelity_bounds
+from streamqt.estimation.goodness.quality import assess
 from streamqt.estimation.purity import unbiased_purity
-from streamqt.estimation.quality import assess
 from streamqt.estimation.summary import fit_text
 from streamqt.formatting import bias_text, with_error
 from streamqt.labels import basis_labels, manifolds, printable

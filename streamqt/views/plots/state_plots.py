@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamqt.errors import InputError, require
-from streamqt.estimation.quality import assess
+from streamqt.estimation.goodness.quality import assess
 from streamqt.labels import Manifold, basis_labels, manifolds
 from streamqt.views.palette import BLUE, GREY, VERMILION
 from streamqt.views.plots.canvas import axes_or_new, stamp

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from streamqt.estimation.misfit import SIDE_TEST, Finding, faint_signal, noise_variance
+from streamqt.estimation.goodness.misfit import SIDE_TEST, Finding, faint_signal, noise_variance
 from streamqt.estimation.tails import chi_squared_tail, ratio_tail, two_sided
 
 if TYPE_CHECKING:

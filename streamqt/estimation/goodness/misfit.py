@@ -20,7 +20,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from streamqt.estimation.residuals import LEAST_DOF, Residuals
+from streamqt.estimation.goodness.residuals import LEAST_DOF, Residuals
 from streamqt.estimation.tails import chi_squared_tail, normal_tail, two_sided
 from streamqt.kernels.dense import traceless_dot
 
