@@ -68,8 +68,8 @@ def solving(monkeypatch):
 
 
 def kept(producer):
-    with producer._courier._lock:
-        return {entry[1] for entry in producer._courier._kept}
+    with producer._sender._lock:
+        return {entry[1] for entry in producer._sender._kept}
 
 
 def test_shots_lost_in_flight_are_sent_again_unasked_each_with_its_own_operators(serve, stack):
@@ -143,13 +143,13 @@ def test_shots_that_a_service_without_a_journal_died_with_are_sent_again(serve, 
         until(lambda: not kept(producer))
         solving.clear()
         producer.send_shot(RECORDS[1], shot=1)
-        until(lambda: producer._courier._receipt.taken == 6)
+        until(lambda: producer._sender._receipt.taken == 6)
         cable.plug(second.input)
         until(lambda: second.client.status()["shots"])
         producer.send_shot(RECORDS[2], shot=2)
-        until(lambda: producer._courier._receipt.taken == 9)
+        until(lambda: producer._sender._receipt.taken == 9)
         cable.plug(None)
-        until(lambda: not producer._courier._listening)
+        until(lambda: not producer._sender._listening)
     solving.set()
     assert second.client.status()["shots"] == 2
     assert second.client.wait(1, producer.source)["samples"] == 200
@@ -178,7 +178,7 @@ def test_what_is_kept_is_bounded_and_a_shot_too_long_to_repeat_is_named(serve, s
     producer = Producer(cable.endpoint)
     for start in range(0, 1500, 100):
         producer.send(np.zeros(100), shot=5, start=start)
-        assert producer._courier._kept_bytes < 5200
+        assert producer._sender._kept_bytes < 5200
     cable.plug(None)
     until(lambda: "beginning of shot 5" in caplog.text)
     producer.timeout_s = 0.1

@@ -86,7 +86,7 @@ class Client(Connection):
             if reply is None and command in _ONCE_ONLY:
                 raise ServiceTimeout(f"the service at {self.endpoint} went away before it answered {command}")
             if reply is None and command == "wait":
-                left_s = max(patience.deadline - time.monotonic() - self.timeout_s, 0)
+                left_s = max(patience.deadline - time.perf_counter() - self.timeout_s, 0)
                 request = pack({"command": command, **fields, "timeout_s": left_s})
         if not reply.pop("ok", False):
             raise (ServiceTimeout if reply.get("timeout") else ServiceError)(reply.get("error"))

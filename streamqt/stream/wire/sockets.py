@@ -72,12 +72,12 @@ def readable(socket: zmq.Socket) -> bool:
 
 
 def deadline_after(timeout_s: float | None) -> float:
-    return math.inf if timeout_s is None else time.monotonic() + timeout_s
+    return math.inf if timeout_s is None else time.perf_counter() + timeout_s
 
 
 def slice_ms(deadline: float) -> int:
     """How long to poll for. Waits go in slices: Ctrl-C cannot break a poll on Windows."""
-    return math.ceil(1000 * min(max(deadline - time.monotonic(), 0), 0.1))
+    return math.ceil(1000 * min(max(deadline - time.perf_counter(), 0), 0.1))
 
 
 class Patience:
@@ -89,11 +89,11 @@ class Patience:
         self.renew()
 
     def renew(self) -> None:
-        self._looked_at, self.deadline = time.monotonic(), deadline_after(self._timeout_s)
+        self._looked_at, self.deadline = time.perf_counter(), deadline_after(self._timeout_s)
 
     def spent(self, starting: bool = False) -> bool:
         """`starting`: whether the service has been since the last call."""
-        now = time.monotonic()
+        now = time.perf_counter()
         passed_s, self._looked_at = now - self._looked_at, now
         if not starting:
             return now >= self.deadline

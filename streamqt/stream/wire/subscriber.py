@@ -84,7 +84,7 @@ class Subscriber(Connection):
         deadline = deadline_after(timeout_s)
         while not (readable(self._socket) or self._socket.poll(slice_ms(deadline))):
             self._patience.spent(self.starting)
-            if time.monotonic() >= deadline:
+            if time.perf_counter() >= deadline:
                 return None
         return self._take()
 
@@ -97,7 +97,7 @@ class Subscriber(Connection):
             if readable(self._socket):
                 return self._take()
             self._patience.spent(self.starting)
-            if time.monotonic() >= deadline:
+            if time.perf_counter() >= deadline:
                 break
             await _stirring(self._socket.fileno(), slice_ms(deadline) / 1000)
         return None

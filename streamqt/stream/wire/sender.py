@@ -51,7 +51,7 @@ def _shots(entries: list[Entry]) -> str:
     return f"{word} {', '.join(names)}{' and more' if len(pairs) > 8 else ''}"
 
 
-class Courier(Connection):
+class Sender(Connection):
     """A thread of its own reads receipts and sends again, since the caller may be waiting for a result."""
 
     def __init__(self, endpoint: str, key: str | Path | None, timeout_s: float | None) -> None:
@@ -70,7 +70,7 @@ class Courier(Connection):
         self._cut: set[int | None] = set()
         # Of this connection: the service has subscribed, and has offered receipts.
         self._listening = self._offered = False
-        self._ticked_at, self._sent_earlier = time.monotonic(), 0
+        self._ticked_at, self._sent_earlier = time.perf_counter(), 0
         self._hurry_until = math.inf
         self._lock, self._closed, self.orphaned = threading.RLock(), threading.Event(), False
         try:
@@ -127,7 +127,7 @@ class Courier(Connection):
             elif message.startswith(b"\1") and not self._listening:
                 self._listening, self._receipt, self._sent_earlier = True, Receipt(), 0
         self._forget()
-        now = time.monotonic()
+        now = time.perf_counter()
         if self._link == "down" and self._listening:
             self._start_over()
         if now - self._ticked_at > (_RETRY_S if self._link == "trying" else _TICK_S):
@@ -182,7 +182,7 @@ class Courier(Connection):
             if progress != (progress := (self._receipt.taken, len(self._unsent))):
                 patience.renew()
             starting = self._link == "up" and not self._listening
-            if patience.spent(starting) or time.monotonic() > self._hurry_until:
+            if patience.spent(starting) or time.perf_counter() > self._hurry_until:
                 raise self._silence(what(), timeout_s)
             # With XPUB_NODROP a poll for room would return at once.
             self._socket.poll(1 if self._unsent and self._listening else 10)
@@ -254,7 +254,7 @@ class Courier(Connection):
         """Finish where nobody could catch an error; False if it failed. `hurried`: another is on its way."""
         try:
             if os.getpid() == self._process:
-                self._hurry_until = time.monotonic() + 0.5 if hurried else math.inf
+                self._hurry_until = time.perf_counter() + 0.5 if hurried else math.inf
                 self.finish(0.5 if hurried else self.timeout_s)
         except ServiceError as error:
             LOG.error(f"streamqt: error: {error}")
