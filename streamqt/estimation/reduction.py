@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 import threading
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -152,8 +151,5 @@ class Reductions:
         return made
 
 
-_SHARED: WeakKeyDictionary[Plan, Reductions] = WeakKeyDictionary()
-
-
 def reductions_of(plan: Plan) -> Reductions:
-    return _SHARED.get(plan) or _SHARED.setdefault(plan, Reductions(plan))
+    return plan.derived(Reductions, lambda: Reductions(plan))

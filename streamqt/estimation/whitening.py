@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from streamqt.estimation.goodness.colour import FilteredNoise, innovations, passband
-from streamqt.plan import Plan
+from streamqt.plan import Readout
 
 # Shapes that are this near to dependent count as one. What is left out of them is far below any noise.
 _DEPENDENT = 1e-9
@@ -38,7 +38,7 @@ def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class _Channel:
     """One part of a plan. It keeps no reference to the plan, so that a cache cannot keep that alive."""
 
-    def __init__(self, part: Plan, weights: np.ndarray, view: View) -> None:
+    def __init__(self, part: Readout, weights: np.ndarray, view: View) -> None:
         self._detector, self._rate_hz = detector, rate_hz = part.detector, part.sample_rate_hz
         self.stride, self._present = 1 + part.iq, weights > 0
         self._scale = None if (weights == 1).all() else np.sqrt(weights)[:, None]
@@ -102,8 +102,8 @@ class Whitener:
     coloured: whether a filter leaves their noise correlated. Otherwise it is white, of unit variance.
     """
 
-    def __init__(self, plan: Plan, weights: np.ndarray, view: View = "fitted") -> None:
-        self._length, self._iq = len(weights), plan.iq
+    def __init__(self, plan: Readout, weights: np.ndarray, view: View = "fitted") -> None:
+        self._length, self._iq, self._weights, self._offsets = len(weights), plan.iq, weights, plan.offsets
         begun = [
             (part, at) for part, at in zip(plan.parts, plan.slices, strict=True) if at.start < len(weights)
         ]
@@ -116,6 +116,16 @@ class Whitener:
         self.count = int(self.present.sum()) - self.shape_count
         self._priors = 0
         self._extra = np.zeros((len(self.present), 0))
+
+    @classmethod
+    def of(cls, readout: Readout, volts: np.ndarray, sigma: float | np.ndarray = 1.0) -> Whitener:
+        """For the usable samples of a record, or of its start: those that are not NaN, early or clipped."""
+        return cls(readout, np.where(readout.usable(volts), 1 / np.square(sigma), 0.0))
+
+    def record(self, volts: np.ndarray) -> np.ndarray:
+        """A record as it came, with its offset and its NaNs, as the real rows that are fitted."""
+        used = self._weights > 0
+        return self.apply(np.where(used, volts[: len(used)] - self._offsets[: len(used)], 0))
 
     def allowing(self, shapes: np.ndarray, widths: np.ndarray) -> Whitener:
         """The same, with (n, k) more signals of unknown real amplitude, each with a prior rms about 0.

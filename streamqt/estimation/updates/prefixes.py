@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import threading
 from collections import OrderedDict
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -156,9 +155,5 @@ class Prefixes:
             touch(self.rows, start, stop, False)
 
 
-_SHARED: WeakKeyDictionary[Plan, dict[float, Prefixes]] = WeakKeyDictionary()
-
-
 def prefixes_of(plan: Plan, rcond: float) -> Prefixes:
-    known = _SHARED.setdefault(plan, {})
-    return known.get(rcond) or known.setdefault(rcond, Prefixes(plan, rcond))
+    return plan.derived((Prefixes, rcond), lambda: Prefixes(plan, rcond))
