@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -11,10 +12,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from streamqt.basis import to_coordinates
+from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
-from streamqt.estimation.goodness.misfit import Examination, examine
+from streamqt.estimation.budget import UNLUCKY
+from streamqt.estimation.goodness.misfit import Examination, examine, noise_variance
 from streamqt.estimation.goodness.quality import assess
 from streamqt.estimation.summary import estimate_html, estimate_text
 from streamqt.estimation.tails import chi_squared_tail, ratio_tail
@@ -29,6 +31,7 @@ __all__ = ["Expectation", "ExpectationSeries", "LinearEstimate", "PhysicalEstima
 
 # Chi-squared is the difference of two large sums, and is lost in rounding below this fraction of them.
 _ROUNDING = 1e-14
+_BUDGET = ("noise", "scatter", "calibration")
 
 
 # Of a linear estimate with a given σ: its `error_model`, and all else that depends on the samples' values,
@@ -46,15 +49,37 @@ def _quantile(confidence: float, dof: float) -> float:
     return float(ndtri((1 + confidence) / 2) if dof == math.inf else stdtrit(dof, (1 + confidence) / 2))
 
 
-class Expectation(NamedTuple):
-    """Tr(Aρ) with its standard error, which is infinite where A is not yet measured.
-
-    `dof` is that of the estimate of σ, and infinite when σ was given.
-    """
-
+class _Figure(NamedTuple):
     value: float
     stderr: float
     dof: float = math.inf
+
+
+class Expectation(_Figure):
+    """Tr(Aρ), or another figure of the state, with its standard error. That is infinite until it is measured.
+
+    dof: the degrees of freedom of the error; infinite unless σ or a scatter had to be estimated.
+    """
+
+    _parts: Mapping[str, float] | None = None
+
+    @classmethod
+    def from_variances(
+        cls, value: float, noise: float, scatter: float, calibration: float, dof: float
+    ) -> Expectation:
+        found = cls(value, math.sqrt(noise + scatter + calibration), dof)
+        found._parts = dict(zip(_BUDGET, map(math.sqrt, (noise, scatter, calibration)), strict=True))
+        return found
+
+    @property
+    def budget(self) -> dict[str, float]:
+        """The parts of `stderr`, which add in quadrature.
+
+        noise: of the samples, with what it leaves open of each shot's own settings.
+        scatter: of the state from shot to shot, in a mean.
+        calibration: errors that all shots share, which no number of them reduces.
+        """
+        return dict(self._parts or zip(_BUDGET, (self.stderr, 0.0, 0.0), strict=True))
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """A two-sided confidence interval, from Student's t when σ was estimated."""
@@ -112,6 +137,12 @@ def direction_of(observable: Any, dim: int) -> Direction:
     return Direction(observable, dim)
 
 
+@lru_cache(maxsize=2)
+def _elements(dim: int) -> np.ndarray:
+    """(2d², d²): the directions of the real and imaginary part of each matrix element in turn."""
+    return np.ascontiguousarray(from_coordinates(np.eye(dim * dim)).reshape(dim * dim, -1).view(float).T)
+
+
 class _Printable:
     __slots__ = ()
 
@@ -139,9 +170,11 @@ class LinearEstimate(_Printable):
     """
 
     widening = 1.0
+    # Whether its evidence has errors besides noise.
+    _budgeted = False
 
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence = evidence
+        self.evidence, self._budgeted = evidence, bool(evidence.shared or evidence.scatter)
         factors = evidence.gram.factors
         self.dim = dim = evidence.gram.dim
         self.labels = evidence.labels
@@ -179,28 +212,66 @@ class LinearEstimate(_Printable):
         """⟨A⟩ for a Hermitian (d, d) A. For a ket or a projector, this is the fidelity to that state."""
         direction = direction_of(observable, self.dim)
         spread, leak = self._factors.spread(direction.key, direction.coordinates)
-        return Expectation(
-            float(direction.coordinates.dot(self.coordinates)),
-            math.sqrt(spread * self._variance + leak if spread else leak),
-            math.inf if self._noise_given else self.dof,
+        value = float(direction.coordinates.dot(self.coordinates))
+        noise = spread * self._variance + leak if spread else leak
+        if not (self._budgeted and 0 < noise < math.inf):
+            return Expectation(value, math.sqrt(noise), math.inf if self._noise_given else self.dof)
+        return self.budgeted(value, direction.coordinates, noise)
+
+    def _variances(self, directions: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+        """(noise, scatter, calibration, the scatter's dof) along rows whose variance by J⁺ is `noise`."""
+        evidence, zero = self.evidence, np.zeros(len(directions))
+        seen = directions @ evidence.gram.factors.root.T
+        duals = seen @ evidence.gram.factors.root / evidence.weight
+        scatter, calibration, dof = zero, zero, zero + math.inf
+        if shared := evidence.shared:
+            calibration = np.square(duals @ shared.pulls.T).sum(axis=1) * self.widening**2
+            noise = np.maximum(noise - shared.counted_share * calibration, 0)
+        if evidence.scatter:
+            total, dof = evidence.scatter.along(duals, np.square(seen).sum(axis=1) / evidence.weight)
+            scatter = np.maximum(total - noise, 0)
+        return noise, scatter, calibration, dof
+
+    def budgeted(self, value: float, gradient: np.ndarray, noise: float) -> Expectation:
+        """A figure with this gradient by the coordinates, and this variance by J⁺, with all its errors."""
+        dof = math.inf if self._noise_given else self.dof
+        if not (self._budgeted and 0 < noise < math.inf):
+            return Expectation(value, math.sqrt(noise), dof)
+        noise, scatter, calibration, spare = map(
+            float, np.ravel(self._variances(gradient[None], np.array([noise])))
         )
+        # Welch and Satterthwaite's degrees of freedom, for a sum of variances.
+        doubt = noise**2 / dof + scatter**2 / spare
+        dof = (noise + scatter + calibration) ** 2 / doubt if doubt else math.inf
+        return Expectation.from_variances(value, noise, scatter, calibration, dof)
 
     @property
     def stderr(self) -> np.ndarray:
         """(d, d) complex: the standard errors of Re ρ_jk and Im ρ_jk, as its real and imaginary part."""
         errors = np.empty((self.dim, self.dim), complex)
         standard_errors(self._factors.element_spreads(), self._variance, errors)
+        if self._budgeted:
+            flat = errors.view(float).reshape(-1)
+            known = np.isfinite(flat) & (flat > 0)
+            flat[known] = np.sqrt(sum(self._variances(_elements(self.dim)[known], flat[known] ** 2)[:3]))
         return errors
 
     @property
     def error_model(self) -> tuple[object, float]:
-        """An object that stands for J, and the variance that scales J⁺."""
-        return self._factors.identity, self._variance
+        """An object that stands for J, and the variance that scales J⁺. Equal ones give equal errors."""
+        return object() if self._budgeted else self._factors.identity, self._variance
 
     @property
     def expected_error(self) -> float:
         """√Tr C, the rms Hilbert–Schmidt distance from the true state. Infinite until the rank is full."""
-        return math.sqrt(self._factors.trace * self._variance) if self._factors.complete else math.inf
+        if self._budgeted and self.noise_trace < math.inf:
+            return float(np.linalg.norm(self.stderr))
+        return math.sqrt(self.noise_trace)
+
+    @property
+    def noise_trace(self) -> float:
+        """Tr C of the noise alone."""
+        return self._factors.trace * self._variance if self._factors.complete else math.inf
 
     @property
     def information(self) -> float:
@@ -266,10 +337,16 @@ class PhysicalEstimate(_Printable):
         """
         if not self.rank:
             return math.nan
+        excess, evidence = self.excess, self.linear.evidence
+        if evidence.shared and excess > 0:
+            # The calibration's errors move the estimate too, and by more errors of noise in a larger pool.
+            moved = np.square(evidence.shared.pulls @ evidence.gram.factors.root.T).sum() / evidence.weight
+            moved *= UNLUCKY * (1 - evidence.shared.counted_share) / noise_variance(self.linear)
+            excess = max(math.sqrt(excess) - math.sqrt(moved), 0.0) ** 2
         # The true state's excess is chi-squared with `rank` degrees of freedom, and the best state's is less.
         if self.linear.sigma is None:
-            return chi_squared_tail(self.excess, self.rank)
-        return ratio_tail(self.excess / self.rank, self.rank, self.linear.dof)
+            return chi_squared_tail(excess, self.rank)
+        return ratio_tail(excess / self.rank, self.rank, self.linear.dof)
 
     def widened(self, factor: float) -> PhysicalEstimate:
         """The same estimate with every error of `linear` multiplied by `factor`."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamqt.checks import check_dim, real_number
 from streamqt.errors import InputError
+from streamqt.estimation.budget import Scatter, Shared, both_scatters, both_shared
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.gain import VaryingGain, pooled, with_gain
 from streamqt.estimation.goodness.residuals import Whitened
@@ -35,6 +36,9 @@ class Evidence(NamedTuple):
     lower. `leverage` is the share of a degree of freedom that a fitted direction uses: 1 without forgetting.
     `record` gives the samples of a single shot, on demand, for the tests of the residuals' pattern.
     `varying` is there with `gain_spread`. J and b then allow for the gain, and must be pooled by `+` alone.
+    `shared` and `scatter` are the other parts of the error budget, where there are any.
+    `bias` is the mean of b − Jr for a shot whose J depends on its own noise. It is harmless in that shot's
+    estimate but not in a sum, so pooling takes it off.
     """
 
     gram: Gram
@@ -48,6 +52,9 @@ class Evidence(NamedTuple):
     leverage: float = 1.0
     record: Callable[[], Whitened] | None = None
     varying: VaryingGain | None = None
+    shared: Shared | None = None
+    scatter: Scatter | None = None
+    bias: np.ndarray | None = None
 
     @property
     def gain(self) -> tuple[float, float] | None:
@@ -66,6 +73,14 @@ class Evidence(NamedTuple):
             return self.varying.physical(self, method, solver, warm)
         return estimate_physical(self, method, solver, warm)
 
+    def summable(self) -> Evidence:
+        """The same without its `bias`, and with the same residual."""
+        if self.bias is None:
+            return self
+        root, b = self.gram.factors.root, self.b - self.bias
+        change = float(np.square(root @ b).sum() - np.square(root @ self.b).sum()) / self.weight
+        return self._replace(b=b, square_sum=self.square_sum + change, bias=None)
+
     def __add__(self, other: Evidence) -> Evidence:  # type: ignore[override]
         """The evidence of both sets of samples together."""
         if self.gram.dim != other.gram.dim:
@@ -76,6 +91,8 @@ class Evidence(NamedTuple):
             raise InputError("cannot pool samples that came with a sigma and samples that came without")
         if self.varying or other.varying:
             return pooled(self, other)
+        if self.bias is not None or other.bias is not None:
+            return self.summable() + other.summable()
         if self.gram is other.gram:
             gram, weight = self.gram, self.weight + other.weight
         else:
@@ -93,6 +110,8 @@ class Evidence(NamedTuple):
             self.noise_given,
             other.labels or self.labels,
             (self.leverage * self.count + other.leverage * other.count) / count if count else 1.0,
+            shared=both_shared(self.shared, other.shared),
+            scatter=both_scatters(self.scatter, other.scatter),
         )
 
     def discounted(self, factor: float) -> Evidence:
@@ -101,9 +120,12 @@ class Evidence(NamedTuple):
             raise InputError(f"forgetting must lie between 0 and 1, got {factor}")
         if self.varying:
             return self.varying.discounted(factor)._replace(labels=self.labels)
+        if self.bias is not None:
+            return self.summable().discounted(factor)
         gram, weight, b = self.gram, self.weight * factor, self.b * factor
+        shared = self.shared and self.shared.scaled(factor)
         if min(weight, weight * gram.size) < NEGLIGIBLE:
-            gram, weight, b = empty_gram(gram.dim, gram.rcond), 1.0, np.zeros_like(b)
+            gram, weight, b, shared = empty_gram(gram.dim, gram.rcond), 1.0, np.zeros_like(b), None
         return self._replace(
             gram=gram,
             weight=weight,
@@ -113,34 +135,50 @@ class Evidence(NamedTuple):
             count=self.count * factor,
             leverage=self.leverage * factor,
             record=None,
+            shared=shared,
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Numeric arrays that `from_arrays` restores exactly, but for the labels."""
+        arrays = dict(zip(("scatter_seen", "scatter_expected"), self.scatter or (), strict=False))
         if self.varying:
-            return self.varying.raw.to_arrays() | {"gain_precision": np.array(self.varying.precision)}
+            return (
+                self.varying.raw.to_arrays() | arrays | {"gain_precision": np.array(self.varying.precision)}
+            )
+        if shared := self.shared:
+            arrays["shared_names"] = np.frombuffer("\n".join(shared.names).encode(), np.uint8)
+            arrays |= {"shared_pulls": shared.pulls, "shared_scalars": np.array(shared[2:])}
+        if self.bias is not None:
+            arrays["bias"] = self.bias
         gram = self.gram
         sums = [self.weight, self.square_sum, self.samples, self.count, self.noise_given, self.leverage]
-        return {"gram": gram.matrix, "b": self.b, "scalars": np.array([*sums, gram.rcond, gram.floor], float)}
+        scalars = np.array([*sums, gram.rcond, gram.floor], float)
+        return {"gram": gram.matrix, "b": self.b, "scalars": scalars, **arrays}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Evidence:
+        def taken(key: str, *shape: int) -> np.ndarray:
+            array = np.array(arrays[key], float, order="C")
+            if array.shape != shape or not np.isfinite(array).all():
+                raise ValueError("it has the wrong shape or is not finite")
+            return array
+
+        shared = scatter = None
         try:
-            matrix, b, scalars = (np.array(arrays[key], float, order="C") for key in ("gram", "b", "scalars"))
-            weight, square_sum, samples, count, noise_given, leverage, rcond, floor = scalars.tolist()
+            size = check_dim(round(np.size(arrays["b"]) ** 0.5)) ** 2
+            weight, square_sum, samples, count, noise_given, leverage, *cuts = taken("scalars", 8).tolist()
+            gram, b = Gram(taken("gram", size, size), *cuts), taken("b", size)
             precision = float(arrays.get("gain_precision", math.inf))
+            if not (weight > 0 and precision > 0):
+                raise ValueError("its weight is not positive")
+            if "shared_names" in arrays:
+                names = tuple(np.asarray(arrays["shared_names"], np.uint8).tobytes().decode().split("\n"))
+                pulls = taken("shared_pulls", len(names), size)
+                shared = Shared(names, pulls, *taken("shared_scalars", 2).tolist())
+            if "scatter_seen" in arrays:
+                scatter = Scatter(taken("scatter_seen", size, size), taken("scatter_expected", size, size))
+            bias = taken("bias", size) if "bias" in arrays else None
         except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the stored evidence is damaged ({error})") from None
-        size = check_dim(round(b.size**0.5)) ** 2
-        finite = all(np.isfinite(array).all() for array in (matrix, b, scalars))
-        if (
-            b.shape != (size,)
-            or matrix.shape != (size, size)
-            or not finite
-            or weight <= 0
-            or not precision > 0
-        ):
-            raise InputError("the stored evidence is damaged: it has the wrong shape or is not finite")
-        gram = Gram(matrix, rcond, floor)
+            raise InputError(f"the stored evidence is damaged: {error}") from None
         raw = cls(gram, weight, b, square_sum, int(samples), count, bool(noise_given), None, leverage)
-        return with_gain(raw, precision)
+        return with_gain(raw._replace(shared=shared, bias=bias), precision)._replace(scatter=scatter)

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from streamqt.estimation.budget import both_scatters
 from streamqt.estimation.gram import Factors, Gram
 from streamqt.estimation.methods.physical import estimate_physical
 
@@ -62,6 +63,13 @@ class _Fit:
         self.along[-1] = unit
         self.x = seen @ root + change * self.along
         self.x[-1] += unit
+
+    def shifts(self, pulls: np.ndarray) -> np.ndarray:
+        """How the state x/g moves when the raw b moves by each of these rows."""
+        root = self._raw.gram.factors.root
+        changes = pulls @ self.along * self.variance if self.information else np.zeros(len(pulls))
+        moved = pulls @ root.T @ root / self._raw.weight + np.outer(changes, self.along - self.x / self.gain)
+        return moved / self.gain
 
     def spread(self, direction: np.ndarray) -> float:
         """The variance of direction · x, in units of the noise's."""
@@ -130,14 +138,18 @@ def _about(raw: Evidence, fit: _Fit) -> Evidence:
     b[-1] += fit.gain * math.sqrt(gram.dim) * (fit.score - fit.information * (fit.gain - 1))
     # The prior counts as one more sample, but by itself says nothing of an unknown σ.
     count = raw.count - (not raw.noise_given and fit.dof < 1 and fit.information > 0)
-    return raw._replace(gram=marginal, weight=weight, b=b, square_sum=square_sum, count=count)
+    shared = raw.shared and raw.shared.moved_to(weight * fit.shifts(raw.shared.pulls) @ marginal.matrix)
+    return raw._replace(
+        gram=marginal, weight=weight, b=b, square_sum=square_sum, count=count, shared=shared, bias=None
+    )
 
 
 def _at_gain(raw: Evidence, gain: float) -> Evidence:
     """The evidence if the gain were known to be this."""
     row, shift = raw.weight * raw.gram.matrix[-1], (gain - 1) / math.sqrt(raw.gram.dim)
     square_sum = raw.square_sum - shift * float(2 * raw.b[-1] - shift * row[-1])
-    return raw._replace(weight=raw.weight * gain**2, b=gain * (raw.b - shift * row), square_sum=square_sum)
+    b, shared = gain * (raw.b - shift * row), raw.shared and raw.shared.moved_to(gain * raw.shared.pulls)
+    return raw._replace(weight=raw.weight * gain**2, b=b, square_sum=square_sum, shared=shared, bias=None)
 
 
 def with_gain(raw: Evidence, precision: float) -> Evidence:
@@ -194,7 +206,7 @@ def pooled(first: Evidence, second: Evidence) -> Evidence:
     The gains are g(1 − w₂η) and g(1 + w₁η), with the w in proportion to their priors' precisions, so that the
     mean g and the difference η have independent priors. η is found by Gauss–Newton and then marginalised.
     """
-    raws = [each.varying.raw if each.varying else each for each in (first, second)]
+    raws = [(each.varying.raw if each.varying else each).summable() for each in (first, second)]
     precisions = [each.varying.precision if each.varying else math.inf for each in (first, second)]
     variances, precision = [1 / each for each in precisions], sum(precisions)
     slopes = -variances[0] / sum(variances), variances[1] / sum(variances)
@@ -224,4 +236,7 @@ def pooled(first: Evidence, second: Evidence) -> Evidence:
     square_sum = both.square_sum + prior * difference**2 - moment**2 / curvature
     both = both._replace(gram=gram, b=both.b - pull * (moment / curvature), square_sum=square_sum)
     count = max(both.count - (not both.noise_given and dof < 1), 0)
-    return with_gain(both._replace(labels=second.labels or first.labels, count=count), precision)
+    both = with_gain(
+        both._replace(labels=second.labels or first.labels, count=count, scatter=None), precision
+    )
+    return both._replace(scatter=both_scatters(first.scatter, second.scatter))

@@ -29,7 +29,7 @@ def unbiased_purity(linear: LinearEstimate) -> Expectation:
     """
     evidence, r = linear.evidence, linear.coordinates
     dof = math.inf if evidence.noise_given else linear.dof
-    if not (noise := linear.expected_error**2) < math.inf:
+    if not (noise := linear.noise_trace) < math.inf:
         return Expectation(math.nan, math.inf, dof)
     factors = evidence.gram.factors
     # Forgetting leaves less scatter than the stated errors, and widening adds none.
@@ -37,4 +37,4 @@ def unbiased_purity(linear: LinearEstimate) -> Expectation:
     squares = noise**2 * _square_trace(factors)
     along = noise * squared_norm(factors.root, factors.triangular, r) / factors.trace - share * squares
     variance = 4 * max(along, 0.0) + 2 * squares + 2 * noise**2 / dof
-    return Expectation(traceless_dot(r, r) + r.item(-1) ** 2 - share * noise, math.sqrt(variance), dof)
+    return linear.budgeted(traceless_dot(r, r) + r.item(-1) ** 2 - share * noise, 2 * r, variance)

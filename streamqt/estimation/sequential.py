@@ -12,7 +12,6 @@ import math
 from bisect import bisect_right
 from functools import lru_cache
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -105,10 +104,6 @@ def _stages(plan: Plan, projector: np.ndarray, sigma: float | None) -> list[tupl
     return [stage for stage in reversed(stages) if any(stage[1])]
 
 
-_STAGES: WeakKeyDictionary[Plan, dict[tuple[bytes, float | None], list[tuple[int, Witnesses]]]]
-_STAGES = WeakKeyDictionary()
-
-
 class FidelityWitnesses:
     """Bounds and verdicts on the fidelity to a pure target, from witnesses that are made once for a plan.
 
@@ -121,7 +116,8 @@ class FidelityWitnesses:
         projector = pure_target(target, None if plan is None else plan.dim)
         self._target, stages = Direction(projector, len(projector)), []
         if plan is not None and plan.dim <= LARGEST_DIM:
-            known, key = _STAGES.setdefault(plan, {}), (self._target.key, sigma)
+            known: dict[Any, list[tuple[int, Witnesses]]] = plan.derived("witnesses", dict)
+            key = self._target.key, sigma
             if (found := known.get(key)) is None:
                 if len(known) >= 16:
                     known.clear()

@@ -8,7 +8,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from streamqt import Estimator, Plan
-from streamqt.estimation import misfit, residuals, tails
+from streamqt.estimation import tails
+from streamqt.estimation.goodness import misfit, residuals
 from streamqt.estimation.goodness.quality import assess, carried
 from streamqt.states import random_mixed_state
 from tests.stream.rig import random_plan

@@ -62,9 +62,11 @@ def _noise(shot: LinearEstimate, earlier: LinearEstimate) -> tuple[Finding, floa
 
 
 def disagreement(
-    pool: LinearEstimate, shot: LinearEstimate, earlier: LinearEstimate, along: Any = None
+    pool: LinearEstimate, shot: LinearEstimate, earlier: LinearEstimate, along: Any, fluctuating: bool
 ) -> tuple[Finding, float]:
     """The worst of the tests, with the sum of squares that the shot would wrongly bring into the pool."""
+    if fluctuating:
+        return _noise(shot, earlier)
     found = [_state(pool, shot, earlier), _noise(shot, earlier)]
     if along is not None:
         found.append(_target(shot, earlier, along))

@@ -55,6 +55,7 @@ class Examination(NamedTuple):
     excess: the same as a sum of squares, in the units of the evidence.
     keen: whether a wrong model would have shown.
     exact: the residuals are no more than rounding, as for a noiseless simulation.
+    spectrum: of the weighted residuals, for a pool to sum; None if they were not looked at.
     """
 
     finding: Finding
@@ -62,12 +63,19 @@ class Examination(NamedTuple):
     excess: float
     keen: bool
     exact: bool
+    spectrum: np.ndarray | None = None
 
 
 def faint_signal(linear: LinearEstimate) -> float:
     """The most that directions too faint to count as measured can leave in the residual sum of squares."""
     evidence = linear.evidence
     return (evidence.gram.factors.cutoff + evidence.gram.inherited) * evidence.weight
+
+
+def excused(linear: LinearEstimate) -> float:
+    """The most of the residual sum of squares that is no fault: that, and the calibration's stated errors."""
+    shared = linear.evidence.shared
+    return faint_signal(linear) + (shared.leftover * (1 - shared.counted_share) if shared else 0.0)
 
 
 def noise_variance(linear: LinearEstimate) -> float:
@@ -80,7 +88,7 @@ def chi_squared(linear: LinearEstimate) -> Finding:
     if not linear.evidence.noise_given or linear.dof < 1:
         return Finding(math.nan, "", "")
     # The faint directions make chi-squared non-central. This is Patnaik's match to its mean and variance.
-    dof, faint = linear.dof, faint_signal(linear)
+    dof, faint = linear.dof, excused(linear)
     scale = (dof + 2 * faint) / (dof + faint)
     p = chi_squared_tail(max(linear.chi2 - linear.rounding, 0) / scale, (dof + faint) / scale)
     ratio = linear.chi2 / dof
@@ -105,7 +113,7 @@ def gain(linear: LinearEstimate) -> Finding:
         return Finding(math.nan, "", "")
     own *= evidence.weight
     score = evidence.b.item(-1) - evidence.weight * traceless_dot(row, linear.coordinates)
-    seen = max(abs(score) / math.sqrt(own) - math.sqrt(faint_signal(linear) + linear.rounding), 0)
+    seen = max(abs(score) / math.sqrt(own) - math.sqrt(excused(linear) + linear.rounding), 0)
     dof = math.inf
     if not evidence.noise_given:
         # The estimate of σ must not include the very thing that is tested.
@@ -128,9 +136,10 @@ def gain(linear: LinearEstimate) -> Finding:
     )
 
 
-def _pattern_tests(linear: LinearEstimate, residuals: Residuals) -> tuple[Finding, list[Finding], bool]:
+def _pattern_tests(
+    linear: LinearEstimate, residuals: Residuals, faint: float
+) -> tuple[Finding, list[Finding], bool]:
     """(the Durbin–Watson test, the other tests of the residuals' pattern, whether they would see a fault)."""
-    faint = faint_signal(linear)
     correlation, z = residuals.correlation(faint)
     detail = f"the residuals are not noise, or it is not white: neighbours correlate by {correlation:.2f}"
     cause = f"measure the noise with `streamqt noise`, and check {_MODEL_CAUSES}"
@@ -168,7 +177,7 @@ def _signal(linear: LinearEstimate) -> float:
 def examine(linear: LinearEstimate) -> Examination:
     """Run every test that the evidence allows."""
     evidence, given = linear.evidence, linear.evidence.noise_given
-    main, wild = chi_squared(linear), None
+    main, wild, spectrum = chi_squared(linear), None, None
     others: list[Finding] = []
     total = linear.chi2 * noise_variance(linear)
     held = evidence.varying.held if evidence.varying else evidence
@@ -180,12 +189,13 @@ def examine(linear: LinearEstimate) -> Examination:
     tested = record.evidence.linear() if record and record.evidence else linear
     if record and tested.dof >= LEAST_DOF:
         residuals = Residuals(tested, record)
-        near = residuals.near_signal() / noise_variance(linear)
+        faint = faint_signal(tested) + excused(linear) - faint_signal(linear)
+        near, spectrum = residuals.near_signal() / noise_variance(linear), residuals.spectrum
         # Residuals that stay well below a given σ do no harm, whatever their pattern.
         if residuals.total > 0 and not (given and max(near, residuals.variance) < 0.8):
-            serial, others, sees = _pattern_tests(tested, residuals)
+            serial, others, sees = _pattern_tests(tested, residuals, faint)
             main, others = (main, [serial, *others]) if given else (serial, others)
-            p, at, height = residuals.wild(faint_signal(tested))
+            p, at, height = residuals.wild(faint)
             detail = f"{f'sample {at}' if record.indexed else 'a burst'} lies {height:.3g} sigma from the fit"
             wild = Finding(p * SIDE_TEST, detail, "look for a glitch, or set the detector's clip")
             keen, widening = keen or sees, max(widening, math.sqrt(near))
@@ -206,4 +216,5 @@ def examine(linear: LinearEstimate) -> Examination:
         main = wild._replace(p=worst.p) if wild and glitch else worst
     signal = _signal(linear)
     size = 0.0 if exact else math.sqrt(excess / signal) if signal > 0 else math.nan
-    return Examination(main._replace(widening=max(widening, main.widening, 1.0)), size, excess, keen, exact)
+    main = main._replace(widening=max(widening, main.widening, 1.0))
+    return Examination(main, size, excess, keen, exact, spectrum)

@@ -6,7 +6,7 @@ An assessment depends on the samples alone, never on how they were chunked or wh
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -32,7 +32,17 @@ GROSS_P = 1e-10
 # Bad shots may have moved any figure of a pool by at most √taint errors. Below this, that is forgotten.
 _NEGLIGIBLE_TAINT = 0.25
 # Every kind of doubt, in the order in which they are listed. These are the words of `warnings` on the wire.
-KINDS = ("misfit", "incomplete", "missing", "clipped", "untested", "sigma-too-large", "pinned", "unconverged")
+KINDS = (
+    "misfit",
+    "incomplete",
+    "missing",
+    "clipped",
+    "untested",
+    "sigma-too-large",
+    "pinned",
+    "jumped",
+    "unconverged",
+)
 
 
 class Doubt(NamedTuple):
@@ -59,6 +69,7 @@ class Assessment:
     widening: the factor to put on the errors, which is 1 unless there is a misfit.
     harm: what a grossly wrong shot brings into a pool, for `carried`.
     doubtful: the fit looks bad, or cannot be tested yet, so no early verdict should rest on it.
+    failed: the shot itself failed a test, whatever its pool did.
     """
 
     doubts: tuple[Doubt, ...] = ()
@@ -67,6 +78,24 @@ class Assessment:
     widening: float = 1.0
     harm: float = 0.0
     doubtful: bool = False
+    failed: bool = False
+
+    @classmethod
+    def of_many(cls, mean: LinearEstimate, shots: Sequence[Assessment]) -> Assessment:
+        """What the doubts of single shots leave in their mean. One flag in many comes by chance."""
+        doubts, count = _plain_doubts(mean, 0, 0, 0.0), len(shots)
+        # The flags are so unlikely among this many shots, or a fault so gross, that the mean is in doubt.
+        bad = [
+            shot for shot in shots if shot.misfit and (shot.harm or not shot.fit_p * count > MISFIT_P_VALUE)
+        ]
+        for kind in KINDS:
+            among = bad if kind == "misfit" else [shot for shot in shots if kind in shot.warnings]
+            if among and kind not in ("incomplete", "unconverged"):
+                first = next(doubt for doubt in among[0].doubts if doubt.kind == kind)
+                detail = f"in {len(among)} of {count} shots, the first of them: {first.detail}"
+                doubts.append(first._replace(detail=detail) if count > 1 else first)
+        widening = math.sqrt(sum(shot.widening**2 for shot in shots) / count) if bad else 1.0
+        return cls(tuple(doubts), min((shot.fit_p for shot in bad), default=math.nan), widening=widening)
 
     @property
     def misfit(self) -> bool:
@@ -86,6 +115,16 @@ class Assessment:
     def texts(self) -> list[str]:
         """Each doubt as a sentence that starts with its kind."""
         return [str(doubt) for doubt in sorted(self.doubts, key=lambda doubt: KINDS.index(doubt.kind))]
+
+    def with_pool(self, finding: Finding | None) -> Assessment:
+        """With the test that the whole pool fails, if it fails one."""
+        if finding is None:
+            return self
+        doubts = [doubt for doubt in self.doubts if doubt != _TAINTED and finding.detail not in doubt.detail]
+        place = sum(doubt.kind == "misfit" for doubt in doubts)
+        doubts.insert(place, _misfit(finding))
+        fit_p, widening = self.fit_p if self.misfit else finding.p, max(self.widening, finding.widening)
+        return replace(self, doubts=tuple(doubts), fit_p=fit_p, widening=widening, doubtful=True)
 
     def with_physical(self, positivity_p: float, converged: bool) -> Assessment:
         """The assessment of a linear estimate, once the solver has told what it found."""
@@ -180,13 +219,12 @@ def _noise_doubts(shot: LinearEstimate, examination: Examination, flagged: bool)
     return []
 
 
-def _pool_findings(pool: LinearEstimate) -> list[Finding]:
-    """What no single shot shows but their sum does. This is tested after every shot, so must be gross."""
+def pool_findings(pool: LinearEstimate) -> list[Finding]:
+    """What no single shot shows but their summed evidence does."""
     total = misfit.chi_squared(pool)._replace(
         detail="the pooled shots do not fit one state", cause="reset, or track the settings"
     )
-    found = [finding for finding in (total, misfit.gain(pool)) if finding.p < GROSS_P]
-    return [finding._replace(widening=max(finding.widening, 1.0)) for finding in found]
+    return [finding._replace(widening=max(finding.widening, 1.0)) for finding in (total, misfit.gain(pool))]
 
 
 def assess(
@@ -195,12 +233,14 @@ def assess(
     shot: Evidence | None = None,
     earlier: Evidence | None = None,
     taint: float = 0.0,
+    fluctuating: bool = False,
     along: Any = None,
     final: bool = True,
     missing: int = 0,
     clipped: int = 0,
     values: np.ndarray | None = None,
     pinned: Mapping[str, str] | tuple[str, ...] = (),
+    jumped: Mapping[str, str] | None = None,
     failure: str | None = None,
     examination: Examination | None = None,
 ) -> Assessment:
@@ -208,11 +248,13 @@ def assess(
 
     shot, earlier: for a pooled estimate, the evidence of its latest shot and of the ones before, discounted.
     taint: what `carried` gave after the last shot.
+    fluctuating: the state may differ from shot to shot, so the shot need not agree with the pool.
     along: a pure target, along which the shot is also compared with the pool.
     final: False during a shot, when a misfit must be far clearer, since there are many looks.
     missing, clipped: counts of samples.
     values: the samples in volts, NaN where left out, to look for clipping that was not declared.
     pinned: settings that the record could not give, perhaps each with the reason.
+    jumped: settings that were found far from where they were expected, each with what was seen.
     failure: why the shot's settings could not be fitted.
     examination: the shot's own tests, if they were run earlier, as for a fit that comes from a journal.
     """
@@ -222,7 +264,7 @@ def assess(
     examination, level = examination or own.examination, MISFIT_P_VALUE if final else RUNNING_P
     findings, costs = [examination.finding], [examination.excess]
     if earlier is not None and pooled:
-        finding, cost = disagreement(linear, own, earlier.linear(), along)
+        finding, cost = disagreement(linear, own, earlier.linear(), along, fluctuating)
         findings, costs = [*findings, finding], [*costs, cost]
     variance = misfit.noise_variance(own if earlier is None or not pooled else earlier.linear())
     # A gross fault harms the pool however little of it shows: most of a wrong model goes into the state.
@@ -235,8 +277,9 @@ def assess(
         # Here σ is itself inflated by the fault. Against rounding, nothing smaller can be known of it.
         harms.append(own.residual / max(own.residual - examination.excess, own.rounding) * own.dof)
     failed = [finding for finding in findings if finding.p < level]
+    own_fault = bool(failed)
     if pooled and not failed:
-        failed = _pool_findings(linear)
+        failed = [finding for finding in pool_findings(linear) if finding.p < GROSS_P]
     doubts = [
         _misfit(finding, examination.size if finding is findings[0] else math.nan) for finding in failed
     ]
@@ -250,6 +293,7 @@ def assess(
     for name in pinned:
         reason = pinned[name] if isinstance(pinned, Mapping) else "it keeps the model's value"
         doubts.append(Doubt("pinned", f"this record cannot give {name}", reason))
+    doubts += [Doubt("jumped", text) for text in (jumped or {}).values()]
 
     fit_p = min((finding.p for finding in failed), default=examination.finding.p)
     awaited = not own.evidence.noise_given and own.dof < LEAST_DOF + 10 and math.isnan(fit_p)
@@ -260,6 +304,7 @@ def assess(
         max([1.0, *(finding.widening for finding in failed)]),
         max(harms, default=0.0),
         any(finding.p < MISFIT_P_VALUE for finding in findings) or awaited or bool(failed or failure),
+        own_fault,
     )
     if estimate is linear:
         return assessment

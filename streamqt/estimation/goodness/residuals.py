@@ -116,7 +116,7 @@ _FOOTPRINTS: WeakKeyDictionary[Gram, Footprint] = WeakKeyDictionary()
 class Residuals:
     """The weighted residuals of a shot, zero where a sample is missing, with the tests that read them.
 
-    largest: the square of the largest.
+    largest: the square of the largest. spectrum: their Fourier transform.
     """
 
     def __init__(self, linear: LinearEstimate, record: Whitened) -> None:
@@ -135,7 +135,8 @@ class Residuals:
         self.total, self._product, self._at, self._count = sums_in_time(self.values, self._stride)
         self.variance, self.largest = self.total / linear.dof, self.values.item(self._at) ** 2
         self._power = np.empty(len(fit.bins))
-        sums = sums_in_frequency(_transform(self.values, self._stride), fit.scale, fit.weights, self._power)
+        self.spectrum = _transform(self.values, self._stride)
+        sums = sums_in_frequency(self.spectrum, fit.scale, fit.weights, self._power)
         self._near, self._inside, self._outside, self._line_at, self._hidden_at, self._lines = sums
 
     def _without_shapes(self, columns: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ def to_record(key: Key, fit: Fit | None) -> bytes:
     """Without a fit, the record says that the shot was given up."""
     fields: Fields = {"source": key[0], "shot": key[1]}
     if fit is not None:
-        fields |= {"fit": arrays_to_bytes(fit.shot.to_arrays()), "examination": fit.examination}
+        fields |= {"fit": arrays_to_bytes(fit.shot.to_arrays()), "examination": fit.examination[:5]}
     return pack(fields)
 
 
