@@ -20,9 +20,9 @@ LARGEST = 1e60
 _DOUBLE = np.dtype(float)
 
 
-def is_vector(value: Any) -> bool:
+def is_vector(value: Any, dtype: np.dtype = _DOUBLE) -> bool:
     """Whether the kernels take it as doubles. Any other layout would compile them again, in mid-stream."""
-    return type(value) is np.ndarray and value.dtype == _DOUBLE and value.ndim == 1 and value.flags.carray
+    return type(value) is np.ndarray and value.dtype == dtype and value.ndim == 1 and value.flags.carray
 
 
 def as_array(value: Any, name: str = "the array") -> np.ndarray:

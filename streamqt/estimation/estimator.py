@@ -21,11 +21,11 @@ from streamqt.estimation.estimates import (
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.updates.chunks import as_operators, as_vector, as_weights, check_values
 from streamqt.estimation.updates.gains import LEAST_RCOND
-from streamqt.estimation.updates.general import GeneralShot
-from streamqt.estimation.updates.interface import Counts, PlanUpdate
+from streamqt.estimation.updates.interface import Counts
 from streamqt.estimation.updates.live import LiveShot
 from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.estimation.updates.recursive import Recursion
+from streamqt.estimation.updates.replay import replay
 from streamqt.estimation.warmup import compile_kernels
 from streamqt.kernels.dense import least_squares
 from streamqt.plan import Plan
@@ -34,14 +34,11 @@ __all__ = ["Estimator"]
 
 _UNIT_WEIGHT = np.ones(1)
 _NO_COUNTS = Counts()
+_COMPLEX = np.dtype(complex)
 
 
 # A checked chunk: its values, operators, weights, start, whether σ was given, and `skip_nan`.
 _Chunk = tuple[np.ndarray, np.ndarray | None, np.ndarray, int, bool, bool]
-
-
-def _plan_update(plan: Plan, rcond: float) -> PlanUpdate:
-    return PlannedShot(plan, rcond) if plan.plain else GeneralShot(plan, rcond)
 
 
 class Estimator:
@@ -89,7 +86,7 @@ class Estimator:
         self._start_shot()
 
     def _start_shot(self) -> None:
-        self._planned = None if self._plan is None else _plan_update(self._plan, self._rcond)
+        self._planned = None if self._plan is None else PlannedShot(self._plan, self._rcond)
         self._live = LiveShot(self._dim, self._rcond) if self._plan is None else None
         self._position = 0
         # Whether the last shot was watched as it grew, and how often this one has been.
@@ -144,7 +141,7 @@ class Estimator:
             operators is None
             and sigma is None
             and type(start) is int
-            and is_vector(values)
+            and (is_vector(values) or (self._iq and is_vector(values, _COMPLEX)))
             and 0 <= start < (stop := start + len(values)) <= self._length
             and self._noise_given is (self._sigma is not None)
             and self._planned is not None
@@ -205,12 +202,12 @@ class Estimator:
 
     def _recursive(self, given: bool) -> Recursion | None:
         """The recursion, if this shot's samples simply add to J and b."""
-        if self._planned is not None and self._live is not None:
-            return None
-        if self._recursion is None:
-            shot, earlier = self._live or self._planned, self._earlier
-            pools = earlier is None or (not earlier.varying and earlier.noise_given == given)
-            if isinstance(shot, (PlannedShot, LiveShot)) and pools and self._rcond >= LEAST_RCOND:
+        shot = self._live or self._planned
+        if shot is None or (self._live and self._planned) or not shot.additive(given):
+            self._recursion = None
+        elif self._recursion is None and self._rcond >= LEAST_RCOND:
+            earlier = self._earlier
+            if earlier is None or (not earlier.varying and earlier.noise_given == given):
                 self._recursion = Recursion(shot, earlier, self._dim, self._rcond)
         return self._recursion
 
@@ -228,36 +225,39 @@ class Estimator:
 
         observable: a Hermitian (d, d) A; for a ket or a projector, the result is the fidelity to it.
         The error is infinite while A is not measured. A sample that is left out repeats the entry before it.
-        A plan that is not `plain`, or a shot that clips, is solved afresh after each sample, which is slow.
+        In a shot that has clipped, the fit at the chunk's end decides which samples count. Behind a filter,
+        the errors within a chunk are interpolated between exact ones, to a few percent.
         """
         direction = direction_of(observable, self._dim)
-        chunk = values, operators, _, first, given, _ = self._checked(
+        chunk = values, operators, weights, first, given, skip_nan = self._checked(
             values, operators, sigma, start, skip_nan
         )
-        plan, shot = self._plan, self._live or self._planned
-        clips = (
-            plan is not None and plan.detector.clip and (self.clipped or plan.clipped(values, first).any())
-        )
-        recursion = None if clips or (plan is not None and operators is not None) else self._recursive(given)
-        if recursion is None or not len(values):
-            return self._follow_slowly(chunk, direction)
-        if isinstance(shot, LiveShot):
-            shot.reserve(len(values))
-        return recursion.follow(
-            direction, lambda: self._take(*chunk), range(first, first + len(values)), given
-        )
-
-    def _follow_slowly(self, chunk: _Chunk, direction: Any) -> ExpectationSeries:
-        values, operators, weights, start, given, skip_nan = chunk
-        # A spare shot meets whatever is wrong with the chunk, before any of it has been taken in.
-        if operators is None and self._plan is not None:
-            _plan_update(self._plan, self._rcond).add(values, weights, start, skip_nan)
+        planned, shot, indices = self._planned, self._live or self._planned, range(first, first + len(values))
+        alone = planned is None or (operators is None and self._live is None)
+        appends = planned is not None and first >= planned.reach
+        if (
+            shot
+            and indices
+            and alone
+            and (appends or (self._recursive(given) and shot.admits(values, weights, first)))
+        ):
+            if isinstance(shot, LiveShot):
+                shot.reserve(len(values))
+            taken, before = shot.taken, shot.snapshot(given)
+            self._take(*chunk)
+            if recursion := self._recursive(given):
+                return recursion.follow(direction, taken, before, indices, given)
+            assert planned is not None
+            return replay(planned, self._earlier, direction, indices, given)
+        # Whatever is wrong with the chunk must be found before any of it has been taken in.
         check_values(values, skip_nan)
+        if planned is not None and self._iq:
+            planned.check_kind(values, first)
         found = np.empty((3, len(values)))
         for i in range(len(values)):
             one = slice(i, i + 1)
             own = None if operators is None else operators[one], weights[one] if len(weights) > 1 else weights
-            self._take(values[one], *own, start + i, given, skip_nan)
+            self._take(values[one], *own, first + i, given, skip_nan)
             found[:, i] = self.evidence().linear().expectation(direction)
         return ExpectationSeries(*found)
 
@@ -284,14 +284,14 @@ class Estimator:
         self._looks, self._news = self._looks + self._news, False
         given = bool(self._noise_given)
         recursion = self._recursive(given) if self._looks > 1 or self._watched else None
-        if recursion is None or (isinstance(self._planned, PlannedShot) and self._planned.settled()):
+        if recursion is None or (self._planned is not None and self._planned.settled()):
             return self.evidence().linear()
         return recursion.linear(given)
 
     @property
     def planned(self) -> PlannedShot | None:
-        """This shot's samples, if they are those of a plain plan and no others."""
-        return self._planned if type(self._planned) is PlannedShot and self._live is None else None
+        """This shot's samples, if they are those of a plan and no others."""
+        return self._planned if self._live is None else None
 
     def sketch(self) -> Sketch | None:
         """What `linear` would give, without the figures that every shot of the plan has at this point.
@@ -300,14 +300,16 @@ class Estimator:
         are at hand.
         """
         shot = self.planned
-        if shot is None or not (shot.prefix and self._noise_given) or self._earlier:
+        if shot is None or not (shot.plan.plain and shot.prefix and self._noise_given) or self._earlier:
             return None
-        prefixes, weight, dim = shot.prefixes, shot.weight, self._dim
+        prefixes, weight, dim = shot.tables, shot.weight, self._dim
         x, rho = np.empty(dim * dim), np.empty((dim, dim), complex)
         if known := prefixes.grams.known_factors(shot.prefix):
             identity = known.identity
-            residual = shot.square_sum - least_squares(known.root, known.triangular, shot.b, weight, x, rho)
-        elif (table := prefixes.table) and (factors := table.factors(shot.used)):
+            residual = shot.square_sum - least_squares(
+                known.root, known.triangular, shot.b(shot.taken), weight, x, rho
+            )
+        elif (table := prefixes.gains) and (factors := table.factors(shot.used)):
             recursion = self._recursion or self._recursive(True)
             if recursion is None or recursion.rooted:
                 return None
@@ -354,9 +356,11 @@ class Estimator:
             self._planned.prepare(max(whole_number(chunk, "chunk"), 1))
 
     def anticipate(self, count: int) -> None:
-        """Use a pause to fetch from memory what the next `count` samples will need."""
-        if isinstance(self._planned, PlannedShot):
-            self._planned.prefixes.anticipate(self._position % self._length, count)
+        """Use a pause to bring b up to date, and to fetch from memory what the next `count` samples will need."""
+        if (shot := self._planned) is not None:
+            if shot.prefix and shot.tables.fixed:
+                shot.b(shot.taken)
+            shot.tables.anticipate(self._position % self._length, count)
 
     def counts(self) -> Counts:
         """What became of this shot's samples: `samples`, `duplicates`, `clipped`, `skipped` and `missing`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from streamqt.kernels.cholesky import inverse_root, traceless_factor
 NEGLIGIBLE = 1e-200
 # An operator counts as measured when no more than this fraction of it lies in unmeasured directions.
 _LEAK = 1e-4
+# Weights that differ by more than this factor may have to be `tempered`.
+UNEVEN = 1e5
 
 
 def allowed_leak(direction: np.ndarray) -> float:
@@ -25,6 +28,24 @@ def information(known: np.ndarray, scale: float) -> float:
     if known.ndim == 1:
         return float(np.log1p(scale * known).sum() / 2)
     return float(np.log(traceless_factor(known, scale, 1.0)[0].diagonal()).sum())
+
+
+def tempered(weights: np.ndarray, matrix: Callable[[np.ndarray], np.ndarray], rcond: float) -> np.ndarray:
+    """The weights 1/σ², capped if some are so great that the cut-off would hide what the others measure.
+
+    Sums in double precision cannot hold both. The cap is the highest that leaves the most directions with an
+    error below 1, so it can only overstate the error of a sample that is far better than the rest.
+    matrix: gives J for some weights.
+    """
+    best, most, cap, least = weights, -1, float(weights.max()), float(weights[weights > 0].min())
+    while cap >= least:
+        values = np.linalg.eigvalsh(matrix(capped := np.minimum(weights, cap))[:-1, :-1])
+        if (measured := int((values > max(rcond * values[-1], 1)).sum())) > most:
+            best, most = capped, measured
+        if rcond * values[-1] <= 1 or measured == len(values):
+            break
+        cap /= 10
+    return best
 
 
 class Factors:

@@ -40,7 +40,8 @@ class FittedRecord:
         used = np.isfinite(volts) & plan.active[: len(volts)]
         self._weights, self._volts = np.where(used, weights, 0.0), np.where(used, volts, 0)
         centred = self._volts - plan.offsets[: len(volts)]
-        samples = Samples(plan, centred, self._weights, noise_given, rcond, unknowns, noise).balanced()
+        samples = Samples(plan, centred, self._weights, noise_given, rcond, unknowns, noise)
+        self.samples = samples = samples.balanced().tempered()
         self._weights, self.evidence = samples.weights, samples.evidence()
 
     @cached_property

@@ -40,7 +40,7 @@ class Reduction:
         matrix = fitted.T @ fitted
         self._left = matrix.diagonal() > floor
         self.gram = Gram(matrix * np.outer(self._left, self._left), rcond, floor)
-        self.count = float(whitener.count)
+        self.count, self.per_residual = float(whitener.count), 1.0
         if whitener.coloured:
             self._sandwich(fitted, free_trace)
 
@@ -70,14 +70,14 @@ class Reduction:
         # Satterthwaite's match. With R the residual covariance, Tr R is exact, and Tr R² comes from fixed
         # random probes, since it would take the whole N × N matrix.
         mean = whitener.noise_trace - float(covariance.trace())
-        self._per_residual = 0.0
+        self.per_residual = 0.0
         if mean > 2 * whitener.noise_peak:
             rng = np.random.default_rng(0)
             probes = whitener.noise_like(lambda width: rng.choice([-1.0, 1.0], (width, _PROBES)))
             probes -= fitted @ (fitted.T @ probes)
-            self._per_residual = float(np.square(probes).sum() / np.square(whitener.sources(probes)).sum())
-        self.count = len(root) + mean * self._per_residual
-        self.gram.inherited = plain.factors.cutoff * self._per_residual
+            self.per_residual = float(np.square(probes).sum() / np.square(whitener.sources(probes)).sum())
+        self.count = len(root) + mean * self.per_residual
+        self.gram.inherited = plain.factors.cutoff * self.per_residual
 
     @cached_property
     def part_dof(self) -> np.ndarray:
@@ -100,7 +100,7 @@ class Reduction:
         residual = max(square_sum - float(along @ along), 0.0)
         reduced = white @ self._design
         reduced[-1] += self._trace @ b
-        return reduced, residual * self._per_residual + float(white @ white)
+        return reduced, residual * self.per_residual + float(white @ white)
 
 
 class Reductions:
@@ -114,9 +114,15 @@ class Reductions:
         self._met: set[int] = set()
         self._bytes, self._lock = 0, threading.Lock()
 
-    @property
-    def full(self) -> bool:
-        return self._bytes > _CACHE_BYTES * 0.8
+    def prepare(self, plan: Plan, chunk: int, rcond: float) -> None:
+        """Factorise J for the whole record, and then for as many multiples of `chunk` as the cache holds."""
+        # Each takes a pass over its samples, so a long record has only its start prepared.
+        stops = range(chunk, min(len(plan), chunk * math.isqrt(400_000 // chunk + 1)), chunk)
+        for stop in (len(plan), *stops):
+            if plan.active[stop - 1] and self._bytes <= _CACHE_BYTES * 0.8:
+                factors = self.get(plan, plan.active[:stop].astype(float), rcond).gram.factors
+                factors.element_spreads()
+                factors.eigenvalues()
 
     def get(self, plan: Plan, weights: np.ndarray, rcond: float, view: View = "fitted") -> Reduction:
         """The reduction of the first len(weights) samples, whose greatest weight is 1."""

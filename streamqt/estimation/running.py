@@ -52,9 +52,15 @@ class TabledEstimate(_Recursive):
     """One whose covariance is in a table of gains, and whose χ² the recursion has summed."""
 
     def judged(
-        self, factors: Covariance, weight: float, residual: float, square_sum: float, given: bool
+        self,
+        factors: Covariance,
+        count: float,
+        weight: float,
+        residual: float,
+        square_sum: float,
+        given: bool,
     ) -> TabledEstimate:
-        self._judge(factors, self.samples - factors.rank, weight, residual, square_sum, given)
+        self._judge(factors, count - factors.rank, weight, residual, square_sum, given)
         return self
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gain import with_gain
 from streamqt.estimation.goodness.residuals import Whitened
+from streamqt.estimation.gram import UNEVEN, tempered
 from streamqt.estimation.reduction import Reduction, reductions_of
 from streamqt.estimation.tails import chi_squared_tail
 from streamqt.estimation.whitening import View, Whitener
@@ -24,6 +25,10 @@ _UNEQUAL_P, _PART_DOF = 1e-3, 20
 
 
 Reduced = tuple[Evidence, Reduction, np.ndarray]
+
+
+def testable(plan: Plan, samples: int) -> bool:
+    return samples * (1 + plan.iq) * plan.shape_count <= _MOST_SHAPE_ENTRIES
 
 
 class Unknowns(NamedTuple):
@@ -66,8 +71,7 @@ class Samples(NamedTuple):
 
     @property
     def _white_view(self) -> View:
-        filtered = any(part.detector.filtered and part.detector.noise_filtered for part in self.plan.parts)
-        return "passband" if filtered else "fitted"
+        return "passband" if self.plan.coloured else "fitted"
 
     def _groups(self) -> Iterator[tuple[Samples, float]]:
         """Samples that share a gain, as parts with one gain_spread do, and its prior; the most last."""
@@ -95,7 +99,6 @@ class Samples(NamedTuple):
     def evidence(self) -> Evidence:
         plan, gram = self.plan, empty_gram(self.plan.dim, self.rcond)
         total = Evidence(gram, 1.0, np.zeros(plan.dim**2), 0.0, 0, 0, self.noise_given, plan.labels)
-        testable = len(self.volts) * (1 + plan.iq) * plan.shape_count <= _MOST_SHAPE_ENTRIES
         for group, precision in self._groups():
             reduced = group.reduced()
             own = with_gain(reduced[0], precision)
@@ -103,7 +106,7 @@ class Samples(NamedTuple):
             # A reduction with unknown shapes is in no cache, and the tests would have to make it again.
             reusable = self.unknowns is not None and gain is None and self._white_view == "fitted"
             record = partial(group.whitened, gain, reduced if reusable else None)
-            total = (total + own)._replace(record=record if testable else None)
+            total = (total + own)._replace(record=record if testable(plan, len(self.volts)) else None)
         return total
 
     def _part_residuals(self) -> np.ndarray:
@@ -120,6 +123,19 @@ class Samples(NamedTuple):
             products = whitener.by_part(left * np.roll(left, whitener.stride))
             sums[:, : len(squares)] += raw.weight * squares, reduction.part_dof, raw.weight * products
         return sums
+
+    def tempered(self) -> Samples:
+        """With no weight so great that it hides what the other samples measure."""
+        used = self.weights > 0
+        if not (self.noise_given and used.any() and self.weights.max() > UNEVEN * self.weights[used].min()):
+            return self
+        recorded = reductions_of(self.plan).recorded
+
+        def matrix(weights: np.ndarray) -> np.ndarray:
+            rows = Whitener(self.plan, weights).apply(recorded)
+            return rows.T @ rows
+
+        return self._replace(weights=tempered(self.weights, matrix, self.rcond))
 
     def balanced(self) -> Samples:
         """With σ unknown, weighted by each part's own noise if Bartlett's test finds that they differ.

@@ -18,7 +18,7 @@ from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.goodness.quality import undeclared_clipping
 from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.updates.chunks import as_operators
-from streamqt.estimation.updates.interface import AdditiveUpdate
+from streamqt.estimation.updates.interface import AdditiveShot
 from streamqt.estimation.updates.live import LiveShot
 from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.estimation.updates.recursive import Recursion
@@ -36,7 +36,7 @@ _WEIGHT, _RCOND = np.full(1, 100.0), 1e-10
 def _evidence(count: int) -> Evidence:
     shot = PlannedShot(Plan(_OPERATORS), _RCOND)
     shot.add(_VALUES[:count], _WEIGHT, 0, False)
-    shot.prefixes.anticipate(0, 4)
+    shot.tables.anticipate(0, 4)
     return shot.evidence(True)
 
 
@@ -48,9 +48,10 @@ def _complete_record() -> None:
     single_look(linear, Direction([1, 0], 2), Witnesses(), 0.95).at(linear.coordinates)
 
 
-def _follow(shot: AdditiveUpdate, direction: Direction, take: Callable[[], object]) -> None:
-    recursion = Recursion(shot, None, 2, _RCOND)
-    recursion.follow(direction, take, range(50, 100), True)
+def _follow(shot: AdditiveShot, direction: Direction, take: Callable[[], object]) -> None:
+    recursion, taken, before = Recursion(shot, None, 2, _RCOND), shot.taken, shot.snapshot(True)
+    take()
+    recursion.follow(direction, taken, before, range(50, 100), True)
     recursion.linear(True)
 
 
@@ -61,7 +62,7 @@ def _recursion() -> None:
     planned.add(_VALUES[:50], _WEIGHT, 0, False)
     _follow(live, direction, partial(live.add, _VALUES[50:], operators[50:], _WEIGHT, 50))
     _follow(planned, direction, partial(planned.add, _VALUES[50:], _WEIGHT, 50, False))
-    planned.prefixes.anticipate(0, 4)
+    planned.tables.anticipate(0, 4)
     (live.evidence(True) + planned.evidence(True)).linear()
     solve(np.eye(1), np.ones(1), 1)
 

@@ -181,9 +181,14 @@ class Whitener:
         rows = self.projected(self.mapped(columns.reshape(len(columns), -1)))
         return rows if columns.ndim > 1 else rows[:, 0]
 
+    @property
+    def bases(self) -> list[np.ndarray]:
+        """For each part that has begun, orthonormal columns that span its own signals of unknown amplitude."""
+        return [channel.basis for channel in self._channels]
+
     def basis(self) -> np.ndarray:
         """Orthonormal columns that span what `projected` takes out."""
-        own = block_diag(*(channel.basis for channel in self._channels))
+        own = block_diag(*self.bases)
         return np.hstack([np.pad(own, ((0, self._priors), (0, 0))), self._extra])
 
     def imitation(self, residuals: np.ndarray, length: int) -> np.ndarray:

@@ -149,21 +149,15 @@ def advance(
     start: int,
     values: np.ndarray,
     innovations: np.ndarray,
-    sums: np.ndarray,
 ) -> float:
-    """Move x through the values of the rows from `start` on. Fills in the innovations; returns χ²'s gain.
-
-    sums: gets Σ y o added on the way, unless it is empty. Fetching the rows takes longer than using them.
-    """
-    size, stop, gained, summing = len(x), start + len(values), 0.0, len(sums) > 0
+    """Move x through the values of the rows from `start` on. Fills in the innovations; returns χ²'s gain."""
+    size, stop, gained = len(x), start + len(values), 0.0
     whole, predicted = size - size % (2 * DOUBLES), row_dot(rows, start, x, size)
-    add_row(sums, values[0], rows, start, len(sums))
     for n in range(start, stop):
         innovations[n - start] = innovation = values[n - start] - predicted
         gained += innovation * innovation / variances[n]
         # One pass moves x and predicts the next sample from it.
         later, step = min(n + 1, stop - 1), splat(innovation)
-        coming = values[later - start] * (later - n)
         p = q = splat(0.0)
         for j in range(0, whole, 2 * DOUBLES):
             for ahead in (_AHEAD, _AHEAD + DOUBLES):
@@ -175,15 +169,10 @@ def advance(
             store(x, j + DOUBLES, second)
             left, right = load(rows, later * size + j), load(rows, later * size + j + DOUBLES)
             p, q = p + first * left, q + second * right
-            if summing:
-                store(sums, j, load(sums, j) + splat(coming) * left)
-                store(sums, j + DOUBLES, load(sums, j + DOUBLES) + splat(coming) * right)
         predicted = total(p + q)
         for j in range(whole, size):
             x[j] += innovation * gains[n, j]
             predicted += x[j] * rows[later, j]
-            if summing:
-                sums[j] += coming * rows[later, j]
     return gained
 
 
@@ -195,7 +184,6 @@ def advance_and_tell(
     variances: np.ndarray,
     start: int,
     values: np.ndarray,
-    sums: np.ndarray,
     a: np.ndarray,
     errors: np.ndarray,
     residual: float,
@@ -208,7 +196,7 @@ def advance_and_tell(
     `errors` is what `retrace` gave for the coordinates `a`. Takes χ² before, and returns it after.
     """
     value, innovations = dot(a, x) + a[-1] / len(x) ** 0.25, np.empty(len(values))
-    advance(x, rows, gains, variances, start, values, innovations, sums)
+    advance(x, rows, gains, variances, start, values, innovations)
     for i in range(len(innovations)):
         n = start + i
         value += errors[0, n] * innovations[i]
@@ -273,7 +261,7 @@ def advance_to_state(
 ) -> float:
     """`advance`, if there are values, and then `to_state`."""
     spare = np.empty(len(values))
-    gained = advance(x, rows, gains, variances, start, values, spare, spare[:0]) if len(values) else 0.0
+    gained = advance(x, rows, gains, variances, start, values, spare) if len(values) else 0.0
     to_state(x, coordinates, rho)
     return gained
 

@@ -156,6 +156,11 @@ class Readout:
         others = self.detector.to_dict().keys() - {"gain", "offset", "clip", "filter_order"}
         return not (self._parts or self.iq or others) and self.nuisance is None
 
+    @cached_property
+    def coloured(self) -> bool:
+        """Whether the noise of any part goes through its filter, which no transform of the rows undoes."""
+        return any(part.detector.filtered and part.detector.noise_filtered for part in self.parts)
+
     @property
     def times_s(self) -> np.ndarray:
         """The model time of each sample, which starts again with each part."""

@@ -83,27 +83,38 @@ class Stretch:
     """The gains of a run of samples under one ridge, and the errors after each of them.
 
     shift: where the ridge has just changed, how to follow that.
-    largest: Tr J at the end, which no eigenvalue passes.
+    largest: Tr J at the end, which no eigenvalue passes. stop: the number of the row after its last.
     """
 
-    def __init__(self, root: Root, rows: np.ndarray, shift: Shift | None, keep: bool) -> None:
+    def __init__(self, root: Root, rows: np.ndarray, shift: Shift | None, earlier: np.ndarray | None) -> None:
+        """`earlier` are the rows from the first on, if this is part of a table."""
+        keep, self._earlier = earlier is not None, earlier
         gains, variances = aligned_zeros(*rows.shape), np.empty(len(rows))
         count = find_gains(root.root, rows, root.limits, gains, variances)
         self.spent = count < len(rows)
         self.rows, self.variances = rows[:count], variances[:count]
         self.gains = _copied(gains[:count]) if keep and self.spent else gains[:count]
         self.ridge, self.shift, self.largest = root.ridge, shift, root.ceiling - root.limits.item(ROOM)
-        self._end = _copied(root.root) if keep else root.root
-        self._trace = float(np.vdot(self._end, self._end))
+        self._trace = float(np.vdot(root.root, root.root))
+        # A table has many stretches with a ridge, and their roots would take more memory than its gains.
+        self._end = root.root if not keep else None if self.ridge else _copied(root.root)
+        self.stop = count
         self._known: dict[bytes, np.ndarray] = {}
+
+    def _root_at_end(self, a: np.ndarray) -> np.ndarray:
+        if self._end is not None or self._earlier is None or not a.any():
+            return a[None] if self._end is None else self._end
+        rows = self._earlier[: self.stop]
+        return inverse_root(traceless_factor(rows.T @ rows, 1.0, self.ridge)[0], len(a) - 1)
 
     def errors(self, key: bytes, a: np.ndarray) -> np.ndarray:
         """(4, n) after each sample: a·K, then the two parts of `Factors.spread`, then Tr P."""
         if (found := self._known.get(key)) is None:
             found = np.empty((4, len(self.variances)))
-            along = self._end @ a
+            end = self._root_at_end(a)
+            along = end @ a
             found[1, -1], found[3, -1] = along @ along, self._trace
-            retrace(self.gains, self.variances, a, along @ self._end, found)
+            retrace(self.gains, self.variances, a, along @ end, found)
             # What the ridge holds back of a is εPa.
             found[2] *= self.ridge**2
             found[2, found[2] > allowed_leak(a)] = math.inf
@@ -149,7 +160,9 @@ class Stretches:
         while self.taken < len(self._rows):
             shift = self._renew() if self._spent else None
             assert self.root is not None
-            stretch = Stretch(self.root, self._rows[self.taken : self.taken + _STRETCH], shift, self._keep)
+            rows = self._rows[self.taken : self.taken + _STRETCH]
+            stretch = Stretch(self.root, rows, shift, self._rows if self._keep else None)
+            stretch.stop += self.taken
             self.taken, self._spent = self.taken + len(stretch.variances), stretch.spent
             if len(stretch.variances):
                 yield stretch
@@ -158,7 +171,7 @@ class Stretches:
 class GainTable:
     """The gains of a plan's samples, taken in order with equal weights. All its shots share them.
 
-    It is filled as far as it is needed. Counts are of samples in use, from the plan's first.
+    It is filled as far as it is needed. Counts are of rows, from the plan's first in use.
     gram: gives J after such a count.
     """
 

@@ -1,4 +1,4 @@
-"""What an Estimator asks of an update, which holds the samples of one shot."""
+"""What the recursion asks of a shot, whether its operators are a plan's or came with its samples."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ import numpy as np
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.updates.gains import GainTable
 
-NO_SUMS = np.empty(0)
-
 
 class Counts(NamedTuple):
     """What became of the samples. Each index is counted once, and its repeats under `duplicates`."""
@@ -21,14 +19,6 @@ class Counts(NamedTuple):
     clipped: int = 0
     skipped: int = 0
     missing: int = 0
-
-
-class Taken(NamedTuple):
-    """Samples in the order in which they were taken in: o/σ, y/σ with y = M − Tr(O)/d, and their indices."""
-
-    rows: np.ndarray
-    values: np.ndarray
-    indices: np.ndarray
 
 
 class Snapshot:
@@ -46,17 +36,23 @@ class Snapshot:
         return self._made
 
 
-class AdditiveUpdate(Protocol):
-    """A shot in which each sample adds its own term to J and b, so that the estimate can be recursive."""
+class AdditiveShot(Protocol):
+    """A shot as real rows, each of which adds its own term to J and b, so that the estimate can be recursive.
+
+    used: the samples in use. taken: their rows. count: the independent numbers that those hold.
+    """
+
+    used: int
+    labels: tuple[str, ...] | None
 
     @property
-    def used(self) -> int: ...
+    def taken(self) -> int: ...
+
+    @property
+    def count(self) -> float: ...
 
     @property
     def square_sum(self) -> float: ...
-
-    @property
-    def labels(self) -> tuple[str, ...] | None: ...
 
     def snapshot(self, noise_given: bool) -> Callable[[], Evidence]:
         """The evidence as it is now, whatever comes before it is read."""
@@ -64,36 +60,11 @@ class AdditiveUpdate(Protocol):
     def sums(self) -> tuple[np.ndarray, np.ndarray] | None:
         """(J in the lower triangle alone, b), where that is quicker than the evidence. Use them at once."""
 
-    def since(self, used: int) -> Taken | None:
-        """The samples in use after the first `used` of them; None if those are no longer kept."""
+    def since(self, taken: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """(o/σ, y/σ) of the rows after the first `taken`, in order of arrival; None if they are not kept."""
+
+    def reached(self, taken: int, indices: range) -> tuple[np.ndarray, np.ndarray]:
+        """(`taken`, `count`) as they were after each sample of the last chunk, which followed `taken` rows."""
 
     def tabled(self) -> tuple[GainTable, np.ndarray, float] | None:
-        """(the gains, y of the `used` and more, their one weight), while they are a plan's in its order."""
-
-    def defer(self) -> None:
-        """New samples may be left out of b until it is wanted, or until `settle`."""
-
-    def settle(self, sums: np.ndarray) -> None:
-        """Make b whole again. `sums` is Σ y o of those samples if they were `tabled`, or else NO_SUMS."""
-
-
-class PlanUpdate(Protocol):
-    """One shot of a plan. Its evidence must depend on the samples alone, not on their chunks or order."""
-
-    def add(self, volts: np.ndarray, weights: np.ndarray, start: int, skip_nan: bool) -> bool:
-        """Take in a chunk that lies inside the plan. False, with nothing changed, if a value is not finite.
-
-        volts: C-contiguous float64, or complex128 for an `iq` plan. The caller may reuse the array.
-        weights: 1/σ² in volts, one number for all or one for each.
-        """
-
-    def counts(self) -> Counts: ...
-
-    def evidence(self, noise_given: bool) -> Evidence:
-        """A snapshot that later samples do not change."""
-
-    def record(self) -> np.ndarray:
-        """A copy of the volts on the plan's grid, NaN where a sample is not in use."""
-
-    def prepare(self, chunk: int) -> None:
-        """Work out beforehand whatever all shots share, for estimates after every `chunk` samples."""
+        """(the gains, y of the rows taken and more, their one weight), while they are a plan's in its order."""

@@ -10,8 +10,8 @@ import numpy as np
 from streamqt.checks import HERMITIAN_TOLERANCE, LARGEST
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.goodness.residuals import Whitened
-from streamqt.estimation.gram import Gram
-from streamqt.estimation.updates.interface import Counts, Snapshot, Taken
+from streamqt.estimation.gram import UNEVEN, Gram, tempered
+from streamqt.estimation.updates.interface import Counts, Snapshot
 from streamqt.kernels.dense import mirror, pack
 from streamqt.kernels.jit import brief_kernel
 from streamqt.kernels.lanes import aligned_zeros, padded
@@ -57,21 +57,22 @@ def _log(
 ) -> int:
     """Log the samples that are not NaN from row `filled` on, and return the next free row.
 
-    A row is the operator's coordinates over σ; its notes are y/σ and the sample's index. `sums` is b, and
-    then Σ y²/σ².
+    A row is the operator's coordinates over σ; its notes are y/σ, the sample's index and 1/σ². `sums`
+    is b, and then Σ y²/σ² and the least and greatest weight.
     """
     for i in range(len(values)):
         if math.isnan(values[i]):
             continue
         row = rows[filled]
         pack(operators[i], row)
-        scale = math.sqrt(weights[i if len(weights) > 1 else 0])
+        weight = weights[i if len(weights) > 1 else 0]
+        scale = math.sqrt(weight)
         y = scale * (values[i] - row[-1] / math.sqrt(operators.shape[1]))
         for j in range(len(row)):
             row[j] *= scale
             sums[j] += y * row[j]
-        sums[-1] += y * y
-        notes[filled, 0], notes[filled, 1] = y, start + i
+        sums[-3], sums[-2], sums[-1] = sums[-3] + y * y, min(sums[-2], weight), max(sums[-1], weight)
+        notes[filled, 0], notes[filled, 1], notes[filled, 2] = y, start + i, weight
         filled += 1
     return filled
 
@@ -82,7 +83,7 @@ def acceptable(values: np.ndarray, operators: np.ndarray) -> bool:
 
 def _whitened(rows: np.ndarray, notes: np.ndarray) -> Whitened:
     """The logged samples in the order of their indices, with the gaps left open unless they are most."""
-    values, indices = notes.T
+    values, indices, _ = notes.T
     if indices.max() >= 2 * len(rows):
         indices = np.argsort(np.argsort(indices, kind="stable"))
     places = indices.astype(np.intp)
@@ -105,12 +106,19 @@ def _evidence(
     rcond: float,
 ) -> Evidence:
     matrix, size = summed, rows.shape[1]
+    if sums[-1] > UNEVEN * sums[-2] and len(rows) == used:
+        own = notes[:, 2]
+        scales = np.sqrt(tempered(own, lambda weights: (rows.T * (weights / own)) @ rows, rcond) / own)
+        if (scales < 1).any():
+            rows, notes = rows * scales[:, None], np.column_stack([notes[:, 0] * scales, notes[:, 1:]])
+            matrix, waiting = rows.T @ rows, 0
+            sums = np.array([*notes[:, 0] @ rows, notes[:, 0] @ notes[:, 0], 0, 0])
     if waiting:
         add_rows(summed, matrix := aligned_zeros(*summed.shape), rows[-waiting:])
     mirror(matrix)
     matrix = np.ascontiguousarray(matrix[:size, :size])
     record = partial(_whitened, rows, notes) if 0 < used <= _most_kept(len(matrix)) else None
-    return Evidence(Gram(matrix, rcond), 1.0, sums[:-1], sums.item(-1), used, used, given, record=record)
+    return Evidence(Gram(matrix, rcond), 1.0, sums[:-3], sums.item(-3), used, used, given, record=record)
 
 
 def _most_kept(size: int) -> int:
@@ -124,13 +132,14 @@ class LiveShot:
     the sum over all but the waiting rows, which is then never changed in place.
     """
 
-    labels = None
+    labels: tuple[str, ...] | None = None
 
     def __init__(self, dim: int, rcond: float) -> None:
         self._rcond = rcond
         side = padded(dim * dim)
-        self._matrix, self._sums = aligned_zeros(side, side), np.zeros(dim * dim + 1)
-        self._rows, self._notes = np.empty((0, dim * dim)), np.empty((0, 2))
+        self._matrix, self._sums = aligned_zeros(side, side), np.zeros(dim * dim + 3)
+        self._sums[-2] = math.inf
+        self._rows, self._notes = np.empty((0, dim * dim)), np.empty((0, 3))
         self._most = _most_kept(dim * dim)
         self._filled = self._waiting = self.used = self._duplicates = self._missing = 0
         self._matrix_shared = False
@@ -149,7 +158,7 @@ class LiveShot:
             length = max(needed - drop, 2 * _BLOCK)
         old = self._rows[drop : self._filled], self._notes[drop : self._filled]
         self._filled -= drop
-        self._rows, self._notes = np.empty((length, old[0].shape[1])), np.empty((length, 2))
+        self._rows, self._notes = np.empty((length, old[0].shape[1])), np.empty((length, 3))
         self._rows[: self._filled], self._notes[: self._filled] = old
 
     def add(self, values: np.ndarray, operators: np.ndarray, weights: np.ndarray, start: int) -> None:
@@ -189,25 +198,36 @@ class LiveShot:
 
     @property
     def square_sum(self) -> float:
-        return self._sums.item(-1)
+        return self._sums.item(-3)
+
+    @property
+    def taken(self) -> int:
+        return self.used
+
+    count = taken
+
+    def additive(self, noise_given: bool) -> bool:
+        return self._sums.item(-1) <= UNEVEN * self._sums.item(-2)
+
+    def admits(self, values: np.ndarray, weights: np.ndarray, start: int) -> bool:
+        """Whether it would still be additive with this chunk."""
+        return bool(max(self._sums[-1], weights.max()) <= UNEVEN * min(self._sums[-2], weights.min()))
 
     def tabled(self) -> None:
         return None
 
-    def defer(self) -> None:
-        pass
-
-    def settle(self, sums: np.ndarray) -> None:
-        pass
-
     def sums(self) -> tuple[np.ndarray, np.ndarray] | None:
         whole = not self._waiting and len(self._matrix) == self._rows.shape[1]
-        return (self._matrix, self._sums[:-1]) if whole else None
+        return (self._matrix, self._sums[:-3]) if whole else None
 
-    def since(self, used: int) -> Taken | None:
-        first, stop = self._filled - (self.used - used), self._filled
-        notes = self._notes[first:stop]
-        return None if first < 0 else Taken(self._rows[first:stop], notes[:, 0].copy(), notes[:, 1])
+    def since(self, taken: int) -> tuple[np.ndarray, np.ndarray] | None:
+        first, stop = self._filled - (self.used - taken), self._filled
+        return None if first < 0 else (self._rows[first:stop], self._notes[first:stop, 0].copy())
+
+    def reached(self, taken: int, indices: range) -> tuple[np.ndarray, np.ndarray]:
+        new = self._notes[self._filled - (self.used - taken) : self._filled, 1]
+        after = taken + np.searchsorted(new, np.arange(indices.start, indices.stop), side="right")
+        return after, after
 
     def snapshot(self, noise_given: bool) -> Snapshot:
         if self._snapshot is None or self._snapshot[:2] != (self.used, noise_given):

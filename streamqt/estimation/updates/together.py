@@ -19,17 +19,23 @@ from streamqt.kernels.residuals import weighted_residuals
 
 def finish_together(candidates: Iterable[PlannedShot | None]) -> None:
     """Do it for those of the first one's plan that are complete and in order. Others are left as they are."""
-    shots = [shot for shot in candidates if shot and shot.prefix == shot.prefixes.length and shot.used]
-    shots = [shot for shot in shots if shot.prefixes is shots[0].prefixes]
+    shots = [
+        shot for shot in candidates if shot and shot.prefix == shot.tables.length and shot.additive(True)
+    ]
+    shots = [shot for shot in shots if shot.tables is shots[0].tables]
     if len(shots) < 2:
         return
-    rows = shots[0].prefixes.rows
+    rows = shots[0].tables.rows
     sums, factors = aligned_zeros(len(shots), rows.shape[1]), np.zeros((len(shots), len(rows)))
     for shot, b, owed in zip(shots, sums, factors, strict=True):
-        shot.owed(b, owed)
+        b[:], since = shot.summed
+        at, weights, values = shot.owed(since, shot.taken)
+        owed[at] = weights * values
     accumulate(sums, factors, rows)
     for shot, b in zip(shots, sums, strict=True):
-        shot.settled_as(b)
+        shot.summed = b, shot.taken
+    if shots[0].tables.transform:
+        return
 
     # Whether σ was given has no bearing on the solution.
     found = [shot.evidence(True) for shot in shots]

@@ -1,4 +1,4 @@
-"""What all estimators of one plan share: J and its factors for the first n samples, and the gains."""
+"""What all shots of one plan share: its rows, J and its factors for the first n of them, and the gains."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from streamqt.estimation.evidence import empty_gram
 from streamqt.estimation.gram import Factors, Gram
 from streamqt.estimation.solvers.splitting import GEARS, proximal_map
+from streamqt.estimation.updates.causal import Transform, fits_a_table, row_starts, trace_rows
 from streamqt.estimation.updates.gains import LEAST_RCOND, GainTable
 from streamqt.kernels.dense import mirror, touch
 from streamqt.kernels.jit import add_outer_products
@@ -23,20 +24,19 @@ _TABLE_WORK, _TABLE_BYTES = 1e10, 2**27
 
 
 class Grams:
-    """J at regular checkpoints, kept for good, and at the other sample counts most recently asked for.
+    """J at regular checkpoints, kept for good once asked for, and at the other rows most recently asked for.
 
-    An entry is always built from the checkpoint before it, so a result never depends on what was cached.
+    An entry is always summed from checkpoint to checkpoint, so a result never depends on what was cached.
     """
 
-    def __init__(self, plan: Plan, rcond: float) -> None:
-        self.rows, self.first, self.rcond = plan.coordinates, plan.first_sample, rcond
-        self.length = len(plan)
-        entry_bytes = 28 * plan.dim**4
+    def __init__(self, rows: np.ndarray, first: int, rcond: float) -> None:
+        self.rows, self.first, self.rcond, self.length = rows, first, rcond, len(rows)
+        entry_bytes = 28 * rows.shape[1] ** 2
         self.capacity = min(max(200_000_000 // entry_bytes, min(24, 800_000_000 // entry_bytes), 2), 4000)
         checkpoints = min(max(self.capacity * 5 // 6, 1), max(75_000_000 // entry_bytes, 40))
-        self.spacing = 100 * math.ceil(len(plan) / 100 / checkpoints)
-        self.capacity = max(self.capacity - len(plan) // self.spacing, 2)
-        self._checkpoints = {0: empty_gram(plan.dim, rcond)}
+        self.spacing = 100 * math.ceil(len(rows) / 100 / checkpoints)
+        self.capacity = max(self.capacity - len(rows) // self.spacing, 2)
+        self._checkpoints = {0: empty_gram(math.isqrt(rows.shape[1]), rcond)}
         self._recent: OrderedDict[int, Gram] = OrderedDict()
         self._lock = threading.Lock()
         self._evictions = 0
@@ -46,12 +46,6 @@ class Grams:
 
     def is_checkpoint(self, stop: int) -> bool:
         return stop % self.spacing == 0 or stop == self.length
-
-    def extended(self, gram: Gram, rows: np.ndarray) -> Gram:
-        matrix = gram.matrix.copy()
-        add_outer_products(matrix, rows)
-        mirror(matrix)
-        return Gram(matrix, self.rcond)
 
     def _recall(self, stop: int) -> Gram | None:
         with self._lock:
@@ -71,18 +65,23 @@ class Grams:
                 del self._recent[later if self._evictions % 16 else next(iter(self._recent))]
 
     def gram(self, stop: int) -> Gram:
-        """Σ o oᵀ over the samples before `stop`."""
+        """Σ o oᵀ over the rows before `stop`."""
         found = self._checkpoints.get(stop) or self._recall(stop)
         if found is not None:
             return found
-        gram = self._checkpoints[0]
-        for start in range(0, stop, self.spacing):
-            end = min(start + self.spacing, stop)
-            gram = self._checkpoints.get(end) or self.extended(gram, self.rows[max(start, self.first) : end])
-            if self.is_checkpoint(end):
-                gram = self._checkpoints.setdefault(end, gram)
-        if not self.is_checkpoint(stop):
-            self._remember(stop, gram)
+        base = (stop - 1) // self.spacing * self.spacing
+        known = max(at for at in list(self._checkpoints) if at <= base)
+        # An entry between checkpoints keeps the one before it, for its neighbours.
+        if known < base and not self.is_checkpoint(stop):
+            self.gram(known := base)
+        matrix = self._checkpoints[known].matrix.copy()
+        for start in range(known, stop, self.spacing):
+            add_outer_products(matrix, self.rows[max(start, self.first) : min(start + self.spacing, stop)])
+        mirror(matrix)
+        gram = Gram(matrix, self.rcond)
+        if self.is_checkpoint(stop):
+            return self._checkpoints.setdefault(stop, gram)
+        self._remember(stop, gram)
         return gram
 
     def known_factors(self, stop: int) -> Factors | None:
@@ -112,24 +111,41 @@ class Grams:
         return Gram(self.gram(start).matrix + self._weighted_sum(weights, start), self.rcond)
 
 
-class Prefixes:
-    """J and the gains of one plan. It has no reference to the plan itself, which would keep that alive."""
+class Tables:
+    """Those of one plan. They hold no reference to the plan itself, which would keep that alive.
+
+    A sample has one real row, or two with `iq`: `starts` gives the first, and `length` is their number.
+    parts: for each, its first sample in use, its end, the samples in use before it, the row of that first
+        sample, the rows to a sample, and its detector's offset, limits and gain.
+    fixed: whether the rows of samples that come in order with a given σ are known beforehand. A filter's
+        noise and a varying gain need the data. Without σ, so do the weights of joined parts.
+    rows, grams, gains, transform: those rows, their J, their Kalman gains, and how samples become rows.
+    """
 
     def __init__(self, plan: Plan, rcond: float) -> None:
-        self.rows, self.first, self.length, self.rcond = plan.coordinates, plan.first_sample, len(plan), rcond
-        self.traces = self.rows[:, -1] / math.sqrt(plan.dim)
-        self.grams, rows = Grams(plan, rcond), self.rows[self.first :]
+        self.rcond, self.starts, self.traces = rcond, row_starts(plan), trace_rows(plan)
+        self.first, self.length = int(self.starts[plan.first_sample]), int(self.starts[-1])
+        parts, before = [], 0
+        for part, place in zip(plan.parts, plan.slices, strict=True):
+            first, detector = place.start + part.first_sample, part.detector
+            chain = detector.offset, *(detector.clip or (-math.inf, math.inf)), detector.gain
+            parts.append([first, place.stop, before, self.starts[first], 1 + part.iq, *chain])
+            before += place.stop - first
+        self.parts, self.no_sums = np.array(parts, float), np.zeros(plan.dim**2)
+        self.fixed = not (plan.coloured or any(plan.distinct_spreads)) and fits_a_table(plan)
+        self.fixed_without_sigma = self.fixed and len(parts) == 1
+        self.transform = Transform(plan) if self.fixed and not plan.plain else None
+        self.rows = self.transform.rows if self.transform else plan.coordinates
+        self.grams, rows = Grams(self.rows, self.first, rcond), self.rows[self.first :]
         small = rows.size * plan.dim**2 <= _TABLE_WORK and rows.nbytes <= _TABLE_BYTES
-        self.table = GainTable(rows, rcond, self.grams.of_used) if small and rcond >= LEAST_RCOND else None
+        tabled = self.fixed and small and rcond >= LEAST_RCOND
+        self.gains = GainTable(rows, rcond, self.grams.of_used) if tabled else None
 
     def prepare(self, chunk: int) -> None:
-        """Fill the table, and factorise J at the checkpoints and wherever else the table will not do."""
-        grams, length, table = self.grams, self.length, self.table
-        between = [
-            stop
-            for stop in range(chunk, length, chunk)
-            if stop > self.first and not grams.is_checkpoint(stop)
-        ]
+        """Fill the table of gains, and factorise J at the checkpoints and wherever else that will not do."""
+        grams, length, table = self.grams, self.length, self.gains
+        stops = self.starts[chunk::chunk].tolist()
+        between = [stop for stop in stops if stop > self.first and not grams.is_checkpoint(stop)]
         if table is not None:
             table.find(length - self.first)
             between = [stop for stop in between if table.factors(stop - self.first) is None]
@@ -145,15 +161,15 @@ class Prefixes:
 
     def anticipate(self, start: int, count: int) -> None:
         """Fetch the operators of a chunk and the factors after it, if the processor's cache can hold them."""
-        size = self.rows.shape[1]
-        if 8 * size * (size + count) <= _CACHE_BYTES:
-            stop = min(start + count, self.length)
+        size, last = self.rows.shape[1], len(self.starts) - 1
+        start, stop = self.starts.item(start), self.starts.item(min(start + count, last))
+        if self.fixed and 8 * size * (size + stop - start) <= _CACHE_BYTES:
             if factors := self.grams.known_factors(stop):
                 touch(factors.root, 0, size, factors.triangular)
-            elif self.table is not None:
-                self.table.anticipate(start - self.first, stop - self.first)
+            elif self.gains is not None:
+                self.gains.anticipate(start - self.first, stop - self.first)
             touch(self.rows, start, stop, False)
 
 
-def prefixes_of(plan: Plan, rcond: float) -> Prefixes:
-    return plan.derived((Prefixes, rcond), lambda: Prefixes(plan, rcond))
+def tables_of(plan: Plan, rcond: float) -> Tables:
+    return plan.derived((Tables, rcond), lambda: Tables(plan, rcond))

@@ -1,0 +1,82 @@
+"""Taking signals of unknown amplitude out of a record causally, by Givens rotations.
+
+Each row [shapes | operator | value] is turned against a triangle that holds the rows before it, until its
+shapes are zero. What is left is a row of a record with the same white noise and no shapes, whose first n rows
+have the J, b and χ² of the first n with the amplitudes marginalised. A row that finds an empty place in the
+triangle stays there, and leaves nothing: that is the degree of freedom which an amplitude costs.
+
+The turns depend on the shapes alone. A table has a row for each row of the record, with the cosine and sine
+of each turn, and last a 1 if anything is left of the row.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamqt.kernels.jit import brief_kernel, kernel
+
+
+@kernel
+def find_turns(shapes: np.ndarray, rounding: float, turns: np.ndarray) -> None:
+    """Fill in a table that comes with no turn in it. A remainder below `rounding` takes no place."""
+    count = shapes.shape[1]
+    triangle, row = np.zeros((count, count)), np.empty(count)
+    for i in range(len(shapes)):
+        for j in range(count):
+            row[j] = shapes[i, j]
+        for j in range(count):
+            pivot = triangle[j, j]
+            if pivot == 0 and abs(row[j]) <= rounding:
+                continue
+            length = math.sqrt(pivot * pivot + row[j] * row[j])
+            turns[i, 2 * j], turns[i, 2 * j + 1] = cos, sin = pivot / length, row[j] / length
+            for k in range(j, count):
+                triangle[j, k], row[k] = (
+                    cos * triangle[j, k] + sin * row[k],
+                    cos * row[k] - sin * triangle[j, k],
+                )
+            if pivot == 0:
+                turns[i, -1] = 0.0
+                break
+
+
+@kernel
+def turn_rows(rows: np.ndarray, turns: np.ndarray) -> None:
+    """Turn all the rows of a record in place.
+
+    A place's first turn replaces all that it held, so the parts of a joined record need no fresh start.
+    """
+    held = np.zeros((turns.shape[1] // 2, rows.shape[1]))
+    for i in range(len(rows)):
+        row = rows[i]
+        for j in range(len(held)):
+            cos, sin, own = turns[i, 2 * j], turns[i, 2 * j + 1], held[j]
+            for k in range(len(row)):
+                own[k], row[k] = cos * own[k] + sin * row[k], cos * row[k] - sin * own[k]
+        for k in range(len(row)):
+            row[k] *= turns[i, -1]
+
+
+@brief_kernel
+def turn_values(
+    taps: np.ndarray, turns: np.ndarray, held: np.ndarray, values: np.ndarray, start: int, stop: int
+) -> float:
+    """Take these columns of `values` through a readout, and return the sum of squares of what is left.
+
+    values: three rows: as they came, then whitened by the `taps` on each and those before it, then turned.
+    held: the values' column of the triangle, which is carried from call to call.
+    """
+    squares = 0.0
+    for i in range(start, stop):
+        value = 0.0
+        for lag in range(min(taps.shape[1], i + 1)):
+            value += taps[i, lag] * values[0, i - lag]
+        values[1, i] = value
+        for j in range(len(held)):
+            cos, sin = turns[i, 2 * j], turns[i, 2 * j + 1]
+            held[j], value = cos * held[j] + sin * value, cos * value - sin * held[j]
+        values[2, i] = value = value * turns[i, -1]
+        squares += value * value
+    return squares
