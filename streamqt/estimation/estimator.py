@@ -234,6 +234,8 @@ class Estimator:
         )
         planned, shot, indices = self._planned, self._live or self._planned, range(first, first + len(values))
         alone = planned is None or (operators is None and self._live is None)
+        # The recursion knows only the noise's share of the errors.
+        alone &= not (self._earlier and (self._earlier.shared or self._earlier.scatter))
         appends = planned is not None and first >= planned.reach
         if (
             shot
@@ -356,7 +358,7 @@ class Estimator:
             self._planned.prepare(max(whole_number(chunk, "chunk"), 1))
 
     def anticipate(self, count: int) -> None:
-        """Use a pause to bring b up to date, and to fetch from memory what the next `count` samples will need."""
+        """Use a pause to sum b, and to fetch from memory what the next `count` samples will need."""
         if (shot := self._planned) is not None:
             if shot.prefix and shot.tables.fixed:
                 shot.b(shot.taken)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class _Recursive(LinearEstimate):
     @property
     def examination(self) -> Examination:  # type: ignore[override]
         return self.batch.examination
+
+    def with_budget(self) -> Self:
+        """Say that its evidence has errors besides the noise."""
+        self._budgeted = True
+        return self
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A copy, or one that goes to another process, must not drag the recursion's tables along.

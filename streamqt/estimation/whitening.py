@@ -183,7 +183,7 @@ class Whitener:
 
     @property
     def bases(self) -> list[np.ndarray]:
-        """For each part that has begun, orthonormal columns that span its own signals of unknown amplitude."""
+        """For each part that has begun, orthonormal columns that span its signals of unknown amplitude."""
         return [channel.basis for channel in self._channels]
 
     def basis(self) -> np.ndarray:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import gc
+import tracemalloc
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streamqt import Estimator, Plan
+from streamqt import Estimator
 from streamqt.errors import require
-from tools.benchmarks.cases import Case, case
+from tools.benchmarks.cases import KINDS, Case, case, kind
 from tools.benchmarks.rows import Row, rates, side_by_side
 
 # A peer takes the same time for every sample, so it is spared most of the record.
@@ -58,7 +60,7 @@ def _follow(data: Case, route: str) -> Callable[[], object]:
     operators = plan.operators if route == "live" else None
 
     def run() -> float:
-        own = Plan.from_coordinates(plan.coordinates) if route == "fresh" else plan
+        own = plan.with_coordinates(plan.coordinates) if route == "fresh" else plan
         return (
             Estimator(None if route == "live" else own, data.sigma, dim=plan.dim)
             .follow(values, target, operators)
@@ -75,7 +77,7 @@ def _follow(data: Case, route: str) -> Callable[[], object]:
 def _looks(data: Case, route: str, chunk: int) -> Callable[[], object]:
     """A whole shot through the public interface, with `linear().rho` after every chunk."""
     # A plan of its own has none of the factors that other rows have left in the cache.
-    plan, values = Plan.from_coordinates(data.plan.coordinates), data.records[0]
+    plan, values = data.plan.with_coordinates(data.plan.coordinates), data.records[0]
     estimator = Estimator(None if route == "live" else plan, data.sigma, dim=plan.dim)
     chunks = [
         (values[at : at + chunk], plan.operators[at : at + chunk] if route == "live" else None, None, at)
@@ -98,6 +100,39 @@ def _looks(data: Case, route: str, chunk: int) -> Callable[[], object]:
     last, batch = run(), estimator.evidence().linear()
     assert np.linalg.norm(last - batch.rho) < 1e-3 * batch.expected_error
     return run
+
+
+def _table_bytes(data: Case) -> int:
+    """What a new plan holds beyond its operators, after shots by `follow` and in chunks with an estimate."""
+    plan, values = data.plan.with_coordinates(data.plan.coordinates), data.records[0]
+    tracemalloc.start()
+    estimator = Estimator(plan, data.sigma)
+    estimator.follow(values, data.states[0])
+    estimator.reset()
+    for at in range(0, len(plan), 100):
+        estimator.update(values[at : at + 100])
+        estimator.linear()
+    del estimator
+    gc.collect()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return held
+
+
+def _kinds(row: Callable[..., Row]) -> Iterator[Row]:
+    """Each kind of record, with the plain plan's operators."""
+    for name in KINDS:
+        data = kind(name)
+        if name in ("a band-pass", "clipping", "`gain_spread`"):
+            yield row(f"`follow`, with {name}", _follow(data, "plan"), rounds=3, target=1)
+            continue
+        label = f"follow, every kind at once\n{_PEER}" * name.startswith("all")
+        yield row(f"`follow`, with {name}", _follow(data, "plan"), target=100, label=label)
+        times = side_by_side(_looks(data, "plan", 100), _looks(case(), "plan", 100), rounds=15, burst=3)
+        work = "… in chunks of 100, with an estimate each"
+        yield Row(work, times[0], "s", "a plain plan", times[1], 2, at_most=True)
+        held, own = _table_bytes(data) / 1e6, data.plan.coordinates.nbytes / 1e6
+        yield Row("… its tables", held, "MB", "its operators", own, 4, at_most=True)
 
 
 def measure() -> Iterator[Row]:
@@ -129,3 +164,4 @@ def measure() -> Iterator[Row]:
         label = f"ρ after {size}, {_ROUTES[route]}\n{_PEER}" if target else ""
         work = f"`update` of {size}, then `linear().rho`: {_ROUTES[route]}"
         yield row(work, _looks(data, route, chunk), target=target, label=label, headline=headline)
+    yield from _kinds(row)

@@ -21,7 +21,7 @@ def _bare_loop(rows: np.ndarray, values: np.ndarray, b: np.ndarray) -> None:
 
 
 def _shot(data: Case, chunk: int, *, live: bool = False) -> Callable[[], None]:
-    """A whole shot through the public interface, its `reset` included."""
+    """A whole shot through the public interface, its `reset` and its sums included."""
     plan, values = data.plan, data.records[0]
     estimator = Estimator(None if live else plan, data.sigma, dim=plan.dim)
     parts = [slice(start, start + chunk) for start in range(0, len(plan), chunk)]
@@ -31,6 +31,7 @@ def _shot(data: Case, chunk: int, *, live: bool = False) -> Callable[[], None]:
         estimator.reset()
         for samples, operators in chunks:
             estimator.update(samples, operators)
+        estimator.evidence()
 
     return run
 

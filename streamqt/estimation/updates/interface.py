@@ -64,7 +64,7 @@ class AdditiveShot(Protocol):
         """(o/σ, y/σ) of the rows after the first `taken`, in order of arrival; None if they are not kept."""
 
     def reached(self, taken: int, indices: range) -> tuple[np.ndarray, np.ndarray]:
-        """(`taken`, `count`) as they were after each sample of the last chunk, which followed `taken` rows."""
+        """(`taken`, `count`) after each sample of the last chunk, which followed `taken` rows."""
 
     def tabled(self) -> tuple[GainTable, np.ndarray, float] | None:
-        """(the gains, y of the rows taken and more, their one weight), while they are a plan's in its order."""
+        """(the gains, y of the rows taken and more, their one weight), while they are a plan's first."""

@@ -220,7 +220,7 @@ class PlannedShot:
         return indices, notes[WEIGHT].take(indices), notes[CENTRED].take(indices)
 
     def b(self, taken: int) -> np.ndarray:
-        """Σ w y o over the first rows to arrive. Any thread may ask, since a sum is never changed in place."""
+        """Σ w y o over the first rows to arrive. Any thread may ask, since no sum is changed in place."""
         known, since = self.summed
         if since == taken:
             return known.copy()

@@ -122,7 +122,7 @@ class Recursion(Track):
     def __init__(self, shot: AdditiveShot, earlier: Evidence | None, dim: int, rcond: float) -> None:
         super().__init__(dim)
         self._shot, self._dim = shot, dim
-        self._earlier = earlier if earlier is not None and earlier.samples else None
+        self._earlier = earlier.summable() if earlier is not None and earlier.samples else None
         self._rcond = rcond
         # More samples than this are cheaper by a new factor than one by one.
         self._few = max(dim**2 // 8, min(250_000 // dim**4, 256))
@@ -254,7 +254,8 @@ class Recursion(Track):
         to_state(x, *(state := self._empty_state()))
         if (earlier := self._earlier) is None:
             return RunningEstimate(*state, evidence, used, self._shot.labels)
-        return RunningEstimate(*state, evidence, used + earlier.samples, self._shot.labels or earlier.labels)
+        found = RunningEstimate(*state, evidence, used + earlier.samples, self._shot.labels or earlier.labels)
+        return found.with_budget() if earlier.shared or earlier.scatter else found
 
     def _untabled(
         self, taken: int, before: Callable[[], Evidence]
@@ -279,7 +280,7 @@ class Recursion(Track):
     def follow(
         self, direction: Direction, taken: int, before: Callable[[], Evidence], indices: range, given: bool
     ) -> ExpectationSeries:
-        """⟨A⟩ after each sample of the shot's last chunk. Before that, it had `taken` rows and this evidence."""
+        """⟨A⟩ after each sample of the last chunk. Before it came `taken` rows and this evidence."""
         shot, earlier = self._shot, self._earlier
         before = before if earlier is None else Snapshot(partial(_pooled, earlier, before))
         found, weight = np.empty((5, shot.taken - taken)), 1.0

@@ -48,7 +48,7 @@ def replay(
     shot: PlannedShot, earlier: Evidence | None, direction: Direction, indices: range, noise_given: bool
 ) -> ExpectationSeries:
     """⟨A⟩ after each of the shot's last samples, which have these indices."""
-    plan, earlier = shot.plan, earlier if earlier is not None and earlier.samples else None
+    plan, earlier = shot.plan, earlier.summable() if earlier is not None and earlier.samples else None
 
     def solved(stop: int) -> tuple[float, ...]:
         evidence = shot.fit(stop, noise_given).evidence
@@ -87,9 +87,9 @@ def _recursion(
 ) -> np.ndarray:
     """(series, 5, rows from `start` on): what `Track.tell` finds for each series of values."""
     before, new, dim = rows[:start], rows[start:], math.isqrt(rows.shape[1])
-    matrix, b, square_sum = before.T @ before, 0.0, 0.0
+    matrix, b, square_sum = before.T @ before, np.zeros(dim * dim), 0.0
     if earlier is not None:
-        matrix, b, square_sum = matrix + earlier.weight * earlier.gram.matrix, earlier.b, earlier.square_sum  # type: ignore[assignment]
+        matrix, b, square_sum = matrix + earlier.weight * earlier.gram.matrix, earlier.b, earlier.square_sum
     root, tracks = Root(matrix, rcond, new[0]), [Track(dim) for _ in series]
     for track, values in zip(tracks, series, strict=True):
         track.anchor(root, values[:start] @ before + b, values[:start] @ values[:start] + square_sum)
@@ -105,7 +105,7 @@ def _recursion(
 def _fit_gain(
     found: np.ndarray, mixed: float, spread: float, faint: np.ndarray, dof: np.ndarray, noise_given: bool
 ) -> None:
-    """Turn `found[0]` into the figures of x/g: the fit of `estimation.gain`, for every sample at once.
+    """Turn `found[0]` into the figures of x/g: the fit of `estimation.gain`, for all samples.
 
     found: for the values, for the signal of I/d in their place, and for the two added. What the state cannot
         imitate of that signal is what shows the gain. mixed: ⟨A⟩ in I/d. faint: what is too little to show it.

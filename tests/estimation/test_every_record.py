@@ -1,0 +1,141 @@
+"""Every kind of record on the recursion: `follow` and running estimates against fits of the same samples."""
+
+import numpy as np
+import pytest
+
+from streamqt import Detector, Estimator, Plan
+from streamqt.basis import to_coordinates
+from streamqt.estimation.record_fit import fit_record
+from streamqt.estimation.updates import planned, replay
+from streamqt.simulation import noise_sigma, simulate_record
+from streamqt.states import random_pure_state
+from tests.estimation import dense, naive
+from tests.estimation.test_general_records import RHO, random_part, random_shot
+
+OBSERVABLE = naive.random_operators(np.random.default_rng(5), 1, 3)[0]
+
+
+def followed(estimator, volts, observable, cuts, sigmas=None):
+    parts = np.split(np.arange(len(volts)), cuts)
+    return np.hstack(
+        [
+            estimator.follow(volts[at], observable, sigma=None if sigmas is None else sigmas[at])
+            for at in parts
+        ]
+    )
+
+
+def assert_batch(found, plan, volts, sigma, observable, stops, earlier=None, rel=1e-3):
+    for stop in stops:
+        evidence = fit_record(plan, volts[:stop], sigma[:stop] if np.ndim(sigma) else sigma).evidence
+        value, stderr, dof = (earlier + evidence if earlier else evidence).linear().expectation(observable)
+        assert found[1:, stop - 1] == pytest.approx([stderr, dof], rel=rel), stop
+        assert found[0, stop - 1] == pytest.approx(value, abs=1e-3 * stderr), stop
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_mix_in_order_needs_no_fit_of_the_record_and_equals_the_dense_one(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    plan = Plan.join([random_part(rng, filters=False) for _ in range(rng.integers(1, 4))])
+    volts = simulate_record(plan, RHO, 0.05, seed=rng, nuisance=3)
+    monkeypatch.setattr(planned, "fit_weighted", None)
+    value, stderr, _ = followed(Estimator(plan, 0.05), volts, OBSERVABLE, [1, 7, 50])
+    estimator, a = Estimator(plan, 0.05), to_coordinates(OBSERVABLE)
+    for stop in [*range(40, len(plan), 29), len(plan)]:
+        estimator.update(volts[estimator.position : stop])
+        running, known = estimator.linear(), np.where(np.arange(len(plan)) < stop, volts, np.nan)
+        whole = len([place for place in plan.slices if place.start + 5 < stop])
+        begun = Plan.join(plan.parts[:whole])
+        solution, covariance, chi2, dof = dense.solved(dense.system(begun, known[: len(begun)], 0.05))
+        error = np.sqrt(a[:-1] @ covariance[:8, :8] @ a[:-1])
+        wanted = pytest.approx(a[:-1] @ solution[:8] + a[-1] / np.sqrt(3), abs=1e-5 * error)
+        if stop <= len(begun):
+            assert value[stop - 1] == wanted and running.expectation(OBSERVABLE).value == wanted
+            assert [stderr[stop - 1], running.chi2, running.dof] == pytest.approx(
+                [error, chi2, dof], rel=1e-5
+            )
+    assert running.p_value == pytest.approx(fit_record(plan, volts, 0.05).evidence.linear().p_value, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(32))
+def test_follow_equals_the_fit_with_gaps_unequal_noise_a_pool_or_a_varying_gain(seed):
+    rng = np.random.default_rng(seed)
+    pooled, gain, given = seed % 4 == 1, seed % 4 >= 2, seed % 8 < 4
+    plan = Plan.join([random_part(rng, filters=False) for _ in range(rng.integers(1, 3))])
+    plan = plan.with_detector_settings(gain_spread=0.1 * gain)
+    volts, sigmas = random_shot(rng, plan)
+    if not given:
+        volts, sigmas = simulate_record(plan, RHO, 0.05, seed=rng) + 0 * volts, None
+    estimator = Estimator(plan, skip_nan=True)
+    if pooled:
+        estimator.update(volts, sigma=sigmas)
+        estimator.next_shot(0.7)
+    found = followed(estimator, volts, OBSERVABLE, [1, 7, 45], sigmas)
+    assert_batch(found, plan, volts, sigmas, OBSERVABLE, [35, 45, 46, 57, len(plan)], estimator.earlier)
+
+
+@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize(
+    ("settings", "rel"),
+    [
+        ({"baseline_order": 1, "interference_hz": [50], "noise_ar": [0.6]}, 1e-3),
+        ({"gain_spread": 0.05}, 1e-3),
+        ({"bandpass_hz": [6e3, 80e3]}, 0.04),
+    ],
+)
+def test_follow_equals_the_fit_on_the_caesium_plan(rf_plan, settings, rel, given):
+    plan, state = rf_plan.with_detector(Detector(**settings)), random_pure_state(16, 0)
+    sigma = noise_sigma(plan, state, 100)
+    volts, sigma = simulate_record(plan, state, sigma, seed=0), sigma if given else None
+    found = followed(Estimator(plan, sigma), volts, state, [1200])
+    assert_batch(found, plan, volts, sigma, state, [1200, 2000])
+    assert_batch(found, plan, volts, sigma, state, [1051, 1333, 1777], rel=rel)
+
+
+def test_a_clipped_shot_is_fitted_once_and_ends_on_that_fit(monkeypatch):
+    rng = np.random.default_rng(0)
+    plan = Plan(naive.random_operators(rng, 600, 3))
+    plan = plan.with_detector(Detector(clip=np.quantile(plan.signal(RHO), [0.05, 0.95])))
+    volts, fits = simulate_record(plan, RHO, 0.05, seed=rng), []
+    monkeypatch.setattr(
+        planned, "fit_weighted", lambda *all, fit=planned.fit_weighted: fits.append(1) or fit(*all)
+    )
+    found = np.array(Estimator(plan, 0.05).follow(volts, OBSERVABLE))
+    assert len(fits) == 1
+    assert_batch(found, plan, volts, 0.05, OBSERVABLE, [600])
+    monkeypatch.setattr(replay, "_SMALL", np.inf)
+    exact = Estimator(plan, 0.05)
+    exact.update(volts[:300])
+    exact = exact.follow(volts[300:320], OBSERVABLE)
+    assert np.abs((found[0, 300:320] - exact.value) / exact.stderr).max() < 0.3
+
+
+@pytest.mark.parametrize("floor", [1e-6, 1e-7, 1e-12, 1e-30])
+@pytest.mark.parametrize("route", ["live", "plan", "iq"])
+def test_one_very_precise_sample_hides_no_other_direction(route, floor):
+    rng = np.random.default_rng(0)
+    operators, sigmas = naive.random_operators(rng, 12, 3), np.append(np.full(11, 0.03), floor)
+    values = naive.signal(operators, RHO) + sigmas * rng.normal(size=12)
+    # In the limit, the last sample is a constraint. At 1e-5 it is one to seven digits.
+    wanted = dense.solved(dense.system(Plan(operators), values, np.maximum(sigmas, 1e-5)))
+    a = to_coordinates(OBSERVABLE)
+    error = np.sqrt(a[:-1] @ wanted[1] @ a[:-1])
+    for ask in ("update", "follow"):
+        estimator = Estimator(None if route == "live" else Plan(operators, iq=route == "iq"), dim=3)
+        chunk = {"values": values + 0j if route == "iq" else values, "sigma": sigmas}
+        chunk |= {"operators": operators} if route == "live" else {}
+        if ask == "update":
+            estimator.update(**chunk)
+            value, stderr, _ = estimator.linear().expectation(OBSERVABLE)
+        else:
+            value, stderr, _ = np.array(estimator.follow(observable=OBSERVABLE, **chunk))[:, -1]
+        assert estimator.linear().rank == 8
+        assert estimator.linear().expectation(operators[-1]).stderr < 1e-5
+        assert stderr == pytest.approx(error, rel=1e-3)
+        assert value == pytest.approx(a[:-1] @ wanted[0] + a[-1] / np.sqrt(3), abs=1e-2 * error)
+
+
+def test_a_sample_of_next_to_no_weight_costs_the_others_nothing():
+    paulis, estimator = [[[0, 1], [1, 0]], [[1, 0], [0, -1]]], Estimator(dim=2)
+    estimator.update([0.0, 1.0], paulis, sigma=[1e3, 1e-7])
+    assert estimator.linear().expectation(paulis[1]).stderr == pytest.approx(1e-7)
