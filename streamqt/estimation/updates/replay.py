@@ -108,7 +108,7 @@ def _fit_gain(
     """Turn `found[0]` into the figures of x/g: the fit of `estimation.gain`, for all samples.
 
     found: for the values, for the signal of I/d in their place, and for the two added. What the state cannot
-        imitate of that signal is what shows the gain. mixed: ⟨A⟩ in I/d. faint: what is too little to show it.
+        imitate of that signal is what shows the gain. mixed: ⟨A⟩ in I/d. faint: too little to show it.
     """
     (value, variance, _, held, _), (imitated, *_, information, _), both = found
     shows = (information > faint) & (dof >= 1)
