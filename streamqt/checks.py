@@ -44,6 +44,8 @@ def as_array(value: Any, name: str = "the array") -> np.ndarray:
 
 def check_finite(array: np.ndarray, name: str) -> None:
     """Refuse NaN, infinity and magnitudes that would overflow the sums."""
+    if array.dtype == _DOUBLE and array.size > 1000 and -LARGEST <= array.min() <= array.max() <= LARGEST:
+        return
     good = np.abs(array) <= np.float64(LARGEST)
     if not good.all():
         index = np.unravel_index(np.argmin(good), array.shape)

@@ -34,6 +34,7 @@ class FittedRecord:
         rcond: float,
         unknowns: Unknowns | None = None,
         noise: float = 1.0,
+        gram: Gram | None = None,
     ) -> None:
         self.plan, self._given, self._rcond, self._noise = plan, noise_given, rcond, noise
         self._unknowns = unknowns
@@ -42,7 +43,10 @@ class FittedRecord:
         centred = self._volts - plan.offsets[: len(volts)]
         samples = Samples(plan, centred, self._weights, noise_given, rcond, unknowns, noise)
         self.samples = samples = samples.balanced().tempered()
-        self._weights, self.evidence = samples.weights, samples.evidence()
+        self._weights = own = samples.weights
+        even = len(plan.distinct_spreads) == 1 and (own[used] == own.max(initial=0)).all()
+        self._known = gram if even else None
+        self.evidence, self._groups = samples._replace(known=self._known).evidence()
 
     @cached_property
     def _signal(self) -> np.ndarray:
@@ -74,9 +78,21 @@ class FittedRecord:
     def _distinct(self, shapes: np.ndarray) -> tuple[Whitener, np.ndarray, np.ndarray]:
         """(the whitener, the shapes as it gives them, the same less what the state can imitate)."""
         whitener = Whitener(self.plan, self._weights)
-        rows, own = whitener.apply(reductions_of(self.plan).recorded), whitener.apply(shapes)
-        root = Gram(rows.T @ rows, self._rcond).factors.root
-        return whitener, own, own - rows @ (root.T @ (root @ (own.T @ rows).T))
+        recorded, own = reductions_of(self.plan).recorded, whitener.apply(shapes)
+        if self._known is None:
+            rows = whitener.apply(recorded)
+            root = Gram(rows.T @ rows, self._rcond).factors.root
+        else:
+            rows, root = self._groups[0][1].rows, self._known.factors.root
+        imitated = rows @ (root.T @ (root @ (own[: len(rows)].T @ rows).T))
+        return whitener, own, own - whitener.projected(np.pad(imitated, ((0, len(own) - len(rows)), (0, 0))))
+
+    def pulls(self, columns: np.ndarray) -> np.ndarray:
+        """(d², k): how b moves, before any gain is fitted, when the record gains each of (N, k) columns."""
+        pulls = np.zeros((columns.shape[1], self.plan.dim**2))
+        for evidence, reduction, _ in self._groups:
+            pulls += evidence.weight * reduction.reduce(reduction.whitener.mapped(columns))[0]
+        return pulls.T
 
     @property
     def amplitudes(self) -> np.ndarray:
@@ -131,6 +147,7 @@ def fit_weighted(
     noise_given: bool,
     rcond: float,
     unknowns: Unknowns | None = None,
+    gram: Gram | None = None,
 ) -> FittedRecord:
     """Fit the first n samples, clipped ones among them, given the weight 1/σ² of each."""
     clipped, noise = plan.clipped(volts), 1.0
@@ -138,8 +155,11 @@ def fit_weighted(
     if unknowns is not None and not noise_given and np.isfinite(unknowns.widths).any():
         free = unknowns._replace(widths=np.full(len(unknowns.widths), math.inf))
         guess = 0.01 * float(np.sqrt(np.nanmean(np.abs(np.append(values, 1e-30)) ** 2)))
-        noise = FittedRecord(plan, values, weights, False, rcond, free).evidence.linear().sigma or guess
-    fit = FittedRecord(plan, values, weights, noise_given, rcond, unknowns, noise)
+        noise = (
+            FittedRecord(plan, values, weights, False, rcond, free, gram=gram).evidence.linear().sigma
+            or guess
+        )
+    fit = FittedRecord(plan, values, weights, noise_given, rcond, unknowns, noise, gram)
     if clipped.any() and (samples := fit.evidence.samples):
         fit = FittedRecord(plan, fit.declipped(volts, weights), weights, noise_given, rcond, unknowns, noise)
         fit.evidence = fit.evidence._replace(samples=samples)
@@ -153,12 +173,14 @@ def fit_record(
     shapes: np.ndarray | None = None,
     widths: Any = None,
     rcond: float = 1e-10,
+    gram: Gram | None = None,
 ) -> FittedRecord:
     """Fit one record along with more signals of unknown amplitude, such as the slopes of a model's settings.
 
     volts: the samples from the first on, NaN where missing. sigma: one number, one for each, or None.
     shapes: (N, k) in volts, as `plan.recorded` gives them. Their amplitudes are real, with `iq` too.
     widths: the rms of each amplitude's prior about 0, above zero; infinite, the default, for none.
+    gram: that of the recorded operators as `Whitener.of(plan, volts)` gives them. It only saves time.
     """
     weights = np.broadcast_to(1.0 if sigma is None else 1 / np.square(sigma), len(volts))
     unknowns = None
@@ -166,4 +188,4 @@ def fit_record(
         unknowns = Unknowns(
             shapes, np.broadcast_to(math.inf if widths is None else widths, shapes.shape[1]) * 1.0
         )
-    return fit_weighted(plan, volts, weights, sigma is not None, rcond, unknowns)
+    return fit_weighted(plan, volts, weights, sigma is not None, rcond, unknowns, gram)

@@ -30,17 +30,31 @@ class Reduction:
 
     rows: the recorded operators, as the whitener has mapped them.
     free_trace: whether the gain will be fitted, so that the trace is one more direction of the fit.
+    known: the Gram matrix of the projected rows before `Whitener.allowing`, if that is at hand.
     """
 
-    def __init__(self, whitener: Whitener, rows: np.ndarray, rcond: float, free_trace: bool = False) -> None:
+    def __init__(
+        self,
+        whitener: Whitener,
+        rows: np.ndarray,
+        rcond: float,
+        free_trace: bool = False,
+        known: Gram | None = None,
+    ) -> None:
         self.whitener, self.rows = whitener, rows
-        fitted = whitener.projected(rows)
-        # Removing the shapes can remove everything, and what rounding leaves must not pass for information.
-        floor = 1e-22 * float(np.einsum("ij,ij->", rows, rows)) if whitener.shape_count else 0.0
-        matrix = fitted.T @ fitted
-        self._left = matrix.diagonal() > floor
-        self.gram = Gram(matrix * np.outer(self._left, self._left), rcond, floor)
         self.count, self.per_residual = float(whitener.count), 1.0
+        # Removing the shapes can remove everything, and what rounding leaves must not pass for information.
+        floor = 1e-22 * float(np.vdot(rows, rows)) if whitener.shape_count else 0.0
+        if known is None or whitener.coloured:
+            fitted = whitener.projected(rows)
+            matrix = fitted.T @ fitted
+        else:
+            taken = whitener.taken_by_allowing(rows)
+            matrix, floor = known.matrix - taken.T @ taken, max(floor, 1e-14 * known.size)
+        self._left = matrix.diagonal() > floor
+        self.gram = Gram(
+            matrix if self._left.all() else matrix * np.outer(self._left, self._left), rcond, floor
+        )
         if whitener.coloured:
             self._sandwich(fitted, free_trace)
 
@@ -89,25 +103,26 @@ class Reduction:
         """Finite volts less the offset, as mapped values less Tr(O)/d."""
         return self.whitener.mapped(volts[:, None])[:, 0] - self.rows[:, -1] / math.sqrt(self.gram.dim)
 
-    def reduce(self, centred: np.ndarray) -> tuple[np.ndarray, float]:
-        """(b, the sum of squares) of the white record."""
-        y = self.whitener.projected(centred[:, None])[:, 0]
-        b, square_sum = y[: len(self.rows)] @ self.rows * self._left, float(y @ y)
+    def reduce(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(b, the sum of squares) of the white record, with a row and an entry for each (m, k) column."""
+        y = self.whitener.projected(centred)
+        b, square_sums = y[: len(self.rows)].T @ self.rows * self._left, np.einsum("ij,ij->j", y, y)
         if not self.whitener.coloured:
-            return b, square_sum
-        along = self._root @ b
-        white = self._decorrelate @ along
-        residual = max(square_sum - float(along @ along), 0.0)
+            return b, square_sums
+        along = b @ self._root.T
+        white = along @ self._decorrelate.T
+        residuals = np.maximum(square_sums - np.square(along).sum(axis=1), 0.0)
         reduced = white @ self._design
-        reduced[-1] += self._trace @ b
-        return reduced, residual * self.per_residual + float(white @ white)
+        reduced[:, -1] += b @ self._trace
+        return reduced, residuals * self.per_residual + np.square(white).sum(axis=1)
 
 
 class Reductions:
     """What all shots of one plan share. A result never depends on what was cached."""
 
     def __init__(self, plan: Plan) -> None:
-        self.recorded = plan.recorded(plan.coordinates)
+        changed = any(p.detector.gain != 1 or p.first_sample or p.detector.filtered for p in plan.parts)
+        self.recorded = plan.recorded(plan.coordinates) if changed else plan.coordinates
         self._whole: np.ndarray | None = None
         self._known: dict[tuple[bytes, float, View], tuple[Reduction, int]] = {}
         self._latest: dict[tuple[bytes, float, View], Reduction] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from streamqt.estimation.evidence import Evidence, empty_gram
 from streamqt.estimation.gain import with_gain
 from streamqt.estimation.goodness.residuals import Whitened
-from streamqt.estimation.gram import UNEVEN, tempered
+from streamqt.estimation.gram import UNEVEN, Gram, tempered
 from streamqt.estimation.reduction import Reduction, reductions_of
 from streamqt.estimation.tails import chi_squared_tail
 from streamqt.estimation.whitening import View, Whitener
@@ -42,6 +42,7 @@ class Samples(NamedTuple):
     """A record as it is fitted: finite volts less the offset, with a weight of 0 for those not used.
 
     noise: σ where it is unknown, as far as it is needed to weigh the priors; otherwise 1.
+    known: the Gram matrix of the rows at a greatest weight of 1 and without the `unknowns`, if it is at hand.
     """
 
     plan: Plan
@@ -51,6 +52,7 @@ class Samples(NamedTuple):
     rcond: float
     unknowns: Unknowns | None
     noise: float
+    known: Gram | None = None
 
     def reduced(self, view: View = "fitted", gain: float = 1.0) -> Reduced:
         """(the evidence at a known gain, its reduction, the centred values)."""
@@ -62,12 +64,13 @@ class Samples(NamedTuple):
             shapes, widths = self.unknowns
             whitener = Whitener(plan, weights, view).allowing(shapes, widths * math.sqrt(unit) / self.noise)
             free_trace = bool(plan.gain_spreads[used[0]])
-            reduction = Reduction(whitener, whitener.mapped(shared.recorded), self.rcond, free_trace)
+            known = self.known if view == "fitted" else None
+            reduction = Reduction(whitener, whitener.mapped(shared.recorded), self.rcond, free_trace, known)
         centred = reduction.centred(self.volts / gain)
-        b, square_sum = reduction.reduce(centred)
+        (b,), (square_sum,) = reduction.reduce(centred[:, None])
         unit *= gain**2
         rest = len(used), reduction.count, self.noise_given, plan.labels
-        return Evidence(reduction.gram, unit, unit * b, unit * square_sum, *rest), reduction, centred
+        return Evidence(reduction.gram, unit, unit * b, unit * float(square_sum), *rest), reduction, centred
 
     @property
     def _white_view(self) -> View:
@@ -96,18 +99,20 @@ class Samples(NamedTuple):
             not filtered and len(centred) == whitener.stride * (np.flatnonzero(self.weights)[-1] + 1),
         )
 
-    def evidence(self) -> Evidence:
+    def evidence(self) -> tuple[Evidence, list[Reduced]]:
+        """(that of the whole record, what went into it from each group that shares a gain)."""
+        groups = []
         plan, gram = self.plan, empty_gram(self.plan.dim, self.rcond)
         total = Evidence(gram, 1.0, np.zeros(plan.dim**2), 0.0, 0, 0, self.noise_given, plan.labels)
         for group, precision in self._groups():
-            reduced = group.reduced()
+            groups.append(reduced := group.reduced())
             own = with_gain(reduced[0], precision)
             gain = own.varying.value if own.varying else 1.0 if total.samples else None
             # A reduction with unknown shapes is in no cache, and the tests would have to make it again.
             reusable = self.unknowns is not None and gain is None and self._white_view == "fitted"
             record = partial(group.whitened, gain, reduced if reusable else None)
             total = (total + own)._replace(record=record if testable(plan, len(self.volts)) else None)
-        return total
+        return total, groups
 
     def _part_residuals(self) -> np.ndarray:
         """(3, parts): the weighted Σ residual², degrees of freedom and Σ neighbours' products."""

@@ -181,6 +181,10 @@ class Whitener:
         rows = self.projected(self.mapped(columns.reshape(len(columns), -1)))
         return rows if columns.ndim > 1 else rows[:, 0]
 
+    def taken_by_allowing(self, rows: np.ndarray) -> np.ndarray:
+        """T for mapped rows, such that `allowing` has taken TᵀT from their Gram matrix."""
+        return self._extra[: len(rows)].T @ rows
+
     @property
     def bases(self) -> list[np.ndarray]:
         """For each part that has begun, orthonormal columns that span its signals of unknown amplitude."""

@@ -5,8 +5,10 @@ import pytest
 
 from streamqt import Detector, Estimator, Plan
 from streamqt.basis import to_coordinates
+from streamqt.estimation.gram import Gram
 from streamqt.estimation.record_fit import fit_record
 from streamqt.estimation.updates import planned, replay
+from streamqt.estimation.whitening import Whitener
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_pure_state
 from tests.estimation import dense, naive
@@ -108,6 +110,29 @@ def test_a_clipped_shot_is_fitted_once_and_ends_on_that_fit(monkeypatch):
     exact.update(volts[:300])
     exact = exact.follow(volts[300:320], OBSERVABLE)
     assert np.abs((found[0, 300:320] - exact.value) / exact.stderr).max() < 0.3
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_known_gram_matrix_changes_no_fit_and_pulls_are_the_slopes_of_b(seed):
+    rng = np.random.default_rng(seed)
+    plan = Plan.join([random_part(rng) for _ in range(rng.integers(1, 3))])
+    plan = plan.with_detector_settings(gain_spread=0.1 * (seed % 2))
+    volts, sigma = random_shot(rng, plan)[0], None if seed % 4 > 1 else 0.05
+    volts[-3:] = np.nan
+    shapes = plan.recorded(rng.normal(size=(len(plan), 4)))
+    rows = Whitener.of(plan, volts).apply(plan.recorded(plan.coordinates))
+    slow, quick = (
+        fit_record(plan, volts, sigma, shapes[:, :3], [np.inf, 0.1, 1], gram=gram)
+        for gram in (None, Gram(rows.T @ rows, 1e-10))
+    )
+    for name in ("amplitudes", "covariance", "curve"):
+        np.testing.assert_allclose(getattr(quick, name), getattr(slow, name), atol=1e-9)
+    wanted = slow.evidence.linear().expectation(OBSERVABLE)
+    assert quick.evidence.linear().expectation(OBSERVABLE) == pytest.approx(wanted)
+    if sigma:
+        moved = fit_record(plan, volts + shapes[:, 3], sigma, shapes[:, :3], [np.inf, 0.1, 1]).evidence
+        after, before = (each.varying.raw.b if each.varying else each.b for each in (moved, quick.evidence))
+        np.testing.assert_allclose(quick.pulls(shapes)[:, 3], after - before, atol=1e-6)
 
 
 @pytest.mark.parametrize("floor", [1e-6, 1e-7, 1e-12, 1e-30])

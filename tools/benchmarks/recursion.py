@@ -112,6 +112,7 @@ def _table_bytes(data: Case) -> int:
     for at in range(0, len(plan), 100):
         estimator.update(values[at : at + 100])
         estimator.linear()
+    estimator.fit_p_value()
     del estimator
     gc.collect()
     held = tracemalloc.get_traced_memory()[0]

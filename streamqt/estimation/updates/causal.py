@@ -96,7 +96,13 @@ class Transform:
     @cached_property
     def _whole(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         whitener, mapped = self._mapped()
-        return mapped if whitener.shape_count else self.rows, whitener.present, whitener.basis()
+        # Either of those at hand may do, and save the memory.
+        same = (
+            rows
+            for rows in (self.rows, self._coordinates)
+            if rows.dtype == float and np.array_equal(rows, mapped)
+        )
+        return next(same, mapped), whitener.present, whitener.basis()
 
     def record(self, values: np.ndarray, weight: float) -> Whitened:
         """The first rows for the tests of the residuals, from the three rows of `turn_values`.

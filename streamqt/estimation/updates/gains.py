@@ -185,7 +185,9 @@ class GainTable:
 
     def _restart(self) -> None:
         size = self._rows.shape[1]
-        self._source = iter(Stretches(None, lambda: np.zeros((size, size)), self._rows, self._rcond, True))
+        self._source: Iterator[Stretch] = iter(
+            Stretches(None, lambda: np.zeros((size, size)), self._rows, self._rcond, True)
+        )
         self._found: tuple[list[Stretch], list[int]] = [], [0]
 
     def find(self, count: int) -> tuple[Stretch, int]:
@@ -197,7 +199,9 @@ class GainTable:
                 try:
                     if starts[-1] < count:
                         stretches.append(next(self._source))
-                        starts.append(starts[-1] + len(stretches[-1].variances))
+                        starts.append(stretches[-1].stop)
+                    if starts[-1] == len(self._rows):
+                        self._source = iter(())  # It holds J and a root.
                 except BaseException:  # Such as Ctrl-C, after which the root is half updated.
                     self._restart()
                     raise
