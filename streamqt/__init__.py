@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from streamqt.detector import Detector
     from streamqt.errors import InputError, StreamqtError
     from streamqt.estimation.estimator import Estimator
+    from streamqt.estimation.mean import combine
     from streamqt.models.model import Model
     from streamqt.plan import Plan
     from streamqt.reconstruction import reconstruct
@@ -22,6 +23,7 @@ __all__ = [
     "Model",
     "Plan",
     "StreamqtError",
+    "combine",
     "fidelity",
     "purity",
     "reconstruct",
@@ -35,6 +37,7 @@ _MODULES = {
     "Model": "models.model",
     "Plan": "plan",
     "StreamqtError": "errors",
+    "combine": "estimation.mean",
     "fidelity": "states",
     "purity": "states",
     "reconstruct": "reconstruction",

@@ -1,6 +1,7 @@
 """The manual is held to the code: its examples run, its commands parse, and its names and links exist."""
 
 import argparse
+import doctest
 import inspect
 import re
 import shlex
@@ -20,12 +21,14 @@ from streamqt import Estimator, Plan
 from streamqt.cli.main import COMMANDS
 from streamqt.estimation.methods import physical
 from streamqt.models.experiment_file import experiment_from_dict
+from tests.released.scenes import flags
 from tools import tutorial
 from tools.pages import DOCS, blocks, contents, public_names
 
 ROOT = DOCS.parent
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 NAMES = public_names()
+FLAGS = flags()
 DEFAULT_PORTS = r":560\d|\b(Producer|Subscriber|Client)\((\)|\w+=)"
 
 
@@ -98,8 +101,9 @@ def test_no_example_escapes_these_tests(page):
 @each(PAGES)
 def test_commands_tools_and_files_named_in_the_text_exist(page):
     for command, rest in re.findall(r"`streamqt ([a-z]+)([^`]*)`", read(page)):
-        usage = parser_of(command).format_help()
-        assert "{" in usage or all(flag in usage for flag in re.findall(r"--[\w-]+", rest)), rest
+        # Those of the command, and of its subcommand if one is named.
+        known = {*FLAGS[command], *FLAGS.get(" ".join([command, *rest.split()[:1]]), ())}
+        assert set(re.findall(r"--[\w-]+", rest)) <= known, f"streamqt {command}{rest}"
     for tool in re.findall(r"\btools\.(\w+)", read(page)):
         assert (ROOT / "tools" / tool).is_dir() or (ROOT / "tools" / f"{tool}.py").exists(), tool
     for path in re.findall(r"`((?:\w+/)+\w+\.py)`", read(page)):
@@ -143,6 +147,13 @@ def test_public_names_are_listed_and_explained(module):
             ):
                 unexplained.append(f"{name}.{member}")
     assert unexplained == []
+
+
+def test_the_docstrings_examples_run(empty_folder):
+    sources = [path for path in (ROOT / "streamqt").rglob("*.py") if ">>> " in read(path)]
+    modules = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in sources]
+    results = [doctest.testmod(import_module(name), optionflags=doctest.ELLIPSIS) for name in modules]
+    assert all(result.attempted and not result.failed for result in results) and len(results) > 1
 
 
 def test_the_notebook_is_the_tutorial():

@@ -37,8 +37,7 @@ def service_aligner(client: Client, options: RecordOptions) -> Aligner:
     plan = client.status()["plan"]
     if plan is None:
         raise InputError("the service has no plan, so recorded samples would mean nothing to it")
-    parts = [Grid(p["samples"], p["sample_rate_hz"], p["time_origin_s"]) for p in plan.get("parts") or [plan]]
-    return Aligner(tuple(parts), options, bool(plan.get("iq")))
+    return Aligner.of_status(plan, options)
 
 
 class Feeder:

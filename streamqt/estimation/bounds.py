@@ -130,7 +130,7 @@ def _tightest(rows: np.ndarray, margins: np.ndarray, below: int, x: np.ndarray) 
 class Limits:
     """All that J and σ alone say of a fidelity: the margin of each witness, and the target's own error.
 
-    half: of the linear interval at this confidence.
+    reach: of the linear interval at this confidence, below and above the estimate.
     """
 
     def __init__(
@@ -143,8 +143,9 @@ class Limits:
         self._rows = _stacked((target, *(each for side in sides for each, _ in side)))
         self._margins = np.array([margin for side in sides for _, margin in side], float)
         self._below = len(sides[0])
-        error = linear.expectation(target)._replace(value=0.0)
-        self.stderr, self.half = error.stderr, error.interval(confidence)[1]
+        found = linear.expectation(target)
+        self.stderr, self.reach = found.stderr, found.reach(found.errors_for(confidence))
+        self.half = max(self.reach)
 
     def at(self, coordinates: np.ndarray) -> tuple[float, float, float]:
         """A linear estimate's fidelity, and the tightest limit on each side of it, within 0 and 1."""
@@ -160,12 +161,11 @@ def check_confidence(confidence: Any) -> float:
 def single_look(linear: LinearEstimate, target: Direction, witnesses: Witnesses, confidence: float) -> Limits:
     """Limits that hold together with the given confidence. The measured ones share a side's chance."""
     chance, sides = 1 - check_confidence(confidence), []
-    for side in witnesses:
+    for index, side in enumerate(witnesses):
         found = [(each, linear.expectation(each)) for each in (target, *side)]
-        usable = [
-            (each, estimate._replace(value=0.0)) for each, estimate in found if estimate.stderr < math.inf
-        ]
-        sides.append([(each, error.interval(1 - chance / len(usable))[1]) for each, error in usable])
+        usable = [(each, estimate) for each, estimate in found if estimate.stderr < math.inf]
+        share = 1 - chance / max(len(usable), 1)
+        sides.append([(each, estimate.reach(estimate.errors_for(share))[index]) for each, estimate in usable])
     return Limits(linear, target, sides, confidence)
 
 

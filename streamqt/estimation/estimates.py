@@ -16,6 +16,8 @@ from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
 from streamqt.estimation.budget import UNLUCKY
+from streamqt.estimation.expectation import Expectation, ExpectationSeries
+from streamqt.estimation.functions import function_of
 from streamqt.estimation.goodness.misfit import Examination, examine, noise_variance
 from streamqt.estimation.goodness.quality import assess
 from streamqt.estimation.summary import estimate_html, estimate_text
@@ -25,13 +27,13 @@ from streamqt.states import density_matrix
 
 if TYPE_CHECKING:
     from streamqt.estimation.evidence import Evidence
+    from streamqt.estimation.gain import VaryingGain
     from streamqt.estimation.solvers.problem import Solution
 
 __all__ = ["Expectation", "ExpectationSeries", "LinearEstimate", "PhysicalEstimate"]
 
 # Chi-squared is the difference of two large sums, and is lost in rounding below this fraction of them.
 _ROUNDING = 1e-14
-_BUDGET = ("noise", "scatter", "calibration")
 
 
 # Of a linear estimate with a given σ: its `error_model`, and all else that depends on the samples' values,
@@ -42,59 +44,6 @@ Sketch = tuple[tuple[object, float], np.ndarray, np.ndarray, float]
 def resolved(residual: float, square_sum: float) -> float:
     """The χ² of a residual sum of squares, which is 0 if that is no more than rounding."""
     return residual if residual > _ROUNDING * square_sum else 0.0
-
-
-@lru_cache(maxsize=4096)
-def _quantile(confidence: float, dof: float) -> float:
-    return float(ndtri((1 + confidence) / 2) if dof == math.inf else stdtrit(dof, (1 + confidence) / 2))
-
-
-class _Figure(NamedTuple):
-    value: float
-    stderr: float
-    dof: float = math.inf
-
-
-class Expectation(_Figure):
-    """Tr(Aρ), or another figure of the state, with its standard error. That is infinite until it is measured.
-
-    dof: the degrees of freedom of the error; infinite unless σ or a scatter had to be estimated.
-    """
-
-    _parts: Mapping[str, float] | None = None
-
-    @classmethod
-    def from_variances(
-        cls, value: float, noise: float, scatter: float, calibration: float, dof: float
-    ) -> Expectation:
-        found = cls(value, math.sqrt(noise + scatter + calibration), dof)
-        found._parts = dict(zip(_BUDGET, map(math.sqrt, (noise, scatter, calibration)), strict=True))
-        return found
-
-    @property
-    def budget(self) -> dict[str, float]:
-        """The parts of `stderr`, which add in quadrature.
-
-        noise: of the samples, with what it leaves open of each shot's own settings.
-        scatter: of the state from shot to shot, in a mean.
-        calibration: errors that all shots share, which no number of them reduces.
-        """
-        return dict(self._parts or zip(_BUDGET, (self.stderr, 0.0, 0.0), strict=True))
-
-    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """A two-sided confidence interval, from Student's t when σ was estimated."""
-        if not 0 < confidence < 1:
-            raise InputError(f"confidence must lie between 0 and 1, got {confidence!r}")
-        half = self.stderr * _quantile(confidence, self.dof) if 0 < self.stderr < math.inf else self.stderr
-        return self.value - half, self.value + half
-
-
-class ExpectationSeries(NamedTuple):
-    """The fields of an `Expectation` after each sample of a chunk, as arrays of the chunk's length."""
-
-    value: np.ndarray
-    stderr: np.ndarray
-    dof: np.ndarray
 
 
 class Covariance(Protocol):
@@ -172,9 +121,11 @@ class LinearEstimate(_Printable):
     widening = 1.0
     # Whether its evidence has errors besides noise.
     _budgeted = False
+    _varying: VaryingGain | None = None
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence, self._budgeted = evidence, bool(evidence.shared or evidence.scatter)
+        self._varying = evidence.varying
         factors = evidence.gram.factors
         self.dim = dim = evidence.gram.dim
         self.labels = evidence.labels
@@ -214,9 +165,21 @@ class LinearEstimate(_Printable):
         spread, leak = self._factors.spread(direction.key, direction.coordinates)
         value = float(direction.coordinates.dot(self.coordinates))
         noise = spread * self._variance + leak if spread else leak
-        if not (self._budgeted and 0 < noise < math.inf):
+        if not (self._budgeted or self._varying):
             return Expectation(value, math.sqrt(noise), math.inf if self._noise_given else self.dof)
-        return self.budgeted(value, direction.coordinates, noise)
+        found = self.budgeted(value, direction.coordinates, noise)
+        if gain := self._varying:
+            found._ratio = gain.stderr / gain.value, float(gain.lever @ direction.coordinates)
+        return found
+
+    def function(self, f: Callable[[np.ndarray], Any]) -> Expectation:
+        """A smooth real function of the (d, d) state, less its bias of second order, with its error.
+
+        f is given Hermitian matrices of unit trace near `rho`, which can have negative eigenvalues. If it is
+        not smooth over the errors there is a StreamqtWarning, and if it needs what is not measured the error
+        is infinite.
+        """
+        return function_of(self, f)
 
     def _variances(self, directions: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
         """(noise, scatter, calibration, the scatter's dof) along rows whose variance by J⁺ is `noise`."""

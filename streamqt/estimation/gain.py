@@ -157,7 +157,8 @@ def with_gain(raw: Evidence, precision: float) -> Evidence:
     if precision == math.inf or not (raw.samples and raw.gram.size > 0 and precision > 1e-100):
         return raw
     fit = _Fit(raw, precision)
-    varying = VaryingGain(raw._replace(record=None), precision, fit.gain, math.sqrt(fit.noise * fit.variance))
+    stderr, lever = math.sqrt(fit.noise * fit.variance), fit.x / fit.gain - fit.along
+    varying = VaryingGain(raw._replace(record=None), precision, fit.gain, stderr, lever)
     return _about(raw, fit)._replace(varying=varying)
 
 
@@ -168,12 +169,16 @@ def gain_resolution(evidence: Evidence) -> float:
 
 
 class VaryingGain(NamedTuple):
-    """What evidence keeps of a fitted gain: the samples' own evidence, the prior, and the result."""
+    """What evidence keeps of a fitted gain: the samples' own evidence, the prior, and the result.
+
+    lever: how the state's coordinates fall as ln gain rises.
+    """
 
     raw: Evidence
     precision: float
     value: float
     stderr: float
+    lever: np.ndarray
 
     @property
     def held(self) -> Evidence:

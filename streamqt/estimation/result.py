@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate, PhysicalEstimate
+from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.goodness.misfit import Examination, noise_variance
 from streamqt.estimation.goodness.quality import Assessment, assess, glance
@@ -41,6 +42,12 @@ class ShotRecord(NamedTuple):
     failure: str | None = None
     examination: Examination | None = None
     jumped: Mapping[str, str] | None = None
+
+    @classmethod
+    def of(cls, estimator: Estimator) -> ShotRecord:
+        """Of the shot that an estimator has been given."""
+        missing = max(estimator.position - estimator.received, 0) + estimator.missing
+        return cls(None if estimator.plan is None else estimator.record(), missing, estimator.clipped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,14 +177,3 @@ def running_result(
         return linear, kinds
     widening = max(tested.widening, finding.widening if finding else 1.0)
     return linear.widened(widening), ["misfit", *(kind for kind in kinds if kind != "misfit")]
-
-
-def mean_result(shots: Sequence[tuple[Member, Assessment]]) -> tuple[LinearEstimate, Assessment]:
-    """The mean state of shots that have been assessed one by one, with the doubts of the whole."""
-    members, pool = [member for member, _ in shots], Pool(fluctuating=True)
-    linear = pool.joined(members).linear()
-    assessments = [assessment for _, assessment in shots]
-    harm = sum(each.harm for each in assessments)
-    pool = pool.after(linear, members, sum(each.failed for each in assessments), harm)
-    assessment = Assessment.of_many(linear, assessments).with_pool(pool.finding)
-    return linear.widened(assessment.widening), assessment

@@ -58,21 +58,6 @@ def sequential_margin(stderr: float, confidence: float, dof: float = math.inf) -
     return stderr * math.sqrt(squared)
 
 
-def sequential_bounds(fidelity: Expectation, confidence: float) -> tuple[float, float]:
-    """Bounds on the true fidelity. Each holds at every look at once, with the given confidence."""
-    margin = sequential_margin(fidelity.stderr, confidence, fidelity.dof)
-    return fidelity.value - margin, fidelity.value + margin
-
-
-def decide(fidelity: Expectation, threshold: float, confidence: float) -> str:
-    """The verdict of the linear interval alone, which is how journals without witnesses were judged."""
-    return _verdict(*sequential_bounds(fidelity, confidence), threshold)
-
-
-def _verdict(low: float, high: float, threshold: float) -> str:
-    return "pass" if low > threshold else "fail" if high < threshold else "undecided"
-
-
 def _stages(plan: Plan, projector: np.ndarray, sigma: float | None) -> list[tuple[int, Witnesses]]:
     """(samples, the witnesses for that many), from the whole record back to where they say too little."""
     record = plan.readout(projector)
@@ -143,13 +128,14 @@ class FidelityWitnesses:
 
     def _every_look(self, linear: LinearEstimate, confidence: float) -> Limits:
         sides = []
-        for side, count in zip(self._current(linear), self._counts, strict=True):
+        for index, (side, count) in enumerate(zip(self._current(linear), self._counts, strict=True)):
             # Half of the chance goes to the target itself, and half to all the witnesses of all stages.
             chance = (1 - check_confidence(confidence)) / (2 if count else 1)
             margins = []
             for each, share in [(self._target, chance), *((each, chance / count) for each in side)]:
-                _, stderr, dof = linear.expectation(each)
-                margins.append((each, sequential_margin(stderr, 1 - share, dof)))
+                found = linear.expectation(each)
+                margin = sequential_margin(found.stderr, 1 - share, found.dof)
+                margins.append((each, found.reach(margin / found.stderr)[index] if 0 < margin < math.inf else margin))
             sides.append(margins)
         return Limits(linear, self._target, sides, confidence)
 
@@ -175,7 +161,3 @@ class FidelityWitnesses:
     def sequential_bounds(self, linear: LinearEstimate, confidence: float = 0.95) -> tuple[float, float]:
         """(low, high), each of which holds at every look at once with the given confidence."""
         return self.limits(linear, confidence, True).at(linear.coordinates)[1:]
-
-    def decide(self, linear: LinearEstimate, threshold: float, confidence: float = 0.95) -> str:
-        """`pass`, `fail` or `undecided`."""
-        return _verdict(*self.sequential_bounds(linear, confidence), threshold)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,25 +35,33 @@ def experiment_of(plan: Plan) -> Experiment | None:
 class Aligner:
     """All that reading a record needs to know of a plan.
 
-    parts: the grid of each part of the plan.
+    parts, clips: the grid of each part of the plan, and its detector's limits.
     experiment: the model to move to a trace's clock, where the trace is not on the plan's.
     """
 
     parts: tuple[Grid, ...]
+    clips: tuple[tuple[float, float] | None, ...]
     options: RecordOptions
     iq: bool = False
-    clip: tuple[float, float] | None = None
     experiment: Experiment | None = None
 
     @classmethod
     def of(cls, source: Plan | Model, options: RecordOptions, *, rebuild: bool = True) -> Aligner:
         if isinstance(source, Experiment):
-            return cls((source.grid,), options, False, source.detector.clip, source if rebuild else None)
+            return cls((source.grid,), (source.detector.clip,), options, False, source if rebuild else None)
         plan = source if isinstance(source, Plan) else source.plan()
-        parts = tuple(Grid(len(part), part.sample_rate_hz, part.time_origin_s) for part in plan.parts)
+        parts, clips = zip(*((part.grid, part.detector.clip) for part in plan.parts), strict=True)
         # A user's function may wrap an atomic model, but then only the function can make its plans.
         movable = rebuild and source is plan and plan.nuisance is None
-        return cls(parts, options, plan.iq, plan.detector.clip, experiment_of(plan) if movable else None)
+        return cls(parts, clips, options, plan.iq, experiment_of(plan) if movable else None)
+
+    @classmethod
+    def of_status(cls, plan: Mapping[str, Any], options: RecordOptions) -> Aligner:
+        """From what a service's status says of its plan."""
+        parts = plan.get("parts") or [plan]
+        grids = tuple(Grid(part["samples"], part["sample_rate_hz"], part["time_origin_s"]) for part in parts)
+        clips = tuple(part.get("clip") and tuple(part["clip"]) for part in parts)
+        return cls(grids, clips, options, bool(plan.get("iq")))
 
     @property
     def grid(self) -> Grid:
@@ -95,13 +104,13 @@ class Aligner:
             )
         resample = self.options.resample
         if len(self.parts) == 1:
-            return place(shot[0], self.grid, self.experiment, resample=resample, clip=self.clip)
+            return place(shot[0], self.grid, self.experiment, resample=resample, clip=self.clips[0])
         if len(shot) == 1:
             values = shot[0].values
             note = f"the record is taken as the plan's {len(self.parts)} parts, end to end"
             return Placement(replace(self.grid.record(np.arange(len(values)), values), notes=(note,)))
-        pairs = list(zip(shot, self.parts, strict=True))
-        records = [place(trace, part, resample=resample).record for trace, part in pairs]
+        each = zip(shot, self.parts, self.clips, strict=True)
+        records = [place(trace, part, resample=resample, clip=clip).record for trace, part, clip in each]
         if len({record.noise_scale for record in records}) > 1:
             raise InputError("its parts would be averaged by different factors, and so have different noise")
         order = (

@@ -62,16 +62,29 @@ def _annotated(record: Record, samples: int, notes: list[str], count: int = 1) -
     return replace(record, notes=tuple(notes), noise_scale=count**-0.5)
 
 
-def _interpolated(trace: _Clocked, grid: Grid) -> Record:
-    """Band-limited interpolation, which unlike a spline leaves white noise nearly white and as strong."""
+def _room(below: np.ndarray, barred: np.ndarray) -> np.ndarray:
+    """How many samples lie between each of these and the nearest barred one, or end."""
+    walls = np.concatenate([[-1], np.flatnonzero(barred), [len(barred)]])
+    after = np.searchsorted(walls, below, "right")
+    return np.minimum(below - walls[after - 1], walls[after] - 1 - below)
+
+
+def _interpolated(trace: _Clocked, grid: Grid, clip: tuple[float, float] | None) -> Record:
+    """Band-limited interpolation, which unlike a spline leaves white noise nearly white and as strong.
+
+    A result that would rest on a clipped sample is put at the limit, so that it counts as clipped too.
+    """
     positions = (np.arange(grid.samples) / grid.sample_rate_hz - trace.start_s) / trace.interval_s
     slots = np.flatnonzero((positions >= 0) & (positions < len(trace.values)))
     below = np.floor(positions[slots]).astype(np.intp)
     most = _MOST_LOBES if trace.interval_s * grid.sample_rate_hz > 0.6 else _FEWEST_LOBES
-    walls = np.concatenate([[-1], np.flatnonzero(~np.isfinite(trace.values)), [len(trace.values)]])
-    after = np.searchsorted(walls, below, "right")
-    lobes = np.minimum(np.minimum(below - walls[after - 1], walls[after] - 1 - below), most)
-    slots, below, lobes = (each[lobes >= _FEWEST_LOBES] for each in (slots, below, lobes))
+    missing = ~np.isfinite(trace.values)
+    inside = _room(below, missing) >= _FEWEST_LOBES
+    slots, below = slots[inside], below[inside]
+    low, high = clip or (-math.inf, math.inf)
+    quadratures = np.array([trace.values.real, trace.values.imag][: 1 + np.iscomplexobj(trace.values)])
+    room = _room(below, missing | ((quadratures <= low) | (quadratures >= high)).any(axis=0))
+    lobes = room.clip(_FEWEST_LOBES, most)
     known = np.pad(np.nan_to_num(trace.values), most)
     total, norm = np.zeros(len(slots), known.dtype), np.zeros(len(slots))
     for tap in range(1 - most, most + 1):
@@ -79,7 +92,7 @@ def _interpolated(trace: _Clocked, grid: Grid) -> Record:
         weights = np.sinc(distance) * np.sinc(distance / lobes) * (np.abs(distance) < lobes)
         total += weights * known[below + tap + most]
         norm += weights
-    return grid.record(slots, total / norm)
+    return grid.record(slots, np.where(room < _FEWEST_LOBES, high, total / norm))
 
 
 def _moved(trace: _Clocked, model: Experiment, notes: list[str]) -> Placement:
@@ -163,7 +176,7 @@ def place(
         used = f"one sample in {1 / step:.6g} is used" if step < 1 else "the samples between count as missing"
         notes.append(f"it is sampled at {1 / clocked.interval_s:.9g} Hz: {used}")
     elif resample and step < 1.01:
-        picked = _interpolated(clocked, grid)
+        picked = _interpolated(clocked, grid, clip)
         notes.append("the samples are interpolated onto the plan's grid, so the error bars are approximate")
     else:
         mismatch = grid.mismatch(clocked.start_s, clocked.interval_s)

@@ -9,10 +9,12 @@ import numpy as np
 
 from streamqt.calibration.results import Parameter, parameter_table
 from streamqt.estimation.estimates import PhysicalEstimate
+from streamqt.estimation.goodness.quality import Assessment
+from streamqt.estimation.pool import Member
 from streamqt.formatting import Rows, rows_html, rows_text, with_error
 
 # Not figures of the shot, so neither in JSON nor in a result file.
-_UNLISTED = ("kinds", "rows", "estimate")
+_UNLISTED = ("kinds", "rows", "estimate", "member", "assessment")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +39,7 @@ class Reconstruction:
     rho, rho_linear: (d, d) the physical and the linear estimate.
     rho_stderr: (d, d) complex, the standard errors of the real and imaginary parts of `rho_linear`.
     estimate: the PhysicalEstimate itself, for other observables; None if a worker process made it.
+    member, assessment: what `combine` needs of it.
     """
 
     path: str
@@ -75,6 +78,8 @@ class Reconstruction:
     kinds: list[str]
     rows: Rows = field(default_factory=list)
     estimate: PhysicalEstimate | None = None
+    member: Member | None = None
+    assessment: Assessment | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers, text and arrays, as `--json` prints them."""

@@ -23,6 +23,7 @@ from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.goodness.quality import Assessment, assess
 from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.estimation.purity import unbiased_purity
+from streamqt.estimation.result import ShotRecord, ShotResult, shot_result
 from streamqt.estimation.summary import estimate_rows
 from streamqt.models.model import Model
 from streamqt.plan import Plan
@@ -63,13 +64,17 @@ class Outcome:
 
 
 class _Fit(NamedTuple):
-    estimate: PhysicalEstimate
-    assessment: Assessment
+    result: ShotResult
     plan: Callable[[], Plan]  # only a plot needs a refitted model's plan
-    missing: int
-    clipped: int
+    active: np.ndarray
     parameters: dict[str, Parameter] | None = None
     pinned: list[str] | None = None
+
+
+def _result_of(fit: Any) -> ShotResult:
+    own = fit.estimate.linear
+    record = ShotRecord(clipped=fit.clipped)
+    return ShotResult(own, fit.assessment, own, own.examination, record, physical=fit.estimate)
 
 
 def _share(progress: Callable[[float], None], index: int, count: int, done: float) -> None:
@@ -84,13 +89,11 @@ def _reason(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _figures(estimate: PhysicalEstimate, target: np.ndarray | None) -> dict[str, Any]:
-    linear = estimate.linear
+def _figures(result: ShotResult, estimate: PhysicalEstimate, target: np.ndarray | None) -> dict[str, Any]:
+    linear = result.linear
     figures: dict[str, Any] = {"purity": purity(estimate.rho), "expected_error": linear.expected_error}
-    figures["purity_linear"], figures["purity_stderr"] = unbiased_purity(linear)[:2]
-    if linear.evidence.gain is not None:
-        gain, stderr = linear.evidence.gain
-        figures["gain"], figures["gain_stderr"] = gain, stderr * linear.widening
+    figures["purity_linear"], figures["purity_stderr"] = result.purity[:2]
+    figures["gain"], figures["gain_stderr"] = result.gain or (None, None)
     if target is not None:
         # Only against a pure state is the fidelity linear in ρ, with an honest error bar.
         pure, unknown = is_pure(target), (math.nan, math.nan)
@@ -144,15 +147,10 @@ class Reconstructor:
 
     def _against(self, plan: Plan, record: Record, sigma: float | None) -> _Fit:
         estimator = Estimator(plan, sigma)
-        for start, piece in record.runs():
-            estimator.update(piece, start=start)
+        estimator.update(record.values, start=record.start, skip_nan=True)
         # Cold starts make each result independent of the order of the files and of --workers.
-        estimate = estimator.evidence().physical(self._request.method)
-        missing = int((plan.active & np.isnan(record.on(len(plan)))).sum())
-        assessment = assess(estimate, clipped=estimator.clipped, values=estimator.record())
-        return _Fit(
-            estimate.widened(assessment.widening), assessment, lambda: plan, missing, estimator.clipped
-        )
+        result = shot_result(estimator.evidence(), ShotRecord.of(estimator)).solved(self._request.method)
+        return _Fit(result, lambda: plan, plan.active)
 
     def _refitted(self, model: Model, record: Record, sigma: float | None, progress: Progress) -> _Fit:
         fit = refit(
@@ -172,10 +170,7 @@ class Reconstructor:
             )
         grids = [model.grid] if isinstance(model, Experiment) else self._aligner.parts
         active = np.concatenate([np.arange(grid.samples) >= grid.first for grid in grids])
-        missing = int((active & np.isnan(record.on(len(active)))).sum())
-        return _Fit(
-            fit.estimate, fit.assessment, lambda: fit.plan, missing, fit.clipped, parameters, list(fit.pinned)
-        )
+        return _Fit(_result_of(fit), lambda: fit.plan, active, parameters, list(fit.pinned))
 
     def _shot(
         self, shot: Shot, path: str, plot: Path | None, title: str, progress: Progress, reading: list[str]
@@ -187,14 +182,15 @@ class Reconstructor:
             fit = self._against(source if moved is None else self._plan_of(moved), record, sigma)
         else:
             fit = self._refitted(source if moved is None else moved, record, sigma, progress)
-        estimate, linear, assessment = fit.estimate, fit.estimate.linear, fit.assessment
+        estimate, linear, assessment = fit.result.physical, fit.result.linear, fit.result.assessment
+        assert estimate is not None
         result = Reconstruction(
             path=path,
             channel=shot[0].channel,
             segment=shot[0].segment,
             samples=estimate.samples,
-            missing=fit.missing,
-            clipped=fit.clipped,
+            missing=int((fit.active & np.isnan(record.on(len(fit.active)))).sum()),
+            clipped=fit.result.record.clipped,
             rank=estimate.rank,
             sigma=request.sigma or (linear.sigma or math.nan) / record.noise_scale,
             chi2=linear.chi2,
@@ -204,7 +200,7 @@ class Reconstructor:
             misfit_size=assessment.misfit_size,
             widening=linear.widening,
             converged=bool(estimate.converged),
-            **_figures(estimate, request.target),
+            **_figures(fit.result, estimate, request.target),
             parameters=fit.parameters,
             pinned=fit.pinned,
             warnings=assessment.texts,
@@ -215,6 +211,8 @@ class Reconstructor:
             rho_stderr=linear.stderr,
             rows=estimate_rows(estimate),
             estimate=estimate,
+            member=fit.result.member,
+            assessment=assessment,
         )
         result = _warned(result, reading)
         if not (plot and request.plotter):

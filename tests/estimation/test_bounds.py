@@ -11,8 +11,10 @@ from streamqt.estimation import bounds
 from streamqt.estimation.bounds import design, fidelity_bounds
 from streamqt.estimation.estimates import Direction, Expectation
 from streamqt.estimation.purity import unbiased_purity
-from streamqt.estimation.sequential import FidelityWitnesses, decide, sequential_margin
+from streamqt.estimation.sequential import FidelityWitnesses, sequential_margin
 from streamqt.simulation import noise_sigma, simulate_record
+from streamqt.stream.engine.settings import Settings
+from streamqt.stream.engine.verdict import find
 from streamqt.states import named_state, random_mixed_state, random_pure_state
 from tests.estimation import naive
 
@@ -178,6 +180,12 @@ def test_limits_that_cross_are_both_kept_within_the_bounds():
     assert limits.at(estimate.coordinates) == pytest.approx((0.25, 0.2, 0.35))
 
 
+def verdict_of(witnesses, estimate, threshold, confidence=0.95):
+    """By the service's own rule."""
+    limits = witnesses.sequential_bounds(estimate, confidence)
+    return find(Settings(threshold=threshold, confidence=confidence), limits, None, np.inf).verdict
+
+
 def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):
     sigma = noise_sigma(rf_plan, PAPER, 10)
     witnesses = FidelityWitnesses(rf_plan, PAPER, sigma)
@@ -192,7 +200,7 @@ def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):
         for rho, verdict in ((PAPER, "pass"), (blend(PAPER, np.eye(16) / 16, 0.1), "fail")):
             for seed in range(10):
                 values = simulate_record(rf_plan, rho, sigma, seed=seed)[:1000]
-                assert witnesses.decide(linear(rf_plan, values, stated), 0.98) == verdict
+                assert verdict_of(witnesses, linear(rf_plan, values, stated), 0.98) == verdict
 
 
 def test_a_state_on_the_threshold_seldom_gets_a_verdict_at_any_of_many_looks():
@@ -204,7 +212,7 @@ def test_a_state_on_the_threshold_seldom_gets_a_verdict_at_any_of_many_looks():
         for _ in range(4):
             for chunk in np.split(simulate_record(PLAN, rho, 0.03, seed=rng), 12):
                 estimator.update(chunk)
-                verdicts.add(witnesses.decide(estimate := estimator.linear(), overlap(rho, TARGET), 0.8))
+                verdicts.add(verdict_of(witnesses, estimate := estimator.linear(), overlap(rho, TARGET), 0.8))
                 lows.append(witnesses.bounds(estimate, 0.6)[0])
             estimator.next_shot()
         wrong += "pass" in verdicts
@@ -231,14 +239,14 @@ def test_an_estimated_sigma_widens_the_sequential_margin_to_students(dof):
 
 
 def test_verdicts_allow_for_an_estimated_sigma():
-    near = 0.9 + 1.1 * sequential_margin(0.01, 0.95)
-    assert decide(Expectation(near, 0.01), 0.9, 0.95) == "pass"
-    assert decide(Expectation(1.8 - near, 0.01), 0.9, 0.95) == "fail"
-    assert decide(Expectation(near, 0.01, 12), 0.9, 0.95) == "undecided"
     estimate = linear(PLAN, simulate_record(PLAN, np.eye(4) / 4, 0.001, seed=0)[:27], None)
     value, stderr, dof = estimate.expectation(TARGET)
     low, _ = FidelityWitnesses(None, TARGET).sequential_bounds(estimate)
     assert (dof, low) == (12, pytest.approx(value - sequential_margin(stderr, 0.95, 12)))
+    known, student = (sequential_margin(stderr, 0.95, each) for each in (np.inf, 12))
+    thresholds = value + np.array([-1.01 * student, -1.01 * known, 1.01 * known, 1.01 * student])
+    verdicts = [verdict_of(FidelityWitnesses(None, TARGET), estimate, each) for each in thresholds]
+    assert verdicts == ["pass", "undecided", "undecided", "fail"]
 
 
 def test_no_data_bound_nothing_and_bad_requests_are_refused():

@@ -18,6 +18,9 @@ PASSING = {"service", "seq", "time", "version", "solve_s", "gap", "iterations", 
 PASSING |= {"uptime_s", "sample_rate", "shot_rate", "lag_s", "solve_lag_s", "idle_s", "journal"}
 PASSING |= {"coalesced", "solves", "solves_queued", "courses_skipped", "fingerprint", "doubts", "error"}
 
+# With a fitted gain the release had these wrong: its limits were symmetric, and a misfit did not widen the last.
+CORRECTED = ("fidelity_interval", "fidelity_bounds", "bounds", "gain_stderr")
+
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
@@ -55,6 +58,10 @@ SOLVED, FITTED = {"rel_tol": 1e-4, "abs_tol": 1e-4}, {"rel_tol": 0.02, "abs_tol"
 def test_a_service_says_what_it_said(release, name):
     _, answers, records = release
     old, new = answers["messages"][name], scenes.messages(name, records[name])
+    if scenes.SERVICES[name][0] == "gain_spread":
+        for fields in [*old["linear"], *old["physical"], *old["event"]]:
+            for corrected in CORRECTED:
+                fields.pop(corrected, None)
     # An event that follows the last estimate may or may not have been heard.
     del old["event"][len(new["event"]) :], new["event"][len(old["event"]) :]
     assert len(old["event"]) >= 3
@@ -91,8 +98,8 @@ def test_a_service_goes_on_from_its_pool(release, name, tmp_path):
     folder, answers, _ = release
     kind, _, options = scenes.SERVICES[name]
     journal = shutil.copytree(folder / name, tmp_path / "journal")
-    with Server(model_of(kind).plan(), sigma=SIGMA, journal=journal, **options) as server:
-        with Client(server.control, 90) as client:
-            latest = scenes.plain(client.latest(final=True))
+    server = Server(model_of(kind).plan(), sigma=SIGMA, journal=journal, **options)
+    with server, Client(server.control, 90) as client:
+        latest = scenes.plain(client.latest(final=True))
     last = answers["messages"][name]["physical"][-1]
     assert list(differences({key: last[key] for key in ("shots", "rho", "stderr")}, latest, SOLVED)) == []

@@ -70,6 +70,7 @@ class Assessment:
     harm: what a grossly wrong shot brings into a pool, for `carried`.
     doubtful: the fit looks bad, or cannot be tested yet, so no early verdict should rest on it.
     failed: the shot itself failed a test, whatever its pool did.
+    unfitted: its settings could not be fitted, so it belongs in no pool.
     """
 
     doubts: tuple[Doubt, ...] = ()
@@ -79,6 +80,7 @@ class Assessment:
     harm: float = 0.0
     doubtful: bool = False
     failed: bool = False
+    unfitted: bool = False
 
     @classmethod
     def of_many(cls, mean: LinearEstimate, shots: Sequence[Assessment]) -> Assessment:
@@ -305,6 +307,7 @@ def assess(
         max(harms, default=0.0),
         any(finding.p < MISFIT_P_VALUE for finding in findings) or awaited or bool(failed or failure),
         own_fault,
+        bool(failure),
     )
     if estimate is linear:
         return assessment
