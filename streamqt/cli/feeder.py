@@ -12,7 +12,7 @@ from streamqt.formatting import with_error
 from streamqt.labels import printable
 from streamqt.records.aligner import Aligner
 from streamqt.records.options import RecordOptions
-from streamqt.sampling import Grid, Record
+from streamqt.sampling import Record
 from streamqt.stream import Client, Producer, ServiceTimeout
 
 _CHECK_INTERVAL_S = 1.0

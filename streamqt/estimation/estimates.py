@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import as_array, hermitian
-from streamqt.errors import InputError
 from streamqt.estimation.budget import UNLUCKY
 from streamqt.estimation.expectation import Expectation, ExpectationSeries
 from streamqt.estimation.functions import function_of

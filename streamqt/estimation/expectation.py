@@ -87,5 +87,3 @@ class ExpectationSeries(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
     dof: np.ndarray
-
-

@@ -1,7 +1,7 @@
 """The value and error of any smooth function of the state, such as a squeezing parameter.
 
-f of the linear estimate is off by ½ Tr(H C) on average, for the Hessian H of f and the covariance C. Both that
-and the gradient come from central differences along the principal axes of C, so f is called about 2d² times.
+f of the linear estimate is off by ½ Tr(H C) on average, for the Hessian H of f and the covariance C. That and
+the gradient come from central differences along the principal axes of C, so f is called about 2d² times.
 """
 
 from __future__ import annotations
@@ -79,7 +79,11 @@ def function_of(linear: LinearEstimate, f: Callable[[np.ndarray], Any]) -> Expec
     if blind > _NO_CHANGE * max(abs(value), np.abs(slopes).max() * _BLIND_STEP / np.abs(steps).max()):
         return Expectation(value, math.inf)
     draws = np.random.default_rng(0).normal(size=(_DRAWS, len(steps)))
-    noise, rough = float(slopes @ slopes), float(np.square(differences(draws @ steps)[0] - draws @ slopes).mean())
+    odd, even = differences(draws @ steps)
+    # A kink shows in either part. Of the even one only the mean is predicted, and not the cross terms.
+    even -= draws**2 @ bends
+    unforeseen = max(abs(even.mean()) - 3 * even.std() / math.sqrt(_DRAWS), 0.0)
+    noise, rough = float(slopes @ slopes), float(np.square(odd - draws @ slopes).mean() + unforeseen**2)
     if rough > noise / 4 + (1e-12 * value) ** 2:
         message = (
             "the function is not smooth over the errors of this estimate, so its value may be biased by more "

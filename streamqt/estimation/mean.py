@@ -113,7 +113,9 @@ class Averager:
     def mean(self, method: str = DEFAULT_METHOD) -> MeanState:
         self._flush()
         if (evidence := self._pool.evidence) is None:
-            why = f"the settings of all {self._unfitted} could not be fitted" if self._unfitted else "got none"
+            why = (
+                f"the settings of all {self._unfitted} could not be fitted" if self._unfitted else "got none"
+            )
             raise InputError(f"there are no shots to combine: {why}")
         assessment = Assessment.of_many(evidence.linear(), self._assessments).with_pool(self._pool.finding)
         if self._unfitted:

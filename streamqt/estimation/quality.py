@@ -1,5 +1,5 @@
 """The released address of `assess`, which is now among the tests of fit."""
 
-from streamqt.estimation.goodness.quality import Assessment, Doubt, assess
+from streamqt.estimation.goodness.quality import assess
 
-__all__ = ["Assessment", "Doubt", "assess"]
+__all__ = ["assess"]

@@ -7,7 +7,7 @@ the outcome. What they report are views of a `ShotResult`, so they cannot disagr
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 

@@ -25,7 +25,7 @@ from streamqt.estimation.bounds import (
     pure_target,
     single_look,
 )
-from streamqt.estimation.estimates import Direction, Expectation, LinearEstimate
+from streamqt.estimation.estimates import Direction, LinearEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.plan import Plan
 
@@ -135,7 +135,9 @@ class FidelityWitnesses:
             for each, share in [(self._target, chance), *((each, chance / count) for each in side)]:
                 found = linear.expectation(each)
                 margin = sequential_margin(found.stderr, 1 - share, found.dof)
-                margins.append((each, found.reach(margin / found.stderr)[index] if 0 < margin < math.inf else margin))
+                margins.append(
+                    (each, found.reach(margin / found.stderr)[index] if 0 < margin < math.inf else margin)
+                )
             sides.append(margins)
         return Limits(linear, self._target, sides, confidence)
 

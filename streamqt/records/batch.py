@@ -158,7 +158,9 @@ class Batch:
             for done, (item, outcome) in enumerate(zip(self.items, outcomes, strict=True), 1):
                 name = str(item) if isinstance(item, Path) else ""
                 self.failures += [(name, reason) for reason in outcome.errors]
-                self.shots += [s if keep_estimates else replace(s, estimate=None, member=None) for s in outcome.shots]
+                self.shots += [
+                    s if keep_estimates else replace(s, estimate=None, member=None) for s in outcome.shots
+                ]
                 yield name, outcome
                 report(done / len(self.items))
         finally:

@@ -20,9 +20,7 @@ from streamqt.errors import StreamqtError
 from streamqt.estimation.bounds import fidelity_bounds
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
-from streamqt.estimation.goodness.quality import Assessment, assess
 from streamqt.estimation.methods import DEFAULT_METHOD
-from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.result import ShotRecord, ShotResult, shot_result
 from streamqt.estimation.summary import estimate_rows
 from streamqt.models.model import Model

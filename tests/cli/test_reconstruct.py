@@ -54,11 +54,11 @@ def rho_of(line):
     return np.array(line["rho"]["real"]) + 1j * np.array(line["rho"]["imag"])
 
 
-def assert_states(lines, states=(0,)):
+def assert_states(lines, states=(0,), warnings=()):
     for line, state in zip(lines, states, strict=True):
         np.testing.assert_allclose(rho_of(line), STATES[state], atol=0.005)
         # These operators are random, so without --sigma nothing can test the fit.
-        assert [text for text in line["warnings"] if not text.startswith("untested:")] == []
+        assert [text for text in line["warnings"] if not text.startswith("untested:")] == list(warnings)
 
 
 def test_ordinary_files_need_no_options(run):
@@ -222,7 +222,7 @@ def test_rates_against_a_plan_of_bare_operators(run):
     assert_states(run(export("a.csv", np.repeat(volts(), 4), interval_s=0.25e-6)))
     assert "one sample in 4" in run.log
     (line,) = run(export("a.csv", volts()[::2], interval_s=2e-6))
-    assert_states([line])
+    assert_states([line], warnings=["missing: 99 samples never came"])
     assert (line["samples"], line["missing"]) == (100, 100)
     (line,) = run(export("a.csv", volts(), interval_s=0.8e-6), code=2)
     assert "1250000 Hz" in line["error"] and "--resample" in line["error"]

@@ -9,13 +9,13 @@ from streamqt import Detector, Estimator, InputError, Plan
 from streamqt.basis import basis_matrices, from_coordinates
 from streamqt.estimation import bounds
 from streamqt.estimation.bounds import design, fidelity_bounds
-from streamqt.estimation.estimates import Direction, Expectation
+from streamqt.estimation.estimates import Direction
 from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.sequential import FidelityWitnesses, sequential_margin
 from streamqt.simulation import noise_sigma, simulate_record
+from streamqt.states import named_state, random_mixed_state, random_pure_state
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.engine.verdict import find
-from streamqt.states import named_state, random_mixed_state, random_pure_state
 from tests.estimation import naive
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -183,7 +183,8 @@ def test_limits_that_cross_are_both_kept_within_the_bounds():
 def verdict_of(witnesses, estimate, threshold, confidence=0.95):
     """By the service's own rule."""
     limits = witnesses.sequential_bounds(estimate, confidence)
-    return find(Settings(threshold=threshold, confidence=confidence), limits, None, np.inf).verdict
+    settings = Settings(target=TARGET, threshold=threshold, confidence=confidence)
+    return find(settings, limits, None, np.inf).verdict
 
 
 def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):

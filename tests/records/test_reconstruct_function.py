@@ -15,9 +15,9 @@ STATES = [random_pure_state(3, seed) for seed in range(3)]
 ROWS = np.array([simulate_record(PLAN, state, SIGMA, seed=k) for k, state in enumerate(STATES)])
 
 
-def assert_states(results, states):
+def assert_states(results, states, warnings=()):
     np.testing.assert_allclose([result.rho for result in results], states, atol=0.01)
-    assert [result.warnings for result in results] == [[]] * len(states)
+    assert [result.warnings for result in results] == [list(warnings)] * len(states)
 
 
 def write(path, *channels, interval_s=1e-6):
@@ -46,7 +46,7 @@ def test_one_record_with_a_gap_and_a_target():
     values = np.where(np.arange(len(PLAN)) % 10 == 3, np.nan, ROWS[0])
     model = Model(lambda scale: Plan(scale * PLAN.operators), scale=(1, 0.01))
     (result,) = reconstruct(model, values, sigma=SIGMA, target=STATES[0])
-    assert_states([result], STATES[:1])
+    assert_states([result], STATES[:1], ["missing: 20 samples never came"])
     assert (result.missing, result.samples) == (len(PLAN) // 10, len(PLAN) - len(PLAN) // 10)
     assert abs(result.fidelity_linear - 1) < 3 * result.fidelity_stderr < 0.01
     assert abs(result.purity_linear - 1) < 3 * result.purity_stderr < 0.02

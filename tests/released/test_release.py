@@ -18,7 +18,7 @@ PASSING = {"service", "seq", "time", "version", "solve_s", "gap", "iterations", 
 PASSING |= {"uptime_s", "sample_rate", "shot_rate", "lag_s", "solve_lag_s", "idle_s", "journal"}
 PASSING |= {"coalesced", "solves", "solves_queued", "courses_skipped", "fingerprint", "doubts", "error"}
 
-# With a fitted gain the release had these wrong: its limits were symmetric, and a misfit did not widen the last.
+# With a fitted gain the release had these wrong: limits were symmetric, and a misfit did not widen the last.
 CORRECTED = ("fidelity_interval", "fidelity_bounds", "bounds", "gain_stderr")
 
 
