@@ -42,6 +42,13 @@ def as_array(value: Any, name: str = "the array") -> np.ndarray:
     return array
 
 
+def unmasked(value: Any) -> Any:
+    """Samples, with NaN for the entries of a masked array that are masked."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iufc":
+        return np.where(np.ma.getmaskarray(value), math.nan, value.data)
+    return value
+
+
 def check_finite(array: np.ndarray, name: str) -> None:
     """Refuse NaN, infinity and magnitudes that would overflow the sums."""
     if array.dtype == _DOUBLE and array.size > 1000 and -LARGEST <= array.min() <= array.max() <= LARGEST:
@@ -57,7 +64,7 @@ def check_finite(array: np.ndarray, name: str) -> None:
 
 def samples(value: Any, name: str, iq: bool = False) -> np.ndarray:
     """A fresh flat array of samples, complex if `iq` and otherwise real. It may hold NaN."""
-    array = as_array(value, name)
+    array = as_array(unmasked(value), name)
     if array.ndim > 1:
         raise InputError(f"{name} must be one number or a flat list of them, got shape {array.shape}")
     if array.dtype.kind == "c" and not iq:
@@ -115,6 +122,13 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     if positive and float(value) <= 0:
         raise InputError(f"{name} must be above zero, got {value!r}")
     return float(value)
+
+
+def noise_level(sigma: Any, name: str = "sigma") -> float:
+    """An rms noise whose weight, 1/σ², stays well inside double precision."""
+    if not 1e-40 <= real_number(sigma, name, positive=True) <= 1e40:
+        raise InputError(f"{name} must lie between 1e-40 and 1e40, got {sigma!r}")
+    return float(sigma)
 
 
 def nearest_key(key: object, known: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.checks import check_dim, is_vector, real_number, whole_number
+from streamqt.checks import check_dim, is_vector, noise_level, real_number, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError
 from streamqt.estimation.bounds import fidelity_bounds
@@ -47,7 +47,7 @@ class Estimator:
     Give a `plan` if the operators are known beforehand, or `dim` if they arrive with the data.
     sigma: the rms noise of a sample, in the units of the samples; None estimates it from the residuals.
     rcond: eigenvalues of the inverse covariance below this times the largest count as unmeasured.
-    skip_nan: take NaN as a missing sample, instead of refusing its chunk.
+    skip_nan: take NaN as a missing sample, instead of refusing its chunk. A masked entry always is one.
 
     An Estimator is for one thread at a time; hand `evidence()` to others.
     """
@@ -73,7 +73,7 @@ class Estimator:
         self._dim = check_dim(dim) if plan is None else plan.dim
         self._length = 0 if plan is None else len(plan)
         self._iq = plan is not None and plan.iq
-        self._sigma = None if sigma is None else real_number(sigma, "sigma", positive=True)
+        self._sigma = None if sigma is None else noise_level(sigma)
         self._weight = _UNIT_WEIGHT if sigma is None else as_weights(self._sigma, 1)
         self._looks = 0
         self.reset()
@@ -154,6 +154,10 @@ class Estimator:
     def _checked(
         self, values: Any, operators: Any, sigma: Any, start: int | None, skip_nan: bool | None
     ) -> _Chunk:
+        skip_nan = self._skip_nan if skip_nan is None else bool(skip_nan)
+        if isinstance(values, np.ma.MaskedArray):
+            check_values(as_vector(values.filled(0), "values", self._iq), skip_nan)
+            skip_nan = True
         values = as_vector(values, "values", self._iq)
         if start is None:
             start = self._position
@@ -165,7 +169,6 @@ class Estimator:
             raise InputError(
                 "sigma must come with all samples or with none, unless the estimator has its own"
             )
-        skip_nan = self._skip_nan if skip_nan is None else bool(skip_nan)
         if operators is not None:
             if self._plan is not None and not (self._plan.plain and self._plan.detector == Detector()):
                 raise InputError(

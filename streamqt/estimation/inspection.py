@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamqt.checks import real_number
+from streamqt.checks import noise_level, real_number
 from streamqt.errors import InputError
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.gain import gain_resolution
@@ -94,6 +94,7 @@ def inspect_plan(
         raise InputError(f"trials and stages must be at least 1, got {trials} and {stages}")
     if sigma is None:
         sigma = _typical_signal(plan) / real_number(snr, "snr", positive=True) or 1.0
+    sigma = noise_level(sigma, "sigma, or the signal over snr,")
     rng, directions = np.random.default_rng(0), plan.dim**2 - 1
     states = [random_mixed_state(plan.dim, rng, kind) for kind in (1, None) for _ in range(trials)]
     records = [simulate_record(plan, rho, sigma, seed=rng) for rho in states]

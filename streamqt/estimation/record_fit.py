@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from streamqt.checks import noise_level
 from streamqt.estimation.clipping import NEAR, declipped, room
 from streamqt.estimation.curve import with_unknowns
 from streamqt.estimation.gram import Gram
@@ -182,6 +183,7 @@ def fit_record(
     widths: the rms of each amplitude's prior about 0, above zero; infinite, the default, for none.
     gram: that of the recorded operators as `Whitener.of(plan, volts)` gives them. It only saves time.
     """
+    sigma = sigma if sigma is None or np.ndim(sigma) else noise_level(sigma)
     weights = np.broadcast_to(1.0 if sigma is None else 1 / np.square(sigma), len(volts))
     unknowns = None
     if shapes is not None and shapes.shape[1]:

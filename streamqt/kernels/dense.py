@@ -227,14 +227,16 @@ def separation(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @kernel
-def pack(matrix: np.ndarray, out: np.ndarray) -> None:
-    """The coordinates of the Hermitian part of a matrix (see `basis`)."""
-    dim = len(matrix)
-    at = 0
+def pack(matrix: np.ndarray, out: np.ndarray) -> float:
+    """The coordinates of the Hermitian part of a matrix (see `basis`). Returns half of |M − M†|², or more."""
+    dim, at, skew = len(matrix), 0, 0.0
     for j in range(dim):
+        skew += 4 * matrix[j, j].imag ** 2
         for k in range(j + 1, dim):
-            out[at] = (matrix[j, k].real + matrix[k, j].real) * (1 / ROOT_TWO)
-            out[at + 1] = (matrix[j, k].imag - matrix[k, j].imag) * (1 / ROOT_TWO)
+            upper, lower = matrix[j, k], matrix[k, j]
+            out[at] = (upper.real + lower.real) * (1 / ROOT_TWO)
+            out[at + 1] = (upper.imag - lower.imag) * (1 / ROOT_TWO)
+            skew += (upper.real - lower.real) ** 2 + (upper.imag + lower.imag) ** 2
             at += 2
     above = matrix[0, 0].real
     for level in range(1, dim):
@@ -242,6 +244,7 @@ def pack(matrix: np.ndarray, out: np.ndarray) -> None:
         out[at + level - 1] = (above - level * element) / math.sqrt(level * (level + 1))
         above += element
     out[at + dim - 1] = above / math.sqrt(dim)
+    return skew
 
 
 @kernel

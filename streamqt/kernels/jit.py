@@ -13,11 +13,16 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import njit, types
-from numba.core import event
-from numba.core.caching import FunctionCache
 from numba.extending import get_cython_function_address
 
 from streamqt.kernels.compiling import COMPILATION
+
+# These are numba's private parts. Without them the kernels work as well, from its plain cache and in silence.
+try:
+    from numba.core.caching import FunctionCache
+    from numba.core.event import Listener, register
+except ImportError:
+    FunctionCache = Listener = object  # type: ignore[misc,assignment]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,18 +32,27 @@ _IMPORT = re.compile(rb"^from (streamqt[\w.]*) import (\([^)]*\)|.*)", re.MULTIL
 _CONSTANT = re.compile(rb"\b[A-Z][A-Z_0-9]+\b")
 
 
+@cache
+def _text(path: Path) -> bytes:
+    """A source file, from a folder or a zip archive. It is empty if there is none."""
+    try:
+        return bytes(__spec__.loader.get_data(str(path)))  # type: ignore[union-attr]
+    except (OSError, AttributeError):
+        return b""
+
+
 def _compiled_sources(path: Path, found: dict[Path, bytes]) -> dict[Path, bytes]:
     """A module's text, and that of every module from which it can take a kernel or a constant."""
-    found[path] = text = path.read_bytes()
+    found[path] = text = _text(path)
     if b"streamqt.kernels" not in text:
         return found
     for module, names in _IMPORT.findall(text):
         base = _ROOT.joinpath(*module.decode().split("."))
         inside = [base / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
-        for other in (base.with_suffix(".py"), *(inside if base.is_dir() else ())):
-            if other in found or not other.is_file() or other.stem == "compiling":
+        for other in (base.with_suffix(".py"), *(inside if _text(base / "__init__.py") else ())):
+            if other in found or not _text(other) or other.stem == "compiling":
                 continue
-            if "kernels" in other.parts or _CONSTANT.search(names) or b"kernels.jit" in other.read_bytes():
+            if "kernels" in other.parts or _CONSTANT.search(names) or b"kernels.jit" in _text(other):
                 _compiled_sources(other, found)
     return found
 
@@ -76,7 +90,7 @@ class _Cache(FunctionCache):
             COMPILATION.cached = False
 
 
-class _Reporter(event.Listener):
+class _Reporter(Listener):
     def on_start(self, found: Any) -> None:
         if found.data["dispatcher"].py_func in COMPILATION.kernels:
             COMPILATION.began()
@@ -86,7 +100,8 @@ class _Reporter(event.Listener):
             COMPILATION.ended(function)
 
 
-event.register("numba:compile", _Reporter())
+if Listener is not object:
+    register("numba:compile", _Reporter())
 
 
 def _compiled(function: Function, nogil: bool) -> Function:
@@ -95,12 +110,15 @@ def _compiled(function: Function, nogil: bool) -> Function:
     options: dict[str, Any] = {"fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher: Any = njit(nogil=nogil, **options)(function)
     try:
-        dispatcher._cache = _Cache(function)
-    except RuntimeError:  # Nowhere to write the cache: compile at each start.
+        if FunctionCache is not object and hasattr(dispatcher, "_cache"):
+            dispatcher._cache = _Cache(function)
+        else:
+            dispatcher.enable_caching()
+    except (RuntimeError, OSError):  # Nowhere to write the cache: compile at each start.
         COMPILATION.cached = False
     # numba would compile a kernel once more for each constant that another kernel calls it with.
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
+    if template := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
     COMPILATION.kernels.add(function)
     return cast(Function, dispatcher)
 

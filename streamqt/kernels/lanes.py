@@ -11,9 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 from streamqt.kernels.jit import brief_kernel, kernel
@@ -21,7 +20,10 @@ from streamqt.kernels.jit import brief_kernel, kernel
 DOUBLES = 8
 _BITS = 512
 # Whether the processor has 32 registers of that width. Otherwise it may hold only eight vectors.
-ROOMY = "+avx512f" in get_host_cpu_features()
+try:
+    ROOMY = bool(binding.get_host_cpu_features().get("avx512f"))
+except RuntimeError:  # LLVM cannot tell on every system.
+    ROOMY = False
 _INDEX = ir.IntType(32)
 _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 

@@ -68,15 +68,23 @@ def turn_values(
     values: three rows: as they came, then whitened by the `taps` on each and those before it, then turned.
     held: the values' column of the triangle, which is carried from call to call.
     """
-    squares = 0.0
     for i in range(start, stop):
         value = 0.0
         for lag in range(min(taps.shape[1], i + 1)):
             value += taps[i, lag] * values[0, i - lag]
         values[1, i] = value
-        for j in range(len(held)):
-            cos, sin = turns[i, 2 * j], turns[i, 2 * j + 1]
-            held[j], value = cos * held[j] + sin * value, cos * value - sin * held[j]
-        values[2, i] = value = value * turns[i, -1]
-        squares += value * value
+    squares = 0.0
+    # Each turn waits for the one before, so two rows go together. A last odd one has an idle partner.
+    for i in range(start, stop, 2):
+        j = min(i + 1, stop - 1)
+        first, second = values[1, i], values[1, j]
+        for k in range(len(held)):
+            cos, sin = turns[i, 2 * k], turns[i, 2 * k + 1]
+            own, first = cos * held[k] + sin * first, cos * first - sin * held[k]
+            cos, sin = turns[j, 2 * k], turns[j, 2 * k + 1]
+            both, second = cos * own + sin * second, cos * second - sin * own
+            held[k] = both if j > i else own
+        values[2, j] = second = second * turns[j, -1] * (j - i)
+        values[2, i] = first = first * turns[i, -1]
+        squares += first * first + second * second
     return squares

@@ -1,11 +1,14 @@
 """Every kind of record on the recursion: `follow` and running estimates against fits of the same samples."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from streamqt import Detector, Estimator, Plan
+from streamqt import Detector, Estimator, InputError, Plan
 from streamqt.basis import to_coordinates
 from streamqt.estimation.gram import Gram
+from streamqt.estimation.inspection import inspect_plan
 from streamqt.estimation.record_fit import fit_record
 from streamqt.estimation.updates import planned, replay
 from streamqt.estimation.whitening import Whitener
@@ -164,3 +167,36 @@ def test_a_sample_of_next_to_no_weight_costs_the_others_nothing():
     paulis, estimator = [[[0, 1], [1, 0]], [[1, 0], [0, -1]]], Estimator(dim=2)
     estimator.update([0.0, 1.0], paulis, sigma=[1e3, 1e-7])
     assert estimator.linear().expectation(paulis[1]).stderr == pytest.approx(1e-7)
+
+
+@pytest.mark.parametrize("iq", [False, True])
+def test_masked_entries_are_missing_samples(iq):
+    plan = Plan(naive.random_operators(np.random.default_rng(0), 30, 3), iq=iq)
+    volts, mask = simulate_record(plan, RHO, 0.05, seed=0), np.arange(30) % 7 == 0
+    masked, holed = Estimator(plan, 0.05), Estimator(plan, 0.05, skip_nan=True)
+    masked.update(np.ma.array(np.where(mask, np.inf, volts), mask=mask))
+    holed.update(np.where(mask, np.nan, volts))
+    assert masked.missing == 5
+    np.testing.assert_array_equal(masked.linear().rho, holed.linear().rho)
+
+
+@pytest.mark.parametrize("sigma", [1e-300, 1e300])
+def test_a_sigma_beyond_double_precision_is_refused(sigma):
+    plan = Plan(naive.random_operators(np.random.default_rng(0), 30, 2))
+    for use in (Estimator, partial(fit_record, volts=np.zeros(30)), inspect_plan):
+        with pytest.raises(InputError, match="1e-40 and 1e40"):
+            use(plan, sigma=sigma)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_sums_of_any_mix_have_the_same_bits_under_any_chunking(seed):
+    rng = np.random.default_rng(seed)
+    plan = Plan.join([random_part(rng, filters=False) for _ in range(2)])
+    volts, sums = simulate_record(plan, RHO, 0.05, seed=rng), []
+    for chunk in (1, 7, len(plan)):
+        estimator = Estimator(plan, 0.05)
+        for at in range(0, len(plan), chunk):
+            estimator.update(volts[at : at + chunk])
+            estimator.evidence()
+        sums.append(estimator.evidence().b.tobytes())
+    assert len(set(sums)) == 1

@@ -134,7 +134,7 @@ def test_qutip_objects_serve_as_operators():
         ({"values": [1j]}, "real"),
         ({"values": ["1"]}, "numbers"),
         ({"values": [[1.0], [2.0]]}, "flat"),
-        ({"values": np.ma.array([1.0, 2.0], mask=[0, 1])}, "masked"),
+        ({"values": np.ma.array([np.nan, 2.0], mask=[0, 1])}, "finite"),
         ({"values": [1.0] * 3}, "past the plan"),
         ({"values": [1.0], "start": -1}, "start"),
         ({"values": [1.0], "start": 0.5}, "start"),

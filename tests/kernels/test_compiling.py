@@ -4,9 +4,10 @@ import logging
 import os
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
-from streamqt.kernels import compiling
+from streamqt.kernels import compiling, lanes
 
 SCRIPT = """
 from streamqt.kernels import compiling
@@ -16,11 +17,11 @@ print(padded(9))
 """
 
 
-def _run(**environment):
+def _run(before="", **environment):
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     # With this locator alone, numba has no cache unless NUMBA_CACHE_DIR gives one.
     environment["NUMBA_CACHE_LOCATOR_CLASSES"] = "UserProvidedCacheLocator"
-    root, words = Path(compiling.__file__).parents[2], [sys.executable, "-c", SCRIPT]
+    root, words = Path(compiling.__file__).parents[2], [sys.executable, "-c", before + SCRIPT]
     done = subprocess.run(
         words, cwd=root, env=inherited | environment, capture_output=True, text=True, check=True
     )
@@ -30,6 +31,21 @@ def _run(**environment):
 
 def test_without_a_writable_cache_kernels_still_run_and_the_remedy_is_given():
     assert "set NUMBA_CACHE_DIR" in _run()
+
+
+def test_kernels_run_and_are_cached_without_numbas_private_parts(tmp_path):
+    hidden = "import numba, sys; sys.modules['numba.core.event'] = None"
+    assert _run(hidden, NUMBA_CACHE_DIR=str(tmp_path)) == ""
+    assert len(list(tmp_path.rglob("*.nbi"))) == 1
+
+
+def test_kernels_run_from_a_zip_archive_under_the_same_cache_names(tmp_path):
+    root = Path(compiling.__file__).parents[2]
+    with zipfile.ZipFile(archive := tmp_path / "packages.zip", "w") as zipped:
+        for file in (root / "streamqt").rglob("*.py"):
+            zipped.write(file, file.relative_to(root))
+    check = f"assert '.zip' in lanes.__file__ and lanes.padded.__qualname__ == {lanes.padded.__qualname__!r}"
+    _run(f"import sys; sys.path.insert(0, {str(archive)!r}); from streamqt.kernels import lanes; {check}")
 
 
 def test_compiling_is_announced_once_and_a_damaged_cache_is_made_again(tmp_path):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.checks import as_array, check_finite, hermitian, is_vector
+from streamqt.checks import as_array, check_finite, hermitian, is_vector, unmasked
 from streamqt.errors import InputError
-from streamqt.estimation.updates.live import acceptable
+from streamqt.estimation.updates.live import pack_checked
 
 _FLOAT, _COMPLEX = np.dtype(float), np.dtype(complex)
 
@@ -17,7 +17,7 @@ def as_vector(value: Any, name: str, iq: bool = False) -> np.ndarray:
     """A flat, contiguous array of doubles; with `iq`, complex numbers stay complex."""
     if is_vector(value):
         return value  # type: ignore[no-any-return]
-    array = as_array(value, name)
+    array = as_array(unmasked(value), name)
     if array.dtype.kind == "c" and not iq:
         known = array[~np.isnan(array)]
         if np.abs(known.imag).max(initial=0) > 1e-9 * np.abs(known.real).max(initial=0):
@@ -53,7 +53,7 @@ def as_weights(sigma: Any, count: int) -> np.ndarray:
 
 
 def as_operators(operators: Any, values: np.ndarray, dim: int, skip_nan: bool) -> np.ndarray:
-    """A contiguous (n, d, d) Hermitian stack, one for each value. The values are checked too."""
+    """The (n, d²) coordinates of a Hermitian operator for each value. The values are checked too."""
     array = (
         operators
         if type(operators) is np.ndarray and operators.dtype == _COMPLEX
@@ -71,7 +71,7 @@ def as_operators(operators: Any, values: np.ndarray, dim: int, skip_nan: bool) -
     if array.flags.writeable:
         array = array.view()
         array.flags.writeable = False
-    if not acceptable(values, array):
+    if not pack_checked(values, array, rows := np.empty((len(values), dim * dim))):
         check_values(values, skip_nan)
         hermitian(array, "operators", stack=True)
-    return array
+    return rows

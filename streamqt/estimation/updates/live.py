@@ -12,7 +12,7 @@ from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.goodness.residuals import Whitened
 from streamqt.estimation.gram import UNEVEN, Gram, tempered
 from streamqt.estimation.updates.interface import Counts, Snapshot
-from streamqt.kernels.dense import mirror, pack
+from streamqt.kernels.dense import mirror, pack, row_dot
 from streamqt.kernels.jit import brief_kernel
 from streamqt.kernels.lanes import aligned_zeros, padded
 from streamqt.kernels.recursive import add_rows
@@ -25,23 +25,15 @@ _KEPT_SAMPLES, _KEPT_BYTES = 2**16, 2**26
 
 
 @brief_kernel
-def _acceptable(values: np.ndarray, parts: np.ndarray, operators: np.ndarray) -> bool:
-    """Whether all is finite and Hermitian. `parts` is the operators as a flat real array."""
-    bad = 0
+def pack_checked(values: np.ndarray, operators: np.ndarray, rows: np.ndarray) -> bool:
+    """Fill in the operators' coordinates, and say whether all is finite and Hermitian."""
+    bad, size, skew = 0, 0.0, 0.0
     for i in range(len(values)):
         bad += not abs(values[i]) <= LARGEST
-    size = 0.0
-    for i in range(len(parts)):
-        size += parts[i] * parts[i]
-    skew = 0.0
-    for i in range(len(operators)):
-        for j in range(operators.shape[1]):
-            for k in range(j + 1):
-                below, above = operators[i, j, k], operators[i, k, j]
-                real, imaginary = below.real - above.real, below.imag + above.imag
-                skew += real * real + imaginary * imaginary
+        skew += pack(operators[i], rows[i])
+        size += row_dot(rows, i, rows[i], rows.shape[1])
     # Stricter than the full check, which decides when this one says no.
-    return bad == 0 and size <= LARGEST * LARGEST and skew * len(parts) <= HERMITIAN_TOLERANCE**2 * size
+    return bad == 0 and size <= LARGEST * LARGEST and 2 * skew * rows.size <= HERMITIAN_TOLERANCE**2 * size
 
 
 @brief_kernel
@@ -60,25 +52,21 @@ def _log(
     A row is the operator's coordinates over σ; its notes are y/σ, the sample's index and 1/σ². `sums`
     is b, and then Σ y²/σ² and the least and greatest weight.
     """
+    unit = 1 / math.sqrt(math.sqrt(rows.shape[1]))
     for i in range(len(values)):
         if math.isnan(values[i]):
             continue
-        row = rows[filled]
-        pack(operators[i], row)
+        row, given = rows[filled], operators[i]
         weight = weights[i if len(weights) > 1 else 0]
         scale = math.sqrt(weight)
-        y = scale * (values[i] - row[-1] / math.sqrt(operators.shape[1]))
+        y = scale * (values[i] - given[-1] * unit)
         for j in range(len(row)):
-            row[j] *= scale
-            sums[j] += y * row[j]
+            row[j] = part = scale * given[j]
+            sums[j] += y * part
         sums[-3], sums[-2], sums[-1] = sums[-3] + y * y, min(sums[-2], weight), max(sums[-1], weight)
         notes[filled, 0], notes[filled, 1], notes[filled, 2] = y, start + i, weight
         filled += 1
     return filled
-
-
-def acceptable(values: np.ndarray, operators: np.ndarray) -> bool:
-    return _acceptable(values, operators.reshape(-1).view(float), operators)
 
 
 def _whitened(rows: np.ndarray, notes: np.ndarray) -> Whitened:
@@ -162,7 +150,7 @@ class LiveShot:
         self._rows[: self._filled], self._notes[: self._filled] = old
 
     def add(self, values: np.ndarray, operators: np.ndarray, weights: np.ndarray, start: int) -> None:
-        """Take in a chunk that has been checked, in which NaN is a missing sample."""
+        """Take in a checked chunk, with its operators as coordinates. NaN is a missing sample."""
         edges = self._seen.edges
         if len(values) <= _BLOCK and edges and edges[-1] == start:  # The usual case, by the shortest way.
             edges[-1] += len(values)
