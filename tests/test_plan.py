@@ -1,5 +1,7 @@
 import io
 import json
+import pickle
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +31,26 @@ def test_signal_and_readout_in_closed_form():
     ket = np.array([1, 1j]) / np.sqrt(2)
     np.testing.assert_allclose(full_plan().signal(ket), [0.5, 1.5, 0.5])
     np.testing.assert_allclose(full_plan().readout(ket), [0.1, 3.1, 1.1])
+
+
+def test_a_joined_plan_keeps_the_snapshots_of_each_part():
+    part = full_plan()
+    joined = Plan.join([part, Plan(PAULI, labels=part.labels), part])
+    for sample in range(3):
+        moved, at = part.heisenberg(PAULI[2], sample)
+        for start in (0, 6):
+            if sample >= part.first_sample:
+                np.testing.assert_allclose(joined.heisenberg(PAULI[2], start + sample)[0], moved)
+                assert joined.heisenberg(PAULI[2], start + sample)[1] == start + at
+    still, at = joined.heisenberg(PAULI[2], 5)
+    assert at == 3 and np.allclose(still, PAULI[2])
+
+
+def test_what_a_plan_has_derived_is_made_once_and_is_not_copied():
+    plan = full_plan()
+    lock = plan.derived("key", threading.Lock)
+    assert plan.derived("key", threading.Lock) is lock
+    assert pickle.loads(pickle.dumps(plan)).derived("key", list) == []
 
 
 def test_heisenberg_uses_the_latest_snapshot():

@@ -4,22 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from streamqt.dynamics.adjoint import UnitaryRecord, decay_envelope
 from streamqt.dynamics.superoperators import bandwidth
+from streamqt.estimation.goodness.colour import innovations
+from streamqt.estimation.whitening import Whitener, span
 from streamqt.models.waveform import Waveform
-from streamqt.plan import Plan
+from streamqt.plan import Plan, Readout
 
 CRITERIA = ("trace", "entropy")
 # The estimator's threshold for an unmeasured direction. As a ridge, it keeps the costs finite.
 _RCOND = 1e-10
+_Map = Callable[[np.ndarray], np.ndarray]
 
 
 class Merit(NamedTuple):
-    """How well a plan measures, with C the covariance of the linear estimate for white noise of σ = 1.
+    """How well a plan measures, with C the covariance of the linear estimate for noise of σ = 1.
+
+    That is in the units of the observable, as the part with the greatest gain records it.
 
     trace: Tr C, the mean squared Hilbert–Schmidt error.
     entropy: ½ ln det C per direction, in nats.
@@ -39,15 +46,37 @@ class Judgement(NamedTuple):
     gain_stderr: float | None
 
 
-def _filter_before_noise(plan: Plan, rows: np.ndarray) -> np.ndarray:
-    """A filter costs information only when the noise enters after it."""
-    return rows if plan.detector.noise_filtered else plan.detector.filter(rows, plan.sample_rate_hz)
+def _costly(plan: Plan) -> Readout:
+    """The plan's readout without the filters that the noise goes through too, which cost no information."""
+    unfiltered: dict[str, Any] = dict.fromkeys(("bandpass_hz", "filter_sos", "filter_taps")) | {
+        "filter_in": "software"
+    }
+    return Readout.join(
+        Readout(p.grid, replace(p.detector, **unfiltered) if p.coloured else p.detector, p.iq, p.nuisance)
+        for p in plan.parts
+    )
 
 
-def _rows(plan: Plan) -> np.ndarray:
-    """Real rows of d² coordinates, each with noise of its own."""
-    rows = np.concatenate([_filter_before_noise(p, p.coordinates[p.first_sample :]) for p in plan.parts])
-    return np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+def _quick_readout(plan: Plan, stride: int) -> tuple[_Map, _Map]:
+    """Nearly what a plan's readout makes of every `stride`-th row, and the adjoint of that."""
+    detector, terms = (readout := _costly(plan)).detector, plan.detector.noise_ar or ()
+    past = np.ones(len(terms) + 1, bool)
+    taps = innovations(np.eye(len(past)), past, terms)[-1, ::-1] if terms else None
+
+    def whitened(rows: np.ndarray) -> np.ndarray:
+        return rows if taps is None else lfilter(taps, [1.0], rows, axis=0)
+
+    def filtered(rows: np.ndarray) -> np.ndarray:
+        return whitened(detector.filter(rows, plan.sample_rate_hz))
+
+    shapes = readout.unknown_shapes[0][plan.first_sample :: stride]
+    basis = span(whitened(shapes) if shapes.size else shapes)[0]
+
+    def projected(rows: np.ndarray) -> np.ndarray:
+        return rows - basis @ (basis.T @ rows) if basis.size else rows
+
+    # The adjoint of a causal filter is the same filter, run backwards in time.
+    return lambda rows: projected(filtered(rows)), lambda rows: filtered(projected(rows)[::-1])[::-1]
 
 
 class Judge:
@@ -59,17 +88,22 @@ class Judge:
     """
 
     def __init__(self, first: Plan, criterion: str, snr: float) -> None:
-        self.criterion, dim, rows = criterion, first.dim, _rows(first)
+        self.criterion, self._gain = criterion, max(abs(part.detector.gain) for part in first.parts)
+        dim, rows = first.dim, np.abs(_costly(first).recorded(first.coordinates))[first.active] / self._gain
         spread, self._scale = first.detector.gain_spread or 0.0, math.sqrt(dim - 1)
         power = (rows[:, :-1] ** 2).sum(axis=1) / (dim * (dim + 1)) + rows[:, -1] ** 2 / dim
         # σ in units of the error of the scaled coordinate for δg = 1.
-        self._noise = math.sqrt(power.mean()) / snr / math.sqrt(1 - 1 / dim)
+        self._noise = math.sqrt(power.mean() / (1 + first.iq)) / snr / math.sqrt(1 - 1 / dim)
         self._prior = np.zeros(dim**2 - (not spread))
         self._prior[-1] = (self._noise / spread) ** 2 if spread else 0.0
         self._counts_gain = bool(spread)
 
     def __call__(self, plan: Plan) -> Judgement:
-        rows = _rows(plan)
+        readout = _costly(plan)
+        rows = (
+            Whitener(readout, plan.active.astype(float)).apply(readout.recorded(plan.coordinates))
+            / self._gain
+        )
         rows[:, -1] /= self._scale
         information = rows.T @ rows
         values = np.linalg.eigvalsh(information[:-1, :-1])
@@ -92,7 +126,9 @@ class Judge:
         # The information is a time integral, so samples well past the signal's bandwidth add only work.
         fastest = bandwidth(waveform.hamiltonians(vector)[0]).max()
         spare = 2 * np.pi * plan.sample_rate_hz / max(3 * fastest, 1e-30)
-        stride = max(1, int(min(spare, len(times) / (3 * size)))) if plan.detector.noise_filtered else 1
+        white = plan.detector.noise_filtered and not plan.detector.noise_ar
+        stride = max(1, int(min(spare, len(times) / (3 * size)))) if white else 1
+        read, read_back = _quick_readout(plan, stride)
         envelope = decay_envelope(full, times, observable)[::stride]
         record = UnitaryRecord(waveform.edges, times[::stride], math.sqrt(stride) * envelope, observable)
         # What is pumped at one time is read at all later ones, decayed only for the time between.
@@ -108,15 +144,14 @@ class Judge:
                 pumped, from_pumped = pump.rows(hamiltonians)
                 so_far = pumped.cumsum(axis=0) - pumped / 2
                 seen = np.column_stack([rows, np.einsum("ia,ia->i", rows, so_far)])
-            seen = _filter_before_noise(plan, seen)
+            seen = read(seen)
             information = seen.T @ seen + ridge
             covariance = np.linalg.inv(information)
             if self.criterion == "trace":
                 value, slope = np.log(covariance.trace()), -2 * covariance @ covariance / covariance.trace()
             else:
                 value, slope = -np.linalg.slogdet(information)[1] / (2 * size), -covariance / size
-            # The adjoint of a causal filter is the same filter, run backwards in time.
-            pull = _filter_before_noise(plan, (seen @ slope)[::-1])[::-1]
+            pull = read_back(seen @ slope)
             if not self._counts_gain:
                 return float(value), to_vector(from_rows(pull))
             later = pull[:, -1:] * rows

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamqt import Detector, Model, Plan
+from streamqt import Detector, Estimator, Model, Plan
 from streamqt.cesium import LightShift, RfMicrowave, load_experiment
 from streamqt.cesium.design import design_waveform, phase_table
 from streamqt.cli.main import main
@@ -14,6 +14,7 @@ from streamqt.states import random_pure_state, spin_matrices
 
 SHORT = LightShift(duration_s=1e-3, scattering_rate_hz=300)
 BEFORE_NOISE = Detector(bandpass_hz=(6e3, 80e3), filter_in="hardware", noise_filtered=False)
+RED = replace(SHORT, detector=Detector(noise_ar=[0.9], baseline_order=1))
 COUNTED = RfMicrowave(
     atom="Rb87",
     probe_detuning_hz=3e8,
@@ -29,7 +30,8 @@ def trace_of_covariance(plan):
 
 @pytest.mark.parametrize("criterion", ["trace", "entropy"])
 @pytest.mark.parametrize(
-    "model", [None, replace(SHORT, time_origin_s=-20.5e-6), replace(SHORT, detector=BEFORE_NOISE), COUNTED]
+    "model",
+    [None, replace(SHORT, time_origin_s=-20.5e-6), replace(SHORT, detector=BEFORE_NOISE), RED, COUNTED],
 )
 def test_the_gradient_agrees_with_finite_differences(rf_plan, model, criterion):
     model, plan = (model, model.plan()) if model else (RfMicrowave(), rf_plan)
@@ -40,7 +42,7 @@ def test_the_gradient_agrees_with_finite_differences(rf_plan, model, criterion):
     assert gradient @ step == pytest.approx((cost(vector + step)[0] - cost(vector - step)[0]) / 2, rel=1e-4)
     if model.dim == 16 and criterion == "trace":
         assert np.exp(value) == pytest.approx(trace_of_covariance(plan), rel=0.05)
-    if model is COUNTED and criterion == "trace":
+    if (model is COUNTED or model is RED) and criterion == "trace":
         assert np.exp(value) == pytest.approx(judge(plan).cost, rel=0.15)
 
 
@@ -60,6 +62,20 @@ def test_the_atom_number_is_counted_and_designed_for():
     blind = design_waveform(replace(COUNTED, detector=Detector()), draws=1, iterations=30)
     assert blind.gain_stderr is None
     assert counted.gain_stderr < 0.7 * Judge(plan, "trace", snr)(blind.experiment.plan()).gain_stderr
+
+
+def test_a_plan_is_judged_as_the_estimator_would_find_it():
+    rng = np.random.default_rng(0)
+    parts = [
+        Plan.from_coordinates(rng.normal(size=(40, 4)), detector=Detector(**settings))
+        for settings in ({"gain": 2e-3}, {"gain": -2, "noise_ar": [0.9], "baseline_order": 0})
+    ]
+    for plan in (Plan.join(parts), Plan.join([parts[0].with_detector(Detector(gain=2)), parts[1]])):
+        estimator = Estimator(plan, sigma=2)
+        estimator.update(np.zeros(80))
+        assert Judge(plan, "trace", 100)(plan).merit.trace == pytest.approx(
+            estimator.linear().expected_error ** 2
+        )
 
 
 def test_any_model_is_designed_by_its_settings():

@@ -149,10 +149,13 @@ class Stretches:
         if old is None or old.ridge == self.root.ridge:
             return None
         root = self.root.root
-        if self._keep and self.taken < len(root) // 4:
+        before = self._rows[: self.taken, :-1]
+        if self._keep and len(before := before[before.any(axis=1)]) < len(root) // 3:
             # A table's estimate lies in the span of its few rows so far, where a far smaller root will do.
-            basis = np.zeros((root.shape[1], self.taken))
-            basis[:-1] = np.linalg.qr(self._rows[: self.taken, :-1].T)[0]
+            if not len(before):
+                return None
+            basis = np.zeros((root.shape[1], len(before)))
+            basis[:-1] = np.linalg.qr(before.T)[0]
             return old.ridge - self.root.ridge, _copied(np.linalg.qr(root @ basis, "r") @ basis.T), False
         return old.ridge - self.root.ridge, _copied(root), True
 

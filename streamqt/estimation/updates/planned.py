@@ -139,7 +139,7 @@ class PlannedShot:
         self.plan, self.labels, self.tables = plan, plan.labels, (tables := tables_of(plan, rcond))
         self._notes = np.zeros((CENTRED + 1 if plan.plain else IMAGINARY + 1, tables.length))
         self.values = self._notes[CENTRED if plan.plain else TURNED, tables.first :]
-        self._totals = np.zeros(10)
+        self._turned, self._totals = self._notes[CENTRED:IMAGINARY], np.zeros(10)
         self._totals[LEAST_WEIGHT] = math.inf
         self.prefix = self.taken = self.used = self.reach = 0
         self.count = self.square_sum = self.weight = 0.0
@@ -153,8 +153,6 @@ class PlannedShot:
 
     def check_kind(self, volts: np.ndarray, start: int) -> None:
         """Refuse real samples of a part with `iq`, and complex ones of a part without."""
-        if volts.dtype.kind == "c" and self.tables.length == 2 * len(self.plan):
-            return
         paired = self.plan.paired[start : start + len(volts)]
         if volts.dtype.kind != "c":
             if (paired & ~np.isnan(volts)).any():
@@ -170,8 +168,9 @@ class PlannedShot:
         """
         tables, stop, width = self.tables, start + len(volts), 1
         if self.plan.iq:
-            self.check_kind(volts, start)
-            volts, width = volts.view(float), volts.itemsize // 8
+            if (width := volts.itemsize // 8) * len(self.plan) != tables.length or width == 1:
+                self.check_kind(volts, start)
+            volts = volts.view(float)
         prefix, used, square_sum, weight = _absorb(
             tables.parts, tables.traces, volts, width, weights, start, skip_nan, self._notes, self._totals
         )
@@ -180,8 +179,9 @@ class PlannedShot:
         if self._held is None:
             self.taken, self.count, self.square_sum = used, used, square_sum
         elif prefix > self.prefix and (transform := tables.transform):
-            values = self._notes[CENTRED:IMAGINARY]
-            squares = turn_values(transform.taps, transform.turns, self._held, values, self.prefix, prefix)
+            squares = turn_values(
+                transform.taps, transform.turns, self._held, self._turned, self.prefix, prefix
+            )
             self.taken, self.count = prefix - tables.first, transform.counts.item(prefix)
             self.square_sum += weight * squares
         self.prefix, self.used, self.weight = prefix, used, weight
@@ -318,7 +318,7 @@ class PlannedShot:
     def _of_prefix(self, stop: int, used: int, count: float, square_sum: float, given: bool) -> Evidence:
         tables, notes, weight = self.tables, self._notes, self._notes.item(WEIGHT, stop - 1)
         if tables.transform:
-            record = partial(tables.transform.record, notes[CENTRED:IMAGINARY, :stop], weight)
+            record = partial(tables.transform.record, self._turned[:, :stop], weight)
         else:
             record = partial(_prefix_record, tables.rows, notes, stop, self.residuals)
         sums = self.b(stop - tables.first), square_sum, used, count
