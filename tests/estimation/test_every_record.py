@@ -16,6 +16,7 @@ from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_pure_state
 from tests.estimation import dense, naive
 from tests.estimation.test_general_records import RHO, random_part, random_shot
+from tools import nmr_model
 
 OBSERVABLE = naive.random_operators(np.random.default_rng(5), 1, 3)[0]
 
@@ -200,3 +201,29 @@ def test_the_sums_of_any_mix_have_the_same_bits_under_any_chunking(seed):
             estimator.evidence()
         sums.append(estimator.evidence().b.tobytes())
     assert len(set(sums)) == 1
+
+
+def test_the_measured_nmr_records_follow_to_their_fit(shared):
+    """Their 37 solvent lines are nearly dependent, and their first samples carry no weight."""
+    plan, observable = nmr_model.model.plan(), nmr_model.DIFFERENCES["carbon0"]
+    with np.load(shared / "real" / "nmr-chloroform.npz") as stored:
+        for volts in stored["fid"][:3]:
+            estimator = Estimator(plan, nmr_model.SIGMA)
+            last = np.array(estimator.follow(volts, observable))[:, -1]
+            own, fit = estimator.linear(), fit_record(plan, volts, nmr_model.SIGMA).evidence.linear()
+            assert last == pytest.approx(fit.expectation(observable), rel=1e-7)
+            assert (own.dof, own.chi2) == pytest.approx((fit.dof, fit.chi2), rel=1e-7)
+            assert own.warnings == fit.warnings
+
+
+@pytest.mark.parametrize("lines", [2, 30])
+def test_shapes_cost_one_degree_of_freedom_each_and_what_they_imitate_is_not_measured(lines):
+    times = np.arange(400) / 400
+    waves = np.cos(np.outer(times, np.linspace(100, 130, lines)))
+    rows = waves @ np.random.default_rng(0).normal(size=(lines, 4))
+    plan = Plan.from_coordinates(rows, 400, nuisance=waves, time_origin_s=-0.05)
+    volts, estimator = np.random.default_rng(1).normal(size=400), Estimator(plan, 1.0)
+    # Of nearly dependent shapes, 1e-9 is left in.
+    assert estimator.follow(volts, [1, 0]).stderr.min() >= (np.inf if lines == 2 else 1e8)
+    fit, own = fit_record(plan, volts, 1.0).evidence.linear(), estimator.linear()
+    assert own.dof + own.rank == fit.dof + fit.rank

@@ -44,7 +44,9 @@ def turned(whitener: Whitener, mapped: np.ndarray) -> tuple[np.ndarray, np.ndarr
     turns[:, :-1:2], turns[:, -1], start = 1.0, whitener.present, 0
     for basis in whitener.bases:
         own = turns[start : (start := start + len(basis))]
-        find_turns(np.array(basis, order="C"), _ROUNDING * float(np.abs(basis).max(initial=0)), own)
+        # The basis of nearly dependent shapes has much rounding in the rows that are absent.
+        shapes = np.array(basis * own[:, -1:], order="C")
+        find_turns(shapes, _ROUNDING * float(np.abs(basis).max(initial=0)), own)
     turn_rows(rows, turns)
     return rows, turns
 
