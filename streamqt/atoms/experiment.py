@@ -10,41 +10,53 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
-import tomli_w
 
-from streamqt.archive import replacing
-from streamqt.atoms import isotopes, validation
+from streamqt.atoms import isotopes, saving, validation
 from streamqt.atoms.atom import Atom
+from streamqt.atoms.driven import DrivenAtoms
 from streamqt.atoms.phase_files import Resampler, read_phases
 from streamqt.atoms.probe import Probe, probe
+from streamqt.atoms.saving import added
 from streamqt.atoms.validation import Drawn, Numbers
 from streamqt.basis import to_coordinates
 from streamqt.checks import as_array, hermitian, whole_number
 from streamqt.detector import Detector
 from streamqt.dynamics import ensemble
 from streamqt.dynamics.ensemble import Rule
-from streamqt.dynamics.propagation import Progress, Propagated, share, snapshot_samples
-from streamqt.dynamics.stand_in import DrivenStandIn
+from streamqt.dynamics.propagation import NO_SNAPSHOTS, Progress, Propagated
 from streamqt.dynamics.stepping import System
 from streamqt.dynamics.superoperators import bandwidth
-from streamqt.dynamics.tables import Classes, Values
 from streamqt.errors import InputError, StreamqtWarning
-from streamqt.models.model import Model, StandIn
-from streamqt.plan import Evolution, Plan, check_plan_size
+from streamqt.models.evaluator import Classes
+from streamqt.models.joined import stub
+from streamqt.models.model import Model
+from streamqt.models.solving import solution, solved_plan
+from streamqt.models.terms import (
+    DETECTOR_KEYS,
+    PREPARATION,
+    Learnt,
+    Term,
+    Values,
+    gain_terms,
+    slow_terms,
+    spread_term,
+)
+from streamqt.models.toml_files import write_toml
+from streamqt.plan import Plan, Readout, check_plan_size
 from streamqt.sampling import Grid
 from streamqt.states import density_matrix
 
 Value = TypeVar("Value")
 
-FORMAT_VERSION = 1
 # The default of a key whose value depends on the atom and the line.
 BY_ATOM: Any = None
-# A stand-in keeps about 60 bytes for each of these matrix elements.
-_MAX_STAND_IN_ELEMENTS = 8_000_000
+# The rms of a level's energy that the model leaves out, in Hz.
+_LEVEL_HZ = 5.0
 # Set while a model is copied at other values, whose user has heard its doubts already.
 _QUIET = ContextVar("quiet", default=False)
 
@@ -61,11 +73,6 @@ class _OnClassToo(Generic[Value]):
         return self._getter(protocol() if model is None else model)
 
 
-def added(default: Any) -> Any:
-    """A field that is saved only when it is used, so that earlier releases open every file that they can."""
-    return field(default=default, metadata={"sparse": True})
-
-
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Experiment(Model, ABC):
     """The settings that both protocols have. Frequencies are in Hz (not rad/s) and times in seconds.
@@ -80,16 +87,18 @@ class Experiment(Model, ABC):
     seed: draws the phases that are not given.
     drift: rms drifts from shot to shot, by name, in place of the usual ones. Zero keeps a setting fixed.
     uncertainty: standard errors of calibrated settings, by name. The model itself does not use them.
+    learnt: what the real apparatus adds, by the names in `terms`, such as `{"rf_x_hz.t1": -20}`.
     """
 
     protocol: ClassVar[str]
+    movable: ClassVar[bool] = True
     # Each list of phases, and the key of the time between them.
     PHASE_STEPS: ClassVar[dict[str, str]]
     # The amplitudes of the control fields.
     DRIVES: ClassVar[tuple[str, ...]]
     _POSITIVE: ClassVar[tuple[str, ...]] = ("sample_rate_hz", "duration_s")
     _NOT_NEGATIVE: ClassVar[tuple[str, ...]] = ("scattering_rate_hz", "intensity_spread")
-    # How settings act, as `dynamics.tables.Adjustable` defines it.
+    # How settings act, as `dynamics.tables.Roles` defines it.
     linear: ClassVar[tuple[str, ...]] = ("scattering_rate_hz",)
     retiming: ClassVar[tuple[str, ...]] = ("probe_detuning_hz",)
     rippling: ClassVar[tuple[str, ...]] = ()
@@ -108,6 +117,7 @@ class Experiment(Model, ABC):
     detector: Detector = field(default_factory=Detector)
     drift: Mapping[str, float] = field(default_factory=dict, hash=False)
     uncertainty: Mapping[str, float] = field(default_factory=dict, hash=False)
+    learnt: Learnt = field(default_factory=Learnt)
 
     def __post_init__(self) -> None:
         self._choose_atom()
@@ -134,8 +144,13 @@ class Experiment(Model, ABC):
         )
         self._set("intensity_nodes", table[0])
         self._set("intensity_weights", table[1])
-        self._set("uncertainty", validation.sizes_by_key(self.uncertainty, "uncertainty", numbers))
-        self._set("drift", validation.sizes_by_key(self.drift, "drift", list(self.widths)))
+        terms = self.terms if self.uncertainty or self.drift or self.learnt != Learnt() else {}
+        known = [*numbers, *terms, *DETECTOR_KEYS, PREPARATION]
+        self._set("uncertainty", validation.sizes_by_key(self.uncertainty, "uncertainty", known))
+        drifting = [*self.setting_widths(), *(name for name in terms if terms[name].kind != "spread")]
+        self._set("drift", validation.sizes_by_key(self.drift, "drift", drifting))
+        if terms:
+            self._set("learnt", self._checked(self.learnt, {}, self.uncertainty))
         self._prepare()
         for doubt in () if _QUIET.get() else self._doubts():
             warnings.warn(doubt, StreamqtWarning, stacklevel=3)
@@ -231,6 +246,10 @@ class Experiment(Model, ABC):
 
     @property
     def widths(self) -> dict[str, float]:
+        terms = {name: 10 * self.terms[name].width for name in self._terms_in_use(self.drift)}
+        return self.setting_widths() | terms
+
+    def setting_widths(self) -> dict[str, float]:
         """Every setting that can be fitted, with a change of it that is large but plausible."""
         widths = {key: 0.06 * abs(getattr(self, key)) or 100.0 for key in self.DRIVES}
         return widths | {
@@ -242,7 +261,40 @@ class Experiment(Model, ABC):
 
     @property
     def settings(self) -> dict[str, float]:
-        return {key: getattr(self, key) for key in self.widths}
+        return {key: getattr(self, key) for key in self.setting_widths()} | self._terms_in_use(self.drift)
+
+    @abstractmethod
+    def stray_operators(self) -> dict[str, tuple[np.ndarray, float]]:
+        """Fields that no setting has: what one Hz of each adds to H/2π, and the rms Hz to expect."""
+
+    @abstractmethod
+    def _field_terms(self) -> dict[str, Term]:
+        """How this protocol's own fields may vary within a shot, and over the atoms."""
+
+    def _level_shifts(self) -> dict[str, tuple[np.ndarray, float]]:
+        """Each level alone, and all of them as the quadratic Zeeman effect moves them: by ∓m²."""
+        atom, levels = self.species, np.eye(self.dim)
+        shifts = {f"level_{k}_hz": (np.diag(level), _LEVEL_HZ) for k, level in enumerate(levels)}
+        bent = np.where(atom.is_upper, -1, 1) * atom.m**2
+        return shifts | {"quadratic_zeeman_hz": (np.diag(bent[self._kept]), _LEVEL_HZ / 2)}
+
+    @cached_property
+    def terms(self) -> dict[str, Term]:
+        strays = {name: Term(name, "offset", width=rms) for name, (_, rms) in self.stray_operators().items()}
+        drives = {
+            key: slow_terms(key, self._usual_drifts()[key], 2) for key in self.DRIVES if getattr(self, key)
+        }
+        light = (
+            spread_term("scattering_rate_hz", 0.05 * self.scattering_rate_hz)
+            if self.scattering_rate_hz
+            else {}
+        )
+        slow = {name: term for each in drives.values() for name, term in each.items()}
+        return strays | self._field_terms() | slow | light | gain_terms()
+
+    @property
+    def span_s(self) -> float:
+        return getattr(self.learnt, "span_s", None) or self.duration_s
 
     def _usual_drifts(self) -> dict[str, float]:
         drives = {key: 0.005 * abs(getattr(self, key)) for key in self.DRIVES}
@@ -254,7 +306,10 @@ class Experiment(Model, ABC):
 
     @property
     def fitted_by_default(self) -> tuple[str, ...]:
-        return tuple(self._usual_drifts() | {key: size for key, size in self.drift.items() if size})
+        return tuple(
+            self._usual_drifts()
+            | {key: size for key, size in self.drift.items() if size and key not in self.terms}
+        )
 
     @property
     def ripple_s(self) -> float:
@@ -266,13 +321,17 @@ class Experiment(Model, ABC):
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
-        bounded = [key for key in self.widths if key in self._POSITIVE + self._NOT_NEGATIVE]
-        return {key: (0.0, 1.0 if key == "intensity_spread" else math.inf) for key in bounded}
+        bounded = [key for key in self.setting_widths() if key in self._POSITIVE + self._NOT_NEGATIVE]
+        limits = {key: (0.0, 1.0 if key == "intensity_spread" else math.inf) for key in bounded}
+        return limits | self._limits_of_terms()
 
     def changed(self, **settings: Any) -> Self:
         """A copy with any keys replaced. Unlike `replace`, a new `duration_s` keeps drawn phases."""
         if unknown := settings.keys() - {each.name for each in fields(self)}:
             self.check_names(unknown)
+            terms = {name: settings.pop(name) for name in unknown}
+            errors = settings.get("uncertainty", self.uncertainty)
+            settings["learnt"] = self._checked(settings.get("learnt", self.learnt), terms, errors)
         if "duration_s" in settings and "seed" not in settings:
             settings = {key: tuple(getattr(self, key)) for key in self.drawn} | settings
         token = _QUIET.set(True)
@@ -281,15 +340,38 @@ class Experiment(Model, ABC):
         finally:
             _QUIET.reset(token)
 
+    def _revised(self, values: Values, drifts: Values, uncertainty: Values, learnt: Any) -> Self:
+        chain = {key.removeprefix("detector."): values[key] for key in DETECTOR_KEYS if key in values}
+        return self.changed(
+            **{key: value for key, value in values.items() if key not in DETECTOR_KEYS},
+            detector=replace(self.detector, **chain),  # type: ignore[arg-type]
+            drift={**self.drift, **drifts},
+            uncertainty=uncertainty,
+            learnt=learnt,
+        )
+
     def at(self, values: Values) -> Self:
         """A copy at trial settings, in microseconds because nothing is checked."""
         other = copy.copy(self)
         vars(other).update(values)
         return other
 
-    def stand_in(self) -> StandIn | None:
-        steps = max(self.samples, self.grid.end_s / self.system().step_s)
-        return DrivenStandIn(self) if steps * self.dim**2 <= _MAX_STAND_IN_ELEMENTS else None
+    def on_grid(self, grid: Grid) -> Self:
+        timing = {"sample_rate_hz": grid.sample_rate_hz, "time_origin_s": grid.time_origin_s}
+        return self.changed(**timing, duration_s=grid.samples / grid.sample_rate_hz, seed=self.seed)
+
+    def driven(self) -> DrivenAtoms:
+        return DrivenAtoms(self)
+
+    def stand_in(self) -> Any:
+        from types import SimpleNamespace
+
+        quick = self.changed(detector=None).evaluator()
+        if quick.exact:
+            return None
+        return SimpleNamespace(
+            operators=lambda *given: quick.rows(*given).copy(), signals=quick.signals, slopes=quick.slopes
+        )
 
     @property
     def brightest(self) -> float:
@@ -334,30 +416,12 @@ class Experiment(Model, ABC):
     def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
         """Solve that master equation for coordinates (d², k)."""
 
-    def average(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
-        """`propagate`, averaged over the ensemble."""
-        classes = self.classes()
-        return ensemble.weighted_sum(
-            (weight, self.at(local).propagate(columns, snapshots, share(progress, index, len(classes))))
-            for index, (weight, local) in enumerate(classes)
-        )
-
     def plan(self, progress: Progress | None = None, **settings: float) -> Plan:
         """Work out the Heisenberg operator of every sample. `progress` is called with the fraction done."""
         if settings:
             return self.changed(**settings).plan(progress)
-        snapshots = snapshot_samples(self.grid, self.dim)
-        rows, maps = self.average(np.eye(self.dim**2), snapshots, progress)
-        return Plan.from_coordinates(
-            rows,
-            self.sample_rate_hz,
-            time_origin_s=self.time_origin_s,
-            labels=self.labels,
-            detector=self.detector,
-            experiment=self.to_dict(),
-            observables=self.observables(),
-            evolution=Evolution(snapshots, maps),
-        )
+        stubbed = stub(self, Readout(self.grid, self.detector))
+        return solved_plan(self, self.driven(), progress) if stubbed is None else stubbed
 
     def signal(self, rho: Any) -> np.ndarray:
         """`plan().signal(rho)`, (N,), without building the plan. A stack (k, d, d) gives (k, N)."""
@@ -367,38 +431,19 @@ class Experiment(Model, ABC):
         else:
             states = density_matrix(array, self.dim)
         columns = np.atleast_2d(to_coordinates(states)).T
-        rows = self.average(columns, np.empty(0, int), None).rows
+        rows = solution(self, self.driven(), columns, NO_SNAPSHOTS, None).rows
         return rows.T if states.ndim == 3 else rows[:, 0]
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of an experiment file. Drawn phases are written out, so it depends on no generator."""
-        values = {
-            each.name: value
-            for each in fields(self)
-            if (value := getattr(self, each.name)) is not None
-            and not (each.metadata and value == each.default)
-        }
-        tables = {"atom": values.pop("atom").to_dict()} if isinstance(self.atom, Atom) else {}
-        tables["detector"] = values.pop("detector").to_dict()
-        tables |= {key: dict(values.pop(key)) for key in ("drift", "uncertainty")}
-        return {
-            "format_version": FORMAT_VERSION,
-            "protocol": self.protocol,
-            **{key: value for key, value in values.items() if not isinstance(value, tuple)},
-            **{key: list(value) for key, value in values.items() if isinstance(value, tuple)},
-            **{key: table for key, table in tables.items() if table},
-        }
+        return saving.file_keys(self)
 
     def save(self, path: str | Path) -> None:
-        """Write an experiment file, whole or not at all."""
-        with replacing(path) as file:
-            tomli_w.dump(self.to_dict(), file)
+        """Write an experiment file, whole or not at all, keeping its comments. A .npz file is the plan."""
+        if Path(path).suffix.lower() == ".npz":
+            self.plan().save(path)
+        else:
+            write_toml(path, self.to_dict())
 
     def __repr__(self) -> str:
-        settings = self.to_dict()
-        shown = (
-            f"{key}=<{len(value)} values>" if isinstance(value, list) else f"{key}={value!r}"
-            for key, value in settings.items()
-            if key not in ("format_version", "protocol")
-        )
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return saving.summary(self)

@@ -22,11 +22,14 @@ from streamqt.dynamics.stepping import System
 from streamqt.dynamics.superoperators import commutator, dissipator
 from streamqt.errors import InputError
 from streamqt.labels import spin_name
+from streamqt.models.terms import Term, slow_terms, spread_term
 from streamqt.states import spin_matrices
 
 # Radians that the fastest coherence turns in one step of the integrator.
 _STEP_PHASE = 1.0
 _MAX_STEPS = 2e7
+# The rms of a background field that shields and coils leave, in Hz.
+_STRAY_HZ = 50.0
 
 
 @lru_cache(maxsize=16)
@@ -80,10 +83,24 @@ class LightShift(Experiment):
     def _kept(self) -> slice:
         return self.species.block(self.species.lower)
 
-    @property
-    def widths(self) -> dict[str, float]:
+    def setting_widths(self) -> dict[str, float]:
         scale = 0.1 * math.hypot(self.birefringence, self.faraday)
-        return super().widths | {"birefringence": scale, "faraday": scale}
+        return super().setting_widths() | {"birefringence": scale, "faraday": scale}
+
+    def stray_operators(self) -> dict[str, tuple[np.ndarray, float]]:
+        """A background field along each axis, as its Larmor frequency, and the shifts of the levels."""
+        spins = zip("xyz", spin_matrices(self.species.lower), strict=True)
+        return {f"stray_{axis}_hz": (spin, _STRAY_HZ) for axis, spin in spins} | self._level_shifts()
+
+    def _field_terms(self) -> dict[str, Term]:
+        terms: dict[str, Term] = {}
+        for name in ("stray_x_hz", "stray_y_hz", "stray_z_hz"):
+            terms |= {name: Term(name, "offset", 0, _STRAY_HZ, _STRAY_HZ)} | slow_terms(name, _STRAY_HZ, 5)
+        terms |= spread_term("stray_z_hz", _STRAY_HZ)
+        if mean := (abs(self.larmor_x_hz) + abs(self.larmor_y_hz)) / 2:
+            both = {"larmor_x_hz": self.larmor_x_hz / mean, "larmor_y_hz": self.larmor_y_hz / mean}
+            terms |= spread_term("larmor_hz", 0.005 * mean, both)
+        return terms
 
     @property
     def scales(self) -> dict[str, float]:

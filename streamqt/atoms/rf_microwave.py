@@ -11,10 +11,11 @@ import numpy as np
 
 from streamqt.atoms import isotopes, rotating_frame, separations, validation
 from streamqt.atoms.envelopes import Envelope
-from streamqt.atoms.experiment import Experiment, added
+from streamqt.atoms.experiment import Experiment
 from streamqt.atoms.phase_files import held_phases
 from streamqt.atoms.probe import Probe
 from streamqt.atoms.rotating_frame import Averaged, Fields
+from streamqt.atoms.saving import added
 from streamqt.atoms.validation import Numbers
 from streamqt.atoms.waveforms import HeldPhases
 from streamqt.dynamics import ensemble
@@ -22,9 +23,10 @@ from streamqt.dynamics.piecewise import Piece, propagate_pieces
 from streamqt.dynamics.propagation import Progress, Propagated
 from streamqt.dynamics.stepping import System, propagate_system
 from streamqt.dynamics.superoperators import bandwidth, commutator, dissipator
-from streamqt.dynamics.tables import Classes
 from streamqt.errors import InputError
 from streamqt.labels import spin_name
+from streamqt.models.evaluator import Classes
+from streamqt.models.terms import Term, slow_terms, spread_term
 
 _TERMS = {"floquet": rotating_frame.exact_terms, "second-order": rotating_frame.second_order_terms}
 PHASE_HOLDS = {"phi_x": "rf_hold_s", "phi_y": "rf_hold_s", "phi_mw": "mw_hold_s"}
@@ -156,11 +158,23 @@ class RfMicrowave(Experiment):
     def _lagging(self) -> bool:
         return any(getattr(self, key) for key in _LAGS)
 
-    @property
-    def widths(self) -> dict[str, float]:
+    def setting_widths(self) -> dict[str, float]:
         detunings = dict.fromkeys(("bias_offset_hz", "rf_detuning_hz", "mw_detuning_hz"), 2e3)
         others = {"bias_spread_hz": 50.0, "rf_phase_error_rad": 0.02, "g_ratio": 1e-3}
-        return super().widths | detunings | others | dict.fromkeys(_LAGS, 1e-6)
+        return super().setting_widths() | detunings | others | dict.fromkeys(_LAGS, 1e-6)
+
+    def stray_operators(self) -> dict[str, tuple[np.ndarray, float]]:
+        """An elliptical probe and microwaves of other polarisations only shift levels, in this frame."""
+        return self._level_shifts()
+
+    def _field_terms(self) -> dict[str, Term]:
+        usual = self._usual_drifts()
+        terms = slow_terms("bias_offset_hz", usual["bias_offset_hz"], 5)
+        terms |= spread_term("bias_offset_hz", usual["bias_offset_hz"])
+        if mean := (self.rf_x_hz + self.rf_y_hz) / 2:
+            both = {"rf_x_hz": self.rf_x_hz / mean, "rf_y_hz": self.rf_y_hz / mean}
+            terms |= spread_term("rf_hz", 0.005 * mean, both)
+        return terms | (spread_term("mw_hz", 0.01 * self.mw_hz) if self.mw_hz else {})
 
     @property
     def fitted_by_default(self) -> tuple[str, ...]:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from streamqt.checks import as_array, check_finite, nearest_key, real_number
+from streamqt.checks import as_array, check_finite, real_number
 from streamqt.errors import InputError
+from streamqt.models.terms import check_keys, flattened
 
 MAX_CONTROL_STEPS = 100_000
 MAX_TABLE_NODES = 1000
@@ -102,11 +103,7 @@ def intensity_table(spread: float, nodes: Any, weights: Any) -> tuple[Numbers | 
 
 def sizes_by_key(table: Any, name: str, known: list[str]) -> dict[str, float]:
     """A table such as [drift], of numbers that are zero or more."""
-    if not isinstance(table, Mapping):
-        raise InputError(f"{name} must be a table of numbers by setting, got {table!r:.60}")
-    for key in table:
-        if key not in known:
-            raise InputError(f"unknown key {key!r:.80} in {name}; did you mean {nearest_key(key, known)!r}?")
+    check_keys(table := flattened(table, name), name, known)
     return {key: number(value, f"{name}.{key}", False, True) for key, value in table.items()}
 
 

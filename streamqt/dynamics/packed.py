@@ -119,22 +119,18 @@ def _workspace(count: int, dim: int) -> np.ndarray:
 
 
 @kernel
-def exponentials(
-    exponents: np.ndarray, change: np.ndarray, amount: float, halvings: int, dim: int
-) -> np.ndarray:
-    """exp(exponents + amount·change), for each of a stack."""
-    work, result = _workspace(6, dim), aligned_zeros(len(exponents), exponents.shape[1])
+def exponentiate(exponents: np.ndarray, halvings: int, dim: int) -> None:
+    """Replace each of a stack by its exponential."""
+    work = _workspace(5, dim)
     for n in range(len(exponents)):
-        _mix(work[5], 1.0, exponents[n], amount, change[n])
-        _exponential(work[5], result[n], halvings, dim, work)
-    return result
+        _exponential(exponents[n], exponents[n], halvings, dim, work)
 
 
 @kernel
-def add_multiple(total: np.ndarray, amount: float, change: np.ndarray) -> None:
-    """total += amount·change, over as many matrices as `total` has."""
+def add_multiple(total: np.ndarray, amounts: np.ndarray, change: np.ndarray) -> None:
+    """total[n] += amounts[n]·change[n], over as many matrices as `total` has."""
     for n in range(len(total)):
-        _mix(total[n], 1.0, total[n], amount, change[n])
+        _mix(total[n], 1.0, total[n], amounts[n], change[n])
 
 
 @kernel
@@ -198,11 +194,43 @@ def integrate(
 
 
 @kernel
-def _sparse_product(links: np.ndarray, rates: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    for n in range(len(out)):
-        out[n] = 0.0
-    for n in range(len(rates)):
-        out[links[n, 0]] += rates[n] * vector[links[n, 1]]
+def _sparse_product(
+    widths: np.ndarray, links: np.ndarray, rates: np.ndarray, vector: np.ndarray, out: np.ndarray
+) -> None:
+    """Rows come in fours, so that no sum waits for another. Each four has `widths` columns of entries."""
+    at, one, two, three = np.uint64(0), np.uint64(1), np.uint64(2), np.uint64(3)
+    for four in range(len(widths)):
+        a = b = c = d = 0.0
+        for _ in range(widths[four]):
+            a += rates[at] * vector[links[at]]
+            b += rates[at + one] * vector[links[at + one]]
+            c += rates[at + two] * vector[links[at + two]]
+            d += rates[at + three] * vector[links[at + three]]
+            at += np.uint64(4)
+        row = np.uint64(4 * four)
+        out[row], out[row + one], out[row + two], out[row + three] = a, b, c, d
+
+
+def sparse_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A square matrix as `evolve` takes it, without entries that are mere rounding."""
+    padded = np.pad(matrix, [(0, -len(matrix) % 4), (0, 0)])
+    used = np.abs(padded) > 1e-7 * np.abs(padded).max()
+    widths = used.sum(axis=1).reshape(-1, 4).max(axis=1)
+    columns = np.argsort(~used, axis=1, kind="stable")
+    wanted = np.arange(len(matrix)) < widths[:, None]
+    links, rates = (
+        each.reshape(len(widths), 4, -1).swapaxes(1, 2)[wanted].ravel()
+        for each in (columns, np.take_along_axis(padded, columns, axis=1))
+    )
+    return widths, links.astype(np.uint32), rates
+
+
+@kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    value = 0.0
+    for n in range(len(a)):
+        value += a[n] * b[n]
+    return value
 
 
 @kernel
@@ -214,6 +242,7 @@ def evolve(
     which: np.ndarray,
     spans: np.ndarray,
     leads: np.ndarray,
+    widths: np.ndarray,
     links: np.ndarray,
     rates: np.ndarray,
     places: np.ndarray,
@@ -222,26 +251,29 @@ def evolve(
     states: np.ndarray,
     dim: int,
 ) -> np.ndarray:
-    """The signal of one Hermitian matrix under the unitaries and a sparse dissipator D (Strang splitting).
+    """(m, n): m signals of one Hermitian matrix under the unitaries and a dissipator D (Strang splitting).
 
-    `start`, `readouts` and D are in terms of the `elements` at `places`. Node n applies D for `spans[n]`
-    seconds, of which `leads[i]` come before sample i. `states` receives the elements at the samples `kept`.
+    `start`, `readouts` (m, kinds, d²) and D, as `sparse_rows`, are in terms of the `elements` at `places`.
+    Node n applies D for `spans[n]` seconds, of which `leads[i]` come before sample i. `states` receives the
+    elements at the samples `kept`.
     """
     work, size = _workspace(3, dim), len(start)
-    rho, half, signal = work[1], work[2], np.zeros(len(nodes))
-    now, slope, bend = start.copy(), np.zeros(size), np.zeros(size)
+    rho, half, signals = work[1], work[2], np.zeros((len(readouts), len(nodes)))
+    now, seen, slope, bend = start.copy(), np.zeros(size), np.zeros(size + 3), np.zeros(size + 3)
+    here, mirror = places[0], places[1]
     sample = stored = 0
     for node in range(nodes[-1] + 1):
-        _sparse_product(links, rates, now, slope)
-        _sparse_product(links, rates, slope, bend)
+        _sparse_product(widths, links, rates, now, slope)
+        _sparse_product(widths, links, rates, slope, bend)
         while sample < len(nodes) and nodes[sample] == node:
-            row, lead, value = readouts[which[sample]], leads[sample], 0.0
+            lead = leads[sample]
             for n in range(size):
-                value += row[n] * (now[n] + lead * (slope[n] + lead / 2 * bend[n]))
-            signal[sample] = value
+                seen[n] = now[n] + lead * (slope[n] + lead / 2 * bend[n])
+            for m in range(len(readouts)):
+                signals[m, sample] = _dot(seen, readouts[m, which[sample]])
             if stored < len(kept) and kept[stored] == sample:
                 for n in range(size):
-                    states[stored, n] = now[n] + lead * (slope[n] + lead / 2 * bend[n])
+                    states[stored, n] = seen[n]
                 stored += 1
             sample += 1
         if sample == len(nodes):
@@ -249,22 +281,23 @@ def evolve(
         span = spans[node]
         for n in range(size):
             now[n] += span * (slope[n] + span / 2 * bend[n])
-        for n in range(0, size - dim, 2):
-            rho[places[0, n]] = rho[places[1, n]] = now[n]
-            rho[places[0, n + 1]], rho[places[1, n + 1]] = now[n + 1], -now[n + 1]
+        for pair in range((size - dim) // 2):
+            re, im = np.uint64(2 * pair), np.uint64(2 * pair + 1)
+            rho[here[re]] = rho[mirror[re]] = now[re]
+            rho[here[im]], rho[mirror[im]] = now[im], -now[im]
         for n in range(size - dim, size):
-            rho[places[0, n]] = now[n]
+            rho[here[n]] = now[n]
         step = steps[kinds[node]]
         # WρW† is the conjugate of (W†)ᵀ times the conjugate of ρW†.
         _product(rho, step, half, dim, dim, _CONJUGATED)
         _product(step, half, rho, dim, dim, _TRANSPOSED | _CONJUGATED | _UPPER)
         for n in range(size):
-            now[n] = rho[places[0, n]]
-    return signal
+            now[n] = rho[here[n]]
+    return signals
 
 
 @kernel
-def add_operators(
+def operators(
     steps: np.ndarray,
     kinds: np.ndarray,
     nodes: np.ndarray,
@@ -273,54 +306,100 @@ def add_operators(
     rest: np.ndarray,
     envelope: np.ndarray,
     weights: np.ndarray,
+    bounds: np.ndarray,
     places: np.ndarray,
     out: np.ndarray,
     dim: int,
-) -> None:
-    """out[i] += weights[i] × the elements of U†ÕU, where Õ = rest[i] + envelope[i]·readout."""
-    work, node = _workspace(4, dim), 0
+) -> np.ndarray:
+    """out[i] = weights[i] × the elements of U†ÕU, where Õ = rest[i] + envelope[i]·readout.
+
+    Returns the conjugate of U at each of the nodes `bounds` that it passes.
+    """
+    work, node, passed, here = _workspace(4, dim), 0, 0, places[0]
+    frames = aligned_zeros(len(bounds), work.shape[1])
     # `unitary` holds the conjugate of U, which takes only transposed products to carry and to apply.
     unitary, spare, local, half = work[0], work[1], work[2], work[3]
     for i in range(len(nodes)):
-        while node < nodes[i]:
+        while True:
+            if passed < len(bounds) and bounds[passed] == node:
+                _mix(frames[passed], 1.0, unitary, 0.0, unitary)
+                passed += 1
+            if node >= nodes[i]:
+                break
             _product(steps[kinds[node]], unitary, spare, dim, dim, _TRANSPOSED)
             unitary, spare, node = spare, unitary, node + 1
         _mix(local, weights[i], rest[i], weights[i] * envelope[i], readouts[which[i]])
         _product(local, unitary, half, dim, dim, _TRANSPOSED | _CONJUGATED)
         _product(unitary, half, local, dim, dim, _TRANSPOSED | _UPPER)
-        for n in range(out.shape[1]):
-            out[i, n] += local[places[0, n]]
+        row = out[i]
+        for n in range(len(row)):
+            row[n] = local[here[n]]
+    return frames[:passed]
 
 
 @kernel
-def follow(
-    steps: np.ndarray, kinds: np.ndarray, nodes: np.ndarray, bras: np.ndarray, out: np.ndarray, dim: int
-) -> None:
-    """out[i] = ⟨ψ|U† at each sample, for as many packed rows ⟨ψ| of `bras` as `out` has room for."""
-    work, node = _workspace(3, dim), 0
-    now, spare = work[1], work[2]
-    rows = out.shape[1] // (2 * ((dim + DOUBLES - 1) // DOUBLES * DOUBLES))
-    _mix(now, 1.0, bras, 0.0, bras)
+def conjugate_products(stack: np.ndarray, matrix: np.ndarray, dim: int) -> np.ndarray:
+    """The conjugate of each of a stack times one matrix."""
+    result = aligned_zeros(len(stack), stack.shape[1])
+    for n in range(len(stack)):
+        _product(stack[n], matrix, result[n], dim, dim, _CONJUGATED)
+    return result
+
+
+@kernel
+def slopes(
+    frames: np.ndarray,
+    carried: np.ndarray,
+    generators: np.ndarray,
+    shapes: np.ndarray,
+    rows: np.ndarray,
+    stretches: np.ndarray,
+    shares: np.ndarray,
+    places: np.ndarray,
+    diagonals: np.ndarray,
+    dim: int,
+) -> np.ndarray:
+    """(k, n): Tr(O_i (−i)[K_k(t_i), ρ]), where K_k gains shapes[k, s]·U†·generators[s]·U over stretch s.
+
+    `frames` and `carried` are the conjugate of U, and Uρ, where each stretch begins. Sample i, whose operator
+    has the coordinates `rows[i]`, lies `shares[i]` of the way through `stretches[i]`.
+    """
+    work, size, side = _workspace(3, dim), rows.shape[1], (dim + DOUBLES - 1) // DOUBLES * DOUBLES
+    half, product, here, mirror = work[1], work[2], places[0], places[1]
+    gained, sums = np.zeros(size), np.zeros((len(shapes), size))
+    result, i, root = np.zeros((len(shapes), len(rows))), 0, math.sqrt(2)
+    for s in range(len(frames)):
+        _product(generators[s], carried[s], half, dim, dim, _PLAIN)
+        _product(frames[s], half, product, dim, dim, _TRANSPOSED)
+        # The coordinates of −i(X − X†).
+        for pair in range((size - dim) // 2):
+            re, im = np.uint64(2 * pair), np.uint64(2 * pair + 1)
+            gained[re] = root * (product[here[im]] + product[mirror[im]])
+            gained[im] = root * (product[mirror[re]] - product[here[re]])
+        for n in range(dim):
+            half[n] = 2 * product[(2 * side + 1) * n + side]
+        for n in range(dim):
+            gained[size - dim + n] = _dot(diagonals[n], half)
+        while i < len(rows) and stretches[i] == s:
+            partial = shares[i] * _dot(gained, rows[i])
+            for k in range(len(shapes)):
+                result[k, i] = _dot(sums[k], rows[i]) + shapes[k, s] * partial
+            i += 1
+        for k in range(len(shapes)):
+            total, amount = sums[k], shapes[k, s]
+            for n in range(size):
+                total[n] += amount * gained[n]
+    return result
+
+
+@kernel
+def follow(steps: np.ndarray, kinds: np.ndarray, nodes: np.ndarray, dim: int) -> np.ndarray:
+    """U† at each of the nodes."""
+    work, node = _workspace(2, dim), 0
+    now, spare, result = work[0], work[1], aligned_zeros(len(nodes), work.shape[1])
     for i in range(len(nodes)):
         while node < nodes[i]:
-            _product(now, steps[kinds[node]], spare, rows, dim, _PLAIN)
+            _product(now, steps[kinds[node]], spare, dim, dim, _PLAIN)
             now, spare, node = spare, now, node + 1
-        _mix(out[i], 1.0, now, 0.0, now)
-
-
-@kernel
-def apply_readouts(
-    readouts: np.ndarray,
-    which: np.ndarray,
-    rest: np.ndarray,
-    envelope: np.ndarray,
-    bras: np.ndarray,
-    out: np.ndarray,
-    dim: int,
-) -> None:
-    """out[i] = bras[i]·Õ, with Õ as in `add_operators`."""
-    local = _workspace(1, dim)[0]
-    rows = out.shape[1] // (2 * ((dim + DOUBLES - 1) // DOUBLES * DOUBLES))
-    for i in range(len(bras)):
-        _mix(local, 1.0, rest[i], envelope[i], readouts[which[i]])
-        _product(bras[i], local, out[i], rows, dim, _PLAIN)
+        _mix(result[i], 1.0, now, 0.0, now)
+    return result

@@ -11,6 +11,7 @@ from streamqt.sampling import Grid
 
 Progress = Callable[[float], None]
 
+NO_SNAPSHOTS = np.empty(0, int)
 _SNAPSHOT_STRIDE = 50
 _SNAPSHOT_BYTES = 24e6
 

@@ -8,10 +8,10 @@ phase, is of the same *kind* and is integrated once.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ _POINTS_AT_ONCE = 20_000
 _SAME, _PROBES = 1e-6, np.array([0.013, 0.371, 0.919])
 # The short hop from a node to a sample does not accumulate, so its integration can be this much coarser.
 _HOP_COARSENESS = 3
+# A field that varies slowly is constant over a kind of step, so a record has at least this many kinds.
+_STAIRS = 100
 
 
 @dataclass(frozen=True)
@@ -48,15 +50,30 @@ class System:
     rate: float
     observable: np.ndarray
 
+    def plus(self, constant: np.ndarray) -> System:
+        """With a weak Hermitian matrix added to H."""
+        return replace(
+            self,
+            generators=np.concatenate([self.generators, constant[None] / 2]),
+            coefficients=lambda times: np.column_stack([self.coefficients(times), np.ones(len(times))]),
+        )
+
 
 class Reading(NamedTuple):
-    """Sample `first` + i lies `offset_s` after node `nodes[i]`, where `readouts[which[i]]` measures it."""
+    """Sample `first` + i lies `offset_s` after node `nodes[i]`, where `readouts[0, which[i]]` measures it.
+
+    Any further readouts measure it a little earlier or later.
+    """
 
     first: int
     nodes: np.ndarray
     readouts: np.ndarray
     which: np.ndarray
-    offset_s: float
+    offset_s: Any
+
+    @property
+    def samples(self) -> slice:
+        return slice(self.first, self.first + len(self.nodes))
 
 
 def halvings(norm: float) -> int:
@@ -122,43 +139,55 @@ class Steps:
         ]
         keys = np.rint(np.hstack(marks) / _SAME).astype(np.int64)
         fresh = np.append(True, (keys[1:] != keys[:-1]).any(axis=1))
+        since = np.arange(count) - np.maximum.accumulate(np.arange(count) * fresh)
+        fresh = since % math.ceil(count / _STAIRS) == 0
         # One step of each kind, in order of time, so that a short stretch needs only the first few.
         self._examples, self.kinds = np.flatnonzero(fresh), fresh.cumsum() - 1
+        self.middles = (self.times[self._examples] + self.times[np.append(self._examples[1:], count)]) / 2
 
     def unitaries(self, generators: np.ndarray) -> np.ndarray:
         """W† of each kind of step, packed."""
         starts, ends = self.times[self._examples], self.times[self._examples + 1]
         return _adjoint_unitaries(self.system, generators, starts, ends, self.system.fine_s)
 
-    def reading(self, origin_s: float, stop: int, generators: np.ndarray, observable: np.ndarray) -> Reading:
+    def reading(
+        self,
+        origin_s: float,
+        stop: int,
+        generators: np.ndarray,
+        observable: np.ndarray,
+        delays_s: Sequence[float] = (0.0,),
+    ) -> Reading:
         """How to read the samples before `stop`, if the record starts at `origin_s`, within the margin."""
         first = min(self.grid._replace(time_origin_s=origin_s).first, stop)
         shift = (origin_s - self.grid.time_origin_s) / self.step_s
         offset_s = (shift - round(shift)) * self.step_s
-        nodes = 1 + self._lead + round(shift) + self._each * np.arange(first, stop)
-        if abs(offset_s) < 1e-9 * self.step_s or first == stop:
-            return Reading(first, nodes.clip(0), packed.pack(observable[None]), np.zeros_like(nodes), 0.0)
+        nodes = (1 + self._lead + round(shift) + self._each * np.arange(first, stop)).clip(0)
+        hops_s, matrix = offset_s + np.array(delays_s), packed.pack(observable[None])
+        hops_s[np.abs(hops_s) < 1e-9 * self.step_s] = 0
+        if not hops_s.any() or first == stop:
+            return Reading(first, nodes, np.array([matrix] * len(hops_s)), np.zeros_like(nodes), 0.0)
         # A hop stays within one step, and is the same for all the steps of a kind. The first step is a kind
         # of its own, unless it is as long as the rest.
-        kinds = self.kinds[nodes - (offset_s < 0)]
-        fresh = np.append(True, kinds[1:] != kinds[:-1])
-        starts = self.times[nodes[fresh]]
+        kinds = sum(self.kinds[nodes - back] for back in set((hops_s[hops_s != 0] < 0).tolist()))
+        fresh = np.append(True, np.diff(kinds) != 0)
+        starts, fine_s = self.times[nodes[fresh]], _HOP_COARSENESS * self.system.fine_s
+        readouts = np.empty((len(hops_s), len(starts), matrix.size))
         ends = origin_s + (first + np.flatnonzero(fresh)) / self.grid.sample_rate_hz
-        fine_s = _HOP_COARSENESS * self.system.fine_s
-        readouts = _adjoint_unitaries(self.system, generators, starts, ends, fine_s)
-        packed.carry_back(readouts, packed.pack(observable[None])[0], self.dim)
+        for readout, hop_s, delay_s in zip(readouts, hops_s, delays_s, strict=True):
+            if hop_s:
+                readout[:] = _adjoint_unitaries(self.system, generators, starts, ends + delay_s, fine_s)
+                packed.carry_back(readout, matrix[0], self.dim)
+            else:
+                readout[:] = matrix
         return Reading(first, nodes, readouts, fresh.cumsum() - 1, offset_s)
 
     @cached_property
-    def _plain(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _plain(self) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The map from coordinates to a matrix's elements, its inverse, and the dissipator on elements."""
         forth = packed.pack(basis_matrices(self.dim))[:, packed.elements(self.dim)[0]].T
         back = forth.T / (forth**2).sum(axis=1)
-        matrix = forth @ self.system.dissipator @ back
-        links = np.argwhere(np.abs(matrix) > 1e-7 * np.abs(matrix).max())
-        # Along diagonals, so that no sum waits for the one before it.
-        links = links[np.argsort(links[:, 0] - links[:, 1], kind="stable")]
-        return forth, back, np.ascontiguousarray(links, np.uint32), matrix[*links.T]
+        return forth, back, packed.sparse_rows(forth @ self.system.dissipator @ back)
 
     def evolve(
         self,
@@ -169,28 +198,40 @@ class Steps:
         snapshots: np.ndarray,
         progress: Progress | None = None,
     ) -> Propagated:
-        """Carry `columns` (d², k) of coordinates through the samples of a reading."""
-        (forth, back, links, rates), places = self._plain, packed.elements(self.dim)
+        """Carry `columns` (d², k) of coordinates through a reading. The rows have k columns a readout."""
+        (forth, back, (widths, links, rates)), places = self._plain, packed.elements(self.dim)
         size, count = columns.shape
-        rows, states = np.zeros((count, self.grid.samples)), np.zeros((count, len(snapshots), size))
-        readouts = np.ascontiguousarray(reading.readouts[:, places[0]])
-        readouts[:, : -self.dim] *= 2
+        rows = np.zeros((len(reading.readouts), count, max(self.grid.samples, len(reading.nodes))))
+        states, samples = np.zeros((count, len(snapshots), size)), reading.samples
+        readouts = np.take(reading.readouts, places[0], axis=2)
+        readouts[..., : -self.dim] *= 2
         route = unitaries, self.kinds, reading.nodes, readouts, reading.which, self._spans
-        decay = self._before[reading.nodes] + reading.offset_s, links, rate * rates, places
+        decay = self._before[reading.nodes] + reading.offset_s, widths, links, rate * rates, places
         for k, start in enumerate(columns.T @ forth.T if len(reading.nodes) else ()):
-            signal = packed.evolve(*route, *decay, start, snapshots - reading.first, states[k], self.dim)
-            rows[k, reading.first : reading.first + len(signal)] = signal
+            kept = snapshots - reading.first
+            rows[:, k, samples] = packed.evolve(*route, *decay, start, kept, states[k], self.dim)
             if progress is not None:
                 progress((k + 1) / count)
-        return Propagated(rows.T, back @ states.transpose(1, 2, 0))
+        return Propagated(rows.reshape(-1, rows.shape[2]).T, back @ states.transpose(1, 2, 0))
 
-    def in_own_frame(self, unitaries: np.ndarray, reading: Reading, rows: np.ndarray) -> np.ndarray:
-        """U O U† for the coordinates O of each sample of a reading: what dissipation alone does to O."""
-        identity = packed.pack(np.eye(self.dim)[None])[0]
-        adjoints = np.zeros((len(rows), len(identity)))
-        packed.follow(unitaries, self.kinds, reading.nodes, identity, adjoints, self.dim)
-        back = packed.unpack(adjoints, self.dim)
-        return to_coordinates(back.conj().swapaxes(1, 2) @ from_coordinates(rows) @ back)
+    def states(
+        self, unitaries: np.ndarray, generators: np.ndarray, rate: float, rho: np.ndarray, times_s: np.ndarray
+    ) -> np.ndarray:
+        """(n, d, d): ρ at any times within the nodes, each by a hop from the node before it."""
+        times_s, which = np.unique(times_s, return_inverse=True)
+        nodes = np.searchsorted(self.times, times_s, "right") - 1
+        unread = np.zeros((1, 1, unitaries.shape[1])), np.zeros_like(nodes)
+        reading = Reading(0, nodes, *unread, times_s - self.times[nodes])
+        found = self.evolve(
+            unitaries, reading, rate, to_coordinates(rho)[:, None], np.arange(len(nodes))
+        ).states
+        hops = _adjoint_unitaries(self.system, generators, self.times[nodes], times_s, self.system.fine_s)
+        back = packed.unpack(hops, self.dim)
+        return (back.conj().swapaxes(1, 2) @ from_coordinates(found[..., 0]) @ back)[which]
+
+    def adjoints(self, unitaries: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """(n, d, d): U† from time 0 to each of the nodes."""
+        return packed.unpack(packed.follow(unitaries, self.kinds, nodes, self.dim), self.dim)
 
 
 def propagate_system(

@@ -1,137 +1,172 @@
-"""The unitary of every step of a record at trial settings, without integrating again.
+"""The unitary of every step of a record at trial values, without integrating again.
 
 The logarithm of a step's unitary is very nearly linear in the fields, so it is tabulated once with its
-slopes.
+slopes. A field that varies slowly within the record adds its own multiple of the slope to each kind of step.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from streamqt.dynamics import packed
-from streamqt.dynamics.propagation import Propagated
-from streamqt.dynamics.stepping import Reading, Steps, System, halvings
+from streamqt.dynamics.propagation import Progress, Propagated
+from streamqt.dynamics.stepping import Steps, System, halvings
 from streamqt.sampling import Grid
 
 Values = Mapping[str, float]
-Classes = list[tuple[float, Values]]
 
-POWER = "scattering_rate_hz"
 # How far the steps go past the model's last sample, for records that start later.
 MARGIN_S = 100e-6
-# The step of a slope, as a share of the setting's width.
-_CHORD = 0.01
+# As shares of a field's width: the step of a slope of the exponents, and of the unitaries.
+_CHORD, _NUDGE = 0.01, 1e-6
+# Slopes follow the unitaries stretch by stretch. This many matrix elements are kept for each field.
+_STRETCH_ELEMENTS = 110_000
 
 
-class Adjustable(Protocol):
-    """A model as its stand-in sees it.
+class Roles(NamedTuple):
+    """How a system's settings act. Any other may change only the observable or the classes of atoms.
 
-    widths: for each setting, a change that is large but plausible.
-    linear: the settings that act on H through `System.generators`.
+    widths: for every setting and field, a change that is large but plausible.
+    linear: the fields, which act on H through `System.generators`.
     retiming: those that need a new `System`. In a linear one, that matters only to exact signals.
-    Any other setting may change only the time origin, the observable or the classes of atoms.
+    power: the setting, if any, to which the dissipator is proportional. origin: that which moves the grid.
+    mixing: whether the drive is known to mix the operators far faster than they decay.
+    ripple_s, rippling: as in `Evaluator`.
     """
+
+    widths: Values
+    linear: Collection[str]
+    retiming: Collection[str] = ()
+    power: str = ""
+    origin: str = ""
+    mixing: bool = False
+    ripple_s: float = 0.0
+    rippling: Collection[str] = ()
+
+
+class Driven(Protocol):
+    """A master equation that depends on settings. `values` holds them all, and other names to be ignored."""
 
     @property
     def grid(self) -> Grid: ...
     @property
-    def settings(self) -> Values: ...
-    @property
-    def widths(self) -> Values: ...
-    @property
-    def linear(self) -> Collection[str]: ...
-    @property
-    def retiming(self) -> Collection[str]: ...
+    def roles(self) -> Roles: ...
 
-    def at(self, values: Values) -> Self:
-        """A quick copy at other settings."""
+    def details(self) -> dict[str, Any]:
+        """The keywords of its `Plan`, but for the timing and the evolution."""
 
-    def changed(self, **settings: float) -> Self:
-        """A checked copy, whose controls may go on for longer if its record starts later."""
+    def system_at(self, values: Values) -> System:
+        """The dynamics of the atoms that see exactly these values."""
 
-    def system(self) -> System:
-        """The dynamics of the atoms that see exactly the model's settings."""
+    def observable_at(self, values: Values) -> np.ndarray: ...
 
-    def observable(self) -> np.ndarray: ...
-
-    def classes(self, share: float) -> Classes:
-        """Each class of atoms: its weight, and the settings that it sees differently.
+    def classes_at(self, values: Values, share: float) -> list[tuple[float, Values]]:
+        """Each class of atoms: its weight, and the values that it sees differently.
 
         They are enough for this share of the fastest dephasing that the ensemble could show.
         """
 
-    def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: None) -> Propagated:
-        """The full solution for one class of atoms."""
-
-    def average(self, columns: np.ndarray, snapshots: np.ndarray, progress: None) -> Propagated:
-        """The full solution for the ensemble."""
+    def propagate_at(
+        self, values: Values, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None
+    ) -> Propagated:
+        """The full solution for the atoms that see exactly these settings, with no terms."""
 
 
 class Tables:
-    """iX, where exp(−iX) is the unitary of each kind of step, and its slopes by the linear settings."""
+    """iX, where exp(−iX) is the unitary of each kind of step at `values`, and its slopes by the fields."""
 
-    def __init__(self, model: Adjustable, values: Values) -> None:
-        self._model, self.values, self._widths = model, values, dict(model.widths)
-        grid = model.grid._replace(time_origin_s=values["time_origin_s"])
-        self.steps = Steps(model.at(values).system(), grid, MARGIN_S)
-        self.unitaries = self.steps.unitaries(self.steps.system.generators)
-        self._halvings = 0
-        self._slopes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    def __init__(self, driven: Driven, roles: Roles, values: Values) -> None:
+        self._driven, self._roles, self.values = driven, roles, values
+        grid = driven.grid._replace(time_origin_s=values.get(roles.origin, driven.grid.time_origin_s))
+        self.steps = Steps(driven.system_at(values), grid, MARGIN_S if roles.origin else 0.0)
+        self._unitaries = self.steps.unitaries(self.steps.system.generators)
+        self._slopes: dict[str, tuple[np.ndarray, np.ndarray, float]] = {}
+        self._integrals: dict[str, np.ndarray] = {}
+        count = len(self.steps.kinds)
+        stride = -(-count * self._unitaries.shape[1] // _STRETCH_ELEMENTS)
+        # The nodes at which the stretches begin, and the last. The short first step joins the second.
+        self.bounds = np.unique([0, *range(1 + stride, count, stride), count])
 
     def _logarithms(self, unitaries: np.ndarray) -> np.ndarray:
         """No phase reaches π/2 in one step, so the sine of X has the eigenvectors of X."""
         matrices = packed.unpack(unitaries, self.steps.dim)
         sines, vectors = np.linalg.eigh((matrices - matrices.conj().swapaxes(1, 2)) / 2j)
-        angles = np.arcsin(sines)
-        self._halvings = self._halvings or halvings(float(np.abs(angles).max()))
-        return packed.pack((vectors * 1j * angles[:, None]) @ vectors.conj().swapaxes(1, 2))
+        return packed.pack((vectors * 1j * np.arcsin(sines)[:, None]) @ vectors.conj().swapaxes(1, 2))
+
+    def _norm(self, exponents: np.ndarray) -> float:
+        """A bound on the spectral norm of any of them."""
+        return float(np.abs(packed.unpack(exponents, self.steps.dim)).sum(axis=1).max())
 
     @cached_property
-    def _exponents(self) -> np.ndarray:
-        return self._logarithms(self.unitaries)
+    def _exponents(self) -> tuple[np.ndarray, float]:
+        exponents = self._logarithms(self._unitaries)
+        return exponents, self._norm(exponents)
 
-    def slope(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives by a linear setting of the exponents and of the generators."""
+    def _slope(self, name: str) -> tuple[np.ndarray, np.ndarray, float]:
+        """The derivatives by a field of the exponents and of the generators, and the norm of the first."""
         if name not in self._slopes:
-            step = _CHORD * self._widths[name]
-            moved = self._model.at({**self.values, name: self.values[name] + step}).system().generators
+            step = _CHORD * self._roles.widths[name]
+            moved = self._driven.system_at({**self.values, name: self.values[name] + step}).generators
             exponents = self._logarithms(self.steps.unitaries(moved))
-            exponents -= self._exponents
+            exponents -= self._exponents[0]
             exponents /= step
-            self._slopes[name] = exponents, (moved - self.steps.system.generators) / step
+            self._slopes[name] = (
+                exponents,
+                (moved - self.steps.system.generators) / step,
+                self._norm(exponents),
+            )
         return self._slopes[name]
 
     @cached_property
     def _curvature(self) -> np.ndarray:
         """Half the second derivative by the probe's power, which varies far more than any field does."""
-        step = 0.5 * self._widths[POWER]
-        moved = self.steps.system.generators + step * self.slope(POWER)[1]
-        exponents = self._logarithms(self.steps.unitaries(moved))
-        exponents -= self._exponents + step * self.slope(POWER)[0]
-        return exponents / (step * (step - _CHORD * self._widths[POWER]))
+        width, slope = self._roles.widths[self._roles.power], self._slope(self._roles.power)
+        step = 0.5 * width
+        exponents = self._logarithms(self.steps.unitaries(self.steps.system.generators + step * slope[1]))
+        exponents -= self._exponents[0] + step * slope[0]
+        return exponents / (step * (step - _CHORD * width))
 
     def _changes(self, values: Values) -> dict[str, float]:
-        return {key: change for key in self._model.linear if (change := values[key] - self.values[key])}
+        return {key: change for key in self._roles.linear if (change := values[key] - self.values[key])}
 
     def generators(self, values: Values) -> np.ndarray:
-        changes = (change * self.slope(name)[1] for name, change in self._changes(values).items())
+        changes = (change * self._slope(name)[1] for name, change in self._changes(values).items())
         return sum(changes, self.steps.system.generators)
 
-    def exponents(self, values: Values, reading: Reading) -> np.ndarray:
-        """Those of the kinds of step that a reading passes through."""
-        used = self.steps.kinds[reading.nodes.max(initial=0)] + 1
-        total = self._exponents[:used].copy()
-        for name, change in self._changes(values).items():
-            packed.add_multiple(total, change, self.slope(name)[0])
-            if name == POWER:
-                packed.add_multiple(total, change * (change - _CHORD * self._widths[name]), self._curvature)
+    def unitaries(self, values: Values, slow: Mapping[str, np.ndarray], node: int) -> np.ndarray:
+        """W† of the kinds of step up to a node. `slow` is what each field adds at `steps.middles`."""
+        changes = self._changes(values)
+        if not (changes or slow):
+            return self._unitaries
+        used = self.steps.kinds[: node + 1][-1] + 1
+        total, norm = self._exponents[0][:used].copy(), self._exponents[1]
+        for name in dict.fromkeys([*changes, *slow]):
+            amounts = np.full(len(self._unitaries), changes.get(name, 0.0)) + slow.get(name, 0.0)
+            packed.add_multiple(total, amounts, self._slope(name)[0])
+            norm += np.abs(amounts).max() * self._slope(name)[2]
+            if name == self._roles.power:
+                bends = amounts * (amounts - _CHORD * self._roles.widths[name])
+                packed.add_multiple(total, bends, self._curvature)
+        packed.exponentiate(total, halvings(norm), self.steps.dim)
         return total
 
-    def turned(self, exponents: np.ndarray, name: str | None = None, change: float = 0.0) -> np.ndarray:
-        """The steps' W†, perhaps with one more change to a setting."""
-        slope = exponents if name is None else self.slope(name)[0]
-        return packed.exponentials(exponents, slope, change, self._halvings, self.steps.dim)
+    def integrals(self, name: str) -> np.ndarray:
+        """For each stretch, ∫ W†GW dt, where G is the slope of H by a field and W starts with the stretch.
+
+        A stretch is so short that this serves at any trial values.
+        """
+        if name not in self._integrals:
+            step, last = _NUDGE * self._roles.widths[name], self.bounds[-1]
+            below, above = (
+                self.steps.adjoints(self.unitaries(self.values, {name: np.array(by)}, last), self.bounds)
+                for by in (-step, step)
+            )
+            # U† gains iK·U† from the left, where K = ∫ U†GU dt from time 0.
+            forward = (below + above).conj().swapaxes(1, 2) / 2
+            gained = np.diff((above - below) @ forward / (2j * step), axis=0)
+            self._integrals[name] = packed.pack(forward[:-1] @ gained @ forward[:-1].conj().swapaxes(1, 2))
+        return self._integrals[name]

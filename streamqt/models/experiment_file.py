@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
 import re
-import tomllib
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields
@@ -13,12 +11,14 @@ from typing import Any
 
 from streamqt.archive import STACK_ADVICE
 from streamqt.atoms.atom import Atom
-from streamqt.atoms.experiment import FORMAT_VERSION
 from streamqt.atoms.light_shift import LightShift
 from streamqt.atoms.rf_microwave import RfMicrowave
+from streamqt.atoms.saving import FORMAT_VERSION
 from streamqt.checks import nearest_key, whole_number
 from streamqt.detector import Detector
 from streamqt.errors import InputError, StreamqtWarning
+from streamqt.models.terms import repeat_warnings
+from streamqt.models.toml_files import parse_toml
 
 _MODELS: dict[str, type[RfMicrowave | LightShift]] = {
     model.protocol: model for model in (RfMicrowave, LightShift)
@@ -85,31 +85,6 @@ def experiment_from_dict(settings: Mapping[str, Any], folder: str | Path = "") -
     return experiment
 
 
-def _decode(data: bytes) -> str:
-    """Text as editors and shells save it: UTF-8 or UTF-16, with or without a mark, with any line ending."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    # Every key and value is ASCII, so a legacy code page can only spoil a comment.
-    return re.sub("\r\n?", "\n", data.decode(encoding, errors="replace")).replace("\N{NO-BREAK SPACE}", " ")
-
-
-def _parse(text: str) -> dict[str, Any]:
-    if "\0" in text:
-        raise InputError("this is a binary file, not an experiment file in TOML")
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        place, lines = re.search(r"at line (\d+)", str(error)), text.split("\n")
-        quoted = f": {lines[int(place[1]) - 1].strip()!r:.80}" if place else ""
-        raise InputError(f"not valid TOML: {error}{quoted}") from None
-
-
 def load_experiment(path: str | Path) -> RfMicrowave | LightShift:
     """Read an experiment file. One that cannot work is refused here, with the key that is at fault."""
     with open(path, "rb") as file:
@@ -121,6 +96,8 @@ def load_experiment(path: str | Path) -> RfMicrowave | LightShift:
             raise InputError(f"this holds arrays, not an experiment or a plan. {STACK_ADVICE}")
         if len(data) > _MAX_BYTES:
             raise InputError(f"an experiment file can be at most {_MAX_BYTES >> 20} MiB")
-        return experiment_from_dict(_parse(_decode(data)), Path(path).parent)
+        experiment = experiment_from_dict(parse_toml(data), Path(path).parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    repeat_warnings(path, experiment.learnt.warnings)
+    return experiment

@@ -16,9 +16,10 @@ from types import ModuleType
 
 from streamqt.errors import InputError
 from streamqt.models.model import Model, ModelError, describe
+from streamqt.models.terms import repeat_warnings
 from streamqt.plan import Plan
 
-__all__ = ["load_model", "load_plan", "load_source", "source_path"]
+__all__ = ["load_model", "load_plan", "load_source", "model_of", "source_path"]
 
 # The name follows the last colon, so a drive letter stays with the path.
 _PYTHON = re.compile(r"(.*\.py)(?::([^:/\\]*))?", re.IGNORECASE | re.DOTALL)
@@ -37,7 +38,10 @@ def load_source(source: str | Path) -> Model | Plan:
     with open(source, "rb") as file:
         saved = file.read(2) == b"PK" or Path(source).suffix.lower() == ".npz"
     if saved:
-        return Plan.load(source)
+        plan = Plan.load(source)
+        if isinstance(learnt := (plan.experiment or {}).get("learnt"), dict):
+            repeat_warnings(source, learnt.get("warnings", ()))
+        return plan
     # Not at the top, since the atoms are slow to import and a saved plan needs none of them.
     from streamqt.models.experiment_file import load_experiment
 
@@ -55,14 +59,21 @@ def load_model(source: str | Path) -> Model:
     found = load_source(source)
     if not isinstance(found, Plan):
         return found
-    if not (found.experiment and "protocol" in found.experiment):
+    if (model := model_of(found)) is None:
         raise InputError(
             f"{source} is a plan, which has no settings to vary: give an experiment file, or FILE.py:NAME "
             "where NAME is a Model"
         )
+    return model
+
+
+def model_of(plan: Plan) -> Model | None:
+    """The experiment that made a plan, if one did, behind the plan's detector."""
+    if not (plan.experiment and "protocol" in plan.experiment):
+        return None
     from streamqt.models.experiment_file import experiment_from_dict
 
-    return experiment_from_dict(found.experiment)
+    return experiment_from_dict({**plan.experiment, "detector": plan.detector})
 
 
 def _from_python(path: Path, name: str | None) -> Model | Plan:
@@ -72,6 +83,7 @@ def _from_python(path: Path, name: str | None) -> Model | Plan:
     found = names.get(name)
     if isinstance(found, Model):
         found.found_in(path.absolute(), name)
+        repeat_warnings(path, found.learnt.warnings)
     if isinstance(found, Model | Plan):
         return found
     others = [key for key, value in names.items() if isinstance(value, Model | Plan)]

@@ -6,72 +6,53 @@ import copy
 import difflib
 import inspect
 import json
+import math
 import os
+import pprint
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-import tomli_w
 
 from streamqt.archive import replacing
-from streamqt.checks import real_number
-from streamqt.detector import Detector
+from streamqt.basis import from_coordinates, to_coordinates
+from streamqt.checks import as_array, check_finite, real_number
 from streamqt.errors import InputError, StreamqtError
 from streamqt.labels import printable
-from streamqt.plan import Plan
+from streamqt.models.evaluator import Evaluator, ModelError
+from streamqt.models.joined import joined, tracing
+from streamqt.models.terms import (
+    DETECTOR_KEYS,
+    PREPARATION,
+    Learnt,
+    Term,
+    Values,
+    check_keys,
+    flattened,
+    gain_terms,
+    slow_terms,
+    spread_term,
+)
+from streamqt.models.toml_files import write_toml
+from streamqt.plan import Plan, Readout
 from streamqt.sampling import Grid
+from streamqt.states import density_matrix
 
+if TYPE_CHECKING:
+    from streamqt.dynamics.tables import Driven
+
+__all__ = ["Model", "ModelError", "describe"]
+
+StandIn = Any
+Sampled = Any
 MAX_SETTINGS = 256
 # These are keywords of `plan` and `changed`, so no setting can have their names.
 _RESERVED = ("progress", "uncertainty")
-
-
-class ModelError(InputError):
-    """A user's function raised, returned no Plan, or returned one of another shape."""
-
-
-class StandIn(Protocol):
-    """What a model measures at trial settings, sooner than a new plan could say.
-
-    `values` overrides settings by name. Results are on the model's own grid and in model units, before the
-    detector. With `stop`, only that many leading samples are needed, and the rest may be anything finite.
-    """
-
-    def operators(self, values: Mapping[str, float], stop: int | None = None) -> np.ndarray:
-        """(N, d²): nearly `plan(**values).coordinates`."""
-
-    def signals(
-        self, values: Mapping[str, float], states: np.ndarray, stop: int | None = None, exact: bool = True
-    ) -> np.ndarray:
-        """(k, N): `plan(**values).signal` of Hermitian matrices (k, d, d); to about 1 % unless `exact`."""
-
-    def slopes(
-        self, values: Mapping[str, float], rho: np.ndarray, names: Sequence[str], stop: int | None = None
-    ) -> np.ndarray:
-        """(N, len(names)): the derivative of the signal of ρ by each named setting, to a few per cent."""
-
-
-class Sampled(Protocol):
-    """What a fit asks of a model that has a stand-in, so that it need never build the model's plan."""
-
-    @property
-    def grid(self) -> Grid: ...
-    @property
-    def detector(self) -> Detector: ...
-    @property
-    def labels(self) -> Sequence[str]: ...
-    @property
-    def ripple_s(self) -> float:
-        """The period of any small, fast part of the signal, or else 0."""
-
-    @property
-    def rippling(self) -> Sequence[str]:
-        """Settings besides the time origin whose effect nearly repeats with that period."""
-
-    def signal(self, rho: Any) -> np.ndarray:
-        """(k, N): the full model's signals of states (k, d, d)."""
+_UNLIMITED = (-math.inf, math.inf)
+_MAX_TIMES = 100_000
 
 
 class Model:
@@ -81,32 +62,109 @@ class Model:
     return a Plan of one length and dimension whatever the settings. A drift is how far the setting moves
     from shot to shot, in its own unit. A setting with no drift is fitted by `calibrate` alone.
 
+    `decay=(3.5, 0.5, 0, None)` also gives the lowest and highest value that any fit may try.
+
     The built-in experiments are Models too.
 
-    uncertainty: standard errors of calibrated settings, by name.
+    uncertainty: standard errors of calibrated settings, by name. learnt: what else a calibration found.
+
+    >>> model = Model(lambda gain: Plan(gain * np.array([np.diag([1, -1])])), gain=(2, 0.1, 0, 5))
+    >>> model.plan(gain=3).signal([1, 0]).round(6).tolist(), model.limits
+    ([3.0], {'gain': (0.0, 5.0)})
     """
 
     uncertainty: Mapping[str, float]
+    learnt: Learnt = Learnt()
+    movable: ClassVar[bool] = False
+    _driven: Driven | None = None
+    _catalogue: Mapping[str, Term] = {}
 
-    def __init__(self, build: Callable[..., Plan], /, **settings: tuple[float, float]) -> None:
+    def __init__(self, build: Callable[..., Plan], /, **settings: Sequence[float | None]) -> None:
         if not callable(build):
             raise InputError(f"a Model needs a function that returns a Plan, got {type(build).__name__}")
         if len(settings) > MAX_SETTINGS:
             raise InputError(f"a Model can have {MAX_SETTINGS} settings at most, got {len(settings)}")
-        pairs = {name: _value_and_drift(name, pair) for name, pair in settings.items()}
-        _check_signature(build, pairs)
+        given = {name: _setting(name, numbers) for name, numbers in settings.items()}
+        _check_signature(build, given)
         self._build = build
-        self._values = {name: value for name, (value, _) in pairs.items()}
-        self._drifts = {name: drift for name, (_, drift) in pairs.items()}
+        self._values = {name: each[0] for name, each in given.items()}
+        self._drifts = {name: each[1] for name, each in given.items()}
+        self._limits = {name: each[2:] for name, each in given.items() if each[2:] != _UNLIMITED}
+        self._catalogue = {
+            key: term
+            for name, drift in self._drifts.items()
+            for key, term in spread_term(name, drift).items()
+        }
         self._shape: str | None = None
         # The file and the name in it, when `models.loading` found this model there.
         self._source: tuple[Path, str] | None = None
         self.uncertainty = {}
 
+    @staticmethod
+    def from_master_equation(
+        hamiltonian: Any,
+        jump_operators: Any,
+        observable: Any,
+        *,
+        terms: Mapping[str, Sequence[Any]] | None = None,
+        **keywords: Any,
+    ) -> Model:
+        """A system of your own, with the quick signals and slopes that the built-in atoms have.
+
+        It takes all that `streamqt.dynamics.plan_from_master_equation` does, and
+        terms: `{name: (operator, value, rms drift)}`, perhaps with low and high as well. H gains value ×
+            operator, which is in rad/s per unit and in any form that the Hamiltonian can take.
+
+        >>> x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> terms = {"hz": (np.pi * x, 1e5, 50)}
+        >>> model = Model.from_master_equation(0 * z, [], z, duration_s=2e-6, terms=terms)
+        >>> model.plan(hz=5e5).signal([1, 0]).round(6).tolist()
+        [1.0, -1.0]
+        """
+        from streamqt.dynamics.equation import Equation
+
+        if not isinstance(terms, Mapping | None):
+            raise InputError(f"terms must be a dict, got {type(terms).__name__}")
+        terms = terms or {}
+        for name, term in terms.items():
+            if not (isinstance(name, str) and isinstance(term, list | tuple) and len(term) in (3, 5)):
+                raise InputError(
+                    f"terms[{name!r:.80}] must be (operator, value, rms drift), or with low and high"
+                )
+            if "." in name or name == "gain":
+                raise InputError(f"a term cannot be called {name!r:.80}: choose another name, with no dot")
+        settings = {name: _setting(name, term[1:]) for name, term in terms.items()}
+        reach = {name: abs(value) + 3 * drift for name, (value, drift, _, _) in settings.items()}
+        operators = {name: term[0] for name, term in terms.items()}
+        equation = Equation((hamiltonian, jump_operators, observable), keywords, operators, reach)
+        model = Model(equation.build, **settings)
+        if equation.alone:
+            catalogue = {name: Term(name, "offset", width=0.3) for name in equation.spreads} | gain_terms()
+            for name, drift in model.drifts.items():
+                size = drift or 1 / (equation.phase(name) or 1.0)
+                catalogue |= slow_terms(name, size, 5, bool(drift)) | spread_term(name, size)
+            model._driven, model._catalogue = equation, catalogue
+        return model
+
     @property
     def settings(self) -> Mapping[str, float]:
-        """The value of every setting that can be fitted."""
-        return dict(self._values)
+        """The value of every setting that can be fitted, and of each term that is in use."""
+        return self._values | self._terms_in_use(self._drifts)
+
+    def _terms_in_use(self, drifts: Values) -> dict[str, float]:
+        used = [*self.learnt.terms, *(name for name, size in drifts.items() if size and name in self.terms)]
+        return {name: self.learnt.terms.get(name, 0.0) for name in used}
+
+    @property
+    def terms(self) -> Mapping[str, Term]:
+        """What a real apparatus may add to this model, by name. Each is zero unless it is in `learnt`."""
+        return self._catalogue
+
+    @property
+    def span_s(self) -> float:
+        """The time over which the polynomials of slow terms run."""
+        grid = self._driven.grid if self._driven else None
+        return self.learnt.span_s or (grid.end_s + 1 / grid.sample_rate_hz if grid else 0.0)
 
     @property
     def drifts(self) -> Mapping[str, float]:
@@ -116,7 +174,10 @@ class Model:
     @property
     def limits(self) -> Mapping[str, tuple[float, float]]:
         """The (low, high) of settings that have hard bounds."""
-        return {}
+        return self._limits | self._limits_of_terms()
+
+    def _limits_of_terms(self) -> dict[str, tuple[float, float]]:
+        return {name: (0.0, math.inf) for name in self.learnt.terms if self.terms[name].kind == "spread"}
 
     @property
     def widths(self) -> Mapping[str, float]:
@@ -131,7 +192,7 @@ class Model:
     @property
     def fitted_by_default(self) -> tuple[str, ...]:
         """The settings that `calibrate` fits unless it is told which."""
-        return tuple(self.settings)
+        return tuple(name for name in self.settings if name not in self.terms)
 
     @property
     def spare(self) -> Mapping[str, str]:
@@ -143,13 +204,34 @@ class Model:
         """What is known to set the size of the signal, which a record of an unknown state cannot give."""
         return {}
 
-    def stand_in(self) -> StandIn | None:
-        """A quicker way to trial settings than `plan`. A model that has one is also `Sampled`."""
+    @property
+    def layout(self) -> Readout:
+        """The timing, detectors and nuisances of its plan, which is built only if there is no other way."""
+        driven = self.driven()
+        return Readout(driven.grid, driven.details()["detector"]) if driven else self.plan().with_nuisances()
+
+    def on_grid(self, grid: Grid) -> Self:
+        """The same model sampled at other times, if it is `movable`."""
+        raise InputError("the plan cannot be rebuilt here")
+
+    def driven(self) -> Driven | None:
+        """The model's master equation, if that is known."""
+        return self._driven
+
+    def evaluator(self) -> Evaluator:
+        """The quickest way to its signals, operators and slopes at trial values. Make one, and keep it."""
+        if driven := self.driven():
+            from streamqt.models.stepped import Stepped, steppable
+
+            return Stepped(self, driven) if steppable(driven, self.settings) else Evaluator(self)
+        return (joined(self) if type(self).plan is Model.plan else None) or Evaluator(self)
+
+    def stand_in(self) -> Any:
         return None
 
     def check_names(self, names: Iterable[str]) -> None:
         """Refuse a name that is not a setting of this model."""
-        known = list(self.settings)
+        known = [*self.settings, *self.terms]
         for name in names:
             if name not in known:
                 nearest = difflib.get_close_matches(str(name)[:80], known, 1, 0)
@@ -158,25 +240,67 @@ class Model:
 
     def plan(self, progress: Callable[[float], None] | None = None, **settings: float) -> Plan:
         """The plan at the model's values, or with some replaced. `progress` gets the fraction done."""
-        self.check_names(settings)
-        values = self._values | {name: real_number(value, name) for name, value in settings.items()}
-        if self._shape is None and values != self._values:
-            self.plan()
+        model = self.changed(**settings) if settings else self
+        if model.learnt.terms and (driven := self.driven()):
+            from streamqt.models.solving import solved_plan
+
+            return solved_plan(model, driven, progress)
+        if tracing():
+            return self.built(model._values)
+        if self._shape is None and model._values != self._values:
+            self._shape = _shape(self.built(self._values))
+        if model.learnt.terms:
+            evaluator = Evaluator(model)
+            plan = evaluator.plan({}, evaluator.rows({}))
+        else:
+            plan = self.built(model._values)
+        shape = _shape(plan)
+        if shape != (self._shape or shape):
+            raise self._fault(
+                model._values, f"changes shape with its settings: its plan has {shape}, but had {self._shape}"
+            )
+        self._shape = shape
+        if progress:
+            progress(1.0)
+        return plan
+
+    def built(self, values: Values) -> Plan:
+        """What the user's function returns for all of its settings."""
         try:
             plan = self._build(**values)
         except (Exception, SystemExit) as error:
             raise self._fault(values, f"raised {describe(error, _file_of(self._build))}") from error
         if not isinstance(plan, Plan):
             raise self._fault(values, f"must return a Plan, but returned {type(plan).__name__}")
-        shape = _shape(plan)
-        if shape != (self._shape or shape):
-            raise self._fault(
-                values, f"changes shape with its settings: its plan has {shape}, but had {self._shape}"
-            )
-        self._shape = shape
-        if progress:
-            progress(1.0)
         return plan
+
+    def evolve(self, rho: Any, times_s: Any) -> np.ndarray:
+        """(n, d, d): the state that starts as ρ, at n model times within the record, averaged over the atoms.
+
+        Its trace falls where the model loses atoms. A model that is only a function knows just the times of
+        its plan's snapshots.
+
+        >>> x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> model = Model.from_master_equation(np.pi * 1e4 * x, [], z, duration_s=1e-4)
+        >>> model.evolve([1, 0], [0, 25e-6, 50e-6])[:, 1, 1].real.round(6).tolist()
+        [0.0, 0.5, 1.0]
+        """
+        times = np.atleast_1d(as_array(times_s, "times_s"))
+        check_finite(times, "times_s")
+        if times.ndim != 1 or times.dtype.kind == "c" or not 0 < len(times) <= _MAX_TIMES:
+            raise InputError(f"times_s must be a flat list of 1 to {_MAX_TIMES:,} real numbers")
+        if not (driven := self.driven()):
+            return _snapshots(self.plan(), rho, times)
+        from streamqt.models.stepped import Stepped
+
+        end_s = driven.grid.end_s + 1 / driven.grid.sample_rate_hz
+        if times.min() < 0 or times.max() > end_s * (1 + 1e-9):
+            raise InputError(
+                f"times_s must lie within the record, from 0 to {end_s:g} s, got {times.min():g} to "
+                f"{times.max():g}"
+            )
+        stepped = Stepped(self, driven)
+        return stepped.states(density_matrix(rho, stepped.dim), times.astype(float))
 
     def _fault(self, values: Mapping[str, float], what: str) -> ModelError:
         file = self._source[0] if self._source else _file_of(self._build)
@@ -187,12 +311,65 @@ class Model:
 
     def changed(self, **settings: Any) -> Self:
         """The same model with other values, and perhaps another table of `uncertainty`."""
-        errors = dict(settings.pop("uncertainty", self.uncertainty))
-        self.check_names([*settings, *errors])
+        errors = settings.pop("uncertainty", self.uncertainty)
+        return self._revised(settings, self._drifts, errors, self.learnt)
+
+    def _revised(self, values: Values, drifts: Values, uncertainty: Values, learnt: Any) -> Self:
+        """A checked copy. The values and drifts go over the model's own, and the two tables replace its."""
+        self.check_names([*values, *drifts, *(set(uncertainty) - {*DETECTOR_KEYS, PREPARATION})])
         other = copy.copy(self)
-        other._values = self._values | {name: real_number(value, name) for name, value in settings.items()}
-        other.uncertainty = {name: real_number(e, f"uncertainty.{name}") for name, e in errors.items()}
+        other._values = self._values | {
+            n: real_number(x, n) for n, x in values.items() if n not in self.terms
+        }
+        for name, (low, high) in self._limits.items():
+            _check_limits(name, other._values[name], low, high)
+        other._drifts = self._drifts | {name: _drift(name, size) for name, size in drifts.items()}
+        other.uncertainty = {name: real_number(e, f"uncertainty.{name}") for name, e in uncertainty.items()}
+        other.learnt = self._checked(learnt, values, other.uncertainty)
         return other
+
+    def _checked(self, learnt: Any, values: Values, uncertainty: Values) -> Learnt:
+        """`learnt`, as one or as a table, with any terms among the values."""
+        if not isinstance(learnt, Learnt):
+            learnt = Learnt.from_dict(learnt, self.terms, self.span_s)
+            check_keys(learnt.correlated, "learnt.correlated (each needs an uncertainty)", [*uncertainty, ""])
+        terms = {name: value for name, value in values.items() if name in self.terms}
+        learnt = learnt.without(set(learnt.correlated) - set(uncertainty))
+        return Learnt.from_dict(replace(learnt, terms={**learnt.terms, **terms}), self.terms, self.span_s)
+
+    def calibrated(
+        self,
+        values: Values,
+        *,
+        names: Sequence[str] = (),
+        covariance: Any = (),
+        drift: Values | None = None,
+        preparation_error: float = 0.0,
+        warnings: Sequence[str] = (),
+    ) -> Self:
+        """The model with what a calibration found.
+
+        values: settings, terms and, in a built-in experiment, "detector.gain" and "detector.offset".
+        names, covariance: errors of any of those, or of "preparation_error". Earlier errors of others stay.
+        drift: rms sizes from shot to shot, by name.
+        """
+        old_names, old = self.covariance()
+        kept = [k for k, name in enumerate(old_names) if name not in names]
+        every = [*(old_names[k] for k in kept), *names]
+        matrix = np.zeros((len(every), len(every)))
+        matrix[: len(kept), : len(kept)] = old[np.ix_(kept, kept)]
+        matrix[len(kept) :, len(kept) :] = np.reshape(covariance, (len(names), len(names)))
+        errors = np.sqrt(matrix.diagonal())
+        learnt = replace(self.learnt, preparation_error=preparation_error, warnings=tuple(warnings))
+        uncertainty = dict(zip(every, errors.tolist(), strict=True))
+        return self._revised(values, drift or {}, uncertainty, learnt.correlating(every, matrix))
+
+    def covariance(self) -> tuple[list[str], np.ndarray]:
+        """The names in `uncertainty`, and the covariance of their errors, which all shots share."""
+        names, errors = list(self.uncertainty), np.array(list(self.uncertainty.values()))
+        correlation, at = np.eye(len(names)), [names.index(name) for name in self.learnt.correlated]
+        correlation[np.ix_(at, at)] = np.reshape(self.learnt.correlation, (len(at), len(at)))
+        return names, correlation * np.outer(errors, errors)
 
     def found_in(self, file: Path, name: str) -> None:
         """Note where a user's model was loaded from, for its errors and for `save`."""
@@ -200,9 +377,17 @@ class Model:
             self._source = file, name
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings, their drifts and any standard errors, as plain data."""
-        tables = {"settings": self.settings, "drift": self.drifts, "uncertainty": self.uncertainty}
-        return {key: dict(table) for key, table in tables.items() if table}
+        """The settings, their drifts and whatever a calibration found, as plain data."""
+        tables = {"settings": self._values, "drift": self._drifts, "uncertainty": self.uncertainty}
+        return {
+            key: dict(table) for key, table in (tables | {"learnt": self.learnt.to_dict()}).items() if table
+        }
+
+    def restored(self, tables: Mapping[str, Any]) -> Self:
+        """The model with the numbers that `to_dict` gave, or that `save` wrote as JSON or TOML."""
+        keys = ("settings", "drift", "uncertainty", "learnt")
+        check_keys(tables, "the model's tables", keys)
+        return self._revised(*(flattened(tables.get(key, {}), key) for key in keys))
 
     def save(self, path: str | Path) -> None:
         """Write the model at its present values, whole or not at all.
@@ -214,15 +399,12 @@ class Model:
         suffix = path.suffix.lower()
         if suffix == ".npz":
             self.plan().save(path)
-            return
-        if suffix == ".py":
-            text = self._as_python(path)
+        elif suffix in (".py", ".json"):
+            text = self._as_python(path) if suffix == ".py" else json.dumps(self.to_dict(), indent=2)
+            with replacing(path) as file:
+                file.write(text.encode())
         else:
-            text = (
-                json.dumps(self.to_dict(), indent=2) if suffix == ".json" else tomli_w.dumps(self.to_dict())
-            )
-        with replacing(path) as file:
-            file.write(text.encode())
+            write_toml(path, self.to_dict())
 
     def _as_python(self, path: Path) -> str:
         if self._source is None:
@@ -234,12 +416,11 @@ class Model:
             place = Path(os.path.relpath(file.resolve(), path.resolve().parent))
         except ValueError:  # It is on another drive.
             place = file.resolve()
-        entries = "".join(f"    {key!r}: {value!r},\n" for key, value in self._values.items())
         return (
             "from pathlib import Path\n\nfrom streamqt.models.loading import load_model\n\n"
-            f"settings = {{\n{entries}}}\nuncertainty = {dict(self.uncertainty)!r}\n"
+            f"tables = {pprint.pformat(self.to_dict(), width=110, sort_dicts=False)}\n"
             f"source = Path(__file__).parent / {f'{place.as_posix()}:{name}'!r}\n"
-            "model = load_model(source).changed(**settings, uncertainty=uncertainty)\n"
+            "model = load_model(source).restored(tables)\n"
         )
 
     def __repr__(self) -> str:
@@ -266,15 +447,48 @@ def _shape(plan: Plan) -> str:
     return f"{lengths} {kind} at dimension {plan.dim}"
 
 
-def _value_and_drift(name: str, pair: Any) -> tuple[float, float]:
+def _snapshots(plan: Plan, rho: Any, times_s: np.ndarray) -> np.ndarray:
+    if plan.evolution is None or len(plan.parts) > 1:
+        raise InputError("this model does not know how its states evolve: use Model.from_master_equation")
+    known = np.append(0.0, plan.times_s[plan.evolution.samples])
+    nearest = np.abs(times_s[:, None] - known).argmin(axis=1)
+    if np.abs(times_s - known[nearest]).max() > 1e-6 / plan.sample_rate_hz:
+        raise InputError(
+            f"this model knows its states only at {', '.join(f'{t:g}' for t in known[:4])}, … s, the "
+            "snapshots of its plan: use Model.from_master_equation, with no ensemble, for any other times"
+        )
+    state = to_coordinates(density_matrix(rho, plan.dim))
+    return from_coordinates(np.vstack([state, plan.evolution.maps @ state])[nearest])
+
+
+def _setting(name: str, given: Any) -> tuple[float, float, float, float]:
+    """(value, drift, low, high)."""
     if name in _RESERVED:
         raise InputError(f"a setting cannot be called {name!r}: choose another name")
-    if not isinstance(pair, tuple | list | np.ndarray) or np.shape(np.array(pair, dtype=object)) != (2,):
-        raise InputError(f"{name} must be a pair (value, rms drift), got {pair!r:.60}")
-    value, drift = real_number(pair[0], f"the value of {name}"), real_number(pair[1], f"the drift of {name}")
-    if drift < 0:
+    if not isinstance(given, tuple | list | np.ndarray) or np.array(given, object).shape not in ((2,), (4,)):
+        raise InputError(
+            f"{name} must be a pair (value, rms drift), or (value, rms drift, low, high), got {given!r:.60}"
+        )
+    value, drift = real_number(given[0], f"the value of {name}"), _drift(name, given[1])
+    low, high = (
+        end if limit is None or limit == end else real_number(limit, f"a limit of {name}")
+        for limit, end in zip(given[2:] if len(given) > 2 else _UNLIMITED, _UNLIMITED, strict=True)
+    )
+    if low >= high:
+        raise InputError(f"the limits of {name} must be low and then high, got {low:g} and {high:g}")
+    _check_limits(name, value, low, high)
+    return value, drift, low, high
+
+
+def _drift(name: str, given: Any) -> float:
+    if (drift := real_number(given, f"the drift of {name}")) < 0:
         raise InputError(f"the drift of {name} must be zero or more, got {drift:g}")
-    return value, drift
+    return drift
+
+
+def _check_limits(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{name} = {value:g} is outside its limits, {low:g} to {high:g}")
 
 
 def _check_signature(build: Callable[..., Any], settings: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""The protocols as Models: their settings, their imperfect controls, and the stand-in that fits use."""
+"""The protocols as Models: their settings, their imperfect controls, and the evaluator that fits use."""
 
 import numpy as np
 import pytest
@@ -47,23 +47,23 @@ def test_controls_arrive_as_in_the_unaveraged_master_equation(keys):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_stand_in_follows_the_model_over_its_drifts(name):
+def test_the_evaluator_follows_the_model_over_its_drifts(name):
     model, rng = MODELS[name], np.random.default_rng(0)
-    stand_in, rho = model.stand_in(), random_mixed_state(model.dim, 1, 2)
+    evaluator, rho = model.evaluator(), random_mixed_state(model.dim, 1, 2)
     for _ in range(3):
         values = {key: model.settings[key] + 3 * rng.normal() * size for key, size in model.drifts.items()}
         true = model.changed(**values).signal(rho)
         assert distance(model.signal(rho), true) > 0.02
-        assert distance(stand_in.signals(values, rho[None])[0], true) < 5e-4
-        assert distance(stand_in.operators(values) @ to_coordinates(rho), true) < 0.01
-        assert distance(stand_in.signals(values, rho[None], stop=50, exact=False)[0, :50], true[:50]) < 3e-3
+        assert distance(evaluator.signals(values, rho[None])[0], true) < 5e-4
+        assert distance(evaluator.rows(values) @ to_coordinates(rho), true) < 0.01
+        assert distance(evaluator.signals(values, rho[None], stop=50, exact=False)[0, :50], true[:50]) < 3e-3
 
 
 @pytest.mark.parametrize("name", ["slow", "light-shift"])
-def test_the_stand_in_has_the_slope_of_every_setting(name):
+def test_the_evaluator_has_the_slope_of_every_setting(name):
     model = MODELS[name].changed(time_origin_s=0.4e-6)
     rho, names = random_mixed_state(model.dim, 1, 2), [key for key in model.settings if "spread" not in key]
-    for key, slope in zip(names, model.stand_in().slopes({}, rho, names).T, strict=True):
+    for key, slope in zip(names, model.evaluator().slopes({}, rho, names).T, strict=True):
         step = 1e-3 * model.widths[key]
         low, high = (model.changed(**{key: model.settings[key] + k * step}).signal(rho) for k in (-1, 1))
         assert distance(slope, (high - low) / (2 * step)) < 0.08, key
@@ -83,7 +83,7 @@ def test_the_stand_in_has_the_slope_of_every_setting(name):
 )
 def test_exact_signals_hold_far_from_the_models_settings(far):
     model, rho = RfMicrowave(**RB), random_mixed_state(8, 1, 2)
-    assert distance(model.stand_in().signals(far, rho[None])[0], model.changed(**far).signal(rho)) < 5e-4
+    assert distance(model.evaluator().signals(far, rho[None])[0], model.changed(**far).signal(rho)) < 5e-4
 
 
 def test_an_experiment_is_a_model_with_a_drift_table():

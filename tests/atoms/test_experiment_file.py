@@ -48,7 +48,7 @@ def test_saving_loses_nothing_and_fixes_the_phases(tmp_path, model):
         ('protocl = "light-shift"', "'protocl' a misspelling"),
         ('protocol = "rf"', "protocol must be"),
         ("protocol = [1]", "protocol must be"),
-        (RF + "format_version = 2", "format_version is 2"),
+        (RF + "format_version = 3", "format_version is 3"),
         (RF + "sample_rate = 1e6", "did you mean 'sample_rate_hz'"),
         (RF + "larmor_x_hz = 1e4", "protocol 'light-shift'"),
         (RF + "gain = 2", r"belongs in the \[detector\] table"),
