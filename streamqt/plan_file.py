@@ -17,6 +17,7 @@ import numpy as np
 from streamqt.archive import read_archive, write_archive
 from streamqt.detector import Detector
 from streamqt.errors import InputError
+from streamqt.plan.sensitivity import Sensitivity
 
 FORMAT_VERSION = 2
 _DETECTOR_KEYS_OF_2 = {"interference_hz", "gain_spread", "noise_ar"}
@@ -34,6 +35,11 @@ def _packed(
     arrays = {"coordinates": coordinates, "observables": np.array(list(details["observables"].values()))}
     if details["evolution"] is not None:
         arrays["evolution_samples"], arrays["evolution_maps"] = details["evolution"]
+    if sensitivity := details["sensitivity"]:
+        header["errors"], (arrays["error_maps"], header["error_leftover"]) = (
+            sensitivity.names,
+            sensitivity.response,
+        )
     if details["iq"]:
         header["iq"] = True
     if details["nuisance"] is not None:
@@ -47,6 +53,13 @@ def _unpacked(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], prefi
     details["observables"] = dict(zip(header["observables"], arrays[f"{prefix}observables"], strict=True))
     if f"{prefix}evolution_maps" in arrays:
         details["evolution"] = arrays[f"{prefix}evolution_samples"], arrays[f"{prefix}evolution_maps"]
+    if "errors" in header:
+        tables = (
+            arrays[f"{prefix}error_maps"],
+            header["error_leftover"],
+            arrays[f"{prefix}coordinates"].shape[-1],
+        )
+        details["sensitivity"] = Sensitivity.stored(header["errors"], *tables)
     details["iq"] = header.get("iq", False)
     if "nuisance" in header or f"{prefix}nuisance" in arrays:
         details["nuisance"] = arrays[f"{prefix}nuisance"]

@@ -35,6 +35,13 @@ def independent_errors(names: Sequence[str], covariance: np.ndarray) -> tuple[tu
     return tuple(f"{digest} {name}" for name, _ in kept), root[:, sizes > 0]
 
 
+def most_leftover(information: np.ndarray) -> float:
+    """The most that unit errors with this (k, k) information in the residuals add to their sum of squares."""
+    # Laurent and Massart's bound on a weighted sum of squares, which is UNLUCKY times the mean for one error.
+    each = np.linalg.eigvalsh(information).clip(0)
+    return float(each.sum() + 3.6 * np.linalg.norm(each) + 6.4 * each.max())
+
+
 class Shared(NamedTuple):
     """Errors that other shots have too, each independent and of unit variance. One name is one error.
 
@@ -69,9 +76,7 @@ class Shared(NamedTuple):
         if not independent:
             return None
         pulls = root.T @ pulls
-        # Laurent and Massart's bound on a weighted sum of squares: UNLUCKY times the mean for one error.
-        each = np.linalg.eigvalsh(root.T @ information @ root).clip(0)
-        leftover = float(each.sum() + 3.6 * np.linalg.norm(each) + 6.4 * each.max())
+        leftover = most_leftover(root.T @ information @ root)
         return cls(independent, pulls, leftover, float(np.vdot(pulls, pulls)) if marginalised else 0.0)
 
     def scaled(self, factor: float) -> Shared:

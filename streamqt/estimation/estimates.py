@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import as_array, hermitian
@@ -85,9 +86,9 @@ def direction_of(observable: Any, dim: int) -> Direction:
 
 
 @lru_cache(maxsize=2)
-def _elements(dim: int) -> np.ndarray:
+def _elements(dim: int) -> Any:
     """(2d², d²): the directions of the real and imaginary part of each matrix element in turn."""
-    return np.ascontiguousarray(from_coordinates(np.eye(dim * dim)).reshape(dim * dim, -1).view(float).T)
+    return csr_array(from_coordinates(np.eye(dim * dim)).reshape(dim * dim, -1).view(float).T)
 
 
 class _Printable:
@@ -179,19 +180,25 @@ class LinearEstimate(_Printable):
         """
         return function_of(self, f)
 
+    @cached_property
+    def _shifts(self) -> np.ndarray:
+        """(k, d²): how far each shared error moves the coordinates."""
+        evidence, root = self.evidence, self.evidence.gram.factors.root
+        return evidence.shared.pulls @ root.T @ root / evidence.weight if evidence.shared else root[:0]
+
     def _variances(self, directions: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
         """(noise, scatter, calibration, the scatter's dof) along rows whose variance by J⁺ is `noise`."""
-        evidence, zero = self.evidence, np.zeros(len(directions))
-        seen = directions @ evidence.gram.factors.root.T
-        duals = seen @ evidence.gram.factors.root / evidence.weight
-        scatter, calibration, dof = zero, zero, zero + math.inf
-        if shared := evidence.shared:
-            calibration = np.square(duals @ shared.pulls.T).sum(axis=1) * self.widening**2
-            noise = np.maximum(noise - shared.counted_share * calibration, 0)
-        if evidence.scatter:
-            total, dof = evidence.scatter.along(duals, np.square(seen).sum(axis=1) / evidence.weight)
-            scatter = np.maximum(total - noise, 0)
-        return noise, scatter, calibration, dof
+        evidence, root = self.evidence, self.evidence.gram.factors.root
+        calibration = np.square(directions @ self._shifts.T).sum(axis=1) * self.widening**2
+        if evidence.shared:
+            noise = np.maximum(noise - evidence.shared.counted_share * calibration, 0)
+        if not evidence.scatter:
+            return noise, 0 * noise, calibration, 0 * noise + math.inf
+        seen = directions @ root.T
+        total, dof = evidence.scatter.along(
+            seen @ root / evidence.weight, np.square(seen).sum(axis=1) / evidence.weight
+        )
+        return noise, np.maximum(total - noise, 0), calibration, dof
 
     def budgeted(self, value: float, gradient: np.ndarray, noise: float) -> Expectation:
         """A figure with this gradient by the coordinates, and this variance by J⁺, with all its errors."""
@@ -214,7 +221,8 @@ class LinearEstimate(_Printable):
         if self._budgeted:
             flat = errors.view(float).reshape(-1)
             known = np.isfinite(flat) & (flat > 0)
-            flat[known] = np.sqrt(sum(self._variances(_elements(self.dim)[known], flat[known] ** 2)[:3]))
+            variances = self._variances(_elements(self.dim), np.where(known, flat, 0) ** 2)
+            flat[known] = np.sqrt(variances[0] + variances[1] + variances[2])[known]
         return errors
 
     @property

@@ -19,6 +19,7 @@ from streamqt.estimation.estimates import (
     resolved,
 )
 from streamqt.estimation.evidence import Evidence
+from streamqt.estimation.sensitivity import tables_of, with_calibration
 from streamqt.estimation.updates.chunks import as_operators, as_vector, as_weights, check_values
 from streamqt.estimation.updates.gains import LEAST_RCOND
 from streamqt.estimation.updates.interface import Counts
@@ -273,6 +274,13 @@ class Estimator:
             assert self._live is not None
             return self._live.evidence(given)
         evidence = self._planned.evidence(given)
+        # A short record's errors are its noise, and the plan's tables are for a whole one.
+        if (
+            self._plan is not None
+            and self._plan.calibrated
+            and 2 * evidence.samples >= self._plan.active.sum()
+        ):
+            evidence = with_calibration(evidence, self._plan)
         return evidence if self._live is None else evidence + self._live.evidence(given)
 
     def evidence(self) -> Evidence:
@@ -359,6 +367,8 @@ class Estimator:
         compile_kernels()
         if self._planned is not None:
             self._planned.prepare(max(whole_number(chunk, "chunk"), 1))
+        if self._plan is not None and self._plan.calibrated:
+            tables_of(self._plan)
 
     def anticipate(self, count: int) -> None:
         """Use a pause to sum b, and to fetch from memory what the next `count` samples will need."""

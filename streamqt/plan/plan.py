@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO, Self, TypeVar
+from typing import Any, BinaryIO, Self, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from streamqt.errors import InputError
 from streamqt.formatting import rows_html, rows_text
 from streamqt.plan.evolution import Evolution, checked_evolution, joined_evolution
 from streamqt.plan.readout import MAX_PLAN_BYTES, Readout, checked_iq, frozen, read_only
+from streamqt.plan.sensitivity import Sensitivity
 from streamqt.plan.text import plan_rows
 from streamqt.plan_file import read_plan, write_plan
 from streamqt.sampling import Grid
@@ -101,6 +102,7 @@ class Plan(Readout):
         evolution: Evolution | None = None,
         iq: bool = False,
         nuisance: Any = None,
+        sensitivity: Sensitivity | None = None,
     ) -> None:
         if coordinates.ndim != 2 or math.isqrt(coordinates.shape[1]) ** 2 != coordinates.shape[1]:
             raise InputError(f"coordinates must have shape (N, d²), got {coordinates.shape}")
@@ -121,6 +123,7 @@ class Plan(Readout):
             for name, matrix in (observables or {}).items()
         }
         self.evolution = None if evolution is None else checked_evolution(evolution, len(self), self.dim)
+        self.sensitivity, self.calibrated = sensitivity, sensitivity is not None
 
     def _take_parts(self, parts: tuple[Self, ...]) -> None:
         if len(dims := sorted({part.dim for part in parts})) > 1:
@@ -132,6 +135,7 @@ class Plan(Readout):
         self.coordinates = frozen(np.concatenate([part.coordinates for part in parts]), "operators", self.iq)
         self.observables = {name: matrix for part in parts[::-1] for name, matrix in part.observables.items()}
         self.evolution = joined_evolution(parts, self.slices)
+        self.sensitivity, self.calibrated = None, any(part.calibrated for part in parts)
 
     def derived(self, key: Hashable, make: Callable[[], Derived]) -> Derived:
         """What `make` gave for this key, which lives as long as the plan and is left out of its copies.
@@ -161,6 +165,8 @@ class Plan(Readout):
         settings = [self.dim, self.sample_rate_hz, self.time_origin_s, self.detector.to_dict()]
         if self.iq or self.nuisance is not None:
             settings += [self.iq, len(self)]
+        if self.sensitivity:
+            settings += [self.sensitivity.names]
         digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
         digest.update(self.coordinates.data)
         if self.nuisance is not None:
@@ -195,8 +201,16 @@ class Plan(Readout):
         return from_coordinates(moved), int(self.evolution.samples[latest])
 
     def _details(self) -> dict[str, Any]:
-        names = *_READOUT, "labels", "experiment", "observables", "evolution"
+        names = *_READOUT, "labels", "experiment", "observables", "evolution", "sensitivity"
         return {name: getattr(self, name) for name in names}
+
+    def with_sensitivity(self, parts: Sequence[Sensitivity]) -> Plan:
+        """The same plan, with the errors of its calibration for each part."""
+        changed = [
+            (part.coordinates, part._details() | {"sensitivity": own})
+            for part, own in zip(self.parts, parts, strict=True)
+        ]
+        return Plan.join(Plan.from_coordinates(rows, **cast(Any, details)) for rows, details in changed)
 
     def with_detector(self, detector: Detector) -> Plan:
         """The same operators behind another detector."""
