@@ -13,7 +13,6 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -169,9 +168,6 @@ def single_look(linear: LinearEstimate, target: Direction, witnesses: Witnesses,
     return Limits(linear, target, sides, confidence)
 
 
-_DESIGNS: WeakKeyDictionary[Gram, dict[tuple[bytes, int, float], Witnesses]] = WeakKeyDictionary()
-
-
 def fidelity_bounds(linear: LinearEstimate, target: Any, confidence: float = 0.95) -> tuple[float, float]:
     """(low, high), which hold the true fidelity to a pure target with at least this confidence.
 
@@ -185,7 +181,8 @@ def fidelity_bounds(linear: LinearEstimate, target: Any, confidence: float = 0.9
     if linear.rank and (sigma := 1.0 if evidence.noise_given else linear.sigma):
         gram, precision = evidence.gram, varying.precision if varying else math.inf
         octave = min(round(math.log2(evidence.weight * gram.size / sigma**2)), 60)
-        known, key = _DESIGNS.setdefault(gram, {}), (direction.key, octave, precision)
+        known: dict[tuple[bytes, int, float], Witnesses] = gram.derived("witnesses", dict)
+        key = direction.key, octave, precision
         if (found := known.get(key)) is None:
             if len(known) >= 32:
                 known.clear()

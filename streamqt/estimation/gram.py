@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from streamqt.basis import diagonal_basis, upper_triangle
 from streamqt.kernels.cholesky import inverse_root, traceless_factor
+
+Derived = TypeVar("Derived")
 
 # Below this, what forgetting has left of the information would overflow when inverted.
 NEGLIGIBLE = 1e-200
@@ -155,7 +158,15 @@ class Gram:
         self.floor = max(floor, 1e-26 * matrix[-1, -1], NEGLIGIBLE)
         self.inherited = 0.0
         self.known_factors: Factors | None = None
-        self.proximal: dict[int, tuple[float, np.ndarray]] = {}
+        self._derived: dict[Hashable, Any] = {}
+
+    def derived(self, key: Hashable, make: Callable[[], Derived]) -> Derived:
+        """What `make` gave for this key. It lives as long as this matrix, and is left out of its copies."""
+        known = self._derived
+        return known[key] if key in known else known.setdefault(key, make())  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_derived": {}}
 
     def trace_alone(self) -> float:
         """Σ o_d² less what the measured directions can imitate of it, which is all that shows a gain."""

@@ -30,8 +30,8 @@ from streamqt.estimation.gram import Gram
 _FLAGGED_P, _CLEARED_P = 1e-5, 0.01
 # At most this share of the shots of a right model is flagged by chance.
 _CHANCE_FLAGS = 0.008
-# Residuals are summed for this many lengths of record, the latest ones.
-_LENGTHS = 16
+# Residuals are summed for this many lengths of record, the latest ones, until their weight is this.
+_LENGTHS, _FORGOTTEN = 16, 1e-6
 
 
 class Member(NamedTuple):
@@ -143,6 +143,7 @@ class Pool:
         level = _FLAGGED_P if self.finding is None else _CLEARED_P
         failed = [finding for finding in findings if finding.p < level]
         worst = min(failed, key=lambda finding: finding.p, default=None)
+        latest = list(residuals.items())[-_LENGTHS:]
         return replace(
             self,
             evidence=total.evidence if keep == 1 else total.evidence.discounted(keep),
@@ -150,7 +151,7 @@ class Pool:
             contamination=carried(self.contamination, harm, keep),
             tested=tested * keep,
             flagged=flags * keep,
-            residuals={length: each.discounted(keep) for length, each in list(residuals.items())[-_LENGTHS:]},
+            residuals={length: each.discounted(keep) for length, each in latest if each.weight > _FORGOTTEN},
             finding=worst and worst._replace(widening=max(finding.widening for finding in failed)),
         )
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,15 +10,11 @@ from streamqt.estimation.estimates import Expectation, LinearEstimate
 from streamqt.estimation.gram import Factors
 from streamqt.kernels.dense import squared_norm, traceless_dot
 
-_SQUARE_TRACES: WeakKeyDictionary[Factors, float] = WeakKeyDictionary()
-
 
 def _square_trace(factors: Factors) -> float:
     """Tr C² over (Tr C)², which depends on J alone."""
-    if (found := _SQUARE_TRACES.get(factors)) is None:
-        covariance = factors.root @ factors.root.T / factors.trace
-        found = _SQUARE_TRACES[factors] = float(np.vdot(covariance, covariance))
-    return found
+    covariance = factors.root @ factors.root.T / factors.trace
+    return float(np.vdot(covariance, covariance))
 
 
 def unbiased_purity(linear: LinearEstimate) -> Expectation:
@@ -34,7 +29,7 @@ def unbiased_purity(linear: LinearEstimate) -> Expectation:
     factors = evidence.gram.factors
     # Forgetting leaves less scatter than the stated errors, and widening adds none.
     share = evidence.leverage / linear.widening**2
-    squares = noise**2 * _square_trace(factors)
+    squares = noise**2 * evidence.gram.derived("square trace", lambda: _square_trace(factors))
     along = noise * squared_norm(factors.root, factors.triangular, r) / factors.trace - share * squares
     variance = 4 * max(along, 0.0) + 2 * squares + 2 * noise**2 / dof
     return linear.budgeted(traceless_dot(r, r) + r.item(-1) ** 2 - share * noise, 2 * r, variance)

@@ -18,10 +18,10 @@ from streamqt.detector import Detector
 from streamqt.errors import InputError
 from streamqt.formatting import rows_html, rows_text
 from streamqt.plan.evolution import Evolution, checked_evolution, joined_evolution
+from streamqt.plan.file import read_plan, write_plan
 from streamqt.plan.readout import MAX_PLAN_BYTES, Readout, checked_iq, frozen, read_only
 from streamqt.plan.sensitivity import Sensitivity
 from streamqt.plan.text import plan_rows
-from streamqt.plan_file import read_plan, write_plan
 from streamqt.sampling import Grid
 from streamqt.states import density_matrix
 

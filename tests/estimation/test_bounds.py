@@ -162,15 +162,14 @@ def test_a_missing_sample_does_not_cost_the_last_witnesses(rf_plan):
 
 
 def test_the_samples_have_no_say_in_the_witnesses_when_the_gain_varies(monkeypatch):
-    plan, designed = PLAN.with_detector(Detector(gain_spread=0.05)), []
+    designed = []
     monkeypatch.setattr(
         bounds, "design", lambda gram, *rest: designed.append(gram.matrix) or design(gram, *rest)
     )
     for seed in range(2):
-        bounds._DESIGNS.clear()
-        fidelity_bounds(
-            linear(plan, simulate_record(plan, random_pure_state(4, seed), 0.03, seed=0), 0.03), TARGET
-        )
+        plan = PLAN.with_detector(Detector(gain_spread=0.05))  # A new one keeps no witnesses.
+        values = simulate_record(plan, random_pure_state(4, seed), 0.03, seed=0)
+        fidelity_bounds(linear(plan, values, 0.03), TARGET)
     np.testing.assert_array_equal(*designed)
 
 

@@ -16,7 +16,6 @@ from __future__ import annotations
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,7 +25,6 @@ from streamqt.kernels.dense import traceless_dot
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
-    from streamqt.estimation.gram import Gram
 
 # The level at which a finished shot is flagged.
 MISFIT_P_VALUE = 4e-3
@@ -96,9 +94,6 @@ def chi_squared(linear: LinearEstimate) -> Finding:
     return Finding(p, detail, f"check sigma, {_MODEL_CAUSES}", math.sqrt(ratio))
 
 
-_TRACE_INFORMATION: WeakKeyDictionary[Gram, float] = WeakKeyDictionary()
-
-
 def gain(linear: LinearEstimate) -> Finding:
     """Free the trace of ρ, and see whether it comes out as 1.
 
@@ -107,8 +102,7 @@ def gain(linear: LinearEstimate) -> Finding:
     """
     evidence, variance = linear.evidence, noise_variance(linear)
     gram, row = evidence.gram, evidence.gram.matrix[-1]
-    if (own := _TRACE_INFORMATION.get(gram)) is None:
-        own = _TRACE_INFORMATION[gram] = gram.trace_alone()
+    own = gram.derived("trace alone", gram.trace_alone)
     if not (own > 0 and variance > 0):
         return Finding(math.nan, "", "")
     own *= evidence.weight

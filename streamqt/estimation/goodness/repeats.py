@@ -57,7 +57,7 @@ class SummedResiduals(NamedTuple):
         sums = np.zeros((2, bins + 1))
         np.cumsum([self.spectrum.real**2 + self.spectrum.imag**2, self.power], axis=1, out=sums[:, 1:])
         summed, own = sums[:, high] - sums[:, low]
-        if not own[0] > 0:
+        if not min(own[0], self.weight) > 1e-200:
             return Finding(math.nan, "", "")
         # A band has the share of the degrees of freedom that it has of the power, up to two a frequency.
         dof = np.minimum(own / own[0] * self.dof / self.weight, 2 * (high - low) - 1).clip(1e-3)

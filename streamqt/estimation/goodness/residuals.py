@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import fft
@@ -20,7 +19,6 @@ from streamqt.kernels.residuals import sum_beside, sums_in_frequency, sums_in_ti
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
     from streamqt.estimation.evidence import Evidence
-    from streamqt.estimation.gram import Gram
 
 # With fewer samples to spare than this, residuals cannot be told from noise of unknown size.
 LEAST_DOF = 30
@@ -110,9 +108,6 @@ class Footprint:
         self.band = dof if contrast else None
 
 
-_FOOTPRINTS: WeakKeyDictionary[Gram, Footprint] = WeakKeyDictionary()
-
-
 class Residuals:
     """The weighted residuals of a shot, zero where a sample is missing, with the tests that read them.
 
@@ -123,8 +118,7 @@ class Residuals:
         self._linear, self._record, self._stride, self.indexed = linear, record, record.stride, record.indexed
         self._rows = np.ascontiguousarray(record.rows[: len(record.values)])
         self._shapes = np.zeros((len(record.values), 0)) if record.shapes is None else record.shapes
-        gram = linear.evidence.gram
-        self.fit = fit = _FOOTPRINTS.get(gram) or _FOOTPRINTS.setdefault(gram, self._footprint())
+        self.fit = fit = linear.evidence.gram.derived("footprint", self._footprint)
         if record.residuals and record.residuals[0].tobytes() == linear.coordinates.tobytes():
             values = record.residuals[1]
         else:

@@ -7,11 +7,10 @@ This keeps only as much of the small eigenvalues as the samples support. It has 
 from __future__ import annotations
 
 import math
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from streamqt.estimation.gram import Factors, Gram
+from streamqt.estimation.gram import Gram
 from streamqt.estimation.methods.least_squares import BestFit
 from streamqt.estimation.solvers.cancel import check_cancelled
 from streamqt.estimation.solvers.passing import fit_the_samples, pass_messages
@@ -23,22 +22,18 @@ from streamqt.kernels.lanes import aligned_zeros
 # same beside an estimate that has not settled.
 _SMALL_DIM, _HEDGE, _HEDGED_SHARES = 12, 2 / 3, (0.4, 0.7)
 
-_AXES: WeakKeyDictionary[Factors, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
-
 
 def _eigenvectors(gram: Gram) -> tuple[np.ndarray, np.ndarray]:
     """The measured eigenvalues of J, and its eigenvectors as rows of d² entries."""
     factors = gram.factors
-    if (found := _AXES.get(factors)) is None:
-        axes = aligned_zeros(factors.rank, len(gram.matrix))
-        if factors.triangular:
-            values, vectors = np.linalg.eigh(gram.matrix[:-1, :-1])
-            axes[:, :-1] = vectors.T
-        else:
-            values = factors.eigenvalues()
-            axes[:] = factors.root * np.sqrt(values[:, None])
-        found = _AXES[factors] = values, axes
-    return found
+    axes = aligned_zeros(factors.rank, len(gram.matrix))
+    if factors.triangular:
+        values, vectors = np.linalg.eigh(gram.matrix[:-1, :-1])
+        axes[:, :-1] = vectors.T
+    else:
+        values = factors.eigenvalues()
+        axes[:] = factors.root * np.sqrt(values[:, None])
+    return values, axes
 
 
 def solve(problem: Problem, best_fit: BestFit) -> Solution:
@@ -46,7 +41,7 @@ def solve(problem: Problem, best_fit: BestFit) -> Solution:
     if rank <= dim < _SMALL_DIM:
         return best_fit()
     check_cancelled()
-    values, axes = _eigenvectors(problem.gram)
+    values, axes = problem.gram.derived("axes", lambda: _eigenvectors(problem.gram))
     check_cancelled()
     strengths, x = problem.weight * values, np.zeros(len(problem.b))
     known = axes, strengths, axes @ problem.b / strengths

@@ -64,11 +64,13 @@ def _map_matrix(gram: Gram, penalty: float) -> np.ndarray:
 
 def proximal_map(gram: Gram, gear: int) -> tuple[float, np.ndarray]:
     """(p, the tiles of M) for one of the GEARS, at unit weight."""
-    if gear not in gram.proximal:
+
+    def make() -> tuple[float, np.ndarray]:
         mean = gram.size / (len(gram.matrix) - 1)
         penalty = GEARS[gear][1] * math.sqrt(gram.factors.typical) * math.sqrt(mean)
-        gram.proximal[gear] = penalty, to_tiles(_map_matrix(gram, penalty))
-    return gram.proximal[gear]
+        return penalty, to_tiles(_map_matrix(gram, penalty))
+
+    return gram.derived(("proximal", gear), make)
 
 
 def _singular_map(gram: Gram, penalty: float) -> np.ndarray:
