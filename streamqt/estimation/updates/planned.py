@@ -26,11 +26,12 @@ from streamqt.estimation.reduction import reductions_of
 from streamqt.estimation.updates.gains import GainTable
 from streamqt.estimation.updates.interface import Counts, Snapshot
 from streamqt.estimation.updates.tables import tables_of
-from streamqt.kernels.dense import accumulate
+from streamqt.kernels.dense import accumulate, add_scaled
 from streamqt.kernels.jit import brief_kernel
 from streamqt.kernels.lanes import aligned_zeros
 from streamqt.kernels.turns import turn_values
 from streamqt.plan import Plan
+from streamqt.plan.readout import read_only
 
 # Places in the array of running totals.
 SQUARE_SUM, USED, DUPLICATES, CLIPPED, SKIPPED, MISSING, STOP, LEAST_WEIGHT, MOST_WEIGHT, DISORDER = range(10)
@@ -105,6 +106,19 @@ def _absorb(
     return int(totals[STOP]) if regular else 0, used, totals[SQUARE_SUM], most
 
 
+@brief_kernel
+def _summed(
+    b: np.ndarray, rows: np.ndarray, notes: np.ndarray, values: int, start: int, stop: int
+) -> np.ndarray:
+    """A new b, with the terms of these rows added. `values` is the row of the notes that holds their y."""
+    sums, factors = aligned_zeros(1, len(b)), np.empty((1, stop - start))
+    add_scaled(sums[0], 1.0, b)
+    for i in range(start, stop):
+        factors[0, i - start] = notes[WEIGHT, i] * notes[values, i]
+    accumulate(sums, factors, rows[start:stop])
+    return sums[0]
+
+
 def _weights(notes: np.ndarray, used: int, stop: int) -> np.ndarray:
     """The weights of the first `used` samples to arrive. A later one that fills a gap is left out."""
     weights, indices = np.zeros(stop), notes[ARRIVED, :used].astype(np.intp)
@@ -138,7 +152,8 @@ class PlannedShot:
     def __init__(self, plan: Plan, rcond: float) -> None:
         self.plan, self.labels, self.tables = plan, plan.labels, (tables := tables_of(plan, rcond))
         self._notes = np.zeros((CENTRED + 1 if plan.plain else IMAGINARY + 1, tables.length))
-        self.values = self._notes[CENTRED if plan.plain else TURNED, tables.first :]
+        self._y = CENTRED if plan.plain else TURNED
+        self.values = self._notes[self._y, tables.first :]
         self._turned, self._totals = self._notes[CENTRED:IMAGINARY], np.zeros(10)
         self._totals[LEAST_WEIGHT] = math.inf
         self.prefix = self.taken = self.used = self.reach = 0
@@ -221,19 +236,19 @@ class PlannedShot:
 
     def b(self, taken: int) -> np.ndarray:
         """Σ w y o over the first rows to arrive. Any thread may ask, since no sum is changed in place."""
-        known, since = self.summed
-        if since == taken:
-            return known.copy()
-        b = aligned_zeros(1, len(known))
-        b[0], since = (known, since) if since < taken else (0.0, 0)
-        for first in range(since, taken, _BLOCK):
-            at, weights, values = self.owed(first, min(first + _BLOCK, taken))
-            rows = self.tables.rows[at]
-            rows.flags.writeable = False  # A copy must be as the plan's, or the kernel would compile again.
-            accumulate(b, (weights * values)[None], rows)
+        (b, since), tables = self.summed, self.tables
+        if since > taken:
+            b, since = tables.no_sums, 0
+        if self._held is not None or not self._totals.item(DISORDER):
+            b = _summed(b, tables.rows, self._notes, self._y, tables.first + since, tables.first + taken)
+        else:
+            for first in range(since, taken, _BLOCK):
+                at = self._notes[ARRIVED, first : min(first + _BLOCK, taken)].astype(np.intp)
+                # A copy must be read-only, as the plan's rows are, or the kernel would compile again.
+                b = _summed(b, read_only(tables.rows[at]), self._notes.take(at, 1), CENTRED, 0, len(at))
         if taken > self.summed[1]:
-            self.summed = b[0], taken
-        return b[0].copy()
+            self.summed = b, taken
+        return b
 
     def counts(self) -> Counts:
         return Counts(*map(int, self._totals[USED:STOP].tolist()))
@@ -331,6 +346,8 @@ class PlannedShot:
 
     def evidence(self, noise_given: bool) -> Evidence:
         """A snapshot that later samples do not change."""
+        if self.prefix and self.additive(noise_given):
+            return self._of_prefix(self.prefix, self.used, self.count, self.square_sum, noise_given)
         if self.additive(noise_given) or not self.used:
             return self.snapshot(noise_given)()
         key = self.used + self._totals.item(CLIPPED), noise_given
