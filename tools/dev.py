@@ -2,6 +2,8 @@
 
     python tools/dev.py demo [options]      watch a simulated state converge
     python tools/dev.py test [pytest args]  ruff, mypy, the import rules, the manual's build and pytest
+    python tools/dev.py test --windows      pytest on Windows Python; needs Wine and micromamba
+    python tools/dev.py test --lowest       pytest with the oldest libraries that pyproject.toml allows
     python tools/dev.py docs [build]        open the searchable manual; or only write it to build/site
     python tools/dev.py bench [options]     speed beside the peers
     python tools/dev.py run ARGS...         the environment's Python, with every feature installed:
@@ -26,6 +28,8 @@ OLDEST_PYTHON = (3, 11)
 # The tools that need more than the product's own features.
 TOOL_EXTRAS = {"pytest": "test", "tools.pictures": "test", "tools.tutorial": "test", "tools.soak": "bench"}
 SITE = ("--config-file", "tools/site/mkdocs.yml")
+# Once, rather than in every test process and service at the same time.
+COMPILE = ["-c", "import streamqt; streamqt.Estimator(dim=2).prepare()"]
 
 
 def python(*arguments: str, cwd: Path | None = ROOT) -> int:
@@ -58,6 +62,16 @@ def install(extra: str) -> None:
     stamp.touch()
 
 
+def test_elsewhere(arguments: list[str]) -> int:
+    import environments  # Beside this file. It needs Python 3.11, which has been checked by now.
+
+    if {"--windows", "--lowest"} <= set(arguments):
+        sys.exit("Give --windows or --lowest, not both.")
+    run = environments.run_windows if "--windows" in arguments else environments.run_lowest
+    rest = [word for word in arguments if word not in ("--windows", "--lowest")]
+    return run(COMPILE) or run(["-m", "pytest", "-q", *rest])
+
+
 def test(arguments: list[str]) -> int:
     steps = [
         ["-m", "ruff", "check", "."],
@@ -65,8 +79,7 @@ def test(arguments: list[str]) -> int:
         ["-m", "mypy"],
         ["-c", "from importlinter.cli import lint_imports_command; lint_imports_command()", "--no-cache"],
         ["-m", "mkdocs", "build", *SITE],
-        # Compile once, rather than in every test process and service at the same time.
-        ["-c", "import streamqt; streamqt.Estimator(dim=2).prepare()"],
+        COMPILE,
         ["-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *arguments],
     ]
     failed = [step for step in steps if python(*step)]
@@ -89,6 +102,8 @@ def main(arguments: list[str]) -> int:
         return 0 if command in ("-h", "--help") else 2
     if sys.version_info[:2] < OLDEST_PYTHON:
         sys.exit(f"streamqt needs Python 3.11 or later, but this is {sys.version.split()[0]}.")
+    if command == "test" and {"--windows", "--lowest"} & set(options):
+        return test_elsewhere(options)
     install(extras[command])
     if command == "test":
         return test(options)

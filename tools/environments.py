@@ -1,0 +1,122 @@
+"""The two other places where the tests run: Windows Python under Wine, and the oldest libraries allowed.
+
+`tools/dev.py` calls this with nothing but the standard library at hand. Each environment is a folder of
+build/, made on first use and filled again when pyproject.toml changes. uv fills them, since pip would choose
+the dependencies of this system and not those of Windows.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+import venv
+from collections.abc import Callable
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+BUILD = ROOT / "build"
+PYTHON = "Scripts/python.exe" if os.name == "nt" else "bin/python"
+# Later releases need a function of Windows that Wine 8 does not have.
+WINDOWS_PYTHON = "3.11"
+
+
+def _step(*command: str | Path, env: dict[str, str] | None = None) -> None:
+    if subprocess.run(command, cwd=ROOT, env=env, stdin=subprocess.DEVNULL).returncode:
+        sys.exit(f"This failed, for the reason above: {' '.join(map(str, command))}")
+
+
+def _install(*options: str | Path) -> None:
+    """The project and its `test` extra."""
+    host = BUILD / "uv"
+    if not (host / PYTHON).with_stem("uv").exists():
+        venv.create(host, with_pip=True, symlinks=os.name != "nt")
+        _step(host / PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "uv")
+    _step(host / PYTHON, "-m", "uv", "pip", "install", "--quiet", "--editable", ".[test]", *options)
+
+
+def _ready(name: str, fill: Callable[[Path], None]) -> Path:
+    folder = BUILD / name
+    stamp, digest = folder / "filled", hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).digest()
+    if not stamp.exists() or stamp.read_bytes() != digest:
+        print(f"Installing into {folder}; this takes a few minutes, once.", file=sys.stderr, flush=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        fill(folder)
+        stamp.write_bytes(digest)
+    return folder
+
+
+def _variables(folder: Path) -> dict[str, str]:
+    """Compiled kernels are kept apart, or each environment would evict those of the others."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
+    return kept | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
+
+
+def lower_bounds() -> list[str]:
+    """Every "name>=version" of pyproject.toml, as "name==version"."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    lists = [project["dependencies"], *project["optional-dependencies"].values()]
+    bounds = (re.match(r"([\w.-]+)[^;]*?>=([\w.]+)", line) for lines in lists for line in lines)
+    return sorted({f"{bound[1]}=={bound[2]}" for bound in bounds if bound})
+
+
+def _fill_lowest(folder: Path) -> None:
+    venv.create(folder, symlinks=os.name != "nt")
+    (folder / "bounds.txt").write_text("\n".join(lower_bounds()), encoding="utf-8")
+    _install("--python", folder / PYTHON, "--constraints", folder / "bounds.txt")
+
+
+def run_lowest(arguments: list[str]) -> int:
+    """Run Python with each library that has a lower bound at exactly that version."""
+    folder = _ready("lowest", _fill_lowest)
+    print("With", ", ".join(lower_bounds()), flush=True)
+    return subprocess.run([folder / PYTHON, *arguments], cwd=ROOT, env=_variables(folder)).returncode
+
+
+def _on_drive_z(path: Path) -> str:
+    """Wine shows the host's files as Z:."""
+    return "Z:" + str(path).replace("/", "\\")
+
+
+def _wine_variables(folder: Path) -> dict[str, str]:
+    return _variables(folder) | {
+        "NUMBA_CACHE_DIR": _on_drive_z(folder / "kernels"),
+        "WINEPREFIX": str(folder / "prefix"),
+        "WINEDEBUG": "-all",
+        # Microsoft's C runtime comes with conda-forge's Python, and Wine's stand-in would hide its ways with
+        # files. With .NET and the HTML engine off, a new prefix does not offer to download them.
+        "WINEDLLOVERRIDES": "ucrtbase=native,builtin;mscoree=;mshtml=",
+    }
+
+
+def _fill_windows(folder: Path) -> None:
+    home = folder / "python"
+    if not (home / "python.exe").exists():
+        source = ("--override-channels", "--channel=conda-forge", "--platform=win-64")
+        _step(
+            "micromamba", "create", "--yes", "--quiet", "--prefix", home, *source, f"python={WINDOWS_PYTHON}"
+        )
+    _step("wine", "winecfg", "-v", "win10", env=_wine_variables(folder))
+    packages = home / "Lib" / "site-packages"
+    _install("--target", packages, "--python-platform=windows", f"--python-version={WINDOWS_PYTHON}")
+    # The editable install names the checkout with no drive, which fails once a test has moved to C:.
+    (packages / "checkout.pth").write_text(_on_drive_z(ROOT), encoding="utf-8")
+
+
+def run_windows(arguments: list[str]) -> int:
+    """Run Windows Python under Wine."""
+    if missing := [program for program in ("wine", "micromamba") if not shutil.which(program)]:
+        sys.exit(f"--windows needs {' and '.join(missing)} on PATH. On Windows itself, leave the flag out.")
+    folder = _ready("windows", _fill_windows)
+    command = ["wine", str(folder / "python" / "python.exe"), "-u", *arguments]
+    # Under Wine, Python cannot start with a file for a standard stream, so all three are pipes.
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, cwd=ROOT, env=_wine_variables(folder), **pipes) as child:
+        child.stdin.close()
+        while output := child.stdout.read1():
+            print(output.decode("cp1252", "replace"), end="", flush=True)
+    return child.returncode
