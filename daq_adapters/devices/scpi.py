@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -40,6 +41,18 @@ class ScpiLink:
             # The other buses mark the end of a message themselves.
             if address.upper().endswith("SOCKET") or address.upper().startswith("ASRL"):
                 self._resource.read_termination = "\n"
+            if address.upper().endswith("SOCKET"):
+                self._send_at_once(pyvisa.constants.VI_ATTR_TCPIP_NODELAY)
+
+    def _send_at_once(self, nodelay: int) -> None:
+        """Set TCP_NODELAY. Without it a command that follows another waits some 40 ms, and triggers pass."""
+        # PyVISA-py leaves it off, unlike other VISA libraries, and its attribute for it cannot be set.
+        session = getattr(self._resource.visalib, "sessions", {}).get(self._resource.session)
+        if isinstance(connection := getattr(session, "interface", None), socket.socket):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        else:
+            with suppress(Exception):  # It is the default there, and a simulator may not know it.
+                self._resource.set_visa_attribute(nodelay, True)
 
     @contextmanager
     def _errors(self, doing: str) -> Iterator[None]:

@@ -54,8 +54,6 @@ class Instrument:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             with connection, connection.makefile("rb") as lines:
                 for line in lines:
-                    if hasattr(socket, "TCP_QUICKACK"):
-                        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
                     if not line.endswith(self.line_end):
                         continue
                     header, _, argument = line.decode().strip().partition(" ")

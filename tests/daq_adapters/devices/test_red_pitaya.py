@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from pyvisa.constants import VI_ATTR_TCPIP_NODELAY
 
 from daq_adapters.devices import DeviceError, RedPitaya
 from daq_adapters.errors import AdapterWarning
@@ -34,6 +35,11 @@ def test_the_record_is_timed_from_the_trigger_and_is_whole(duration_s, multiple_
             np.testing.assert_allclose(trace.values, signal(trace.times_s), atol=1e-4)
         assert source.read(0.01) is None
     assert (board.trigger, board.errors) == ("EXT_PE", [])
+
+
+def test_commands_are_not_held_back_for_an_acknowledgement():
+    with RedPitayaBoard([]) as board, connect(board) as source:
+        assert source._link._resource.get_visa_attribute(VI_ATTR_TCPIP_NODELAY)
 
 
 def test_jumpers_and_a_level_trigger():
