@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import errno
 import io
 import os
+import stat
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -51,6 +54,14 @@ def _one_line_warning(message: Warning | str, *_: Any, **__: Any) -> str:
     return f"streamqt: warning: {message}\n"
 
 
+def _reader_has_gone(error: OSError) -> bool:
+    """Whether the output's pipe was closed, as by `| head`. Windows reports that as an invalid argument."""
+    if sys.platform == "win32" and error.errno == errno.EINVAL and error.filename is None:
+        with suppress(OSError):
+            return stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Exit codes: 0 done, 1 some of the work failed, 2 bad input, 130 interrupted."""
     words = list(sys.argv[1:] if argv is None else argv)
@@ -67,15 +78,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parser(words[0] if words else None).parse_args(words)
         with COMPILATION.shared():
-            return int(import_module(f"streamqt.cli.{args.subcommand}").run(args))
+            code = int(import_module(f"streamqt.cli.{args.subcommand}").run(args))
+        print(end="", flush=True)  # Left to the exit, a closed pipe would print an exception.
+        return code
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except (StreamqtError, AdapterError) as error:
         reason = str(error)
     except OSError as error:
+        if _reader_has_gone(error):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
         reason = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except MemoryError:
         reason = "out of memory"

@@ -42,3 +42,17 @@ def test_the_demo_asks_for_the_dashboard_extra_before_it_does_any_work(monkeypat
     assert main(["demo", "--dashboard", "--no-open"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert "'dashboard' extra" in line
+
+
+@pytest.mark.parametrize("lines", [1, 100_000])
+def test_a_reader_that_goes_away_is_no_error(lines):
+    code = (
+        "import sys, streamqt.cli.main as main, streamqt.cli.keys as keys\n"
+        f"keys.run = lambda args: sys.stdin.read() or print('a line\\n' * {lines}) or 0\n"
+        "sys.exit(main.main(['keys', 'unused']))"
+    )
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as child:
+        child.stdout.close()
+        child.stdin.close()
+        assert (child.stderr.read(), child.wait()) == (b"", 0)
