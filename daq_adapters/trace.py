@@ -16,7 +16,8 @@ from daq_adapters.errors import AdapterError
 class Trace:
     """Evenly spaced samples: `values[k]` was taken at `start_time_s + k * sample_interval_s`.
 
-    values: (n,) float64 in `unit`, or complex128 for I + iQ; NaN marks a missing or over-range sample.
+    values: (n,) float64 in `unit`, or complex128 for I + iQ; NaN marks a missing or over-range sample, and
+        the masked entries of a masked array become NaN.
     sample_interval_s, start_time_s: None where the source has no time base.
     unit: "V" for every multiple of the volt, "" where none is stated, otherwise as the source has it.
     segment: which of the source's triggered acquisitions this is, from 0.
@@ -34,6 +35,8 @@ class Trace:
         if values.ndim != 1 or values.dtype.kind not in "biufc":
             raise AdapterError(f"values must be numbers with shape (n,), got {values.dtype} {values.shape}")
         dtype = np.complex128 if values.dtype.kind == "c" else np.float64
+        if np.ma.is_masked(self.values):
+            values = np.where(np.ma.getmaskarray(self.values), np.nan, values)
         object.__setattr__(self, "values", np.ascontiguousarray(values, dtype=dtype))
         if self.sample_interval_s is not None and not 0 < self.sample_interval_s < math.inf:
             raise AdapterError(f"sample_interval_s must be above zero, got {self.sample_interval_s}")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.array_files import load_array, split_source
+from streamqt.array_files import load_amplitudes, split_source
 from streamqt.checks import MAX_DIM, as_array, check_dim, check_finite, hermitian, real_number
 from streamqt.errors import InputError, StreamqtWarning
 from streamqt.labels import manifolds
@@ -262,7 +262,7 @@ def is_state_file(source: str | Path) -> bool:
 def load_state(source: str | Path, dim: int | None, labels: Sequence[str] | None = None) -> np.ndarray:
     """The density matrix of a named state, or of a ket or matrix in a NumPy, MATLAB or text file.
 
-    `FILE:NAME` picks a variable. A table of d rows and two columns is a ket's real and imaginary parts.
+    `FILE:NAME` picks a variable. Two columns are a ket's real and imaginary parts, or as they are headed.
     """
     if not is_state_file(source):
         if dim is None:
@@ -271,9 +271,7 @@ def load_state(source: str | Path, dim: int | None, labels: Sequence[str] | None
             return named_state(str(source), dim, labels)
         except InputError as error:
             raise InputError(f"{error}; or give a .npy, .npz, .mat or text file") from None
-    array = load_array(source)
-    if array.shape[1:] == (2,) and len(array) > 2 and np.isrealobj(array):
-        array = array[:, 0] + 1j * array[:, 1]
+    array = load_amplitudes(source)
     try:
         rho = density_matrix(array, dim)
     except InputError as error:

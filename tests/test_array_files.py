@@ -30,6 +30,39 @@ def test_variables_are_picked_by_name(tmp_path):
     assert load_state(tmp_path / "parts.csv", 3)[2, 0] == pytest.approx(0.48j)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("heading", "rows"),
+    [
+        ("imag,real", ["0,0.6", "0.8,0", "0,0"]),
+        ("Re(psi);Im(psi);remark", ["0,6;0;top", "0;0,8;", "0;0;empty"]),
+        ("index,Imaginary part,Real part", ["1,0,0.6", "2,0.8,0", "3,0,0"]),
+        ("m,amplitude,phase\n,,deg", ["1,0.6,0", "0,0.8,90", "-1,0,0"]),
+        ("state,psi", ["up,0.6", "middle,0.8i", "down,0"]),
+        ("index,psi", ["0,0.6+0j", "1,0.8j", "2,0j"]),
+    ],
+)
+def test_the_headings_say_what_the_columns_of_a_ket_are(tmp_path, heading, rows, dim):
+    (tmp_path / "a.csv").write_text("\n".join([heading, *rows[:dim]]))
+    ket = np.array([0.6, 0.8j, 0])[:dim]
+    np.testing.assert_allclose(load_state(tmp_path / "a.csv", None), np.outer(ket, ket.conj()), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("imag,other\n0,0.6\n0.8,0\n0,0", "head its columns real and imag"),
+        ("m,re,im\n-1,0.6,0\n0,0,0.8\n1,0,0", "not in the order of the basis"),
+        ("index,re,im\n0,0.6,0\n2,0,0.8\n1,0,0", "not in the order of the basis"),
+        ("abs,phase (gon)\n0.6,0\n0.8,100\n0,0", "unit of 'phase"),
+    ],
+)
+def test_columns_that_do_not_fix_a_ket(tmp_path, text, reason):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=reason):
+        load_state(tmp_path / "a.csv", 3)
+
+
 @pytest.mark.parametrize("form", ["%.3f", "%.4f", "%.6f", "%.4g"])
 @pytest.mark.parametrize(("dim", "rank"), [(2, 1), (3, 1), (7, 2), (16, 1)])
 def test_a_state_rounded_for_print_is_restored(tmp_path, form, dim, rank):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from daq_adapters.errors import FileFormatError
@@ -25,7 +26,7 @@ class Block:
 
     line: int  # of its first row, from 1
     header: list[str]
-    rows: list[list[float]] = field(default_factory=list)
+    rows: list[Sequence[complex]] = field(default_factory=list)
     blanks: list[int] = field(default_factory=list)  # the rows that follow an empty line
     beside: list[list[str]] = field(default_factory=list)  # cells of the rows that also hold text
     units: dict[int, str] = field(default_factory=dict)  # by position, where cells carry their own
@@ -64,7 +65,8 @@ def _keys_beside(rows: list[list[str]], kinds: list[str]) -> dict[int, range]:
     return keys
 
 
-def find_layout(lines: list[str], dialect: Dialect) -> Layout:
+def find_layout(lines: list[str], dialect: Dialect, least: int = 2) -> Layout:
+    """Rows that all open with a word are a table, and no list of settings, if they hold `least` numbers."""
     stride = max(1, len(lines) // 40)
     picked = sorted({*range(min(24, len(lines))), *range(0, len(lines), stride), *range(len(lines))[-24:]})
     rows = [dialect.split(lines[k]) for k in picked if not lines[k].lstrip().startswith(_COMMENT)]
@@ -80,7 +82,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
         kinds = [kind[:key].ljust(cells.stop, BLANK) + kind[cells.stop :] for kind in kinds]
     # A line that opens with a word is a setting, unless every line does.
     body = [kind for kind in kinds if NUMBER in kind and not kind.lstrip(BLANK).startswith(WORD)]
-    body = body or [kind for kind in kinds if kind.count(NUMBER) > 1]
+    body = body or [kind for kind in kinds if kind.count(NUMBER) >= least]
     pure = [kind for kind in body if set(kind) <= {NUMBER, BLANK}]
     if len(pure) > len(body) / 2 or set(pure) & set(body[-2:-1]):
         body = pure
@@ -115,7 +117,7 @@ def drop_cut_line(lines: list[str], dialect: Dialect) -> None:
         warn(f"the last line, {lines.pop()[:60]!r}, is cut short and is left out")
 
 
-def _read_row(cells: list[str], layout: Layout, decimal: str, units: dict[int, str]) -> list[float] | str:
+def _read_row(cells: list[str], layout: Layout, decimal: str, units: dict[int, str]) -> list[complex] | str:
     """The numbers of a data row; of any other row, its first cell that does not belong."""
     values, found = [], {}
     aside = {position for span in layout.keys.values() for position in span}
@@ -170,7 +172,10 @@ def find_blocks(lines: list[str], dialect: Dialect, layout: Layout) -> list[Bloc
         filled = [cells[k].strip("" if block else "-") for k in layout.numeric if k < len(cells)]
         if isinstance(row, list) and any(filled):
             if delimiter is None and len(cells) <= layout.numeric[-1] and block:
-                raise FileFormatError(f"line {number} has {len(cells)} of {width} columns: {line[:60]!r}")
+                raise FileFormatError(
+                    f"line {number} has {len(cells)} of {width} columns: {line[:60]!r}. With spaces between "
+                    f"them, rows of from {len(cells)} to {width} entries cannot be lined up"
+                )
             if block or len(cells) > layout.numeric[-1] or layout.keys:
                 if block is None:
                     block, header = Block(number, header), []

@@ -1,8 +1,7 @@
-"""How a text file is written: its encoding, delimiter and decimal mark."""
+"""How a text file is written: its delimiter and decimal mark."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from dataclasses import dataclass
@@ -12,38 +11,7 @@ from daq_adapters.errors import FileFormatError
 from daq_adapters.files.numbers import parse_cell
 from daq_adapters.files.options import ReadOptions, option
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# A legacy code page is not marked. Only headings depend on it, and these words tell the pages apart.
-_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp1251", "cp850")
-_TELLING = re.compile(
-    r"(?<![^\W_])[µμ][sSV]\b|时间|电压|通道|時間|電圧|毫[秒伏]|微[秒伏]|[Вв]ремя|\bм(?:к?с|В)\b"
-)
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{mark}\d{{3}})+"
-
-
-def decode(data: bytes, encoding: str | None) -> str:
-    head = data[:2000]
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    for name, zeros, others in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
-        if encoding is None and zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.05 * len(others):
-            encoding = name
-    try:
-        # An incremental decoder lets a file end in the middle of a character, as a cut one may.
-        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(data)
-    except UnicodeError as error:
-        if encoding:
-            raise FileFormatError(f"it is not {encoding} text ({error}); see {option('encoding')}") from error
-        page = max(_CODE_PAGES, key=lambda page: len(_TELLING.findall(data[:20000].decode(page, "replace"))))
-        text = data.decode(page, "replace")
-    text = text.rstrip("\0\x1a").replace("\ufeff", "")
-    if len(re.findall("[\0-\x08\x0e-\x1a]", text[:4000])) > max(2, len(text[:4000]) / 100):
-        raise FileFormatError("it is binary, in no format known here; export the record as CSV")
-    return text
 
 
 @dataclass(frozen=True)

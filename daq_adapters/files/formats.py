@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import os
 import re
 import zipfile
@@ -11,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
+from daq_adapters.encoding import decode, plain
 from daq_adapters.errors import AdapterError, FileFormatError, MissingExtraError
 from daq_adapters.files import containers, igor, scopes
-from daq_adapters.files.dialect import decode
 from daq_adapters.files.hdf5 import open_hdf5
 from daq_adapters.files.limits import MAX_TEXT_BYTES
 from daq_adapters.files.matlab import open_matlab
 from daq_adapters.files.names import is_companion
-from daq_adapters.files.options import ReadOptions
+from daq_adapters.files.options import ReadOptions, option
 from daq_adapters.files.tree import Node
 from daq_adapters.files.workbook import read_sheets
 
@@ -39,6 +40,7 @@ _FORMATS: list[tuple[str, Callable[[Path], Node], bytes, str]] = [
     ("Rigol .wfm", scopes.open_by_model, rb"\xa5\xa5(\xa4\x01|[8\0]\0)|\xa1\xa5\0\0|\x01\xff\xff\xff", ""),
     ("Rigol .wfm", scopes.open_by_model, rb"\x02\0\0\0", ".wfm"),
     ("Rohde & Schwarz .bin", scopes.open_by_model, rb'<\?xml.*<Database.*SaveItemType="Data"', ".bin"),
+    ("Siglent .bin", scopes.open_siglent, rb"[\0-\6]\0\0\0", ".bin"),
     ("an Igor wave", igor.open_binary_wave, rb"[\1\2\3\5\7]\0|\0[\1\2\3\5\7]", ".ibw"),
     ("MATLAB", open_matlab, rb".*\0", ".mat"),  # level 4, which PicoScope writes
 ]
@@ -93,6 +95,17 @@ def _opener(path: Path, head: bytes) -> tuple[str, Callable[[Path], Node | dict[
     return None
 
 
+def _text(data: bytes, encoding: str | None) -> str:
+    try:
+        # An incremental decoder lets a file end in the middle of a character, as a cut one may.
+        text = plain(codecs.getincrementaldecoder(encoding)().decode(data)) if encoding else decode(data)
+    except UnicodeError as error:
+        raise FileFormatError(f"it is not {encoding} text ({error}); see {option('encoding')}") from error
+    if len(re.findall("[\0-\x08\x0e-\x1a]", text[:4000])) > max(2, len(text[:4000]) / 100):
+        raise FileFormatError("it is binary, in no format known here; export the record as CSV")
+    return text
+
+
 def load(path: Path, options: ReadOptions) -> Node | dict[str, str]:
     """The variables of a file, or its tables as text: by sheet for a workbook, and otherwise under ""."""
     with path.open("rb") as file:
@@ -104,8 +117,7 @@ def load(path: Path, options: ReadOptions) -> Node | dict[str, str]:
             return found[1](path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise FileFormatError(f"text files are read up to {MAX_TEXT_BYTES >> 20} MB; use .npy, TDMS or HDF5")
-    text = decode(path.read_bytes(), options.encoding)
-    text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    text = _text(path.read_bytes(), options.encoding)
     if re.match(r"\s*IGOR[ \t]*\n", text):
         with parsing("Igor text"):
             return igor.read_text_waves(text)

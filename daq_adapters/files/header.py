@@ -16,6 +16,7 @@ from daq_adapters.files.units import (
     hertz_per,
     is_time_name,
     is_unit,
+    radians_per,
     seconds_per,
     split_heading,
     tidy,
@@ -69,11 +70,12 @@ def _is_units_row(cells: list[str]) -> bool:
     if not filled or any(re.match(r"[\d.]+$|ch", cell, re.I) for cell in filled):
         return False
     bracketed = all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in filled)
-    return bracketed or any(map(is_unit, filled)) or filled[0].lower() == "sequence"
+    known = any(map(is_unit, filled)) or all(map(radians_per, filled))
+    return bracketed or known or filled[0].lower() == "sequence"
 
 
-def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | None:
-    """(name, unit) of each data column; None where the block has no headings."""
+def heading_rows(block: Block, dialect: Dialect, layout: Layout) -> tuple[list[str], list[str]]:
+    """The row of names and the row of units over the data columns, as written. Either may be empty."""
     lines = [line for line in block.header[-8:] if len(line) < 100 * (len(layout.numeric) + 20)]
     lines = [line for line in lines if not is_units_setting(line)]
     rows = [cells for line in lines if (cells := _headings(line, dialect, layout)) and any(cells)]
@@ -108,10 +110,14 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | Non
             units, names = cells, []
         elif not names or headed:
             names = cells
-    if not names and not units:
-        return None
     if len(names) == 1 and re.fullmatch(r"[^#%]{0,12}\d[.,]\d+\S*", lines[-1]) and not is_key(lines[-1]):
         warn(f"{lines[-1]!r} is read as a heading, not as the first sample")
+    return names, units
+
+
+def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | None:
+    """(name, unit) of each data column; None where the block has no headings."""
+    names, units = heading_rows(block, dialect, layout)
     headings = []
     for name, unit in zip(names or [""] * len(units), units or [""] * len(names), strict=True):
         name, own = split_heading(name)
@@ -121,7 +127,7 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | Non
             other, unit = split_heading(unit)
             name = name or ("" if other.lower() == "value" else other)
         headings.append((name, own if is_unit(own) and not is_unit(unit) else unit or own))
-    return headings
+    return headings or None
 
 
 def _opens_headings(line: str, dialect: Dialect) -> bool:

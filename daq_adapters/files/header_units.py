@@ -55,8 +55,8 @@ def _stated_units(header: list[str], columns: list[Column]) -> list[Column]:
     return columns
 
 
-def _mentioned(line: str, size: Callable[[str], float | None]) -> str | None:
-    """A multiple of the second or volt in a line, other than the unit of some setting's value."""
+def mentioned(line: str, size: Callable[[str], float | None]) -> str | None:
+    """A unit in a line that is not of size 1, other than the unit of some setting's value."""
     text = tidy(line[:LONGEST_LINE])
     for cell in filter(is_key, _cells(text)):
         text = text.replace(cell, "key")
@@ -73,7 +73,7 @@ def with_header_units(header: list[str], columns: list[Column], options: ReadOpt
         if getattr(options, name) or any(size(c.unit) or size(c.metadata.text(name)) for c in columns):
             continue
         for line in header:
-            if unit := _mentioned(line, size):
+            if unit := mentioned(line, size):
                 raise FileFormatError(
                     f"{line[:60]!r} mentions {unit}, but cannot be matched to the columns; "
                     f"give {option(name)}"

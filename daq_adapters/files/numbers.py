@@ -16,6 +16,8 @@ _MISSING = re.compile(
     re.I,
 )
 _PLAIN = re.compile(r"[-+]?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_COMPLEX = re.compile(rf"\(?((?:[-+]?{_REAL}(?=[-+]))?(?:\+?-|\+)?{_REAL})\*?[ijIJ]\)?")
 
 
 @cache
@@ -38,7 +40,7 @@ def leading_number(text: str, decimal: str) -> tuple[float, str] | None:
     return float(f"{sign}{digits}.{fraction or 0}e{exponent or 0}"), text[match.end() :].strip()
 
 
-def parse_cell(text: str, decimal: str) -> tuple[float, str] | None:
+def parse_cell(text: str, decimal: str) -> tuple[complex, str] | None:
     """A table cell as (number, unit), the unit being "s", "V" or ""; NaN for a marker of a missing sample.
 
     None where the cell is text or empty.
@@ -48,6 +50,8 @@ def parse_cell(text: str, decimal: str) -> tuple[float, str] | None:
     text = text.strip().removeprefix("'")
     if _MISSING.fullmatch(text):
         return math.nan, ""
+    if match := _COMPLEX.fullmatch(text.replace(",", ".") if "," in decimal else text):
+        return complex(match[1].replace("+-", "-") + "j"), ""
     found = leading_number(text, decimal)
     if found is None or not found[1]:
         return found

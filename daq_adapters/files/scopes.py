@@ -9,6 +9,8 @@ from __future__ import annotations
 import gc
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +24,11 @@ from daq_adapters.files.peaks import midpoints
 from daq_adapters.files.tree import Node, waveform
 
 _KEYSIGHT_UNITS = {0: "", 1: "V", 2: "s", 3: "", 4: "A", 5: "dB", 6: "Hz"}
+_UNITS = {"v": "V", "a": "A", "w": "W"}
 _TEKTRONIX_TYPES = ("i2", "i4", "u4", "u8", "f4", "f8", "u1", "i1")
 
 # Rigol does not document .wfm. These are RigolWFM's families whose reading is known to be incomplete.
 _DOUBTS = {
-    "Z": "volts from a DS1000Z .wfm file can be off by a tenth of their range and more",
     "4": "volts from a DS4000 .wfm file can be offset by a few counts",
     "6": "the reading of DS6000 .wfm files has not been compared with a scope's own export",
     "DHO": "the trigger is taken to be at the middle of a DHO .wfm record, whatever the horizontal position",
@@ -201,26 +203,73 @@ def open_isf(path: Path) -> Node:
     return root
 
 
+@contextmanager
+def _closing_files() -> Iterator[None]:
+    """The library leaves its files open until they are collected, and Windows cannot then delete them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResourceWarning)
+        try:
+            yield
+        finally:
+            gc.collect()
+
+
 def open_by_model(path: Path) -> Node:
     """Rigol's many .wfm formats, Rohde & Schwarz's pair of files, and the Tektronix TDS 500 to 700."""
     library = require("RigolWFM", "files")
     # The library loads a file whole, and a sample may take a single byte.
     check_count((companion(path) or path).stat().st_size, "bytes", MAX_VALUES)
     model = library.detect_model(str(path))
-    with warnings.catch_warnings():
-        # The library leaves its files open until they are collected, and Windows cannot then delete them.
-        warnings.simplefilter("ignore", ResourceWarning)
-        try:
-            channels = [
-                (c.channel_number, c.volts, c.seconds_per_point, c.times[0], c.unit.name.lower())
-                for c in library.Wfm.from_file(str(path), model).channels
-                if c.volts is not None
-            ]
-        finally:
-            gc.collect()
+    if model == "Z":
+        # Against these scopes' own CSV exports, no one formula gives the volts of two different scopes.
+        raise FileFormatError(
+            "the volts and the trigger time of a Rigol DS1000Z .wfm file cannot be recovered from it; save "
+            "the record as CSV, with the scope's memory as the source"
+        )
+    with _closing_files():
+        channels = [
+            (c.channel_number, c.volts, c.seconds_per_point, c.times[0], c.unit.name)
+            for c in library.Wfm.from_file(str(path), model).channels
+            if c.volts is not None
+        ]
     if model in _DOUBTS:
         warn(f"{_DOUBTS[model]}; prefer the scope's CSV or .bin export")
-    units = {"v": "V", "a": "A", "w": "W"}
     return Node(
-        "", children=[waveform(f"CH{n}", v, dt, t, units.get(unit, "")) for n, v, dt, t, unit in channels]
+        "", children=[waveform(f"CH{n}", v, dt, t, _UNITS.get(unit, "")) for n, v, dt, t, unit in channels]
+    )
+
+
+def open_siglent(path: Path) -> Node:
+    """Siglent's .bin, whose revisions have no common mark. None says where on the screen the trigger was."""
+    siglent = require("RigolWFM.siglent", "files")
+    check_count(path.stat().st_size, "bytes", MAX_VALUES)
+    with _closing_files():
+        revision, raw = siglent.parse_low_level(str(path))
+        if revision == "old":
+            raise FileFormatError("it does not state its scale, as from an SDS1000X or SDS2000X; save CSV")
+        head = siglent.from_file(str(path)).header
+        shifted = revision != "v6" and (raw.time_delay.value != 0 or getattr(raw, "zoom_switch", 0))
+        if revision == "v4" and any(raw.ch_on_5_8.entries):
+            warn("channels 5 to 8 are left out")
+        del raw
+    if revision != "v4":
+        warn(f"the offset and probe factor of Siglent's format {head.revision} are unchecked; prefer CSV")
+    # The maker's manual and the scopes disagree on the sign of a delay. Where the screen's width is not
+    # stated the library takes 14 divisions, which holds only if that puts the trigger in the record's middle.
+    centred = abs(head.x_origin / head.x_increment + head.n_pts / 2) <= 1
+    known = not shifted and (centred or revision in ("v3", "v4", "v6"))
+    if not known:
+        warn(
+            "the trigger's place cannot be read, so times count from the first sample; give it with --trigger"
+        )
+    elif revision != "v6":
+        warn("the trigger is taken to be at the middle of the screen, since a Siglent .bin file does not say")
+    channels = zip(head.ch, head.channel_data, head.x_increments, head.x_origins, strict=True)
+    return Node(
+        "",
+        children=[
+            waveform(channel.name, volts, step, start if known else 0.0, _UNITS.get(channel.unit.name, ""))
+            for channel, volts, step, start in channels
+            if volts is not None
+        ],
     )

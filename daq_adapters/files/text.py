@@ -17,7 +17,7 @@ from daq_adapters.files.header_units import with_header_units
 from daq_adapters.files.metadata import Metadata
 from daq_adapters.files.numbers import parse_cell
 from daq_adapters.files.options import ReadOptions, option, warn
-from daq_adapters.files.printed import COMPLEX_CELL, read_table
+from daq_adapters.files.printed import COMPLEX_CELL, close_up
 from daq_adapters.files.roles import Column, roles, rows_are_shots
 from daq_adapters.files.tree import real_if_exact
 from daq_adapters.files.units import is_unit, split_heading
@@ -27,7 +27,7 @@ from daq_adapters.trace import Trace
 _WIDE = 32  # columns from which a table with few rows holds one record a row
 
 
-def _lines(text: str) -> tuple[list[str], bool]:
+def table_lines(text: str) -> tuple[list[str], bool]:
     """The lines of a table, and whether the last has its line end."""
     if text.startswith("LabVIEW Measurement"):
         special = r"\*\*\*Start_Special\*\*\*.*?\*\*\*End_Special\*\*\*"
@@ -57,7 +57,7 @@ def _drop_numeric_heading(block: Block, lines: list[str], dialect: Dialect) -> N
         return
     numbers = [number for number in first if not np.isnan(number)]
     numbered = numbers[0] in (0, 1) and np.all(np.diff(numbers) == 1)
-    second, third = block.rows[1][0], block.rows[2][0]
+    second, third = block.rows[1][0].real, block.rows[2][0].real
     on_the_clock = len(first) > 1 and abs(first[0] - (2 * second - third)) < 0.05 * (third - second)
     if (numbered or numbers[0] == len(rest)) and not on_the_clock:
         if len(first) == 1:
@@ -174,16 +174,6 @@ def _wide_traces(block: Block, dialect: Dialect, layout: Layout, options: ReadOp
     return to_traces(with_header_units(block.header, columns, options), options)
 
 
-def _complex_traces(lines: list[str], options: ReadOptions) -> list[Trace]:
-    if not options.iq:
-        raise FileFormatError(f"it {COMPLEX}")
-    headings, table = read_table(lines, options)
-    if not headings:
-        return matrix_traces(Column(table), options)
-    named = zip(table.T, headings, strict=True)
-    return to_traces([Column(real_if_exact(values), *split_heading(name)) for values, name in named], options)
-
-
 def _paired(trace: Trace, options: ReadOptions) -> Trace:
     if not options.iq:
         raise FileFormatError(f"it {COMPLEX}")
@@ -192,14 +182,16 @@ def _paired(trace: Trace, options: ReadOptions) -> Trace:
 
 
 def text_traces(text: str, options: ReadOptions) -> list[Trace]:
-    lines, ended = _lines(text)
-    if all(COMPLEX_CELL.search(line) and not re.search("[A-DF-HK-Za-df-hk-z]", line) for line in lines[-2:]):
-        return _complex_traces(lines, options)
+    lines, ended = table_lines(text)
+    if COMPLEX_CELL.search(lines[-1]):
+        lines = close_up("\n".join(lines)).split("\n")
     dialect = sniff(lines, options)
     if not ended:
         drop_cut_line(lines, dialect)
     layout = find_layout(lines, dialect)
     blocks = _without_scraps(find_blocks(lines, dialect, layout))
+    if not options.iq and any(np.iscomplexobj(block.rows[-1]) for block in blocks):
+        raise FileFormatError(f"it {COMPLEX}")
     wide = len(layout.numeric) >= _WIDE or options.array_rows
     if wide and rows_are_shots(np.array(blocks[0].rows), options):
         return [trace for block in blocks for trace in _wide_traces(block, dialect, layout, options)]
@@ -216,7 +208,7 @@ def text_traces(text: str, options: ReadOptions) -> list[Trace]:
             new.over(old) for new, old in zip(read_settings(block, dialect, layout), stated, strict=True)
         ]
         columns = [
-            Column(values, name, block.units.get(position, unit), metadata)
+            Column(real_if_exact(values), name, block.units.get(position, unit), metadata)
             for position, values, (name, unit), metadata in zip(
                 layout.numeric, np.array(block.rows).T, headings, stated, strict=True
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 
@@ -28,6 +29,13 @@ def _multiples(words: str) -> dict[str, float]:
 
 _SECONDS = _multiples(_SECOND) | {"min": 60.0}
 _VOLTS = _multiples(_VOLT)
+_RADIANS = (
+    dict.fromkeys(["rad", "radian", "radians"], 1.0)
+    | dict.fromkeys(["°", "deg", "degree", "degrees"], math.pi / 180)
+    | dict.fromkeys(["pi", "π"], math.pi)
+    | dict.fromkeys(["2pi", "2π", "turn", "turns", "cycle", "cycles"], math.tau)
+    | {"mrad": 1e-3}
+)
 _POWER = re.compile(r"[x×*]?(?:10\^?|1?e)\{?[-−](\d\d?)\}?[*·]?(\D+)")  # "10^-6 s"
 _HERTZ = re.compile(r"([kKMG]?)(?i:hz|sa?/s(?:ec)?|sps|samples?/s(?:ec(?:ond)?)?|sa)?")
 
@@ -95,6 +103,11 @@ def hertz_per(unit: str) -> float | None:
     return {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}[match[1]]
 
 
+def radians_per(unit: str) -> float | None:
+    """The size of a unit of angle in radians; None for anything else."""
+    return _RADIANS.get(_bare(unit))
+
+
 def is_unit(text: str) -> bool:
     return bool(seconds_per(text) or volts_per(text))
 
@@ -132,6 +145,9 @@ def split_heading(heading: str) -> tuple[str, str]:
     parts = text.split("_")
     if len(parts) > 1 and len(units := [p for p in parts if re.fullmatch(r"[mμun][sV]", p)]) == 1:
         return "_".join(part for part in parts if part != units[0]), units[0]
+    # "time_h" and "t_ks" end in a unit, though not one known here. "T_room" and "t_1" are names of their own.
     if (match := _TRAILING.fullmatch(text)) and is_time_name(match[1]) and not is_time_name(text):
-        return match[1], match[2] if len(match[2]) <= 4 else ""
+        named = len(match[1]) == 1 and not re.fullmatch(r"t.[^\d]{1,2}|.\s*/.*|.\s+(?:in|en|em)\s.*", text)
+        if not named:
+            return match[1], match[2] if len(match[2]) <= 4 else ""
     return text, text if is_unit(text) else ""

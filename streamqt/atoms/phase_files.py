@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import make_lsq_spline
 
-from streamqt.array_files import load_array, load_arrays, split_source
+from daq_adapters.files.units import is_time_name, radians_per, seconds_per
+from streamqt.array_files import load_array, load_arrays, name_and_unit, split_source, unit_size
 from streamqt.atoms.waveforms import spline
 from streamqt.checks import check_finite
 from streamqt.errors import InputError
@@ -22,18 +23,8 @@ from streamqt.errors import InputError
 # From a table's times and phases, and the time between the model's own, to those.
 Resampler = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
-_HEADING = re.compile(
-    r"(?:.*/(?=\w{3}))?(.*?)(?:[\s_(\[/]+(s|ms|us|µs|μs|ns|rad|radians|deg|degrees|°)[)\]]?)?"
-)
-_SECONDS = {None: 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
 # Radians: a table printed to three decimals passes.
 _TOLERANCE = 2e-3
-
-
-def _heading(text: str) -> tuple[str, str | None]:
-    """The name and the unit."""
-    match = _HEADING.fullmatch(text.strip().lower())
-    return (match[1].replace(" ", "_"), match[2]) if match else (text, None)
 
 
 def held_phases(times: np.ndarray, phases: np.ndarray, hold_s: float) -> np.ndarray:
@@ -80,18 +71,19 @@ def _column(path: Path, name: str | None, key: str, arrays: dict[str, np.ndarray
     """The phases and their heading. Unless one is named, they are those that are headed with the key."""
     if name is not None:
         phases = load_array(f"{path}:{name}")
-        return next((h for h, each in arrays.items() if np.array_equal(each, phases)), name), phases
-    others = [h for h, each in arrays.items() if _heading(h)[0] not in ("t", "time") and each.size > 1]
-    found = [h for h in arrays if _heading(h)[0] == key] or others or list(arrays)
-    if (
-        len(found) > 1
-        or arrays[found[0]].ndim > 1
-        or re.fullmatch("phi_(x|y|mw)", _heading(found[0])[0].replace(key, ""))
-    ):
+        same = [h for h, each in arrays.items() if np.array_equal(each, phases)] or [name]
+        return next((h for h in same if name.lower() in h.lower()), same[0]), phases
+    names = {h: name_and_unit(h)[0] for h in arrays}
+    others = [h for h, each in arrays.items() if not is_time_name(names[h]) and each.size > 1]
+    found = [h for h in arrays if names[h] == key] or others or list(arrays)
+    another_key = names[found[0]] != key and re.fullmatch("phi_(x|y|mw)", names[found[0]])
+    if len(found) > 1 or arrays[found[0]].ndim > 1 or another_key:
         listed = ", ".join(f"{h or 'one array'} {each.shape}" for h, each in list(arrays.items())[:12])
         raise InputError(
             f'{path} holds {listed}: name a variable or column, as in "{path.name}:NAME" or ":2"'
         )
+    if not arrays[found[0]].size:
+        raise InputError(f"{path}: its column {found[0]!r} is empty, or holds no numbers")
     return found[0], arrays[found[0]]
 
 
@@ -108,19 +100,17 @@ def read_phases(
                 f"{source} must be one row or column of real numbers, but has shape {phases.shape}"
             )
         check_finite(phases, path.name)
+        phases = phases * unit_size(heading, radians_per, path)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    if _heading(heading)[1] in ("deg", "degrees", "°"):
-        phases = np.radians(phases)
     for clock, times in arrays.items():
-        word, unit = _heading(clock)
-        if word in ("t", "time") and unit in _SECONDS and times.shape == phases.shape and len(times) > 1:
+        if is_time_name(name_and_unit(clock)[0]) and times.shape == phases.shape and len(times) > 1:
             try:
                 if not (
                     times[0] == 0 and np.isrealobj(times) and (np.diff(times) > 0).all() and times[-1] < 1e15
                 ):
                     raise InputError("its times must rise from 0")
-                return resample(times * _SECONDS[unit], phases, step_s)
+                return resample(times * unit_size(clock, seconds_per, path), phases, step_s)
             except InputError as error:
                 raise InputError(f"{key}: {source} does not suit {step_key} = {step_s:g}: {error}") from None
     return phases

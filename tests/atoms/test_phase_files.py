@@ -50,6 +50,39 @@ def test_rows_and_columns_of_every_format(tmp_path, monkeypatch, shape):
             RfMicrowave(duration_s=1.2e-4, phi_y=source)
 
 
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [
+        ("phi_y,Phi X,remark\nrad,deg,", "0,{deg},as before"),
+        ("Sequence 3\n\nZeit\tphi_x\n[µs]\t[°]", "{us}\t{deg}"),
+        ("step,phi_x/pi", "hold,{pi}"),
+        ("time_ms,phase_mrad,", "{ms},{mrad},"),
+    ],
+)
+def test_a_table_as_a_spreadsheet_holds_it(tmp_path, heading, row):
+    rows = (
+        row.format(deg=np.degrees(phase), pi=phase / np.pi, mrad=1e3 * phase, us=30 * k, ms=0.03 * k)
+        for k, phase in enumerate(PHASES)
+    )
+    (tmp_path / "a.csv").write_text("\n".join([heading, *rows]), encoding="utf-8")
+    assert RfMicrowave(duration_s=1.2e-4, phi_x=tmp_path / "a.csv").phi_x == pytest.approx(PHASES)
+
+
+@pytest.mark.parametrize(
+    ("heading", "row", "reason"),
+    [
+        ("phi_x,phi_y", "{},", "'phi_y' is empty"),
+        ("phase,phi_y,phi_mw", "{},,", "'phi_y' is empty"),
+        ("phi_y,phase", "as x,{}", "holds no numbers"),
+        ("phi_y (V)", "{}", "unit of 'phi_y"),
+    ],
+)
+def test_no_other_column_stands_in_for_the_keys_own(tmp_path, heading, row, reason):
+    (tmp_path / "a.csv").write_text("\n".join([heading, *map(row.format, PHASES)]))
+    with pytest.raises(InputError, match=reason):
+        RfMicrowave(duration_s=1.2e-4, phi_y=tmp_path / "a.csv")
+
+
 @pytest.mark.parametrize("rate", [None, 3e6])
 def test_the_table_of_a_design_gives_back_its_phases(tmp_path, rate):
     model = RfMicrowave(seed=4)

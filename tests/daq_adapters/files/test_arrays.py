@@ -4,7 +4,7 @@ import pytest
 from scipy.io import savemat
 from scipy.sparse import csc_array
 
-from daq_adapters import FileFormatError, read_array, read_arrays
+from daq_adapters import AdapterWarning, FileFormatError, read_array, read_arrays
 
 KET = np.array([0.8, -0.6j])
 MATRIX = np.array([[0.5, 0.25 - 0.125j], [-1.5 + 2j, 3e-3j]])
@@ -61,6 +61,10 @@ def test_what_matlab_and_people_write(tmp_path, text, expected):
         (str(np.arange(2000.0)), "shortened"),
         ("[1 1i]/sqrt(2)", "expression"),
         ("[1 1i]'", "expression"),
+        ("0.5\n0.25\n-pi\n", "line 3: '-pi'"),
+        ("0.5\n0.25\n0.7x\n", "line 3: '0.7x'"),
+        ("a,b\nx,0.5\n0.1,0.2\n0.3,0.4\n", "line 2: 'x'"),
+        ("0.5\n0.25\nsame again\n0.1\n", "line 3: 'same again'"),
         ("# nothing\n", "no numbers"),
     ],
 )
@@ -76,6 +80,37 @@ def test_columns_by_heading_or_number(tmp_path):
     for name in ("phi_y", 0, 3):
         with pytest.raises(FileFormatError, match=r"no variable or column .* phi_mw"):
             read_array(path, name)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b\nrad,deg\n0.5,10\n1.5,20\n2.5,30\n",
+        "2024-03-01 run 3\n\na;b\n[rad];[deg]\n0,5;10\n;\n1,5;20\n# a remark\n2,5;30\nEnd of data\n",
+        "a (rad),b (deg),remark\n0.5,10,first\n1.5,20,\n2.5,30,3rd try\n",
+        ",step,a (rad),b (deg)\n,one,0.5,10\n,two,1.5,20\n,three,2.5,30\n",
+    ],
+)
+def test_what_stands_around_a_table_is_read_as_for_a_record(tmp_path, text):
+    path = written(tmp_path, text)
+    assert read_array(path).tolist() == [[0.5, 10], [1.5, 20], [2.5, 30]]
+    assert read_arrays(path)["b (deg)"].tolist() == read_array(path, "b").tolist() == [10, 20, 30]
+
+
+@pytest.mark.parametrize("heading", ["", "a,b,c\n"])
+@pytest.mark.parametrize("cell", ["", "text"])
+def test_a_column_without_numbers_keeps_its_place(tmp_path, heading, cell):
+    path = written(tmp_path, f"{heading}0.5,{cell},1.5\n0.25,{cell},2.5\n")
+    assert read_array(path, 3).tolist() == [1.5, 2.5]
+    with pytest.raises(FileFormatError, match="column 2 is empty"):
+        read_array(path, 2)
+
+
+def test_what_may_have_been_meant_is_named(tmp_path):
+    with pytest.warns(AdapterWarning, match="mentions degrees"):
+        read_array(written(tmp_path, "# all in degrees\na,b\n0.5,10\n1.5,20\n"))
+    with pytest.warns(AdapterWarning, match="column 2, which holds 'pi/2'"):
+        read_array(written(tmp_path, "0.5,pi/2\n1.5,pi\n"))
 
 
 def test_variables(tmp_path):

@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 from scipy.io import wavfile
 
-from daq_adapters import AdapterWarning, FileFormatError, read_array, read_traces
+from daq_adapters import AdapterWarning, FileFormatError, Trace, read_array, read_traces
 from daq_adapters.devices.folder import FolderWatcher
 from streamqt.records.paths import record_paths
 
@@ -154,6 +154,53 @@ def test_a_cut_file_is_refused_and_a_damaged_one_never_crashes(tmp_path, name):
                 assert read_traces(path)
             except FileFormatError as error:
                 assert name in str(error)
+
+
+def siglent(revision=4, delay=0.0):
+    """Channels 1 and 3 at 25 mV a division behind a 10× probe. A number is followed by its power of 1000, plus 8."""
+    shift = 4 if revision == 4 else 0  # the later revision inserts where its samples begin
+    scale, offset, volt = (0.025, 8), (-0.025, 8), (0, 1, 1, 0, 1, 0, 1)
+    fields = {
+        4: ("4i", 1, 0, 1, 0),
+        0x198: ("dI", N * STEP / 10, 8),
+        0x1C0: ("dI", delay, 8),
+        0x1E8: ("I", N),
+    }
+    fields |= {0x1EC: ("dI", 500, 9), 0x240: ("4d", *[10] * 4), 0x268: ("5i", 10, *[25] * 4)}
+    for k in range(4):
+        fields |= {0x14 + 40 * k: ("d8I", *scale, *volt), 0xB4 + 40 * k: ("d8I", *offset, *volt)}
+    size = 0x1000 if revision == 4 else 0x800
+    fields = {"at0": ("II", revision, size)} | {f"at{at + shift}": field for at, field in fields.items()}
+    return packed(size, **fields) + (CODES + 128).astype("u1").tobytes()
+
+
+def test_siglent_says_what_it_assumes(tmp_path):
+    path = tmp_path / "a.bin"
+    path.write_bytes(siglent())
+    with pytest.warns(AdapterWarning, match="middle of the screen"):
+        check(read_traces(path), ["CH1", "CH3"], [-N * STEP / 2] * 2)
+    path.write_bytes(siglent(delay=1e-5))
+    with pytest.warns(AdapterWarning, match="count from the first sample"):
+        check(read_traces(path), ["CH1", "CH3"], [0, 0])
+    path.write_bytes(siglent(revision=2))  # of ten divisions, where the library takes fourteen
+    with pytest.warns(AdapterWarning, match="first sample"), pytest.warns(AdapterWarning, match="unchecked"):
+        assert read_traces(path)[0].start_time_s == 0
+    path.write_bytes(siglent()[:-30])
+    with pytest.raises(FileFormatError, match="Siglent"):
+        read_traces(path)
+
+
+def test_a_ds1000z_file_gives_no_wrong_volts(tmp_path):
+    (tmp_path / "a.wfm").write_bytes(
+        packed(4000, at0=("4sHH20s", b"\x01\xff\xff\xff", 0xA5A5, 0x38, b"DS1054Z"))
+    )
+    with pytest.raises(FileFormatError, match=r"DS1000Z.*CSV"):
+        read_traces(tmp_path / "a.wfm")
+
+
+def test_masked_samples_are_missing():
+    trace = Trace(np.ma.array([1, 2, 3], mask=[False, True, False]))
+    np.testing.assert_array_equal(trace.values, [1, np.nan, 3])
 
 
 def test_peak_detect_buffers(tmp_path):

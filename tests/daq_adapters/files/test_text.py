@@ -218,6 +218,26 @@ def test_units_survive_unmarked_encodings(read, name, encoded):
     check(read(LAYOUTS[name][0], encoded), [A])
 
 
+@pytest.mark.parametrize("name", ["T_room", "T_ambient", "T-1", "T cell", "t_cell", "t_1", "T_Cs"])
+def test_a_channel_whose_name_begins_with_t_keeps_it(read, name):
+    traces = read(f"Time (s),{name}\n" + rows(TA))
+    check(traces, [A])
+    assert (traces[0].channel, traces[0].unit) == (name, "")
+
+
+@pytest.mark.parametrize("name", ["t_h", "T/h", "T in h", "time_h"])
+def test_an_unknown_unit_of_time_is_still_seen(read, name):
+    with pytest.raises(FileFormatError, match="no unit of time"):
+        read(f"{name},U\n" + rows(TA))
+
+
+def test_complex_samples_stand_in_a_table_like_any_others(read):
+    text = "Run 3\nt;z\nus;mV\n" + "".join(f"{2 * k};{k},5 - 2i\n" for k in range(9))
+    check(read(text, iq=True), [1e-3 * (np.arange(9) + 0.5 - 2j)], 2e-6, 0)
+    with pytest.raises(FileFormatError, match="complex"):
+        read(text)
+
+
 def test_counts_from_one_start_at_zero(read):
     traces = read("Time interval:,2.00000uS\n\nindex,CH1_Voltage(mV)\n" + rows("{k1},{ma:.2f}"))
     check(traces, [A], start=0)
