@@ -416,10 +416,9 @@ class Experiment(Model, ABC):
     def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
         """Solve that master equation for coordinates (d², k)."""
 
-    def plan(self, progress: Progress | None = None, **settings: float) -> Plan:
-        """Work out the Heisenberg operator of every sample. `progress` is called with the fraction done."""
+    def _plan(self, progress: Progress | None, settings: Mapping[str, float]) -> Plan:
         if settings:
-            return self.changed(**settings).plan(progress)
+            return self.changed(**settings)._plan(progress, {})
         stubbed = stub(self, Readout(self.grid, self.detector))
         return solved_plan(self, self.driven(), progress) if stubbed is None else stubbed
 

@@ -130,7 +130,7 @@ class Evaluator:
     def plan(self, values: Values, rows: np.ndarray) -> Plan:
         """The plan that has these rows."""
         plan = self._built(values)
-        return plan if rows is plan.coordinates else plan.with_coordinates(rows)
+        return plan if rows is plan.coordinates and not plan.calibrated else plan.with_coordinates(rows)
 
     def signals(
         self, values: Values, states: np.ndarray, stop: int | None = None, exact: bool = True

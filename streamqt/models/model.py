@@ -22,6 +22,7 @@ from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.checks import as_array, check_finite, real_number
 from streamqt.errors import InputError, StreamqtError
 from streamqt.labels import printable
+from streamqt.models.errors import with_errors
 from streamqt.models.evaluator import Evaluator, ModelError
 from streamqt.models.joined import joined, tracing
 from streamqt.models.terms import (
@@ -224,7 +225,9 @@ class Model:
             from streamqt.models.stepped import Stepped, steppable
 
             return Stepped(self, driven) if steppable(driven, self.settings) else Evaluator(self)
-        return (joined(self) if type(self).plan is Model.plan else None) or Evaluator(self)
+        return (
+            joined(self) if (type(self).plan, type(self)._plan) == (Model.plan, Model._plan) else None
+        ) or Evaluator(self)
 
     def stand_in(self) -> Any:
         return None
@@ -239,7 +242,14 @@ class Model:
                 raise InputError(f"the model has no setting {name!r:.80}; {advice}")
 
     def plan(self, progress: Callable[[float], None] | None = None, **settings: float) -> Plan:
-        """The plan at the model's values, or with some replaced. `progress` gets the fraction done."""
+        """The plan at the model's values, or with some replaced. `progress` gets the fraction done.
+
+        At the model's own values it carries the errors in `uncertainty`, for the estimates made with it.
+        """
+        plan = self._plan(progress, settings)
+        return plan if settings or tracing() else with_errors(self, plan)
+
+    def _plan(self, progress: Callable[[float], None] | None, settings: Values) -> Plan:
         model = self.changed(**settings) if settings else self
         if model.learnt.terms and (driven := self.driven()):
             from streamqt.models.solving import solved_plan

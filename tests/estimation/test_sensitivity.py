@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from streamqt import Estimator, InputError, Plan, combine
+from streamqt.atoms import LightShift
 from streamqt.estimation.budget import independent_errors
 from streamqt.estimation.sensitivity import responses
 from streamqt.plan.sensitivity import Sensitivity
+from streamqt.states import named_state
 from tests.kinds import FIELD_HZ, KINDS, RHO, SIGMA, TARGET
 
 ERROR_HZ, GAIN_ERROR = 1e-4, 2e-4
@@ -59,3 +61,21 @@ def test_they_stay_through_a_gap_a_file_another_process_and_a_new_detector():
     np.savez(file := io.BytesIO(), **arrays | {"0_error_maps": arrays["0_error_maps"][:, :3]})
     with pytest.raises(InputError, match="damaged plan: its calibration's errors"):
         Plan.load(io.BytesIO(file.getvalue()))
+
+
+def test_a_models_plan_carries_its_errors_with_their_correlation():
+    model, rho = LightShift(seed=1, duration_s=1.5e-3), named_state("cat", 7)
+    errors = {"larmor_y_hz": 2.0, "time_origin_s": 2e-8, "detector.gain": 1e-3, "detector.offset": 1e-4}
+    root = (
+        np.array([[1, 0, 0, 0], [0.6, 0.8, 0, 0], [0.8, 0, 0.6, 0], [0, 0, 0, 1]]) * np.c_[[*errors.values()]]
+    )
+    plan = model.calibrated({}, names=list(errors), covariance=root @ root.T).plan()
+    exact, shifts = model.plan(), []
+    for hz, origin_s, gain, offset in root.T:
+        values = (1 + gain) * model.plan(larmor_y_hz=model.larmor_y_hz + hz, time_origin_s=origin_s).readout(
+            rho
+        )
+        shifts.append(estimate(exact, values + offset).expectation(rho).value - 1)
+    budget = estimate(plan, exact.readout(rho)).expectation(rho).budget
+    assert budget["calibration"] == pytest.approx(np.linalg.norm(shifts), rel=0.03)
+    assert not exact.calibrated
