@@ -134,7 +134,7 @@ class Data:
         )
         each, referred = own.copy(), list(self.references)
         each[referred] += _variances(list(self.references.values()), back[referred]) * self.variance
-        # The declared error is both common to the inputs, as an impurity, and each one's own, in any direction.
+        # The declared error is both an impurity common to the inputs, and each one's own, in any direction.
         declared = np.square(back).sum(axis=1) * self.doubted**2 / (self.dim**2 - 1)
         calibration = declared.sum() + (
             np.vdot(duals, self._impurity(transfer)) ** 2 if declared.any() else 0

@@ -75,7 +75,8 @@ class ProcessEstimator:
     def add(self, input_state: Any, output: Any) -> None:
         """One shot: the ket or density matrix that went in, and what was measured of the state that came out.
 
-        output: an Estimator, its Evidence, or a result of `reconstruct`, `refit` or `Tracker.fit`.
+        output: an Estimator, its Evidence, or a result of `reconstruct`, `refit` or `Tracker.fit`. A list of
+            them, such as `reconstruct` returns, are repeats.
         """
         self._add(True, input_state, output)
 
@@ -84,6 +85,10 @@ class ProcessEstimator:
         self._add(False, input_state, output)
 
     def _add(self, gated: bool, input_state: Any, output: Any) -> None:
+        if isinstance(output, list) and output:
+            for each in output:
+                self._add(gated, input_state, each)
+            return
         try:
             stated = to_coordinates(density_matrix(input_state, self.dim))
         except InputError as error:

@@ -99,7 +99,7 @@ class LinearProcess(Channel):
 
     @property
     def running_warnings(self) -> list[str]:
-        """The kinds of doubt, without the one test that takes a second for many tracked shots of a large d."""
+        """The kinds of doubt, without the test that takes a second for many tracked shots of a large d."""
         return self._assessed(self._quick_finding).warnings
 
     def _figure(self, value: float, gradient: np.ndarray) -> Expectation:
