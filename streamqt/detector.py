@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import lru_cache
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.checks import as_array, check_finite, real_number, whole_number
+from streamqt.checks import as_array, check_finite, nearest_key, real_number, whole_number
 from streamqt.errors import InputError
 from streamqt.sampling import Grid
 
@@ -109,6 +108,9 @@ class Detector:
     interference_hz: lines, such as mains hum, whose amplitude and phase are fitted in each shot.
     gain_spread: the rms of the gain (the atom number) from shot to shot, as a fraction of `gain`.
     noise_ar: the a_k of coloured noise n_i = Σ a_k n_(i−k) + white. σ stays the rms of a sample.
+
+    >>> Detector(gain=0.25, baseline_order=1).to_dict()
+    {'gain': 0.25, 'baseline_order': 1}
     """
 
     gain: float = 1.0
@@ -251,6 +253,7 @@ class Detector:
         known = [field.name for field in fields(cls)]
         for key in table:
             if key not in known:
-                nearest = difflib.get_close_matches(str(key), known, 1, 0)[0]
-                raise InputError(f"unknown key {key!r} in detector; did you mean {nearest!r}?")
+                raise InputError(
+                    f"unknown key {key!r} in detector; did you mean {nearest_key(key, known)!r}?"
+                )
         return cls(**table)

@@ -1,4 +1,4 @@
-"""The streaming estimator: it hands each chunk to the right update, and makes estimates of what they hold."""
+"""The streaming estimator as its callers see it: what it accepts, and what can be asked of it."""
 
 from __future__ import annotations
 
@@ -19,14 +19,11 @@ from streamqt.estimation.estimates import (
     resolved,
 )
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.sensitivity import tables_of, with_calibration
-from streamqt.estimation.updates.chunks import as_operators, as_vector, as_weights, check_values
-from streamqt.estimation.updates.gains import LEAST_RCOND
+from streamqt.estimation.sensitivity import tables_of
+from streamqt.estimation.updates.chunks import Chunk, as_operators, as_vector, as_weights, check_values
 from streamqt.estimation.updates.interface import Counts
-from streamqt.estimation.updates.live import LiveShot
 from streamqt.estimation.updates.planned import PlannedShot
-from streamqt.estimation.updates.recursive import Recursion
-from streamqt.estimation.updates.replay import replay
+from streamqt.estimation.updates.shot import PooledShot
 from streamqt.estimation.warmup import compile_kernels
 from streamqt.kernels.dense import least_squares
 from streamqt.plan import Plan
@@ -34,12 +31,7 @@ from streamqt.plan import Plan
 __all__ = ["Estimator"]
 
 _UNIT_WEIGHT = np.ones(1)
-_NO_COUNTS = Counts()
 _COMPLEX = np.dtype(complex)
-
-
-# A checked chunk: its values, operators, weights, start, whether σ was given, and `skip_nan`.
-_Chunk = tuple[np.ndarray, np.ndarray | None, np.ndarray, int, bool, bool]
 
 
 class Estimator:
@@ -51,6 +43,13 @@ class Estimator:
     skip_nan: take NaN as a missing sample, instead of refusing its chunk. A masked entry always is one.
 
     An Estimator is for one thread at a time; hand `evidence()` to others.
+
+    >>> paulis = [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
+    >>> estimator = Estimator(Plan(paulis), sigma=0.1)
+    >>> estimator.update([0.0, 0.0, 0.8])
+    >>> value, stderr, _ = estimator.linear().expectation([1, 0])
+    >>> round(value, 3), round(stderr, 3)
+    (0.9, 0.05)
     """
 
     def __init__(
@@ -76,24 +75,17 @@ class Estimator:
         self._iq = plan is not None and plan.iq
         self._sigma = None if sigma is None else noise_level(sigma)
         self._weight = _UNIT_WEIGHT if sigma is None else as_weights(self._sigma, 1)
-        self._looks = 0
-        self.reset()
+        self._warm: PhysicalEstimate | None = None
+        self._shot = PooledShot(plan, self._dim, self._rcond, None, sigma is not None or None)
 
     def reset(self) -> None:
         """Forget all samples."""
-        self._earlier: Evidence | None = None
-        self._warm: PhysicalEstimate | None = None
-        self._noise_given = None if self._sigma is None else True
-        self._start_shot()
+        self._warm = None
+        self._start_shot(None, self._sigma is not None or None)
 
-    def _start_shot(self) -> None:
-        self._planned = None if self._plan is None else PlannedShot(self._plan, self._rcond)
-        self._live = LiveShot(self._dim, self._rcond) if self._plan is None else None
-        self._position = 0
-        # Whether the last shot was watched as it grew, and how often this one has been.
-        self._watched, self._looks = self._looks > 1, 0
-        self._recursion: Recursion | None = None
-        self._news = False
+    def _start_shot(self, earlier: Evidence | None, given: bool | None) -> None:
+        last, self._shot = self._shot, PooledShot(self._plan, self._dim, self._rcond, earlier, given)
+        self._shot.watched = last.evaluations > 1
 
     def next_shot(self, forgetting: float = 1.0, *, plan: Plan | None = None) -> None:
         """Start another shot of the same state, keeping what is known so far, weighted by `forgetting`.
@@ -102,22 +94,21 @@ class Estimator:
         """
         if plan is not None and not (isinstance(plan, Plan) and plan.dim == self._dim):
             raise InputError(f"the next shot's plan must be a Plan of dimension {self._dim}")
-        self._earlier = self.evidence().discounted(forgetting)
+        earlier = self.evidence().discounted(forgetting)
         if plan is not None:
             self._plan, self._length, self._iq = plan, len(plan), plan.iq
-        self._start_shot()
+        self._start_shot(earlier, self._shot.given)
 
     @property
     def earlier(self) -> Evidence | None:
         """What this shot is pooled with. Set it to pool evidence from elsewhere, such as tracked shots."""
-        return self._earlier
+        return self._shot.earlier
 
     @earlier.setter
     def earlier(self, evidence: Evidence | None) -> None:
         if evidence is not None and not (isinstance(evidence, Evidence) and evidence.gram.dim == self._dim):
             raise InputError(f"earlier must be None or an Evidence of dimension {self._dim}")
-        if evidence is not self._earlier:
-            self._earlier, self._recursion = evidence, None
+        self._shot.pool_with(evidence)
 
     def update(
         self,
@@ -136,7 +127,8 @@ class Estimator:
             Chunks may come in any order, and an index that comes twice is counted once.
         skip_nan: for this chunk, in place of the estimator's.
         """
-        start = self._position if start is None else start
+        shot = self._shot
+        start = shot.position if start is None else start
         # The usual chunk needs no conversion. Any other, and one that is refused, takes the long way.
         if (
             operators is None
@@ -144,29 +136,29 @@ class Estimator:
             and type(start) is int
             and (is_vector(values) or (self._iq and is_vector(values, _COMPLEX)))
             and 0 <= start < (stop := start + len(values)) <= self._length
-            and self._noise_given is (self._sigma is not None)
-            and self._planned is not None
-            and self._planned.add(values, self._weight, start, False)
+            and shot.given is (self._sigma is not None)
+            and shot.planned is not None
+            and shot.planned.add(values, self._weight, start, False)
         ):
-            self._position, self._news = stop, True
+            shot.position, shot.news = stop, True
         else:
-            self._take(*self._checked(values, operators, sigma, start, skip_nan))
+            shot.take(self._checked(values, operators, sigma, start, skip_nan))
 
     def _checked(
         self, values: Any, operators: Any, sigma: Any, start: int | None, skip_nan: bool | None
-    ) -> _Chunk:
+    ) -> Chunk:
         skip_nan = self._skip_nan if skip_nan is None else bool(skip_nan)
         if isinstance(values, np.ma.MaskedArray):
             check_values(as_vector(values.filled(0), "values", self._iq), skip_nan)
             skip_nan = True
         values = as_vector(values, "values", self._iq)
         if start is None:
-            start = self._position
+            start = self._shot.position
         elif type(start) is not int or start < 0:
             start = whole_number(start, "start")
         weights = self._weight if sigma is None else as_weights(sigma, len(values))
         given = sigma is not None or self._sigma is not None
-        if given is not self._noise_given and self._noise_given is not None:
+        if given is not self._shot.given and self._shot.given is not None:
             raise InputError(
                 "sigma must come with all samples or with none, unless the estimator has its own"
             )
@@ -177,7 +169,7 @@ class Estimator:
                     "samples; use Estimator(dim=)"
                 )
             operators = as_operators(operators, values, self._dim, skip_nan)
-        elif self._planned is None:
+        elif self._shot.planned is None:
             raise InputError("this estimator has no plan, so update needs operators=")
         elif start + len(values) > self._length:
             raise InputError(
@@ -185,35 +177,6 @@ class Estimator:
                 "for another shot call reset() or next_shot()"
             )
         return values, operators, weights, start, given, skip_nan
-
-    def _take(
-        self,
-        values: np.ndarray,
-        operators: np.ndarray | None,
-        weights: np.ndarray,
-        start: int,
-        given: bool,
-        skip_nan: bool,
-    ) -> None:
-        if not len(values):
-            return
-        if operators is not None:
-            self._live = self._live or LiveShot(self._dim, self._rcond)
-            self._live.add(values, operators, weights, start)
-        elif self._planned is not None and not self._planned.add(values, weights, start, skip_nan):
-            check_values(values, skip_nan)
-        self._position, self._noise_given, self._news = start + len(values), given, True
-
-    def _recursive(self, given: bool) -> Recursion | None:
-        """The recursion, if this shot's samples simply add to J and b."""
-        shot = self._live or self._planned
-        if shot is None or (self._live and self._planned) or not shot.additive(given):
-            self._recursion = None
-        elif self._recursion is None and self._rcond >= LEAST_RCOND:
-            earlier = self._earlier
-            if earlier is None or (not earlier.varying and earlier.noise_given == given):
-                self._recursion = Recursion(shot, earlier, self._dim, self._rcond)
-        return self._recursion
 
     def follow(
         self,
@@ -230,63 +193,19 @@ class Estimator:
         observable: a Hermitian (d, d) A; for a ket or a projector, the result is the fidelity to it.
         The error is infinite while A is not measured. A sample that is left out repeats the entry before it.
         In a shot that has clipped, the fit at the chunk's end decides which samples count. Behind a filter,
-        the errors within a chunk are interpolated between exact ones, to a few percent.
+        the errors within a chunk are interpolated between exact ones, to a few percent. Errors other than the
+        noise's, such as a calibration's, are taken from the chunk's end.
         """
         direction = direction_of(observable, self._dim)
-        chunk = values, operators, weights, first, given, skip_nan = self._checked(
-            values, operators, sigma, start, skip_nan
-        )
-        planned, shot, indices = self._planned, self._live or self._planned, range(first, first + len(values))
-        alone = planned is None or (operators is None and self._live is None)
-        # The recursion knows only the noise's share of the errors.
-        alone &= not (self._earlier and (self._earlier.shared or self._earlier.scatter))
-        appends = planned is not None and first >= planned.reach
-        if (
-            shot
-            and indices
-            and alone
-            and (appends or (self._recursive(given) and shot.admits(values, weights, first)))
-        ):
-            if isinstance(shot, LiveShot):
-                shot.reserve(len(values))
-            taken, before = shot.taken, shot.snapshot(given)
-            self._take(*chunk)
-            if recursion := self._recursive(given):
-                return recursion.follow(direction, taken, before, indices, given)
-            assert planned is not None
-            return replay(planned, self._earlier, direction, indices, given)
-        # Whatever is wrong with the chunk must be found before any of it has been taken in.
-        check_values(values, skip_nan)
-        if planned is not None and self._iq:
-            planned.check_kind(values, first)
-        found = np.empty((3, len(values)))
-        for i in range(len(values)):
-            one = slice(i, i + 1)
-            own = None if operators is None else operators[one], weights[one] if len(weights) > 1 else weights
-            self._take(values[one], *own, first + i, given, skip_nan)
-            found[:, i] = self.evidence().linear().expectation(direction)
-        return ExpectationSeries(*found)
+        return self._shot.follow(self._checked(values, operators, sigma, start, skip_nan), direction)
 
     def shot_evidence(self) -> Evidence:
         """A snapshot of this shot alone."""
-        given = bool(self._noise_given)
-        if self._planned is None:
-            assert self._live is not None
-            return self._live.evidence(given)
-        evidence = self._planned.evidence(given)
-        # A short record's errors are its noise, and the plan's tables are for a whole one.
-        if (
-            self._plan is not None
-            and self._plan.calibrated
-            and 2 * evidence.samples >= self._plan.active.sum()
-        ):
-            evidence = with_calibration(evidence, self._plan)
-        return evidence if self._live is None else evidence + self._live.evidence(given)
+        return self._shot.own_evidence()
 
     def evidence(self) -> Evidence:
         """A snapshot of all that is known, earlier shots included."""
-        shot = self.shot_evidence()
-        return shot if self._earlier is None else self._earlier + shot
+        return self._shot.evidence()
 
     def linear(self) -> LinearEstimate:
         """The pseudo-inverse estimate from the samples so far, with its error bars.
@@ -294,17 +213,12 @@ class Estimator:
         Asked for again and again during a shot, it comes from the recursion. Below full rank that shrinks
         the directions near the cut-off instead of cutting them; `evidence().linear()` always cuts.
         """
-        self._looks, self._news = self._looks + self._news, False
-        given = bool(self._noise_given)
-        recursion = self._recursive(given) if self._looks > 1 or self._watched else None
-        if recursion is None or (self._planned is not None and self._planned.settled()):
-            return self.evidence().linear()
-        return recursion.linear(given)
+        return self._shot.linear()
 
     @property
     def planned(self) -> PlannedShot | None:
         """This shot's samples, if they are those of a plan and no others."""
-        return self._planned if self._live is None else None
+        return self._shot.planned if self._shot.live is None else None
 
     def sketch(self) -> Sketch | None:
         """What `linear` would give, without the figures that every shot of the plan has at this point.
@@ -313,7 +227,7 @@ class Estimator:
         are at hand.
         """
         shot = self.planned
-        if shot is None or not (shot.plan.plain and shot.prefix and self._noise_given) or self._earlier:
+        if shot is None or not (shot.plan.plain and shot.prefix and self._shot.given) or self._shot.earlier:
             return None
         prefixes, weight, dim = shot.tables, shot.weight, self._dim
         x, rho = np.empty(dim * dim), np.empty((dim, dim), complex)
@@ -323,7 +237,7 @@ class Estimator:
                 known.root, known.triangular, shot.b(shot.taken), weight, x, rho
             )
         elif (table := prefixes.gains) and (factors := table.factors(shot.used)):
-            recursion = self._recursion or self._recursive(True)
+            recursion = self._shot.recursion(True)
             if recursion is None or recursion.rooted:
                 return None
             identity, residual = (
@@ -332,7 +246,7 @@ class Estimator:
             )
         else:
             return None
-        self._watched = True
+        self._shot.watched = True
         return (identity, 1 / weight), x, rho, resolved(residual, shot.square_sum)
 
     def physical(self, method: str = "least-squares", solver: str = "native") -> PhysicalEstimate:
@@ -355,9 +269,9 @@ class Estimator:
 
     def record(self) -> np.ndarray:
         """This shot's samples on the plan's grid, NaN where one is missing or was left out."""
-        if self._planned is None:
+        if self._shot.planned is None:
             raise InputError("only an estimator with a plan keeps its record")
-        return self._planned.record()
+        return self._shot.planned.record()
 
     def prepare(self, chunk: int = 100) -> None:
         """Compile the kernels and do the work that all shots share, so that the first is fast.
@@ -365,24 +279,21 @@ class Estimator:
         chunk: after how many samples estimates will be asked for.
         """
         compile_kernels()
-        if self._planned is not None:
-            self._planned.prepare(max(whole_number(chunk, "chunk"), 1))
+        if self._shot.planned is not None:
+            self._shot.planned.prepare(max(whole_number(chunk, "chunk"), 1))
         if self._plan is not None and self._plan.calibrated:
             tables_of(self._plan)
 
     def anticipate(self, count: int) -> None:
         """Use a pause to sum b, and to fetch from memory what the next `count` samples will need."""
-        if (shot := self._planned) is not None:
+        if (shot := self._shot.planned) is not None:
             if shot.prefix and shot.tables.fixed:
                 shot.b(shot.taken)
-            shot.tables.anticipate(self._position % self._length, count)
+            shot.tables.anticipate(self._shot.position % self._length, count)
 
     def counts(self) -> Counts:
         """What became of this shot's samples: `samples`, `duplicates`, `clipped`, `skipped` and `missing`."""
-        planned = _NO_COUNTS if self._planned is None else self._planned.counts()
-        if self._live is None:
-            return planned
-        return Counts(*(a + b for a, b in zip(planned, self._live.counts(), strict=True)))
+        return self._shot.counts()
 
     @property
     def plan(self) -> Plan | None:
@@ -400,7 +311,7 @@ class Estimator:
     @property
     def position(self) -> int:
         """The index that follows the last chunk."""
-        return self._position
+        return self._shot.position
 
     @property
     def samples(self) -> int:
@@ -436,5 +347,5 @@ class Estimator:
     @property
     def complete(self) -> bool:
         """Whether every sample of the plan has come."""
-        counts = _NO_COUNTS if self._planned is None else self._planned.counts()
+        counts = Counts() if self._shot.planned is None else self._shot.planned.counts()
         return 0 < self._length <= sum(counts) - counts.duplicates

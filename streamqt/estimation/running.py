@@ -15,7 +15,7 @@ from streamqt.estimation.goodness.misfit import Examination
 _FIGURES = ("_factors", "rank", "_noise_given", "dof", "rounding", "residual", "sigma", "chi2", "_variance")
 
 
-class _Recursive(LinearEstimate):
+class RecursiveEstimate(LinearEstimate):
     """It is given ρ. Its evidence, and the batch solution of that, are worked out if they are wanted."""
 
     def __init__(
@@ -41,9 +41,9 @@ class _Recursive(LinearEstimate):
     def examination(self) -> Examination:  # type: ignore[override]
         return self.batch.examination
 
-    def with_budget(self) -> Self:
-        """Say that its evidence has errors besides the noise."""
-        self._budgeted = True
+    def with_budget(self, evidence: Callable[[], Evidence]) -> Self:
+        """Take its errors from this evidence, which has others besides the noise."""
+        self._budgeted, self._snapshot = True, evidence
         return self
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -53,7 +53,7 @@ class _Recursive(LinearEstimate):
         )
 
 
-class TabledEstimate(_Recursive):
+class TabledEstimate(RecursiveEstimate):
     """One whose covariance is in a table of gains, and whose χ² the recursion has summed."""
 
     def judged(
@@ -69,7 +69,7 @@ class TabledEstimate(_Recursive):
         return self
 
 
-class RunningEstimate(_Recursive):
+class RunningEstimate(RecursiveEstimate):
     """Any other. It takes the figures of the batch solution, when one of them is first read."""
 
     @property

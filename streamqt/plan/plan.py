@@ -53,6 +53,10 @@ class Plan(Readout):
     experiment: the settings that made the plan, as plain data.
     observables: named (d, d) operators that a service can watch.
     evolution: snapshots of the dynamics, for expectation values at times after 0.
+
+    >>> plan = Plan([[[1, 0], [0, -1]]] * 2, detector=Detector(gain=0.5, offset=0.1))
+    >>> plan.readout([1, 0]).round(3).tolist()
+    [0.6, 0.6]
     """
 
     def __init__(self, operators: Any, sample_rate_hz: float = 1e6, **details: Any) -> None:

@@ -10,8 +10,10 @@ from streamqt.basis import to_coordinates
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.inspection import inspect_plan
 from streamqt.estimation.record_fit import fit_record
+from streamqt.estimation.sensitivity import responses
 from streamqt.estimation.updates import planned, replay
 from streamqt.estimation.whitening import Whitener
+from streamqt.plan.sensitivity import Sensitivity
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_pure_state
 from tests.estimation import dense, naive
@@ -227,3 +229,22 @@ def test_shapes_cost_one_degree_of_freedom_each_and_what_they_imitate_is_not_mea
     assert estimator.follow(volts, [1, 0]).stderr.min() >= (np.inf if lines == 2 else 1e8)
     fit, own = fit_record(plan, volts, 1.0).evidence.linear(), estimator.linear()
     assert own.dof + own.rank == fit.dof + fit.rank
+
+
+@pytest.mark.parametrize("shots", [1, 2])
+def test_running_estimates_carry_the_errors_of_a_calibration(shots):
+    rng = np.random.default_rng(0)
+    plan, state = Plan.from_coordinates(rng.normal(size=(400, 49))), random_pure_state(7, 0)
+    (response,) = responses(plan, [0.02 * plan.coordinates], np.eye(1))
+    plan = plan.with_sensitivity([Sensitivity(("gain",), lambda: response)])
+    volts, estimator = simulate_record(plan, state, 0.05, seed=rng), Estimator(plan, 0.05)
+    for _ in range(shots):
+        estimator.next_shot()
+        for stop in (210, 230, 250):
+            estimator.update(volts[estimator.position : stop])
+            running = estimator.linear().expectation(state)
+        wanted = estimator.evidence().linear().expectation(state)
+        assert running.budget == pytest.approx(wanted.budget) and running.budget["calibration"] > 0.015
+        series = estimator.follow(volts[250:], state)
+        assert series.stderr[-1] == pytest.approx(estimator.linear().expectation(state).stderr)
+        assert series.stderr[0] == pytest.approx(wanted.stderr, rel=0.02)

@@ -12,6 +12,9 @@ from streamqt.estimation.updates.live import pack_checked
 
 _FLOAT, _COMPLEX = np.dtype(float), np.dtype(complex)
 
+# A checked chunk: its values, operators as coordinates, weights, start, whether σ was given, and `skip_nan`.
+Chunk = tuple[np.ndarray, np.ndarray | None, np.ndarray, int, bool, bool]
+
 
 def as_vector(value: Any, name: str, iq: bool = False) -> np.ndarray:
     """A flat, contiguous array of doubles; with `iq`, complex numbers stay complex."""

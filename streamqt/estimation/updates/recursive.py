@@ -5,7 +5,7 @@ answer in between, and starts again from the truth whenever that is due:
 
     a plan's samples, in order     its table of gains          O(d²) a sample
     any others, a few at a time    updates of a root of J⁻¹    O(d⁴) a sample
-    any others, many at a time     one Cholesky factor         O(d⁶) a look
+    any others, many at a time     one Cholesky factor         O(d⁶) an estimate
 
 `gains` says how the answer differs below full rank.
 """
@@ -129,7 +129,7 @@ class Recursion(Track):
         # How many rows the estimate has taken. Until there is a root, it follows the table.
         self._taken = 0
         self._root: Root | None = None
-        self._anchored_at = self._looked_at = 0
+        self._anchored_at = self._asked_at = 0
         self._stepping = self._by_batch = False
         self._last: RunningEstimate | None = None
 
@@ -218,8 +218,8 @@ class Recursion(Track):
         taken, evidence = shot.taken, self._snapshot(noise_given)
         if not taken:
             return evidence().linear()
-        if taken > self._looked_at:
-            self._stepping, self._looked_at = taken - self._looked_at <= self._few, taken
+        if taken > self._asked_at:
+            self._stepping, self._asked_at = taken - self._asked_at <= self._few, taken
             # Whoever reads the errors needs the batch factors anyway, and they give the estimate too.
             self._by_batch = self._dim <= _SMALL or (self._last is not None and self._last.figures_read)
         if tabled := self._table():
@@ -254,8 +254,7 @@ class Recursion(Track):
         to_state(x, *(state := self._empty_state()))
         if (earlier := self._earlier) is None:
             return RunningEstimate(*state, evidence, used, self._shot.labels)
-        found = RunningEstimate(*state, evidence, used + earlier.samples, self._shot.labels or earlier.labels)
-        return found.with_budget() if earlier.shared or earlier.scatter else found
+        return RunningEstimate(*state, evidence, used + earlier.samples, self._shot.labels or earlier.labels)
 
     def _untabled(
         self, taken: int, before: Callable[[], Evidence]
