@@ -18,6 +18,7 @@ from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_pure_state
 from tests.estimation import dense, naive
 from tests.estimation.test_general_records import RHO, random_part, random_shot
+from tests.kinds import FIELD_HZ, KINDS
 from tools import nmr_model
 
 OBSERVABLE = naive.random_operators(np.random.default_rng(5), 1, 3)[0]
@@ -98,6 +99,13 @@ def test_follow_equals_the_fit_on_the_caesium_plan(rf_plan, settings, rel, given
     found = followed(Estimator(plan, sigma), volts, state, [1200])
     assert_batch(found, plan, volts, sigma, state, [1200, 2000])
     assert_batch(found, plan, volts, sigma, state, [1051, 1333, 1777], rel=rel)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_has_an_estimate_before_its_first_sample(kind):
+    estimator = Estimator(KINDS[kind](FIELD_HZ), 0.1)
+    estimator.anticipate(10)
+    assert estimator.linear().rank == 0 and np.isnan(estimator.record()).all()
 
 
 def test_a_clipped_shot_is_fitted_once_and_ends_on_that_fit(monkeypatch):

@@ -239,6 +239,8 @@ class PlannedShot:
         (b, since), tables = self.summed, self.tables
         if since > taken:
             b, since = tables.no_sums, 0
+        if since == taken:
+            return b
         if self._held is not None or not self._totals.item(DISORDER):
             b = _summed(b, tables.rows, self._notes, self._y, tables.first + since, tables.first + taken)
         else:
