@@ -2,8 +2,7 @@
 
 import re
 
-# UTF-16 is listed by byte order too, since some programs write it with no mark.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # A table of numbers has too few letters to show its code page, yet the units in its headings depend on it.
 _CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp1251", "cp850")
 _UNIT_WORDS = re.compile(
@@ -15,8 +14,10 @@ def decode(data: bytes) -> str:
     """Text as editors, shells and instruments save it, with no byte-order mark and with \\n for line ends."""
     from charset_normalizer import from_bytes  # 25 ms, which a command that reads no text is spared
 
-    found = from_bytes(data, cp_isolation=_ENCODINGS).best()
-    if found is not None and found.encoding != "cp1252":
+    # The library ranks encodings by how much the text looks like prose, and so takes the minus signs of a
+    # UTF-8 table for cp1252. It is therefore offered only those that can be right, and rejects none as odd.
+    candidates = _WIDE if b"\0" in data[:200].rstrip(b"\0") else ["utf_8"]
+    if (found := from_bytes(data, cp_isolation=candidates, threshold=100.0).best()) is not None:
         return plain(str(found))
     page = max(_CODE_PAGES, key=lambda page: len(_UNIT_WORDS.findall(data[:20000].decode(page, "replace"))))
     return plain(data.decode(page, "replace"))

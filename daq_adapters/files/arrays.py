@@ -67,7 +67,9 @@ def _one_block(lines: list[str], dialect: Dialect, layout: Layout) -> Block:
     first, *later = find_blocks(lines, dialect, layout)
     between = [line for block in later for line in block.header if line not in first.header]
     for line in first.header + between + first.footer:
-        cells = [cell for k, cell in enumerate(dialect.split(line)) if k in layout.numeric and cell]
+        cells = [
+            cell for k, cell in enumerate(dialect.split(line)) if k in layout.numeric and cell.strip("-")
+        ]
         words = [cell for cell in cells if not parse_cell(cell, dialect.decimal)]
         like_a_row = (
             len(cells) == len(layout.numeric) > len(words) and line in first.header[-1:] + first.footer

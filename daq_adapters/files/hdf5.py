@@ -147,6 +147,10 @@ class Hdf5Reader:
                 self._budget.add_variables(table.size)
                 units |= {row["label"]: row["units"] for row in table}
         for node in root.children:
+            # An AlazarTech board saves a group of channels with no times, and its rate among its settings.
+            device = self.find(file, f"devices/{node.name}")
+            if node.children and device is not None and "acquisition_rate" in device.attrs:
+                node.attributes.setdefault("acquisition_rate", device.attrs["acquisition_rate"])
             node.attributes.setdefault("units", units.get(node.name.encode(), ""))
         return root
 

@@ -121,7 +121,7 @@ def read_headings(block: Block, dialect: Dialect, layout: Layout) -> Pairs | Non
     headings = []
     for name, unit in zip(names or [""] * len(units), units or [""] * len(names), strict=True):
         name, own = split_heading(name)
-        unit = tidy(unit).strip("()[] ")
+        unit = tidy(unit).strip("()[] -")
         if unit and not is_unit(unit) and (not names or unit.lower() == "value"):
             # A lone row such as "Second,Value" or "s,Signal (mV)".
             other, unit = split_heading(unit)

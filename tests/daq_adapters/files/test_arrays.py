@@ -87,6 +87,7 @@ def test_columns_by_heading_or_number(tmp_path):
     [
         "a,b\nrad,deg\n0.5,10\n1.5,20\n2.5,30\n",
         "2024-03-01 run 3\n\na;b\n[rad];[deg]\n0,5;10\n;\n1,5;20\n# a remark\n2,5;30\nEnd of data\n",
+        "a,b (deg)\n-,-\n0.5,10\n1.5,20\n2.5,30\n",
         "a (rad),b (deg),remark\n0.5,10,first\n1.5,20,\n2.5,30,3rd try\n",
         ",step,a (rad),b (deg)\n,one,0.5,10\n,two,1.5,20\n,three,2.5,30\n",
     ],
@@ -111,6 +112,12 @@ def test_what_may_have_been_meant_is_named(tmp_path):
         read_array(written(tmp_path, "# all in degrees\na,b\n0.5,10\n1.5,20\n"))
     with pytest.warns(AdapterWarning, match="column 2, which holds 'pi/2'"):
         read_array(written(tmp_path, "0.5,pi/2\n1.5,pi\n"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_text_too_short_to_show_its_encoding(tmp_path, encoding):
+    path = written(tmp_path, "imag,real\n0.0,0.6\n0.48,0.0\n0.0,−0.64\n", encoding)
+    assert read_array(path, "real").tolist() == [0.6, 0, -0.64]
 
 
 def test_variables(tmp_path):
