@@ -17,7 +17,7 @@ import numpy as np
 
 from streamqt.basis import upper_triangle
 from streamqt.kernels.jit import kernel
-from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store
+from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store, total
 
 # Rows of a product that are summed side by side. More would not fit the 16 registers of AVX2.
 ROWS = 2
@@ -127,10 +127,10 @@ def exponentiate(exponents: np.ndarray, halvings: int, dim: int) -> None:
 
 
 @kernel
-def add_multiple(total: np.ndarray, amounts: np.ndarray, change: np.ndarray) -> None:
-    """total[n] += amounts[n]·change[n], over as many matrices as `total` has."""
-    for n in range(len(total)):
-        _mix(total[n], 1.0, total[n], amounts[n], change[n])
+def add_multiple(stack: np.ndarray, amounts: np.ndarray, change: np.ndarray) -> None:
+    """stack[n] += amounts[n]·change[n], over as many matrices as `stack` has."""
+    for n in range(len(stack)):
+        _mix(stack[n], 1.0, stack[n], amounts[n], change[n])
 
 
 @kernel
@@ -162,8 +162,8 @@ def integrate(
     early, late, exponent, other, turn = work[5], work[6], work[7], work[8], work[9]
     result = aligned_zeros(len(lengths), work.shape[1])
     for interval in range(len(lengths)):
-        total = result[interval]
-        _mix(total, 1.0, work[0], 0.0, work[0])
+        whole = result[interval]
+        _mix(whole, 1.0, work[0], 0.0, work[0])
         for step in range(lengths.shape[1]):
             if lengths[interval, step] == 0:
                 continue
@@ -188,8 +188,8 @@ def integrate(
             _mix(other, 0.5, early, 0.5, late)
             _mix(exponent, 1.0, exponent, 1.0, other)
             _exponential(exponent, turn, halvings, dim, work)
-            _product(total, turn, other, dim, dim, _PLAIN)
-            _mix(total, 1.0, other, 0.0, other)
+            _product(whole, turn, other, dim, dim, _PLAIN)
+            _mix(whole, 1.0, other, 0.0, other)
     return result
 
 
@@ -386,9 +386,52 @@ def slopes(
                 result[k, i] = _dot(sums[k], rows[i]) + shapes[k, s] * partial
             i += 1
         for k in range(len(shapes)):
-            total, amount = sums[k], shapes[k, s]
+            row, amount = sums[k], shapes[k, s]
             for n in range(size):
-                total[n] += amount * gained[n]
+                row[n] += amount * gained[n]
+    return result
+
+
+@kernel
+def rates_of_change(
+    steps: np.ndarray,
+    kinds: np.ndarray,
+    nodes: np.ndarray,
+    readouts: np.ndarray,
+    which: np.ndarray,
+    fields: np.ndarray,
+    sizes: np.ndarray,
+    moment: np.ndarray,
+    bras: np.ndarray,
+    weights: np.ndarray,
+    dim: int,
+) -> np.ndarray:
+    """Σ_j weights[j] ⟨ψ_j|U† i[H, O] U|ψ_j⟩ at each sample, whose readout is O.
+
+    ⟨ψ_j| are the packed rows of `bras`, and H at sample i is Σ_g sizes[moment[i], g]·fields[g].
+    """
+    work, side, node = _workspace(6, dim), (dim + DOUBLES - 1) // DOUBLES * DOUBLES, 0
+    now, spare, hamiltonian, pushed, pulled = work[1], work[2], work[3], work[4], work[5]
+    rows, result = len(weights), np.zeros(len(nodes))
+    _mix(now, 1.0, bras, 0.0, bras)
+    for i in range(len(nodes)):
+        while node < nodes[i]:
+            _product(now, steps[kinds[node]], spare, rows, dim, _PLAIN)
+            now, spare, node = spare, now, node + 1
+        if i == 0 or moment[i] != moment[i - 1]:
+            for g in range(len(fields)):
+                _mix(hamiltonian, 1.0 if g else 0.0, hamiltonian, sizes[moment[i], g], fields[g])
+        _product(now, hamiltonian, pushed, rows, dim, _PLAIN)
+        _product(now, readouts[which[i]], pulled, rows, dim, _PLAIN)
+        # −2 Im ⟨ψ|HO|ψ⟩.
+        summed = splat(0.0)
+        for j in range(rows):
+            for re in range(2 * side * j, 2 * side * j + side, DOUBLES):
+                cross = load(pushed, re) * load(pulled, re + side) - load(pushed, re + side) * load(
+                    pulled, re
+                )
+                summed += splat(2 * weights[j]) * cross
+        result[i] = total(summed)
     return result
 
 

@@ -17,6 +17,9 @@ from streamqt.dynamics import packed
 from streamqt.dynamics.stepping import Reading
 from streamqt.dynamics.tables import Tables
 
+# The share of a state's norm that the slope by time may leave out.
+_LEFT_OUT = 0.02
+
 
 class Decay(NamedTuple):
     """Õ_i = rest_i + envelope_i·readout_i + trace_i·I/√d, for each sample."""
@@ -66,9 +69,11 @@ class Surrogate:
         self.rows = np.empty((tables.steps.grid.samples, dim**2))
         self.rows[: reading.samples.start] = self.rows[reading.samples.stop :] = 0
         rows, (factor, trace) = self.rows[reading.samples], decay.faded(ratio)
-        route = unitaries, tables.steps.kinds, reading.nodes, reading.readouts[0], reading.which
+        self._route = unitaries, tables.steps.kinds, reading.nodes, reading.readouts[0], reading.which
         faded = decay.rest, decay.envelope, np.sqrt(2) * weight * factor
-        self._frames = packed.operators(*route, *faded, tables.bounds[:-1], packed.elements(dim), rows, dim)
+        self._frames = packed.operators(
+            *self._route, *faded, tables.bounds[:-1], packed.elements(dim), rows, dim
+        )
         rows[:, -dim:] = rows[:, -dim:] @ (diagonal_basis(dim).T / np.sqrt(2))
         rows[:, -1] += weight * trace
 
@@ -86,6 +91,35 @@ class Surrogate:
             turns = self._frames, carried, tables.integrals(name), shape
             found[name][:, reading.samples] = packed.slopes(*turns, *samples, *basis)
         return found
+
+    def delaying(self, rho: np.ndarray, generators: np.ndarray) -> np.ndarray:
+        """(N,): the slope by the time origin. Only ρ's main eigenvectors are followed."""
+        steps, reading, dim = self._tables.steps, self._reading, len(rho)
+        # I/d has next to no signal, so the commonest eigenvalue can be taken from all.
+        values, vectors = np.linalg.eigh(rho)
+        values -= np.median(values)
+        order = np.argsort(-np.abs(values))
+        beyond = np.sqrt(np.cumsum(values[order[::-1]] ** 2))[::-1]
+        main = order[: -(-max(1, int((beyond > _LEFT_OUT * beyond[0]).sum())) // packed.ROWS) * packed.ROWS]
+        bras = (
+            packed.pack(vectors[:, main].conj().T[None])[0],
+            np.pad(values[main], (0, len(main) % packed.ROWS)),
+        )
+        # H just after a sample is the same for all the samples in a kind of step.
+        fresh = np.append(True, np.diff(steps.kinds[reading.nodes - (reading.offset_s < 0)]) != 0)
+        times_s = steps.times[reading.nodes[fresh]] + reading.offset_s + 1e-6 * steps.step_s
+        halves = np.concatenate([generators, 1j * generators])
+        sizes = steps.system.coefficients(times_s.clip(1e-6 * steps.step_s))
+        sizes, used = np.hstack([sizes.real, sizes.imag]), halves.any(axis=(1, 2))
+        used &= sizes.any(axis=0)
+        fields = packed.pack((halves + halves.conj().swapaxes(1, 2))[used])
+        hamiltonian = fields, np.ascontiguousarray(sizes[:, used]), fresh.cumsum() - 1
+        slope = np.zeros(len(self.rows))
+        slope[reading.samples] = packed.rates_of_change(
+            *self._route, *hamiltonian, *bras, dim
+        )
+        slope[reading.samples] *= self._weight * self._decay.envelope**self._ratio
+        return slope
 
     def fading(self, rho: np.ndarray) -> np.ndarray:
         """(N,): the slope by `ratio`."""

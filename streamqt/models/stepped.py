@@ -234,12 +234,10 @@ class Stepped(Evaluator):
         return self._gained(full, rows).T
 
     def delayed(self, values: Values, rho: np.ndarray, delays_s: np.ndarray) -> np.ndarray:
-        return self.layout(values).recorded(self._delayed({**self.own, **values}, rho, delays_s, None))
-
-    def _delayed(self, values: Values, rho: np.ndarray, delays_s: np.ndarray, stop: int | None) -> np.ndarray:
-        trial = self._trial(values, stop, False, (0.0, *delays_s))
+        values = {**self.own, **values}
+        trial = self._trial(values, None, False, (0.0, *delays_s))
         rows = self._evolved(trial, self._classes(values, _ROUGH), to_coordinates(rho)[:, None]).rows
-        return self._gained(values, rows[:, 1:] - rows[:, :1])
+        return self.layout(values).recorded(self._gained(values, rows[:, 1:] - rows[:, :1]))
 
     @cached_property
     def _own_rows(self) -> np.ndarray:
@@ -324,7 +322,7 @@ class Stepped(Evaluator):
         return (self._slow[name].setting, self._slow[name].order) if name in self._slow else (name, 0)
 
     def _quick(self, values: Values, rho: np.ndarray, names: Sequence[str], stop: int | None) -> np.ndarray:
-        """(N, len(names)): the surrogate's slopes by fields and their slow terms, in model units."""
+        """(N, len(names)): the surrogate's slopes by fields, slow terms and the origin, in model units."""
         (kept, _), power = self._approximated(values, stop), self._roles.power
         trial, classes = self._trial(values, stop), self._classes(values, _ROUGH)
         ends = trial.tables.steps.times[trial.tables.bounds]
@@ -333,7 +331,7 @@ class Stepped(Evaluator):
             places.setdefault(self._field(name)[0], []).append(index)
         orders = np.array([self._field(name)[1] for name in names])
         shapes = polynomial(orders[:, None], (ends[1:] + ends[:-1]) / 2, self._span_s)
-        total = np.zeros((len(names), self._grid.samples))
+        total, timed = np.zeros((len(names), self._grid.samples)), places.pop(self._roles.origin, None)
         for (_, local), one in zip(
             classes, kept or self._each(trial, classes, self._decay(values)), strict=True
         ):
@@ -343,6 +341,8 @@ class Stepped(Evaluator):
                     slopes += one.fading(rho) / self.own[power]
                     slopes *= local[power] / values[power] if values[power] else 1.0
                 total[places[field]] += slopes
+            if timed:
+                total[timed] += one.delaying(rho, trial.tables.generators(local))
         return self._gained(values, total.T)
 
     def _chord(self, values: Values, rho: np.ndarray, name: str, stop: int | None) -> np.ndarray:
@@ -369,15 +369,13 @@ class Stepped(Evaluator):
     ) -> np.ndarray:
         values, roles, readout = {**self.own, **values}, self._roles, self.layout(values)
         result = np.zeros((self._grid.samples, len(names)))
-        quick = [k for k, name in enumerate(names) if self._field(name)[0] in roles.linear and self._trusted]
+        fields = {*roles.linear, roles.origin} if self._trusted else set()
+        quick = [k for k, name in enumerate(names) if self._field(name)[0] in fields]
         if quick:
             result[:, quick] = self._quick(values, rho, [names[k] for k in quick], stop)
         steady = None
         for k, name in enumerate(names):
-            if name == roles.origin:
-                step = _NUDGE * roles.widths[name]
-                result[:, k] = self._delayed(values, rho, np.array([step]), stop)[:, 0] / step
-            elif name in self._slow and self._slow[name].setting == GAIN:
+            if name in self._slow and self._slow[name].setting == GAIN:
                 if steady is None:
                     droop = self._gained(values, np.ones((len(result), 1)))[:, 0]
                     steady = self.rows(values, stop) @ to_coordinates(rho) / droop

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
 from collections.abc import Mapping, MutableMapping
@@ -12,6 +11,7 @@ from typing import Any
 
 import tomli_w
 
+from daq_adapters.encoding import decode
 from streamqt.archive import replacing
 from streamqt.errors import InputError
 
@@ -20,17 +20,7 @@ _MAX_KEPT_BYTES = 2**20
 
 
 def _decode(data: bytes) -> str:
-    """Text as editors and shells save it: UTF-8 or UTF-16, with or without a mark, with any line ending."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    # Every key and value is ASCII, so a legacy code page can only spoil a comment.
-    return re.sub("\r\n?", "\n", data.decode(encoding, errors="replace")).replace("\N{NO-BREAK SPACE}", " ")
+    return decode(data).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def parse_toml(data: bytes) -> dict[str, Any]:
