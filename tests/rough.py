@@ -42,7 +42,9 @@ class Flaws:
     def only(self, *names, **sizes):
         """With the named flaws as they are, those given as given, and no others."""
         kept = {"settling_s", "mains_hz", *names}
-        return replace(self, **{f.name: 0 * np.array(f.default) for f in fields(self) if f.name not in kept} | sizes)
+        return replace(
+            self, **{f.name: 0 * np.array(f.default) for f in fields(self) if f.name not in kept} | sizes
+        )
 
 
 def spin(j):
@@ -66,7 +68,7 @@ def magnus(early, late, step):
 class Apparatus:
     """`signal(rho, rng)` is one shot's noiseless record, in model units. `seed` shapes the cloud."""
 
-    def __init__(self, experiment, flaws=None, seed=0, members=6):
+    def __init__(self, experiment, flaws=None, seed=0, members=5):
         self.experiment, self.flaws, atom = experiment, flaws or Flaws(), experiment.species
         i, self.dim = atom.nuclear_spin, round(4 * atom.nuclear_spin + 2)
         electron, nucleus = np.kron(spin(0.5), np.eye(self.dim // 2)), np.kron(np.eye(2), spin(i))
@@ -79,19 +81,31 @@ class Apparatus:
         self.electron, self.spin = states.T @ electron @ states, states.T @ total @ states
         self.m = self.spin[2].diagonal().real.round(1)
         moment = (atom.g_j * electron[2] + atom.g_i * nucleus[2]).real
-        self._zeeman = atom.ground_splitting_hz / (i + 0.5) * coupling, moment / (states[:, 0] @ moment @ states[:, 0]) * (i + 0.5)
+        self._zeeman = (
+            atom.ground_splitting_hz / (i + 0.5) * coupling,
+            moment / (states[:, 0] @ moment @ states[:, 0]) * (i + 0.5),
+        )
         self._light(atom)
         # Two coordinates of a skewed cloud. Each field is another mixture of them.
         rng = np.random.default_rng(seed)
         places = rng.gamma(3, size=(2, members))
         mixed = np.array([[1, 0.2], [0.7, -0.7], [0.5, 0.9], [-0.3, 1]]) @ places
-        sizes = [self.flaws.bias_spread_hz, self.flaws.rf_spread, self.flaws.mw_spread, self.flaws.probe_spread]
+        sizes = [
+            self.flaws.bias_spread_hz,
+            self.flaws.rf_spread,
+            self.flaws.mw_spread,
+            self.flaws.probe_spread,
+        ]
         mixed = (mixed - mixed.mean(axis=1, keepdims=True)) / mixed.std(axis=1, keepdims=True)
         self.cloud = np.array(sizes, float)[:, None] * mixed if any(sizes) else np.zeros((4, 1))
 
     def _light(self, atom):
-        """The light shift, jumps and Faraday observable, for one Hz of scattering. On D1 the dipole is σ/√3."""
-        detuning, width, dipole = self.experiment.probe_detuning_hz, atom.d1_linewidth_hz, 2 * self.electron / np.sqrt(3)
+        """Light shift, jumps and observable, for one Hz of scattering. On D1 the dipole is σ/√3."""
+        detuning, width, dipole = (
+            self.experiment.probe_detuning_hz,
+            atom.d1_linewidth_hz,
+            2 * self.electron / np.sqrt(3),
+        )
         excited = atom.d1_a_hz * (atom.nuclear_spin + 0.5) * self.upper
         offsets = detuning - excited[:, None] + atom.ground_splitting_hz * self.upper
         same, change = self.upper[:, None] == self.upper, np.subtract.outer(1 * self.upper, self.upper)
@@ -106,11 +120,15 @@ class Apparatus:
 
     def _levels(self, larmor_hz):
         """Breit–Rabi energies in Hz, in the order of the basis."""
-        energies = np.linalg.eigvalsh(self._zeeman[0] + np.asarray(larmor_hz)[..., None, None] * self._zeeman[1])
-        return np.concatenate([energies[..., ::-1][..., self.upper], energies[..., : (~self.upper).sum()]], axis=-1)
+        energies = np.linalg.eigvalsh(
+            self._zeeman[0] + np.asarray(larmor_hz)[..., None, None] * self._zeeman[1]
+        )
+        return np.concatenate(
+            [energies[..., ::-1][..., self.upper], energies[..., : (~self.upper).sum()]], axis=-1
+        )
 
     def _fields(self, times, rng):
-        """(members, times) each: the bias offset in Hz, and the RF, microwaves and probe over their settings."""
+        """(members, times) each: the bias offset in Hz; RF, microwaves and probe over their settings."""
         flaws, late = self.flaws, times / self.experiment.duration_s
         drift = rng.normal(size=4) * [flaws.bias_drift_hz, flaws.rf_drift, flaws.mw_drift, flaws.probe_drift]
         lines = TWO_PI * flaws.mains_hz * np.outer(times, [1, 3, 5]) + rng.uniform(0, TWO_PI, 3)
@@ -122,9 +140,9 @@ class Apparatus:
         ]
         return np.array(slow)[:, None] + (drift[:, None] + self.cloud)[:, :, None]
 
-    def _rf_microwave(self, rng, parts=96):
+    def _rf_microwave(self, rng):
         model, flaws, (x, y, z) = self.experiment, self.flaws, self.electron
-        step = 1 / model.sample_rate_hz
+        step, parts = 1 / model.sample_rate_hz, 16 + 2 * self.dim
         assert model.bias_hz == model.sample_rate_hz and not model.time_origin_s
         each = np.gcd(round(model.rf_hold_s / step), round(model.mw_hold_s / step))
         middles = (np.arange(0, model.samples, each) + each / 2) * step
@@ -134,12 +152,20 @@ class Apparatus:
         line = nominal[0] - nominal[low] + model.mw_detuning_hz + rng.normal() * flaws.mw_detuning_drift_hz
         carrier = turns[0] - turns[low]
         frame = model.bias_hz * turns + (line - carrier * model.bias_hz) * self.upper
-        free = self._levels(model.bias_hz + model.bias_offset_hz + bias) - frame - flaws.quadratic_hz * turns * self.m
+        free = (
+            self._levels(model.bias_hz + model.bias_offset_hz + bias)
+            - frame
+            - flaws.quadratic_hz * turns * self.m
+        )
         free = (free - free.mean(axis=-1, keepdims=True))[..., None] * np.eye(self.dim)
         free = free + model.scattering_rate_hz * probe[..., None, None] * self.shift
         moment = np.where(self.upper, 1, -model.g_ratio)[:, None] * self.spin
-        across = (x + 1j * y + flaws.other_polarisations * (np.sqrt(2) * z + x - 1j * y)) * np.outer(self.upper, ~self.upper)
-        phi_x, phi_y = (np.take(phi, (middles // model.rf_hold_s).astype(int)) for phi in (model.phi_x, model.phi_y))
+        across = (x + 1j * y + flaws.other_polarisations * (np.sqrt(2) * z + x - 1j * y)) * np.outer(
+            self.upper, ~self.upper
+        )
+        phi_x, phi_y = (
+            np.take(phi, (middles // model.rf_hold_s).astype(int)) for phi in (model.phi_x, model.phi_y)
+        )
         phi_y = phi_y + model.rf_phase_error_rad + flaws.rf_phase_rad
         phi_mw = np.take(model.phi_mw, (middles // model.mw_hold_s).astype(int))
 
@@ -151,10 +177,18 @@ class Apparatus:
             return TWO_PI * lab * np.exp(1j * angle * np.subtract.outer(turns, turns))
 
         gauss = TWO_PI / parts * (np.arange(parts)[:, None] + 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6)
-        period = reduce(lambda u, at: magnus(*map(hamiltonian, at), step / parts) @ u, gauss, np.eye(self.dim))
+        period = reduce(
+            lambda u, at: magnus(*map(hamiltonian, at), step / parts) @ u, gauss, np.eye(self.dim)
+        )
         # Averaged over a period, scattering joins only coherences that turn alike.
         beats = np.subtract.outer(turns, turns).ravel()
-        return period, each, probe[:, 0], self._scattering(slice(None)) * (beats[:, None] == beats), self.faraday
+        return (
+            period,
+            each,
+            probe[:, 0],
+            self._scattering(slice(None)) * (beats[:, None] == beats),
+            self.faraday,
+        )
 
     def _light_shift(self, rng, parts=2):
         model, kept = self.experiment, slice(self.upper.argmin(), None)
@@ -162,12 +196,18 @@ class Apparatus:
         starts = np.arange(model.samples) * step
         bias, coils, _, probe = (each[..., None, None] for each in self._fields(starts + step / 2, rng))
         angle = CubicSpline(model.knot_interval_s * np.arange(len(model.phi)), model.phi, bc_type="natural")
-        free = bias * z + self.flaws.quadratic_hz * z @ z + model.scattering_rate_hz * probe * self.shift[kept, kept]
+        free = (
+            bias * z
+            + self.flaws.quadratic_hz * z @ z
+            + model.scattering_rate_hz * probe * self.shift[kept, kept]
+        )
         free = free - np.einsum("...ii", free)[..., None, None] * np.eye(len(z)) / len(z)
 
         def hamiltonian(after):
             phi = angle(starts + after)[:, None, None]
-            return TWO_PI * (free + coils * (model.larmor_x_hz * np.cos(phi) * x + model.larmor_y_hz * np.sin(phi) * y))
+            return TWO_PI * (
+                free + coils * (model.larmor_x_hz * np.cos(phi) * x + model.larmor_y_hz * np.sin(phi) * y)
+            )
 
         gauss = step / parts * (np.arange(parts)[:, None] + 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6)
         steps = reduce(lambda u, at: magnus(*map(hamiltonian, at), step / parts) @ u, gauss, np.eye(len(z)))
@@ -178,7 +218,11 @@ class Apparatus:
         """On ρ flattened by rows. Atoms that leave the `kept` levels are lost."""
         loss = (dagger(self.jumps) @ self.jumps).sum(axis=0)[kept, kept]
         one, fed = np.eye(len(loss)), sum(np.kron(jump, jump.conj()) for jump in self.jumps[:, kept, kept])
-        return TWO_PI * self.experiment.scattering_rate_hz * (fed - (np.kron(loss, one) + np.kron(one, loss.T)) / 2)
+        return (
+            TWO_PI
+            * self.experiment.scattering_rate_hz
+            * (fed - (np.kron(loss, one) + np.kron(one, loss.T)) / 2)
+        )
 
     def signal(self, rho, rng):
         """(N,), or (k, N) for a stack of states that all meet the same shot's fields."""
@@ -187,7 +231,9 @@ class Apparatus:
         unitaries, each, probe, scattering, observable = solve(rng)
         half = scattering.T / (2 * model.sample_rate_hz)
         half, bend = half + half @ half / 2, probe[:, None, None]
-        states = np.broadcast_to(rho.reshape(-1, *rho.shape[-2:]), (len(probe), rho.size // len(half), *rho.shape[-2:]))
+        states = np.broadcast_to(
+            rho.reshape(-1, *rho.shape[-2:]), (len(probe), rho.size // len(half), *rho.shape[-2:])
+        )
 
         def scattered(states):
             return states + (bend * (states.reshape(*states.shape[:2], -1) @ half)).reshape(states.shape)

@@ -115,9 +115,7 @@ class Surrogate:
         fields = packed.pack((halves + halves.conj().swapaxes(1, 2))[used])
         hamiltonian = fields, np.ascontiguousarray(sizes[:, used]), fresh.cumsum() - 1
         slope = np.zeros(len(self.rows))
-        slope[reading.samples] = packed.rates_of_change(
-            *self._route, *hamiltonian, *bras, dim
-        )
+        slope[reading.samples] = packed.rates_of_change(*self._route, *hamiltonian, *bras, dim)
         slope[reading.samples] *= self._weight * self._decay.envelope**self._ratio
         return slope
 
