@@ -38,8 +38,8 @@ def trials(
             for start in range(0, len(plan), chunk):
                 fields = {"source": 0, "shot": shot, "start": start, "values": volts[start : start + chunk]}
                 engine.receive(encode("samples", fields))
-                engine.look()
-        yield [report.fields() for report in engine.outbox]
+                engine.evaluate()
+        yield [report.fields for report in engine.outbox]
 
 
 def simulated(plan: Plan, rho: np.ndarray, sigma: float, seed: int) -> Iterator[np.ndarray]:

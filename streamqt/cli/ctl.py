@@ -54,7 +54,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command("reset", "forget the accumulated shots")
     command("set-target", "set the state to compare with")("state", help="a name, a file, or none")
     add = command("set-mode", "say how shots combine")
-    add("mode", choices=("single", "accumulate", "forget"))
+    add("mode", choices=("single", "accumulate", "forget", "average"))
+    add(
+        "--group-by",
+        default="",
+        metavar="TAG",
+        help="keep a pool for each value of this tag; none for one pool",
+    )
     add("--forgetting", type=positive, metavar="F", help="weight that earlier shots keep at each shot")
     add = command("set-threshold", "ask for verdicts on the fidelity")
     add("value", type=_positive_or_none, help="a fidelity, or none")
@@ -67,7 +73,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "value", type=_positive_or_none, help="a number, or none to estimate it"
     )
     command("set-watch", "set the watched observables")("names", nargs="*", metavar="NAME", help=WATCH_HELP)
-    command("set-plan", "swap the plan between shots")("plan", help="a saved plan or experiment file")
+    add = command("set-plan", "swap the plan between shots")
+    add("plan", help="a saved plan or experiment file")
+    add("--name", help="of the plan to replace, if the service has several")
     command("stop", "shut the service down")
 
 
@@ -84,10 +92,12 @@ def _carry_out(client: Client, args: argparse.Namespace) -> dict[str, Any] | Non
         "latest": lambda: client.latest("linear" if args.linear else "physical", final=args.final),
         "wait": lambda: client.wait(args.shot, args.source),
         "set-target": lambda: client.set_target(_target(args.state)),
-        "set-mode": lambda: client.set_mode(args.mode, args.forgetting),
+        "set-mode": lambda: client.set_mode(
+            args.mode, args.forgetting, group_by=None if args.group_by == "none" else args.group_by
+        ),
         "set-threshold": lambda: client.set_threshold(args.value, args.confidence),
         "set-watch": lambda: client.set_watch(read_watch(args.names)),
-        "set-plan": lambda: client.set_plan(load_plan(args.plan)),
+        "set-plan": lambda: client.set_plan(load_plan(args.plan), args.name),
     }
     if args.action in actions:
         return actions[args.action]()

@@ -34,13 +34,15 @@ def _check(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
     from streamqt.stream.journal import segments
 
     kinds: Counter[int] = Counter()
-    physical, plans = 0, set()
+    plans: set[str | None] = set()
+    physical = 0
     with progress("Checking") as report:
         for kind, content in reader.records(report):
             kinds[kind] += 1
             physical += kind == segments.RESULT and content[0] == "physical"
             if kind in (segments.CHECKPOINT, segments.SETTINGS):
-                plans.add(content["plan"])
+                for named in (each["plan"] for each in (content, *content.get("earlier", ()))):
+                    plans.update(named.values() if isinstance(named, dict) else [named])
     for name in plans:
         try:
             reader.plans.load(name)
@@ -93,7 +95,7 @@ def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
                 export.add("linear", linear)
                 export.add("linear" if shown is linear else "physical", shown)
             if args.json:
-                print_json({name: shown[name] for name in shown if name not in ("rho", "stderr")})
+                print_json({name: shown[name] for name in shown if name not in ("rho", "stderr", "target")})
     if tally["revised"]:
         log(
             f"streamqt: note: {tally['revised']:,} estimates of an earlier release are revised: it was "
@@ -111,12 +113,16 @@ def run(args: argparse.Namespace) -> int:
         summary = {"check": _check, "replay": _replay, "export": _export}[args.action](reader, args)
     finally:
         # Damage may be why there was nothing to write.
-        for line in (damage := reader.losses.lines()):
+        damage, given_up = reader.losses.lines(), reader.losses.given_up
+        for line in damage + [reader.losses.given_up_line()] * bool(given_up):
             log(f"streamqt: warning: {line}")
     lost = reader.losses.shots
     summary["lost_shots"] = sum(stop - low for low, stop in lost)
+    if given_up:
+        summary["given_up"] = len(given_up)
     if args.json:
-        print_json({**summary, "lost_numbers": [[low, stop - 1] for low, stop in lost], "damage": damage})
+        lists = {"lost_numbers": [[low, stop - 1] for low, stop in lost], "given_up_shots": given_up}
+        print_json({**summary, "given_up": len(given_up), **lists, "damage": damage})
     else:
         for name, value in summary.items():
             print(f"{name.replace('_', ' '):<20} {value:{',' if isinstance(value, int) else ''}}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import _thread
 import argparse
 import gc
+import json
 import os
 import queue
 import signal
@@ -14,10 +15,11 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, print_json, progress
+from streamqt.cli.console import log, progress
 from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, positive
 from streamqt.cli.observables import WATCH_HELP, read_watch
@@ -26,9 +28,7 @@ from streamqt.estimation.methods import DEFAULT_METHOD, METHODS, SOLVERS
 
 if TYPE_CHECKING:
     from streamqt.estimation.tracked import ShotTracker
-    from streamqt.models.model import Model
     from streamqt.plan import Plan
-    from streamqt.stream.engine.settings import Settings
     from streamqt.stream.service.listener import Listener
 
 _TELL_S = 10.0
@@ -39,9 +39,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "plan",
-        nargs="?",
-        metavar="PLAN",
-        help="a saved plan, an experiment file or FILE.py:NAME; else producers send operators",
+        nargs="*",
+        metavar="[NAME=]PLAN",
+        help="a saved plan, an experiment file or FILE.py:NAME, named if several; else operators are sent",
     )
     add("--sigma", type=positive, help="noise on one sample (default: estimated from the residuals)")
     add("--track", action="store_true", help="fit the model's drifting settings along with each shot")
@@ -51,7 +51,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the bound endpoints as one JSON line when ready")
 
     add = parser.add_argument_group("estimates").add_argument
-    add("--mode", choices=("single", "accumulate", "forget"), default="single", help="how shots combine")
+    add(
+        "--mode",
+        choices=("single", "accumulate", "forget", "average"),
+        default="single",
+        help="how shots combine",
+    )
+    add("--group-by", metavar="TAG", help="keep a pool for each value of this tag")
     add("--forgetting", type=positive, metavar="F", help="weight that earlier shots keep at each shot (0.9)")
     add("--method", choices=METHODS, default=DEFAULT_METHOD)
     add("--solver", choices=SOLVERS, default="native")
@@ -109,7 +115,7 @@ class _EventLog:
         self._thread.start()
 
     def __call__(self, event: dict[str, Any]) -> None:
-        kind, now = event["kind"], time.monotonic()
+        kind, now = event["kind"], time.perf_counter()
         quiet = kind not in ("journal", "settings") and now - self._logged_at.get(kind, -1) < 1
         if quiet or self._lines.full():
             self._unlogged[kind] += 1
@@ -132,47 +138,55 @@ class _EventLog:
             self._thread.join(1)
 
 
-def _tracker(model: Model) -> ShotTracker:
-    from streamqt.calibration import Tracker
+def _named(words: list[str]) -> dict[str, str]:
+    """{name: source}, where a lone plan may have the empty name. A file's own name may hold an `=`."""
+    named: dict[str, str] = {}
+    for word in words:
+        name, equals, source = word.partition("=")
+        if not (equals and name) or Path(word).exists() or Path(word.rpartition(":")[0]).is_file():
+            name, source = "", word
+        if name in named or (not name and len(words) > 1):
+            raise InputError(
+                f"each of several plans needs a name of its own, as in a=one.npz b=two.npz: {word}"
+            )
+        named[name] = source
+    return named
 
-    return Tracker(model)
 
-
-def _source(args: argparse.Namespace) -> tuple[Plan | None, ShotTracker | None]:
+def _source(path: str, args: argparse.Namespace) -> tuple[Plan, ShotTracker | None]:
     """The plan, and with --track the tracker of the model that gives it."""
     from streamqt.models.loading import load_model, load_source
     from streamqt.plan import Plan
 
-    if not args.plan:
-        if args.clip:
-            raise InputError("--clip needs a plan; without one, leave clipped samples out before sending")
-        if args.track:
-            raise InputError("--track needs a model: an experiment file, or FILE.py:NAME")
-        return None, None
-    source = load_model(args.plan) if args.track else load_source(args.plan)
+    source, tracker = load_model(path) if args.track else load_source(path), None
     if args.track and args.clip:
         raise InputError("--clip does not go with --track: set clip in the model's detector")
     if isinstance(source, Plan):
-        plan, tracker = source, None
+        plan = source
     else:
-        tracker = _tracker(source) if args.track else None
+        if args.track:
+            from streamqt.calibration import Tracker
+
+            tracker = Tracker(source)
         with progress("Building the plan") as report:
             plan = source.plan(report)
     return plan.with_detector_settings(clip=tuple(args.clip)) if args.clip else plan, tracker
 
 
-def _settings(args: argparse.Namespace, plan: Plan | None) -> Settings:
-    from streamqt.stream.service.choices import chosen_settings
-
-    names = "dim target forgetting sigma mode method solver threshold precision confidence"
-    given = {name: getattr(args, name) for name in names.split()}
-    return chosen_settings(plan, "--", watch=read_watch(args.watch), **given)
-
-
 def _start(server: Listener, args: argparse.Namespace) -> None:
+    from streamqt.stream.service.choices import chosen_settings
     from streamqt.stream.service.service import Options
 
-    plan, tracker = _source(args)
+    if args.clip and not args.plan:
+        raise InputError("--clip needs a plan; without one, leave clipped samples out before sending")
+    if args.track and not args.plan:
+        raise InputError("--track needs a model: an experiment file, or FILE.py:NAME")
+    sources = {name: _source(path, args) for name, path in _named(args.plan).items()}
+    named = {name: plan for name, (plan, _) in sources.items()}
+    plans = named.get("", named or None)
+    names = "dim target forgetting sigma mode group_by method solver threshold precision confidence"
+    given = {name: getattr(args, name) for name in names.split()}
+    settings = chosen_settings(plans, "--", watch=read_watch(args.watch), **given)
     options = Options(
         journal=args.journal,
         chunk=args.chunk,
@@ -181,17 +195,17 @@ def _start(server: Listener, args: argparse.Namespace) -> None:
         solve_queue=args.solve_queue,
         overload=args.overload,
     )
-    server.start(plan, _settings(args, plan), options, tracker)
+    server.start(plans, settings, options, {name: each for name, (_, each) in sources.items() if each})
 
 
 @contextmanager
 def _saying_so() -> Iterator[None]:
     """Tell of a start that takes long, as for a large plan. Compiling has notices of its own."""
-    started, done = time.monotonic(), threading.Event()
+    started, done = time.perf_counter(), threading.Event()
 
     def tell() -> None:
-        while not done.wait(_TELL_S if time.monotonic() - started > 1 else 3):
-            log(f"starting: warming up, {time.monotonic() - started:.0f} s so far")
+        while not done.wait(_TELL_S if time.perf_counter() - started > 1 else 3):
+            log(f"starting: warming up, {time.perf_counter() - started:.0f} s so far")
 
     threading.Thread(target=tell, name="starting", daemon=True).start()
     try:
@@ -234,7 +248,9 @@ def run(args: argparse.Namespace) -> int:
         for number in stops:
             signal.signal(number, signal.SIG_DFL)
 
-    with server:
+    # Whatever a user's model prints must not pass for the line of JSON.
+    stdout = sys.stdout
+    with server, redirect_stdout(sys.stderr):
         try:
             with _saying_so():
                 _start(server, args)
@@ -254,7 +270,7 @@ def run(args: argparse.Namespace) -> int:
         if args.plan and not args.track:
             log(f"streamqt: note: {_EXACT}")
         if args.json:
-            print_json(server.endpoints)
+            print(json.dumps(server.endpoints), file=stdout, flush=True)
         log("ready: " + ", ".join(f"{name} {endpoint}" for name, endpoint in server.endpoints.items()))
         with threadpool_limits(1):
             server.run()

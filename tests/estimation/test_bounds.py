@@ -183,7 +183,7 @@ def verdict_of(witnesses, estimate, threshold, confidence=0.95):
     """By the service's own rule."""
     limits = witnesses.sequential_bounds(estimate, confidence)
     settings = Settings(target=TARGET, threshold=threshold, confidence=confidence)
-    return find(settings, limits, None, np.inf).verdict
+    return find(settings, limits, np.inf).verdict
 
 
 def test_the_paper_state_is_bounded_tightly_and_passes_early(rf_plan):

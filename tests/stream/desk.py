@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.reports import Report
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.wire.messages import decode, encode
 from tests.stream.rig import unaccounted
@@ -27,20 +28,22 @@ def random_operators(count, dim, seed=0):
 
 def received(report):
     """A report as a subscriber gets it."""
-    return decode(encode(report.topic, report.fields()))[1]
+    return decode(encode(report.topic, report.fields))[1]
 
 
 class Desk:
     """Sends frames to an engine, looks after each, and checks that the counters add up."""
 
     def __init__(self, plan=None, **settings):
-        self.engine = Engine(plan, Settings(dim=plan and plan.dim, **settings))
+        self.engine = Engine(plan, Settings(dim=getattr(plan, "dim", None), **settings))
 
     def frame(self, frame, now=0.0):
         self.engine.receive(frame, now)
-        self.engine.look()
+        self.engine.evaluate()
         assert unaccounted(self.counters) == 0
-        assert not [report for report in self.engine.outbox if getattr(report, "kind", "") == "error"]
+        assert not (errors := [each for each in self.engine.outbox if each.fields.get("kind") == "error"]), (
+            errors
+        )
 
     def send(self, topic, now=0.0, **fields):
         self.frame(encode(topic, {"source": "a", "shot": 0, **fields}), now)
@@ -74,4 +77,4 @@ class Desk:
         return [event for event in events if kind in (None, event["kind"])]
 
     def physical(self):
-        return received(self.engine.jobs[-1].solve()[1])
+        return received(Report("physical", self.engine.jobs[-1].solve().fields))

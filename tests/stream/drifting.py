@@ -91,8 +91,8 @@ class Bench:
 
     def frame(self, frame):
         with self.service.turn():
-            self.service.take(frame, time.monotonic())
-            self.service.engine.look()
+            self.service.take(frame, time.perf_counter())
+            self.service.evaluate()
 
     def published(self, topic, **wanted):
         found = [decode(frame)[1] for frame in self._frames.copy() if frame.startswith(topic.encode())]
@@ -101,11 +101,11 @@ class Bench:
         ]
 
     def until(self, condition):
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.perf_counter() + PATIENCE_S
         while not (found := condition()):
-            assert time.monotonic() < deadline, self.published("event")
+            assert time.perf_counter() < deadline, self.published("event")
             with self.service.lock:
-                self.service.tick(time.monotonic(), False)
+                self.service.tick(time.perf_counter(), False)
             time.sleep(0.002)
         return found
 
@@ -119,7 +119,7 @@ class Bench:
         return [(event["verdict"], event["position"]) for event in self.published("event", kind="verdict")]
 
     def status(self):
-        return self.service.glance().fields()
+        return self.service.glance().fields
 
 
 @contextmanager
@@ -131,7 +131,7 @@ def benched(tracker=None, plan=NOMINAL, options=None, subscribed=(), **settings)
         )
         publisher.send = frames.append
         publisher.subscribers.update(subscribed)
-        settings = Settings(**{"dim": plan and plan.dim, "sigma": SIGMA, **settings})
+        settings = Settings(**{"dim": getattr(plan, "dim", None), "sigma": SIGMA, **settings})
         service = Service(
             plan, settings, Options(**options or {}), Outlet(publisher, lambda _: None), tracker
         )

@@ -36,11 +36,11 @@ def random_plan(dim=3, samples=200, seed=0, **details):
 
 def receive(subscriber, topic, **wanted):
     """The next message on `topic` whose fields have these values."""
-    deadline = time.monotonic() + PATIENCE_S
-    while message := subscriber.receive(max(deadline - time.monotonic(), 0)):
+    deadline = time.perf_counter() + PATIENCE_S
+    while message := subscriber.receive(max(deadline - time.perf_counter(), 0)):
         if message[0] == topic and all(message[1].get(name) == value for name, value in wanted.items()):
             return message[1]
-        if time.monotonic() > deadline:
+        if time.perf_counter() > deadline:
             break
     raise AssertionError(f"no {topic} message with {wanted}")
 
@@ -117,9 +117,9 @@ class Service:
 
     def status(self, until=lambda status: True):
         """The status, once it meets a condition."""
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.perf_counter() + PATIENCE_S
         while not until(status := self.client.status()):
-            assert time.monotonic() < deadline, status
+            assert time.perf_counter() < deadline, status
             time.sleep(0.01)
         return status
 

@@ -14,10 +14,11 @@ import zmq
 from numpy.testing import assert_allclose
 
 from streamqt.stream import Client
-from streamqt.stream.engine import aim, engine
-from streamqt.stream.engine.looks import Fit, appraise
+from streamqt.stream.engine import engine, question
 from streamqt.stream.engine.settings import Settings
+from streamqt.stream.engine.tasks import run_now
 from streamqt.stream.service.changes import carry_out
+from streamqt.stream.wire.messages import encode
 from tests.stream.desk import Desk, random_operators
 from tests.stream.drifting import NOMINAL, RHO, ToyTracker, benched, record_at
 from tests.stream.rig import PATIENCE_S, Service, random_plan, receive
@@ -46,9 +47,9 @@ def hold(tmp_path, monkeypatch):
 
 
 def reached(hold):
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.perf_counter() + PATIENCE_S
     while not hold.with_suffix(".reached").exists():
-        assert time.monotonic() < deadline
+        assert time.perf_counter() < deadline
         time.sleep(0.01)
 
 
@@ -125,21 +126,28 @@ def test_final_estimates_are_the_same_from_another_thread_and_input_waits_for_th
     monkeypatch.setattr(engine, "QUICK_DIM", 2)
     settings = {"target": RHO, "threshold": 0.995, "mode": "forget"}
     records, desk = [record_at(0.0, seed) for seed in range(4)], Desk(NOMINAL, sigma=0.02, **settings)
-    with benched(options={"solve_queue": 3}, **settings) as bench, bench.service.lock:
+    go, here, real = threading.Event(), threading.current_thread(), engine.evaluate
+    monkeypatch.setattr(
+        engine,
+        "evaluate",
+        lambda *all: (threading.current_thread() is here or go.wait(PATIENCE_S)) and real(*all),
+    )
+    with benched(options={"solve_queue": 3}, **settings) as bench:
         for shot, values in enumerate(records):
             assert not bench.service.full
             bench.send(values, shot, chunk=50)
             desk.chunks(values, shot=shot)
         assert bench.service.full and not bench.published("linear")
+        go.set()
     finals = bench.published("linear", final=True)
     assert [final["verdict"] for final in finals] == [final["verdict"] for final in desk.finals]
     assert_allclose([final["rho"] for final in finals], [final["rho"] for final in desk.finals], atol=1e-12)
 
 
 def test_witnesses_for_a_new_target_hold_up_no_sample_and_final_estimates_wait_for_them(monkeypatch):
-    go, real = threading.Event(), aim.FidelityWitnesses
+    go, real = threading.Event(), question.FidelityWitnesses
     monkeypatch.setattr(
-        aim,
+        question,
         "FidelityWitnesses",
         lambda plan, *rest: (plan is None or go.wait(PATIENCE_S)) and real(plan, *rest),
     )
@@ -156,35 +164,27 @@ def test_witnesses_for_a_new_target_hold_up_no_sample_and_final_estimates_wait_f
     assert final["fidelity_bounds"] == pytest.approx(desk.finals[0]["fidelity_bounds"], abs=1e-12)
 
 
-def test_an_engine_that_offloads_does_nothing_slow_itself():
-    desk = Desk(NOMINAL, sigma=0.02, tracking=True, target=RHO)
-    driven = desk.engine
-    driven.offloads = True
-    desk.chunks(values := record_at(0.0), [0], now=5.0)
-    assert (desk.linears, driven.slow_look(4.9)) == ([], None)
-    sight = driven.slow_look(5.0)
+def test_an_engine_does_nothing_expensive_itself_and_drops_what_events_have_overtaken():
+    desk, tasks = Desk(NOMINAL, sigma=0.02, tracking=True), []
+    driven, values = desk.engine, record_at(0.0)
+    driven.schedule = tasks.append
+    driven.receive(encode("samples", {"source": "a", "shot": 0, "start": 0, "values": values[:20]}), 5.0)
+    driven.evaluate(4.9)
+    assert not tasks, "the shot is too young"
+    driven.evaluate(5.0)
     driven.configure(NOMINAL, replace(driven.epoch.settings, confidence=0.9))
-    driven.accept(sight, appraise(sight))
+    run_now(tasks.pop())
     assert (desk.linears, desk.counters["coalesced"]) == ([], 1), "the settings had changed in the meantime"
-    desk.chunks(values, [20])
-    sight = driven.slow_look(5.0)
-    desk.chunks(values, range(40, 200, 20))
-    driven.accept(sight, appraise(sight))
-    assert desk.linears == [], "the shot had ended in the meantime"
-    found = ToyTracker().track(values, 0.02)
-    driven.fitted(("a", 0), Fit(found, found.evidence.linear().examination))
-    assert driven.slow_conclusion() is None, "the witnesses are not ready"
-    driven.epoch.aim.prepare()
-    with pytest.raises(AttributeError) as raised:
-        appraise((sight := driven.slow_conclusion())._replace(aim=None))
-    driven.accept(sight, raised.value)
+    desk.chunks(values, range(20, 200, 20))
+    run_now(tasks.pop())
+    assert desk.linears == tasks == [], "the shot had ended in the meantime"
+    driven.fitted(("a", 0), ToyTracker().track(values, 0.02))
+    assert desk.linears == []
+    tasks.pop().failed(ZeroDivisionError("by zero"))
     assert desk.events("error")[0]["no_estimate"] and not driven.waiting
-    driven.accept(sight, raised.value)
-    driven.accept(sight._replace(final=False), raised.value)
-    assert [event.get("no_estimate") for event in desk.events("error")] == [True, None]
-    assert driven.parameters
+    assert driven.epoch.channels[""].parameters
     driven.configure(random_plan(2), Settings(sigma=0.02, tracking=True))
-    assert not driven.parameters, "they are another model's"
+    assert not driven.epoch.channels[""].parameters, "they are another model's"
 
 
 def test_a_change_of_dimension_leaves_no_distance_from_the_last_estimate():

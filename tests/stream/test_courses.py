@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamqt.stream.engine.jobs import Job
-from streamqt.stream.service import drawings
 from streamqt.stream.service.changes import carry_out
 from streamqt.stream.wire.messages import encode
 from tests.stream.desk import batch
@@ -67,15 +66,15 @@ def test_the_course_of_a_tracked_shot_is_at_its_own_settings():
 
 
 def test_a_course_delays_no_final_estimate_and_what_is_skipped_is_counted(monkeypatch):
-    tracing, go, real = threading.Event(), threading.Event(), Job.course
+    tracing, go, real = threading.Event(), threading.Event(), Job.trace
 
     def held(job):
         tracing.set()
         assert go.wait(PATIENCE_S)
         yield from real(job)
 
-    monkeypatch.setattr(Job, "course", held)
-    monkeypatch.setattr(drawings, "_COURSES", 2)
+    monkeypatch.setattr(Job, "trace", held)
+    monkeypatch.setattr("streamqt.stream.service.service._TRACES", 2)
     with benched(**WANTED) as bench:
         for shot, values in enumerate(RECORDS):
             bench.send(values, shot)
@@ -88,18 +87,19 @@ def test_a_course_delays_no_final_estimate_and_what_is_skipped_is_counted(monkey
 
 
 def test_no_course_is_worked_out_while_a_final_estimate_waits_or_for_a_target_that_is_gone():
-    tracker = ToyTracker()
+    tracker, second = ToyTracker(), threading.Event()
+    fit, first = tracker.track, iter([True])
+    tracker.track = lambda *shot: (next(first, False) or second.wait(PATIENCE_S)) and fit(*shot)
     with benched(tracker, **WANTED) as bench:
-        bench.send(RECORDS[0])
-        # Courses begin at a tick, and the first comes after the next shot has ended.
-        while not bench.published("physical"):
-            threading.Event().wait(0.002)
         tracker.go.clear()
         bench.send(RECORDS[1], 1)
+        bench.send(RECORDS[0], 0)
+        tracker.go.set()
+        bench.final(1)
         bench.until(iter([False] * 100 + [True]).__next__)
         assert not bench.published("convergence")
-        tracker.go.set()
-        bench.wait("convergence", shot=1)
+        second.set()
+        bench.wait("convergence", shot=0)
         tracker.go.clear()
         bench.send(RECORDS[2], 2)
         carry_out(bench.service, {"command": "set_target", "target": "basis:0"})

@@ -34,9 +34,9 @@ RECORDS = [simulate_record(PLAN, RHO, 0.02, seed=seed) for seed in range(6)]
 
 
 def until(condition):
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.perf_counter() + PATIENCE_S
     while not condition():
-        assert time.monotonic() < deadline
+        assert time.perf_counter() < deadline
         time.sleep(0.005)
 
 

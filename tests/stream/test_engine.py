@@ -165,7 +165,7 @@ def test_open_shots_and_sources_are_bounded(desk, monkeypatch):
     monkeypatch.setattr(limits, "SOURCES", 100)
     for source in range(150):
         desk.chunks(VALUES, [0], source=source)
-    assert (desk.counters["open_shots"], len(desk.engine.intake.senders)) == (limits.OPEN_SHOTS, 100)
+    assert (desk.counters["open_shots"], len(desk.engine.intake.sources)) == (limits.OPEN_SHOTS, 100)
     assert [(final["source"], final["ended"]) for final in desk.finals] == [(n, "evicted") for n in range(86)]
 
 
@@ -193,7 +193,7 @@ def test_running_solves_are_of_the_newest_shot_and_only_when_there_is_news(desk)
     desk.chunks(VALUES, [0], now=1.0)
     desk.chunks(VALUES, [0, 20], shot=1, now=2.0)
     assert desk.engine.running_job(0.5) is None
-    assert [desk.engine.running_job(3.0).linear.figures.shot for _ in range(2)] == [1, 0]
+    assert [desk.engine.running_job(3.0).key[1] for _ in range(2)] == [1, 0]
     assert desk.engine.running_job(3.0) is None
 
 
@@ -246,7 +246,7 @@ def test_what_was_not_asked_for_is_left_off_the_wire():
 
 def test_a_fault_in_one_final_estimate_costs_that_shot_alone(desk, monkeypatch):
     with monkeypatch.context() as broken:
-        broken.setattr("streamqt.stream.engine.looks.assess", lambda *_, **__: 1 / 0)
+        broken.setattr("streamqt.stream.engine.evaluation.shot_result", lambda *_, **__: 1 / 0)
         desk.engine.receive(encode("samples", {"source": "a", "shot": 0, "start": 0, "values": VALUES}))
     (event,) = desk.events()
     assert (event["kind"], event["shot"], event["no_estimate"]) == ("error", 0, True)

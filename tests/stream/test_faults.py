@@ -27,7 +27,7 @@ from streamqt.stream.engine.jobs import Job
 def solve(job, warm=None, real=Job.solve):
     while os.path.exists(os.environ["HOLD"]):
         time.sleep(0.01)
-    return 1 / 0 if job.linear.figures.shot == 13 else real(job, warm)
+    return 1 / 0 if job.key[1] == 13 else real(job, warm)
 Job.solve = solve
 sys.exit(main())
 """
@@ -46,7 +46,7 @@ def test_late_repeated_reordered_and_missing_chunks(service):
     producer.end(0, 200)
     assert receive(subscriber, "event", kind="gap", source=producer.source)["missing"] == 20
     came = np.r_[:80, 100:200]
-    final = service.client.latest("linear", final=True)
+    final = receive(subscriber, "linear", source=producer.source, final=True)
     assert_allclose(final["rho"], batch(PLAN.operators[came], VALUES[came]), atol=1e-10)
     producer.send(VALUES[80:100], start=80)
     assert "too late" in receive(subscriber, "event", kind="rejected")["message"]

@@ -49,9 +49,9 @@ def serving(folder, plan=PLAN, settings=SETTINGS):
 
 def send(service, topic, later_s=0.0, **fields):
     with service.lock:
-        service.take(encode(topic, {"source": "a", **fields}), time.monotonic())
-        service.engine.look()
-        service.tick(time.monotonic() + later_s, False)
+        service.take(encode(topic, {"source": "a", **fields}), time.perf_counter())
+        service.evaluate()
+        service.tick(time.perf_counter() + later_s, False)
 
 
 def shot(service, number, starts=(0, 10, 20), **fields):
@@ -116,7 +116,7 @@ def test_a_crash_after_any_message_loses_nothing(tmp_path, monkeypatch, plan, re
         with serving(folder, plan) as service:
             send(service, topic, **fields)
             with service.lock:
-                assert unaccounted(service.status().fields()) == 0
+                assert unaccounted(service.status().fields) == 0
                 folder = crashed(folder, str(step))
     with serving(folder, plan):
         pass
@@ -147,14 +147,14 @@ def test_a_restart_keeps_what_commands_set_unless_its_own_options_are_new(tmp_pa
         shot(service, 0)
     with serving(tmp_path, settings=replace(SETTINGS, method="compressed-sensing")) as service:
         epoch = service.engine.epoch
-        assert (epoch.settings.threshold, epoch.settings.method, epoch.shots) == (
+        assert (epoch.settings.threshold, epoch.settings.method, epoch.groups[2, None].pool.shots) == (
             0.9,
             "compressed-sensing",
             1,
         )
         assert "threshold" in service.events[0]["message"]
     with serving(tmp_path, random_plan(3), Settings(dim=3, mode="accumulate")) as service:
-        assert (service.engine.epoch.shots, service.engine.intake.dim) == (0, 3)
+        assert (service.engine.epoch.groups, service.engine.intake.dim) == ({}, 3)
         assert "afresh" in service.events[0]["message"]
 
 
@@ -166,7 +166,7 @@ def test_memory_stops_growing_once_the_bounded_stores_are_full(tmp_path, monkeyp
         for source in range(1500):
             shot(service, source % 12, source=source)
             if source in (499, 1499):
-                while not service.solver.idle:
+                while not service.solves.idle:
                     time.sleep(0.01)
                 service.events.clear()
                 gc.collect()
@@ -184,8 +184,8 @@ def test_damage_is_reported_and_a_newer_format_is_refused(tmp_path, capsys):
     path.write_bytes(data)
     code, _, err = run(capsys, "journal", "check", tmp_path)
     assert code == 1 and "corrupt" in err
-    path.write_bytes(b"SQTJ\x03\x00")
-    with pytest.raises(InputError, match="version 3"), serving(tmp_path):
+    path.write_bytes(b"SQTJ\x04\x00")
+    with pytest.raises(InputError, match="version 4"), serving(tmp_path):
         pass
     (empty := tmp_path / "empty").mkdir()
     assert "holds no journal" in run(capsys, "journal", "check", empty)[2]

@@ -17,9 +17,9 @@ from tests.stream.test_journal import crashed, finals, serving, shot
 
 def solved(service, number):
     shot(service, number)
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.perf_counter() + PATIENCE_S
     while ("a", number) not in service.outlet.results.outcomes:
-        assert time.monotonic() < deadline
+        assert time.perf_counter() < deadline
         time.sleep(0.001)
 
 
@@ -164,14 +164,14 @@ def test_writes_reach_the_disk_soon_from_another_thread_and_a_failure_there_is_t
         assert entered.wait(PATIENCE_S)
         solved(service, 1)
         go.set()
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.perf_counter() + PATIENCE_S
         while segments.segment_paths(tmp_path)[0].stat().st_size not in sizes:
-            assert time.monotonic() < deadline
+            assert time.perf_counter() < deadline
             time.sleep(0.01)
         monkeypatch.setattr(os, "fsync", no_room)
         solved(service, 2)
         while not [event for event in service.events if event["kind"] == "journal"]:
-            assert time.monotonic() < deadline
+            assert time.perf_counter() < deadline
             shot(service, 2, (0,))
             time.sleep(0.01)
     reader = JournalReader(tmp_path)

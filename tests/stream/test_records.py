@@ -34,7 +34,7 @@ def test_a_joined_iq_plan_is_served_and_replayed(tmp_path, capsys):
     expected = batch(np.r_[PLAN.operators, other.operators][kept], np.r_[VALUES, rest][kept])
     assert_allclose(linear["rho"], expected, atol=1e-10)
     assert (final["ended"], final["missing"], final["warnings"]) == ("complete", 24, ["missing"])
-    assert status["plan"]["iq"] and [tuple(part.values()) for part in status["plan"]["parts"]] == [
+    assert status["plan"]["iq"] and [tuple(part.values())[:3] for part in status["plan"]["parts"]] == [
         (100, 1e3, 0),
         (50, 1e6, 0),
     ]
@@ -85,7 +85,11 @@ def test_with_gain_spread_each_shots_own_gain_is_reported():
     plan = PLAN.with_detector(Detector(gain_spread=0.1))
     desk = Desk(plan, sigma=0.02, mode="accumulate", target=RHO)
     for shot, gain in enumerate(gains := (0.9, 1.1)):
-        desk.chunks(gain * PLAN.signal(RHO) + VALUES - PLAN.signal(RHO), shot=shot, chunk=100)
+        desk.chunks(
+            gain * PLAN.signal(RHO) + np.random.default_rng(shot).normal(0, 0.02, len(PLAN)),
+            shot=shot,
+            chunk=100,
+        )
     for final, gain in zip(desk.finals, gains, strict=True):
         assert abs(final["gain"] - gain) < 3 * final["gain_stderr"] < 0.03
         assert final["warnings"] == []

@@ -117,7 +117,11 @@ def test_an_early_verdict_that_no_drift_could_overturn_is_given_for_a_new_target
     with benched(ToyTracker()) as bench:
         carry_out(bench.service, {"command": "set_target", "target": "basis:0"})
         carry_out(bench.service, {"command": "set_threshold", "threshold": 0.99, "precision": 0.01})
-        bench.until(lambda: bench.service.engine.epoch.tuning.shapes is not None)
+        bench.until(
+            lambda: (
+                bench.service.engine.epoch.channels[""].drift and bench.service.scheduler.lanes["finals"].idle
+            )
+        )
         bench.send(record_at(0.0, rho=np.diag([0.0, 1, 0]))[:100])
         running = bench.wait("linear")
         assert 2 * running["fidelity_stderr"] < 0.01
@@ -128,7 +132,7 @@ def test_the_drift_is_measured_again_after_a_fit_only_for_a_shot_that_lasts():
     with benched(ToyTracker(0.001), target=RHO, threshold=0.9) as bench:
         bench.send(record_at(0.0))
         bench.final(0)
-        assert bench.service.engine.epoch.tuning.shapes is None
+        assert bench.service.engine.epoch.channels[""].drift is None
         bench.send(record_at(0.0, 1)[:100], 1)
         assert bench.wait("event", shot=1, verdict="pass")["position"] == 100
 
@@ -153,7 +157,7 @@ def test_a_shot_that_cannot_be_fitted_is_flagged_and_stays_out_of_the_pool(bad, 
             bench.send(values, shot)
         failed = bench.final(1)
         assert (failed["verdict"], why in failed["doubts"][0]) == ("misfit", True)
-        assert bench.service.engine.parameters["x"] == pytest.approx(DRIFTS[0], abs=0.01)
+        assert bench.service.engine.epoch.channels[""].parameters["x"] == pytest.approx(DRIFTS[0], abs=0.01)
         bench.send(RECORDS[1], 2)
         assert [bench.final(2)[name] for name in ("shots", "warnings", "verdict")] == [2, [], "pass"]
         assert [bench.status()[name] for name in ("fits", "fits_failed", "misfits")] == [2, 1, 1]
@@ -216,7 +220,7 @@ def test_fits_replay_without_the_model_and_a_restart_goes_on_from_them(tmp_path,
     assert (code, lines.pop()["compared"]) == (0, 3)
     for name in ("parameters", "warnings", "doubts"):
         assert [line[name] for line in lines] == [final[name] for final in live]
-    assert all(path.read_bytes()[:6] == b"SQTJ\2\0" for path in (tmp_path / "crashed").glob("*.sqtj"))
+    assert all(path.read_bytes()[:6] == b"SQTJ\3\0" for path in (tmp_path / "crashed").glob("*.sqtj"))
 
     with benched(options={"journal": tmp_path / "untracked"}, **settings) as bench:
         bench.send(record_at(0.0), 3)
@@ -263,7 +267,11 @@ def test_a_pool_of_fitted_shots_dilutes_the_drift_but_only_for_the_accumulations
             bench.send(record_at(0.0, shot), shot)
         bench.final(4)
         carry_out(bench.service, {"command": "set_threshold", "threshold": 0.95})
-        bench.until(lambda: bench.service.engine.epoch.tuning.shapes is not None)
+        bench.until(
+            lambda: (
+                bench.service.engine.epoch.channels[""].drift and bench.service.scheduler.lanes["finals"].idle
+            )
+        )
         bench.send(record_at(0.0, 5)[:50], 5)
         assert bench.wait("linear", shot=5)["verdict"] == verdict
 

@@ -39,7 +39,7 @@ def test_each_input_gives_what_stands_and_what_is_announced(script):
     for step in script.split(", "):
         kind, found, standing, *words = step.split()
         if kind in ("early", "final"):
-            said = verdict.looked(Answer(found), final=kind == "final")
+            said = verdict.evaluated(Answer(found), final=kind == "final")
         else:
             said = verdict.solved(Answer(found), unphysical=kind == "unphysical")
         assert (verdict.standing.verdict, said) == (standing, words), step
@@ -58,7 +58,7 @@ def test_a_precision_is_announced_once_until_a_misfit_withdraws_it():
     ]
     heard = []
     for found, final in steps:
-        heard.append((verdict.looked(found, final=final), verdict.standing.precise))
+        heard.append((verdict.evaluated(found, final=final), verdict.standing.precise))
         verdict = Verdict.from_list(verdict.to_list())
     assert heard == [
         (["precise"], True),
@@ -88,7 +88,7 @@ def finals_of(plan, values, chunk, look, **settings):
         fields = {"source": "a", "shot": 0, "start": start, "values": values[start : start + chunk]}
         desk.engine.receive(encode("samples", fields))
         if look:
-            desk.engine.look()
+            desk.engine.evaluate()
     names = "misfit", "warnings", "verdict", "precise", "doubts"
     return desk, [[final[name] for name in names] for final in (desk.finals[0], desk.physical())]
 
@@ -156,7 +156,7 @@ def test_a_glitch_in_mid_shot_is_flagged_at_once_even_just_after_a_test():
     desk.chunks(VALUES + 5 * (np.arange(200) == 101), [100], chunk=2)
     assert [fields["verdict"] for fields in desk.linears] == ["pass", "misfit"]
     assert desk.linears[1]["fidelity_stderr"] > 10 * desk.linears[0]["fidelity_stderr"]
-    assert desk.engine.running_job(0.0).solve()[1].fields()["warnings"] == ["misfit"]
+    assert desk.engine.running_job(0.0).solve().fields["warnings"] == ["misfit"]
 
 
 def test_witnesses_give_a_verdict_before_the_record_is_complete(rf_plan):
@@ -224,13 +224,14 @@ def test_the_solver_adds_its_findings_to_final_estimates_alone():
     desk = Desk(PLAN, sigma=0.02, target=RHO, threshold=0.9, precision=0.1)
     desk.chunks(BEYOND + VALUES - PLAN.signal(RHO), [0], chunk=100)
     running = desk.engine.running_job(0.0)
-    assert desk.engine.solved(running, running.solve()[1]).fields()["verdict"] == "misfit"
+    assert desk.engine.solved(running, running.solve()).fields["verdict"] == "misfit"
     desk.chunks(BEYOND + VALUES - PLAN.signal(RHO), [100], chunk=100)
     assert [event["verdict"] for event in desk.events()] == ["pass", "precise"]
     (job,) = desk.engine.jobs
-    final = desk.engine.solved(job, job.solve()[1]._replace(converged=False)).fields()
+    (stalled := job.solve()).fields["converged"] = False
+    final = desk.engine.solved(job, stalled).fields
     assert (final["verdict"], final["precise"], final["unphysical"]) == ("misfit", False, True)
-    assert final["change"] == pytest.approx(np.linalg.norm(final["rho"] - running.solve()[0].rho))
+    assert final["change"] == pytest.approx(np.linalg.norm(final["rho"] - running.solve().estimate.rho))
     assert [event.get("verdict", event["kind"]) for event in desk.events()[2:]] == [
         "misfit",
         "misfit",
@@ -252,6 +253,7 @@ def test_a_late_solve_bears_only_on_the_question_that_it_was_for(mode, change, r
     """The job comes from another engine, as it does from before a journal's last checkpoint."""
     before, after = (Desk(PLAN, sigma=0.02, target=RHO, threshold=0.9, mode=mode) for _ in range(2))
     before.chunks(BEYOND)
+    after.chunks(BEYOND[:20])
     after.engine.configure(PLAN, replace(after.engine.epoch.settings, **change), reset=reset)
     after.engine.review(before.engine.jobs[0], unphysical=True)
-    assert after.engine.epoch.verdict.unphysical == withdrawn
+    assert any(group.verdict.unphysical for group in after.engine.epoch.groups.values()) == withdrawn

@@ -5,8 +5,8 @@ import io
 from rich.console import Console
 
 from streamqt.stream.engine.engine import Engine
-from streamqt.stream.engine.reports import CourseReport, Load
 from streamqt.stream.engine.settings import Settings
+from streamqt.stream.engine.status import status
 from streamqt.stream.wire.messages import decode, encode
 from streamqt.views.live.dashboard.board import Board
 from streamqt.views.live.terminal import Monitor
@@ -53,26 +53,26 @@ class Bench:
         self.monitor.feed(*decode(frame))
 
     def report(self, report):
-        self.publish(report.topic, **report.fields())
+        self.publish(report.topic, **report.fields)
 
     def heartbeat(self, after_s=0.0, **load):
         self.now += after_s
-        self.report(self.engine.status(Load(uptime_s=self.now, **load)))
+        self.report(status(self.engine, uptime_s=self.now, **load))
 
     def send(self, values, shot=0, start=0, solve=True, course=False):
         engine = self.engine
         engine.receive(
             encode("samples", {"source": self.source, "shot": shot, "start": start, "values": values})
         )
-        engine.look()
+        engine.evaluate()
         job = engine.jobs.pop() if engine.jobs else engine.running_job(0.0)
         reports = engine.outbox.copy()
         engine.outbox.clear()
         if job and solve:
-            physical = engine.solved(job, job.solve()[1])
-            reports += [physical, job.record(physical.rho)]
+            physical = engine.solved(job, job.solve())
+            reports += [physical, job.record(physical.fields["rho"])]
             if course:
-                reports.append(CourseReport(job.linear, tuple(job.course())))
+                reports.append(job.convergence(job.trace()))
         for report in reports:
             self.report(report)
 

@@ -7,7 +7,7 @@ import pytest
 
 from streamqt import Detector, fidelity
 from streamqt.states import random_mixed_state
-from streamqt.stream.engine.reports import Event
+from streamqt.stream.engine.reports import event
 from streamqt.views.live.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Point, RunHistory
 from tests.stream import drifting
 from tests.views.bench import PLAN, Bench, tracked
@@ -44,7 +44,7 @@ def test_the_link_goes_through_every_state_and_back():
     assert link(bench) == "live"
     bench.heartbeat(lag_s=30.0)
     assert bench.page()["texts"]["link-title"] == "Behind"
-    bench.report(Event("stopping", "bye"))
+    bench.report(event("stopping", "bye"))
     assert bench.page()["texts"]["link-title"] == "Service stopped"
     bench.restart("second")
     bench.heartbeat()
@@ -387,9 +387,9 @@ def test_plots_are_sent_only_when_they_may_have_changed():
 
 def test_a_flood_of_one_event_hides_no_other():
     bench = Bench()
-    bench.report(Event("journal", "the disk is full"))
+    bench.report(event("journal", "the disk is full"))
     for _ in range(100):
-        bench.report(Event("rejected", "bad"))
+        bench.report(event("rejected", "bad"))
     assert [row[1] for row in bench.page()["tables"]["events"]] == ["rejected ×100", "journal"]
 
 

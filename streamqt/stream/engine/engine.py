@@ -1,47 +1,55 @@
 """Turns input frames into reports and solver jobs. It has no socket, clock or thread.
 
 Final estimates depend only on the calls to `receive`, `finish`, `configure`, `fitted` and `abandon`, which is
-what a journal records. `look` and `running_job` may be called at any time, or never.
+what a journal records. `evaluate` and `running_job` may be called at any time, or never.
 
 A shot that has ended waits in `waiting` until it can be concluded, which happens in order, because each may
-join the pool of the ones before. Usually that is at once. But a tracked shot needs its fit first. And a
-caller that sets `offloads` is given whatever else is slow as a `Sight`, to `appraise` elsewhere and `accept`.
+join the pool of the ones before. Usually that is at once. But a tracked shot needs its fit first, and what is
+expensive goes to `schedule` as a task.
 """
 
 from __future__ import annotations
 
+import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.estimation.gram import Gram
+from streamqt.estimation.tracked import TrackedShot
 from streamqt.estimation.updates.together import finish_together
 from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
-from streamqt.stream.engine import routine
-from streamqt.stream.engine import verdict as verdicts
-from streamqt.stream.engine.aim import Aim
-from streamqt.stream.engine.epoch import Epoch, Tuning
-from streamqt.stream.engine.intake import Intake, fault
-from streamqt.stream.engine.jobs import Job, Measured
-from streamqt.stream.engine.looks import Appraisal, Fit, Sight, appraise
-from streamqt.stream.engine.reports import Ending, Event, LinearReport, Load, PhysicalReport, Report, Status
+from streamqt.stream.engine.channel import Channel, Drift, Epoch, Plans, by_name
+from streamqt.stream.engine.evaluation import Evaluation, Snapshot, evaluate
+from streamqt.stream.engine.intake import Intake
+from streamqt.stream.engine.jobs import Job, Measured, Solved
+from streamqt.stream.engine.question import Question
+from streamqt.stream.engine.reports import Report, event, fault
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.engine.shots import DriftingShot, Shot, Test
-from streamqt.stream.engine.verdict import Verdict
-from streamqt.stream.wire.messages import Key
+from streamqt.stream.engine.tasks import FINALS, PREVIEWS, Skipped, Task, run_now
+from streamqt.stream.engine.verdict import Verdict, announcement
+from streamqt.stream.wire.messages import Fields, Key
 
 # Above this dimension one factorisation takes a tenth of a second or more.
 QUICK_DIM = 24
-_QUESTION = {"target", "threshold", "precision", "confidence"}
+QUESTION = {"target", "threshold", "precision", "confidence"}
+_POOLING = {"dim", "sigma", "sigmas", "mode", "forgetting", "group_by"}
 
 
 def distance(rho: np.ndarray, previous: np.ndarray | None) -> float | None:
     return None if previous is None or previous.shape != rho.shape else separation(rho, previous)
+
+
+def _expensive(shot: Shot) -> bool:
+    """Whether evaluating this shot must not hold up the samples. A tracked one has a plan of its own."""
+    return shot.dim > QUICK_DIM or type(shot) is DriftingShot
 
 
 @dataclass(eq=False)
@@ -49,14 +57,16 @@ class Ended:
     """A shot that waits for its final estimate, with the question as it was when the shot ended.
 
     plan: at its fitted settings, if that is known.
+    scheduled: its final evaluation is a task.
     """
 
     shot: Shot
     reason: str
-    aim: Aim
+    question: Question
     verdict: Verdict
-    fit: Fit | None = None
+    fit: TrackedShot | None = None
     plan: Plan | None = None
+    scheduled: bool = False
 
     @property
     def unfitted(self) -> bool:
@@ -66,19 +76,21 @@ class Ended:
 class Engine:
     """Its caller empties `outbox`, and `jobs` of final solves, whose results it hands to `solved`.
 
-    parameters: the settings of the last shot that could be fitted.
+    schedule: takes each task. By default it carries it out at once.
+    waiting_bytes: roughly the memory that `waiting` keeps alive.
     """
 
-    def __init__(self, plan: Plan | None, settings: Settings) -> None:
+    def __init__(self, plans: Plans, settings: Settings) -> None:
         self.outbox: list[Report] = []
         self.jobs: list[Job] = []
         self.waiting: deque[Ended] = deque()
         self.announce = self.outbox.append
-        self.intake = Intake(Epoch(0, Aim(plan, settings)), self.announce, self._ended)
+        self.schedule: Callable[[Task], None] = run_now
+        channels = {name: Channel(name, plan) for name, plan in by_name(plans).items()}
+        self.intake = Intake(Epoch(0, channels, settings), self.announce, self._ended)
         self.receive, self.finish = self.intake.receive, self.intake.finish
-        self.offloads = False
-        self.finished = 0
-        self.parameters: dict[str, float] = {}
+        self.finished = self.waiting_bytes = 0
+        self._previewing = self._gathering = False
         self._last_linear: np.ndarray | None = None
         self._last_physical: np.ndarray | None = None
         self._last_gram: object = None
@@ -90,241 +102,241 @@ class Engine:
     def counters(self) -> dict[str, int]:
         return {**self.intake.counters(), "shots_waiting": len(self.waiting), "next_number": self.finished}
 
-    def status(self, load: Load | None = None) -> Status:
-        epoch = self.epoch
-        return Status(
-            self.counters(), epoch.settings, epoch.plan, self.intake.dim, epoch.number, load or Load()
-        )
+    def fault(self, error: BaseException) -> None:
+        if not isinstance(error, Skipped):
+            self.announce(fault(error))
 
-    def configure(self, plan: Plan | None, settings: Settings, *, reset: bool = False) -> None:
-        """Put settings in force. A new plan, mode or σ starts a new epoch, as does `reset`."""
+    def configure(self, plans: Plans, settings: Settings, *, reset: bool = False) -> None:
+        """Put settings in force. A new plan, mode, σ or grouping starts a new epoch, as does `reset`."""
         epoch = self.epoch
         changed = set(settings.differences(epoch.settings))
-        same_model = plan is epoch.plan and "tracking" not in changed
-        aim = epoch.aim if same_model and not changed else Aim(plan, settings)
-        if not same_model:
-            self.parameters = {}
-        if reset or not same_model or changed & {"dim", "sigma", "mode", "forgetting"}:
-            self.intake.epoch = Epoch(epoch.number + 1, aim, epoch.tuning if same_model else None)
-            return
-        epoch.aim = aim
-        if changed & _QUESTION:
-            epoch.verdict = Verdict()
-            for shot in self.intake.open.values():
+        channels = {name: Channel(name, plan) for name, plan in by_name(plans).items()}
+        for name, old in epoch.channels.items():
+            if name in channels and channels[name].plan is old.plan and "tracking" not in changed:
+                channels[name] = old
+        if reset or channels != epoch.channels or changed & _POOLING:
+            self.intake.epoch = Epoch(epoch.number + 1, channels, settings)
+        elif changed:
+            epoch.settings = settings
+            for group in epoch.groups.values() if changed & QUESTION else ():
+                group.verdict = Verdict()
+            for shot in self.intake.open.values() if changed & QUESTION else ():
                 if shot.epoch is epoch:
                     shot.own_verdict = Verdict()
 
-    def _slow(self, shot: Shot) -> bool:
-        """Whether a look at this shot must not hold up the samples. A tracked one has a plan of its own."""
-        assert shot.estimator is not None
-        return self.offloads and (shot.estimator.dim > QUICK_DIM or type(shot) is DriftingShot)
+    def prepare(self, question: Question) -> None:
+        """Have the witnesses designed before a final estimate has to wait for them."""
+        if not (question.ready or question.requested or self.waiting):
+            question.requested = True
+            self.schedule(Task(FINALS, "the design of the bounds", question.prepare, bool, self.fault))
 
-    def _sight(self, shot: Shot, ended: Ended | None = None) -> Sight:
-        assert shot.estimator is not None
-        epoch, fit = shot.epoch, ended.fit if ended else None
-        aim = ended.aim if ended else epoch.aim
-        if not (aim.ready or self.offloads):
-            aim.prepare()
-        return Sight(
+    def _snapshot(self, shot: Shot, question: Question, ended: Ended | None = None) -> Snapshot:
+        fit = ended.fit if ended else None
+        verdict = (ended.verdict if ended else shot.verdict(question)) if question.settings.asks else None
+        return Snapshot(
             shot,
-            aim,
+            question,
             ended is not None,
-            fit.evidence if fit else shot.estimator.shot_evidence,
+            (lambda: fit.evidence) if fit else shot.estimator.shot_evidence,  # type: ignore[union-attr]
             shot.record,
-            epoch.prior,
-            epoch.taint,
-            epoch.shots + 1,
+            shot.group.pool,
             shot.position,
             shot.received,
             (shot.expected() if ended else shot.position) - shot.received + shot.queued,
             shot.clipped,
             shot.test,
-            shot.verdict.standing if aim.settings.asks else None,
-            epoch.tuning,
+            verdict.standing if verdict else None,
+            shot.channel.drift,
             fit,
         )
 
-    def look(self) -> None:
-        """Put out a running linear estimate for each shot that has new samples, unless that is slow."""
+    def evaluate(self, opened_before: float = math.inf) -> None:
+        """Put out a running linear estimate for each shot that has new samples.
+
+        Expensive ones are tasks, one at a time, and only for shots that are old enough to want one.
+        """
         unseen = self.intake.unseen
         for key, shot in list(unseen.items()):
-            if not self._slow(shot):
-                del unseen[key]
-                self._look_at(shot)
+            expensive, question = _expensive(shot), shot.question
+            if expensive and (self._previewing or shot.opened_at > opened_before):
+                continue
+            del unseen[key]
+            if not question.ready:
+                self.prepare(question)
+            snapshot = self._snapshot(shot, question)
+            if expensive:
+                self._preview(snapshot.frozen())
+            else:
+                self._show(shot, question, evaluate(snapshot, shot.linear()))
 
-    def _look_at(self, shot: Shot) -> None:
-        aim = shot.epoch.aim
-        sketch = routine.sketch_of(shot, aim)
-        if sketch and (repeated := routine.repeat(shot, aim, sketch)):
-            figures, overlap, answer = repeated
-            fidelity = aim.fidelity(figures.rho) if overlap is None else overlap.value
-            found = Appraisal(None, figures, fidelity, overlap, None, answer, shot.test)
-        else:
-            found = appraise(self._sight(shot), linear := shot.linear())
-            if sketch:
-                routine.remember(aim, sketch, linear, found.figures)
-        self._show(shot, aim, found, shot.verdict)
+    def _preview(self, snapshot: Snapshot) -> None:
+        shot, question, about = snapshot.shot, snapshot.question, snapshot.shot.fields
 
-    def slow_look(self, opened_before: float) -> Sight | None:
-        """The next running look that `look` has left, at a shot that is old enough to want one."""
-        for key, shot in self.intake.unseen.items():
-            if self._slow(shot) and shot.opened_at <= opened_before:
-                del self.intake.unseen[key]
-                return self._sight(shot).frozen()
-        return None
+        def done(found: Evaluation) -> None:
+            self._previewing = False
+            if self.intake.open.get(shot.key) is shot and shot.question is question and shot.fields is about:
+                self._show(shot, question, found)
+                if (drift := shot.channel.drift) and drift is not snapshot.drift:
+                    self.drift_measured(shot.channel, drift)
+            else:
+                self.intake.counts["coalesced"] += 1
 
-    def slow_conclusion(self) -> Sight | None:
-        """The final look at the first waiting shot, if it has what it needs."""
-        ended = self.waiting[0] if self.waiting else None
-        if ended is None or ended.unfitted or not ended.aim.ready:
-            return None
-        return self._sight(ended.shot, ended).frozen()
+        def failed(error: BaseException) -> None:
+            self._previewing = False
+            self.fault(error)
 
-    def accept(self, sight: Sight, appraisal: Appraisal | Exception) -> None:
-        """Take the outcome of a slow look, unless events have overtaken it."""
-        shot = sight.shot
-        if sight.final:
-            if self.waiting and self.waiting[0].shot is shot:
-                self._conclude(sight, appraisal)
-                self._settle()
-        elif isinstance(appraisal, Exception):
-            self.announce(fault(appraisal))
-        elif self.intake.open.get(shot.key) is shot and sight.aim is shot.epoch.aim:
-            self._show(shot, sight.aim, appraisal, shot.verdict)
-        else:
-            self.intake.counts["coalesced"] += 1
+        self._previewing = True
+        if question.settings.asks and question.pure is not None:
+            shot.channel.drift_wanted = question.target
+        what = f"a running estimate of shot {shot.key[1]}"
+        self.schedule(Task(PREVIEWS, what, partial(evaluate, snapshot), done, failed))
 
     def _show(
-        self, shot: Shot, aim: Aim, found: Appraisal, verdict: Verdict, ending: Ending | None = None
-    ) -> LinearReport:
-        settings, figures, assessment = aim.settings, found.figures, found.test.assessment
-        words = () if found.answer is None else verdict.looked(found.answer, final=figures.final)
-        report = LinearReport(
-            figures,
-            distance(figures.rho, self._last_linear),
-            None if settings.threshold is None else verdict.standing.verdict,
-            None if settings.precision is None else verdict.standing.precise,
-            found.fidelity,
-            found.overlap,
-            found.observables,
-            assessment if ending else None,
-            settings.tracking and not ending,
-            found.purity,
-            ending,
-        )
-        self.announce(report)
-        if found.test.misfit and not shot.test.misfit:
-            self._misfit(report, assessment, figures.chi2, figures.dof)
-        for word in words:
-            self.announce(verdicts.event(word, report, settings, verdict.standing, assessment.fit_p))
-        self._last_linear, shot.test, shot.latest = figures.rho, found.test, (report, found.linear)
-        return report
+        self, shot: Shot, question: Question, found: Evaluation, verdict: Verdict | None = None
+    ) -> None:
+        linear, fields, answer, test, _ = found
+        fields["change"] = distance(linear.rho, self._last_linear)
+        self.announce(Report("linear", fields))
+        if test.misfit and not shot.test.misfit:
+            self._misfit(fields, test.assessment)
+        if answer is not None:
+            settings, verdict = question.settings, verdict or shot.verdict(question)
+            words = verdict.evaluated(answer, final=fields["final"])
+            if settings.threshold is not None:
+                fields["verdict"] = verdict.standing.verdict
+            if settings.precision is not None:
+                fields["precise"] = verdict.standing.precise
+            for word in words:
+                self.announce(announcement(word, fields, settings, verdict.standing, test.assessment.fit_p))
+        self._last_linear, shot.test, shot.latest = linear.rho, test, (fields, linear)
 
-    def _misfit(self, about: LinearReport, assessment: Assessment, chi2: float, dof: float) -> None:
-        source, shot = about.figures.source, about.figures.shot
-        text = f"shot {shot}: {assessment.texts[0].removeprefix('misfit: ')}"
-        fit_p, size = assessment.fit_p, assessment.misfit_size
-        self.announce(Event("misfit", text, source, shot, fit_p=fit_p, chi2=chi2, dof=dof, misfit_size=size))
+    def _misfit(self, about: Fields, assessment: Assessment) -> None:
+        text = f"shot {about['shot']}: {assessment.texts[0].removeprefix('misfit: ')}"
+        fields = {name: about[name] for name in ("source", "shot", "chi2", "dof")}
+        self.announce(
+            event("misfit", text, fit_p=assessment.fit_p, misfit_size=assessment.misfit_size, **fields)
+        )
 
     def _ended(self, shot: Shot, reason: str) -> None:
-        self.waiting.append(Ended(shot, reason, shot.epoch.aim, shot.verdict))
+        question = shot.question
+        self.waiting.append(Ended(shot, reason, question, shot.verdict(question)))
+        self.waiting_bytes += shot.nbytes
         self._settle()
+
+    def _leave(self, ended: Ended) -> None:
+        self.waiting.remove(ended)
+        self.waiting_bytes -= ended.shot.nbytes
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
         """Let the shots that end meanwhile wait, and conclude them together. That changes no result."""
-        self.intake.gathering = True
+        self._gathering = True
         try:
             yield
-            finish_together(ended.shot.planned for ended in self.waiting if not self._slow(ended.shot))
+            quick = [ended.shot for ended in self.waiting if not (ended.scheduled or _expensive(ended.shot))]
+            finish_together(shot.estimator.planned for shot in quick if shot.estimator)
         finally:
-            self.intake.gathering = False
+            self._gathering = False
             self._settle()
 
     def _settle(self) -> None:
-        """Conclude the waiting shots, as far as that is quick."""
-        while self.waiting and not self.intake.gathering:
+        """Conclude the waiting shots, as far as nothing has to be waited for."""
+        while self.waiting and not self._gathering:
             ended = self.waiting[0]
-            if ended.unfitted or self._slow(ended.shot) or (self.offloads and not ended.aim.ready):
+            if ended.unfitted or ended.scheduled:
                 return
-            sight = self._sight(ended.shot, ended)
             try:
-                sight = sight.frozen()
-                found: Appraisal | Exception = appraise(sight)
+                self._conclude(ended)
             except Exception as error:
-                found = error
-            self._conclude(sight, found)
+                self._lost(ended, error)
 
-    def _conclude(self, sight: Sight, found: Appraisal | Exception) -> None:
-        ended, shot = self.waiting.popleft(), sight.shot
-        if isinstance(found, Exception):
-            return self.announce(fault(found, shot.key))
-        assert found.stderr is not None and found.linear is not None
-        fit, epoch, assessment = ended.fit.shot if ended.fit else None, shot.epoch, found.test.assessment
-        ending = Ending(
-            ended.reason,
-            self.finished,
-            found.stderr,
-            found.gain,
-            fit.parameters if fit else None,
-            fit.pinned if fit else (),
-        )
-        report = self._show(shot, sight.aim, found, ended.verdict, ending)
+    def _conclude(self, ended: Ended) -> None:
+        shot, question = ended.shot, ended.question
+        snapshot = self._snapshot(shot, question, ended).frozen()
+        if question.ready and not _expensive(shot):
+            return self._concluded(ended, snapshot, evaluate(snapshot))
+
+        def work() -> Evaluation:
+            question.prepare()
+            return evaluate(snapshot)
+
+        def done(found: Evaluation) -> None:
+            self._concluded(ended, snapshot, found)
+            self._settle()
+
+        def failed(error: BaseException) -> None:
+            if not isinstance(error, Skipped):
+                self._lost(ended, error)
+                self._settle()
+
+        ended.scheduled = True
+        self.schedule(Task(FINALS, f"the final estimate of shot {shot.key[1]}", work, done, failed))
+
+    def _lost(self, ended: Ended, error: BaseException) -> None:
+        if ended in self.waiting:
+            self._leave(ended)
+        self.announce(fault(error, ended.shot.key))
+
+    def _concluded(self, ended: Ended, snapshot: Snapshot, found: Evaluation) -> None:
+        self._leave(ended)
+        shot, fit, result, fields = ended.shot, ended.fit, found.result, found.fields
+        assert result is not None
+        fields["ended"], fields["number"] = ended.reason, self.finished
+        self._show(shot, ended.question, found, ended.verdict)
         self.finished += 1
-        self.intake.counts["misfits"] += assessment.misfit
-        untested = [doubt for doubt in assessment.doubts if doubt.kind == "untested"]
-        if untested and not epoch.untested:
-            epoch.untested = True
-            self.announce(Event("untested", str(untested[0]).removeprefix("untested: "), *shot.key))
-        measured = self._measured(shot, sight.values(), ended.plan, fit.curve if fit else None)
-        evidence, own = found.linear.evidence, None if measured else sight.own()
-        nbytes = self._weight(evidence.gram, shot, bool(measured) and ended.aim.settings.tracking)
-        outcome = report, assessment, found.answer, ended.verdict
-        self.jobs.append(Job(evidence, ended.aim, *outcome, measured, own, sight.earlier, nbytes))
-        if not (fit and fit.failure):
-            epoch.absorb(evidence, assessment.harm)
+        self.intake.counts["misfits"] += result.assessment.misfit
+        untested = [doubt for doubt in result.assessment.doubts if doubt.kind == "untested"]
+        if untested and not shot.epoch.untested:
+            shot.epoch.untested = True
+            self.announce(event("untested", str(untested[0]).removeprefix("untested: "), shot.key))
+        evidence, earlier = result.linear.evidence, snapshot.pool.evidence if snapshot.pool else None
+        measured = self._measured(shot, snapshot.values(), ended.plan)
+        if measured and fit:
+            measured = measured._replace(curve=fit.curve)
+        bearing = found.answer, ended.verdict, shot.metadata.group(shot.epoch)
+        rest = None if measured else snapshot.own(), earlier, self._weight(evidence.gram, ended)
+        self.jobs.append(Job(evidence, ended.question, fields, result.assessment, measured, *bearing, *rest))
+        shot.group.pool, shot.latest = result.pool, None
 
-    def _measured(
-        self, shot: Shot, values: np.ndarray | None, plan: Plan | None = None, curve: np.ndarray | None = None
-    ) -> Measured | None:
+    def _measured(self, shot: Shot, values: np.ndarray | None, plan: Plan | None = None) -> Measured | None:
         plan, sigma = plan or shot.plan, shot.sigma if shot.sigmas is None else shot.sigmas
-        return None if plan is None or values is None else Measured(plan, values, sigma, curve)
+        return None if plan is None or values is None else Measured(plan, values, sigma)
 
-    def _weight(self, gram: Gram, shot: Shot, own_plan: bool) -> int:
+    def _weight(self, gram: Gram, ended: Ended) -> int:
         # Complete shots of a plan share their (d², d²) matrices, and all but tracked ones share the plan.
         shared, self._last_gram = gram is self._last_gram, gram
-        return (
-            shot.nbytes
-            + (0 if shared else 24 * gram.dim**4)
-            + (16 * shot.length * gram.dim**2 if own_plan else 0)
-        )
+        shot = ended.shot
+        matrices = (0 if shared else 3) + 2 * (ended.question.settings.mode == "average")
+        return shot.nbytes + 8 * matrices * gram.dim**4 + (32 * shot.length * gram.dim**2 if ended.fit else 0)
 
-    def retune(self, tuning: Tuning) -> None:
-        """Take the tracker's latest settings. Verdicts that waited for the drift get another look."""
-        self.epoch.tuning = tuning
+    def drift_measured(self, channel: Channel, drift: Drift) -> None:
+        """Verdicts that waited for it get another evaluation."""
+        channel.drift = drift
         for key, shot in self.intake.open.items():
-            if shot.test.held and tuning.shapes is not None:
+            if shot.test.held and shot.channel is channel and drift.shapes is not None:
                 shot.test, self.intake.unseen[key] = Test(), shot
 
-    def _waiting(self, key: Key) -> Ended | None:
+    def _unfitted(self, key: Key) -> Ended | None:
         return next((ended for ended in self.waiting if ended.shot.key == key and ended.unfitted), None)
 
-    def fitted(self, key: Key, fit: Fit, plan: Plan | None = None) -> None:
-        """Take the fit of a waiting shot. `plan`, at its settings, serves only what is drawn of it."""
-        if ended := self._waiting(key):
-            ended.fit, ended.plan = fit, plan
-            self.intake.counts["fits_failed" if fit.shot.failure else "fits"] += 1
-            if not fit.shot.failure and ended.aim.plan is self.epoch.plan:
-                self.parameters = {name: value for name, (value, _) in fit.shot.parameters.items()}
+    def fitted(self, key: Key, fit: TrackedShot, plan: Plan | None = None) -> None:
+        """Take the fit of a waiting shot. `plan`, at its settings, serves drawings and the coming shots."""
+        if ended := self._unfitted(key):
+            ended.fit, ended.plan, channel = fit, plan, ended.shot.channel
+            self.intake.counts["fits_failed" if fit.failure else "fits"] += 1
+            if plan is not None and plan is not channel.latest:
+                channel.latest, channel.drift = plan, None
+            if not fit.failure:
+                channel.parameters = {name: value for name, (value, _) in fit.parameters.items()}
             self._settle()
 
     def abandon(self, key: Key, why: str) -> bool:
         """Give up a shot that waits for its fit. With unknown settings, no estimate could be trusted."""
-        if ended := self._waiting(key):
-            self.waiting.remove(ended)
+        if ended := self._unfitted(key):
+            self._leave(ended)
             self.intake.counts["fits_skipped"] += 1
             self.announce(
-                Event("overload", f"{why}, so shot {key[1]} gets no estimate", *key, no_estimate=True)
+                event("overload", f"{why}, so shot {key[1]} gets no estimate", key, no_estimate=True)
             )
             self._settle()
         return ended is not None
@@ -333,51 +345,51 @@ class Engine:
         """A physical solve of the most recently active shot that has news and is old enough to want one."""
         ready = [shot for shot in self.intake.open.values() if shot.opened_at <= opened_before]
         if ready:
-            self.look()
+            self.evaluate(-math.inf)
         ready = [shot for shot in ready if shot.latest and shot.latest[0] is not shot.solved]
         if not ready:
             return None
         shot = max(ready, key=lambda shot: shot.touched)
         assert shot.latest is not None
-        shot.solved, linear = shot.latest
-        assessment = replace(
-            shot.test.assessment, doubts=tuple(Doubt(kind, "") for kind in shot.solved.figures.warnings)
-        )
-        measured = self._measured(shot, shot.record())
-        evidence = (linear or shot.linear()).evidence
-        return Job(evidence, shot.epoch.aim, shot.solved, assessment, None, shot.verdict, measured)
+        fields, linear = shot.latest
+        question, shot.solved = shot.question, fields
+        if fields.get("target_id") != (
+            question.fields.get("target_id") if question.dim == shot.dim else None
+        ):
+            return None
+        doubts = tuple(Doubt(kind, "") for kind in fields["warnings"])
+        assessment = replace(shot.test.assessment, doubts=doubts, widening=linear.widening)
+        return Job(linear.evidence, question, fields, assessment, self._measured(shot, shot.record()))
 
-    def solved(self, job: Job, physical: PhysicalReport) -> PhysicalReport:
+    def solved(self, job: Job, solved: Solved) -> Report:
         """Take the result of a job, and return the report to publish. Events to follow it go to `outbox`."""
-        physical = physical._replace(change=distance(physical.rho, self._last_physical))
-        self._last_physical = physical.rho
-        if not job.final:
-            return physical
-        if physical.unphysical:
-            self.intake.counts["misfits"] += 1
-            self._misfit(job.linear, physical.assessment, physical.chi2, physical.dof)
-        for word in self.review(job, unphysical=physical.unphysical):
-            assert job.answer is not None
-            self.announce(
-                verdicts.event(word, job.linear, job.settings, job.answer, physical.assessment.fit_p)
-            )
-        if not physical.converged:
-            source, shot = job.linear.figures[:2]
-            text = f"the physical solve of shot {shot} did not converge"
-            self.announce(Event("solver", text, source, shot, failed=False))
-        return physical
+        fields, assessment = solved.fields, solved.assessment
+        fields["change"], self._last_physical = distance(fields["rho"], self._last_physical), fields["rho"]
+        if job.final:
+            if fields["unphysical"]:
+                self.intake.counts["misfits"] += 1
+                self._misfit(fields, assessment)
+            for word in self.review(job, unphysical=fields["unphysical"]):
+                assert job.answer is not None
+                self.announce(announcement(word, job.linear, job.settings, job.answer, assessment.fit_p))
+            if not fields["converged"]:
+                text = f"the physical solve of shot {job.key[1]} did not converge"
+                self.announce(event("solver", text, job.key, failed=False))
+        return Report("physical", fields)
 
     def review(self, job: Job, *, unphysical: bool) -> list[str]:
         """Tell the verdict of a final solve. A journal does this from the estimate that it has recorded."""
-        if job.answer is None:
-            return []
         verdict, epoch = job.verdict, self.epoch
+        if job.answer is None or verdict is None:
+            return []
         # A job from before a journal's last checkpoint holds the verdict of an engine that is gone.
-        ours = job.settings.mode == "accumulate" and job.linear.figures.epoch == epoch.number
+        group = epoch.groups.get(job.group) if job.group and job.linear["epoch"] == epoch.number else None
         if (
-            ours
-            and verdict is not epoch.verdict
-            and not _QUESTION & set(job.settings.differences(epoch.settings))
+            group is not None
+            and job.settings.accumulates
+            and verdict is not group.verdict
+            and group.target_id == job.linear.get("target_id")
+            and not QUESTION & set(job.settings.differences(epoch.settings))
         ):
-            verdict = epoch.verdict
+            verdict = group.verdict
         return verdict.solved(job.answer, unphysical=unphysical)

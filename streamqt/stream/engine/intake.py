@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import traceback
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 
 from streamqt.errors import InputError
 from streamqt.estimation.estimator import Estimator
-from streamqt.stream.engine.epoch import Epoch
-from streamqt.stream.engine.live_shots import LiveShot
-from streamqt.stream.engine.reports import Event
-from streamqt.stream.engine.shots import DriftingShot, Sender, Shot
+from streamqt.stream.engine.channel import Epoch
+from streamqt.stream.engine.planless import PlanlessShot
+from streamqt.stream.engine.reports import Report, event, fault
+from streamqt.stream.engine.shots import DriftingShot, Metadata, Shot, SourceState, UnnamedShot
 from streamqt.stream.engine.tables import Usage
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import End, Key, Operators, Samples, Source, parse_input
@@ -26,11 +25,8 @@ COUNTERS = (
 )
 
 
-def fault(error: Exception, shot: Key | None = None) -> Event:
-    """The event for a fault of our own. If it struck a shot that had ended, that gets no estimate."""
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    text = f"{type(error).__name__} in {place.name}, line {place.lineno}: {error}"
-    return Event("error", text) if shot is None else Event("error", text, *shot, no_estimate=True)
+class _Refused(InputError):
+    """What travels with a shot is refused, and so the shot cannot begin."""
 
 
 class Intake:
@@ -38,26 +34,28 @@ class Intake:
 
     unseen: the open shots with samples that no estimate has shown yet.
     keep_frames: whether open shots keep their frames, for a journal's checkpoints.
-    gathering: new shots put off their passes over the plan, which `Engine.gathering` is to share.
-    took_nan: whether any message has given NaN for a missing sample.
+    version: of the first journal format whose readers would take all the input so far as it is taken here.
     """
 
     def __init__(
-        self, epoch: Epoch, announce: Callable[[Event], None], ended: Callable[[Shot, str], None]
+        self, epoch: Epoch, announce: Callable[[Report], None], ended: Callable[[Shot, str], None]
     ) -> None:
         self.epoch, self._announce, self._ended = epoch, announce, ended
         self.open: dict[Key, Shot] = {}
         self.unseen: dict[Key, Shot] = {}
-        self.senders: dict[Source, Sender] = {}
+        self.sources: dict[Source, SourceState] = {}
         self.usage, self.ledger = Usage(), Ledger()
         self.last_source: Source | None = None
         self.last_dim: int | None = None
         self.sent_at: float | None = None
-        self.keep_frames = self.gathering = self.took_nan = False
+        self.keep_frames = False
+        self.version = 1
         self.counts = dict.fromkeys(COUNTERS, 0)
         self._messages = 0
         # For finished shots: below which index a sample is surely a repeat, and whether one was announced.
         self._recent: OrderedDict[Key, tuple[int, bool]] = OrderedDict()
+        # Shots whose metadata was refused. The rest of one must not pass for a shot that has none.
+        self.refused: dict[Key, str] = {}
         self._last_chunk: tuple[Estimator | None, int] = None, 0
 
     @property
@@ -88,7 +86,8 @@ class Intake:
             if type(message) is Samples:
                 self.counts["received"] += message.present
                 self.sent_at = message.time
-                self.took_nan |= message.skip_nan
+                if message.skip_nan or message.metadata:
+                    self.version = max(self.version, 3 if message.metadata else 2)
             elif type(message) is Operators:
                 self._admit_operators(message)
             if message.shot is None:
@@ -96,7 +95,7 @@ class Intake:
             else:
                 self._to_shot(message, (message.source, message.shot), frame, now)
         except InputError as error:
-            self._reject(message, str(error))
+            self._reject(message, str(error), isinstance(error, _Refused))
         except Exception as error:
             # A replay meets the same frame again, so this must not be left to whoever calls.
             self._announce(fault(error))
@@ -111,45 +110,93 @@ class Intake:
         self.counts["received"] += message.present if isinstance(message, Samples) else 0
         self._reject(message, reason)
 
-    def _reject(self, message: Samples | Operators | End | None, reason: str) -> None:
+    def _reject(self, message: Samples | Operators | End | None, reason: str, lost: bool = False) -> None:
         samples = message.present if isinstance(message, Samples) else None
         self._count(received=not samples, rejected=samples or 1, rejected_messages=1)
-        source, shot = (None, None) if message is None else (message.source, message.shot)
-        self._announce(Event("rejected", reason, source, shot, samples=samples or 0))
+        about = {} if message is None else {"source": message.source, "shot": message.shot}
+        more = {"no_estimate": True} if lost else {}
+        self._announce(event("rejected", reason, None, **about, samples=samples or 0, **more))
 
     def _to_shot(self, message: Samples | Operators | End, key: Key, frame: bytes, now: float) -> None:
-        shot = self.open.get(key)
-        new = shot is None
-        if shot is None:
-            sender = self.senders.get(key[0]) or Sender(self.usage)
-            if key[1] in sender.finished:
-                return self._after_the_end(message, key)
-            shot = self._new_shot(key, sender)
-            if self.gathering and (planned := shot.planned):
-                planned.defer()
+        shot = known = self.open.get(key)
+        if shot is None and key[1] in self._source(key[0]).finished:
+            return self._after_the_end(message, key)
+        if key in self.refused and not (type(message) is Samples and message.metadata):
+            if type(message) is End:
+                return None
+            raise InputError(f"an earlier message of this shot was refused: {self.refused[key]}")
+        metadata = self._metadata(message, key, shot) if shot is None or type(message) is Samples else None
+        if shot is None or (metadata and metadata.channel and type(shot) is UnnamedShot):
+            assert metadata is not None
+            shot = self._new_shot(key, metadata, known)
         before = shot.received - shot.queued
-        if isinstance(message, Samples):
-            if isinstance(shot, LiveShot):
-                self._make_room(16 * len(message.values), key[0])
-            shot.add_samples(message)
-            self._last_chunk = shot.estimator, len(message.values)
+        if type(message) is Samples:
+            if type(shot) is UnnamedShot:
+                self._make_room(nbytes := 1024 + 8 * len(frame), key[0])
+                shot.hold(message, nbytes)
+            else:
+                if type(shot) is PlanlessShot:
+                    self._make_room(16 * len(message.values), key[0])
+                shot.add_samples(message)
+                self._last_chunk = shot.estimator, len(message.values)
         elif isinstance(message, End):
             shot.sent = message.sent
-        elif isinstance(shot, LiveShot):
+        elif isinstance(shot, PlanlessShot) and isinstance(message, Operators):
             shot.add_operators(message)
-            self._fix_dim(shot.sender, message)
+            self._fix_dim(shot.origin, message)
         else:
             raise InputError("this shot began under a plan, so it takes no operators")
-        if new:
-            self._register(key, shot, now)
+        if metadata is not None:
+            shot.describe(metadata)
+            self.refused.pop(key, None)
+        if shot is not known:
+            self._register(key, shot, known, now)
         if self.keep_frames:
             shot.keep(frame)
         self._advance(key, shot, before, now)
 
-    def _new_shot(self, key: Key, sender: Sender) -> Shot:
-        if self.epoch.plan is None:
-            return LiveShot(*key, self.epoch, sender, self.usage)
-        return (DriftingShot if self.epoch.settings.tracking else Shot)(*key, self.epoch, sender)
+    def _source(self, source: Source) -> SourceState:
+        return self.sources.get(source) or SourceState(self.usage)
+
+    def _metadata(self, message: Samples | Operators | End, key: Key, shot: Shot | None) -> Metadata | None:
+        """All that has come with a shot, if this message begins it or adds to that."""
+        fields = message.metadata if type(message) is Samples else None
+        if shot is not None and not fields:
+            return None
+        epoch = self.epoch if shot is None else shot.epoch
+        metadata = Metadata(epoch.channel(None)) if shot is None else shot.metadata
+        if not fields:
+            return metadata
+        for held in reversed(shot.messages if type(shot) is UnnamedShot else []):
+            fields = fields | (held.metadata or {})
+        dim = (shot and shot.dim) or self._source(key[0]).dim or epoch.settings.required_dim
+        try:
+            metadata = metadata.with_fields(fields, epoch, dim)
+            if metadata.channel and epoch.settings.pooled:
+                epoch.group(metadata.group(epoch))
+        except InputError as error:
+            self.refused[key] = str(error)
+            if len(self.refused) > limits.KEPT_RESULTS:
+                del self.refused[next(iter(self.refused))]
+            if shot is not None:
+                self._discard(shot)
+            raise _Refused(str(error)) from None
+        return metadata
+
+    def _discard(self, shot: Shot) -> None:
+        """Without its tags or target, what came before would join the wrong pool or get the wrong score."""
+        del self.open[shot.key]
+        self.unseen.pop(shot.key, None)
+        self._count(rejected=sum(shot.counts().values()))
+        shot.release()
+
+    def _new_shot(self, key: Key, metadata: Metadata, unnamed: Shot | None) -> Shot:
+        epoch, origin = (unnamed.epoch, unnamed.origin) if unnamed else (self.epoch, self._source(key[0]))
+        if metadata.channel is None:
+            return UnnamedShot(key, epoch, origin, self.usage)
+        if metadata.channel.plan is None:
+            return PlanlessShot(key, epoch, metadata.channel, origin, self.usage)
+        return (DriftingShot if epoch.settings.tracking else Shot)(key, epoch, metadata.channel, origin)
 
     def _advance(self, key: Key, shot: Shot, before: int, now: float) -> None:
         self._messages += 1
@@ -163,22 +210,30 @@ class Intake:
             self.counts["coalesced"] += key in self.unseen
             self.unseen[key] = shot
 
-    def _register(self, key: Key, shot: Shot, now: float) -> None:
-        while len(self.open) >= limits.open_shots(self.dim or 2):
+    def _register(self, key: Key, shot: Shot, unnamed: Shot | None, now: float) -> None:
+        if isinstance(unnamed, UnnamedShot):
+            shot.sent, shot.frames, shot.frame_bytes = unnamed.sent, unnamed.frames, unnamed.frame_bytes
+            self.open.pop(key).release()
+            for message in unnamed.messages:
+                try:
+                    shot.add_samples(message)
+                except InputError as error:
+                    self._reject(message, str(error))
+        while len(self.open) >= limits.open_shots(self.dim or shot.dim or 2):
             self.finish(min(self.open, key=lambda other: self.open[other].touched), "evicted", now)
         shot.opened_at = now
         self.open[key] = shot
-        self._remember(key[0], shot.sender)
+        self._remember(key[0], shot.origin)
 
-    def _remember(self, source: Source, sender: Sender) -> None:
-        self.senders.pop(source, None)
-        self.senders[source] = sender
-        if len(self.senders) > limits.SOURCES:
-            self.senders.pop(self._idle_sources(source)[0]).operators.clear()
+    def _remember(self, source: Source, origin: SourceState) -> None:
+        self.sources.pop(source, None)
+        self.sources[source] = origin
+        if len(self.sources) > limits.SOURCES:
+            self.sources.pop(self._idle_sources(source)[0]).operators.clear()
 
     def _idle_sources(self, but: Source) -> list[Source]:
         busy = {but, *(source for source, _ in self.open)}
-        return [source for source in self.senders if source not in busy]
+        return [source for source in self.sources if source not in busy]
 
     def _after_the_end(self, message: Samples | Operators | End, key: Key) -> None:
         if not isinstance(message, Samples):
@@ -190,16 +245,16 @@ class Intake:
         self.counts["duplicate"] += message.present
         if not announced:
             self._recent[key] = known, True
-            self._announce(Event("duplicate", f"repeated samples were ignored: {advice}", *key))
+            self._announce(event("duplicate", f"repeated samples were ignored: {advice}", key))
 
     def _make_room(self, nbytes: int, source: Source) -> None:
         if self.usage.nbytes + nbytes <= limits.PENDING_BYTES:
             return
         for idle in self._idle_sources(source):
-            if self.senders[idle].operators.rows:
-                self.senders[idle].operators.clear()
+            if self.sources[idle].operators.rows:
+                self.sources[idle].operators.clear()
                 self._announce(
-                    Event("overload", "the operators of an idle source were dropped for room", idle)
+                    event("overload", "the operators of an idle source were dropped for room", source=idle)
                 )
                 if self.usage.nbytes + nbytes <= limits.PENDING_BYTES:
                     return
@@ -210,26 +265,26 @@ class Intake:
     def _admit_operators(self, message: Operators) -> None:
         if self.epoch.plan is not None and (message.source, message.shot) not in self.open:
             raise InputError("this service has a plan, so it takes no operators: start one without a plan")
-        sender, dim = self.senders.get(message.source), message.operators.shape[-1]
-        for needed in (self.epoch.settings.required_dim, self.epoch.dim, sender and sender.dim):
+        origin, dim = self.sources.get(message.source), message.operators.shape[-1]
+        for needed in (self.epoch.settings.required_dim, self.epoch.dim, origin and origin.dim):
             if needed and needed != dim:
                 raise InputError(f"the operators have dimension {dim}, but dimension {needed} is in use")
         self._make_room(message.operators.nbytes, message.source)
 
-    def _fix_dim(self, sender: Sender, message: Operators) -> None:
-        sender.dim = self.last_dim = message.operators.shape[-1]
-        if self.epoch.pooled:
-            self.epoch.dim = sender.dim
+    def _fix_dim(self, origin: SourceState, message: Operators) -> None:
+        origin.dim = self.last_dim = message.operators.shape[-1]
+        if self.epoch.settings.pooled:
+            self.epoch.dim = origin.dim
 
     def _share_operators(self, message: Operators, now: float) -> None:
-        sender = self.senders.get(message.source) or Sender(self.usage)
-        if len(sender.operators.starts) > 8 * limits.FRAGMENTS:
+        origin = self._source(message.source)
+        if len(origin.operators.starts) > 8 * limits.FRAGMENTS:
             raise InputError(f"the operators are in more blocks than the limit of {8 * limits.FRAGMENTS:,}")
-        sender.operators.put(message.start, message.operators)
-        self._fix_dim(sender, message)
-        self._remember(message.source, sender)
+        origin.operators.put(message.start, message.operators)
+        self._fix_dim(origin, message)
+        self._remember(message.source, origin)
         for key, shot in sorted(self.open.items(), key=lambda item: item[1].touched):
-            if key[0] == message.source and isinstance(shot, LiveShot):
+            if key[0] == message.source and isinstance(shot, PlanlessShot):
                 before = shot.received - shot.queued
                 shot.frames = None
                 shot.match(message.start, message.start + len(message.operators))
@@ -242,12 +297,12 @@ class Intake:
         """
         found = []
         for key, shot in self.open.items():
-            silent_s = (shot.sender.last_finished_at if behind else now) - shot.touched_at
-            overtaken = not shot.queued and shot.sender.last_finished_at > shot.touched_at
+            silent_s = (shot.origin.last_finished_at if behind else now) - shot.touched_at
+            overtaken = not shot.queued and shot.origin.last_finished_at > shot.touched_at
             if shot.closing and silent_s > (OVERTAKEN_S if behind else END_GRACE_S):
                 found.append((key, "end"))
             elif (silent_s > timeout_s and not behind) or (
-                overtaken and silent_s > OVERTAKEN_S and shot.sender.finished.edges[-1] > key[1]
+                overtaken and silent_s > OVERTAKEN_S and shot.origin.finished.edges[-1] > key[1]
             ):
                 found.append((key, "timeout"))
         return found
@@ -262,28 +317,27 @@ class Intake:
         """End an open shot."""
         shot = self.open.pop(key)
         self.counts["coalesced"] += self.unseen.pop(key, None) is not None
-        shot.sender.finish(shot.number, now)
+        shot.origin.finish(key[1], now)
+        counts, lost, empty = shot.counts(), shot.expected() - shot.received, shot.estimator is None
+        shot.touched_at, self._last_chunk = now, (None, 0) if type(shot) is DriftingShot else self._last_chunk
         shot.release()
-        counts, lost = shot.counts(), shot.expected() - shot.received
         unmatched = counts.pop("queued")
         self._count(**counts, rejected=unmatched, missing=lost, shots=1)
         self._recent[key] = 0 if lost or unmatched else shot.position, False
         if len(self._recent) > limits.KEPT_RESULTS:
             self._recent.popitem(last=False)
-        name, announce = f"shot {shot.number}", self._announce
+        name, announce = f"shot {key[1]}", self._announce
         if ended in ("timeout", "evicted"):
             why = "it fell silent" if ended == "timeout" else "too many shots were open"
-            announce(Event("timeout", f"{name} was ended because {why}", *key, ended=ended))
+            announce(event("timeout", f"{name} was ended because {why}", key, ended=ended))
         if lost:
-            announce(Event("gap", f"{name} lacks {lost:,} samples", *key, missing=lost, ended=ended))
+            announce(event("gap", f"{name} lacks {lost:,} samples", key, missing=lost, ended=ended))
         if clipped := counts["clipped"]:
             announce(
-                Event(
-                    "clipped", f"{clipped:,} clipped samples of {name} were left out", *key, clipped=clipped
-                )
+                event("clipped", f"{clipped:,} clipped samples of {name} were left out", key, clipped=clipped)
             )
-        if unmatched or shot.estimator is None:
-            text = f"{unmatched:,} samples of {name} never got operators, and the service has no plan"
-            announce(Event("rejected", text, *key, samples=unmatched, no_estimate=shot.estimator is None))
-        if shot.estimator is not None:
+        if unmatched or empty:
+            text = f"{unmatched:,} samples of {name} {shot.unused}"
+            announce(event("rejected", text, key, samples=unmatched, no_estimate=empty))
+        if not empty:
             self._ended(shot, ended)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -16,8 +17,26 @@ from streamqt.plan import Plan
 from streamqt.states import is_pure
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import brief, pack
+from streamqt.stream.wire.metadata import checked_name
 
-MODES = ("single", "accumulate", "forget")
+MODES = ("single", "accumulate", "forget", "average")
+# Settings that the first release does not know.
+_NEWER = ("tracking", "sigmas", "group_by")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A density matrix to compare with. `id` is a digest of it, which rounding hardly ever changes."""
+
+    rho: np.ndarray = field(compare=False)
+    name: str | None
+    id: str
+    pure: bool
+
+    @classmethod
+    def of(cls, rho: np.ndarray, name: str | None = None) -> Target:
+        rounded = np.round(np.asarray(rho, "<c16"), 9) + 0.0
+        return cls(rho, name, hashlib.sha256(rounded.tobytes()).hexdigest()[:12], is_pure(rho))
 
 
 def plan_observable(plan: Plan | None, name: str) -> np.ndarray:
@@ -29,9 +48,11 @@ def plan_observable(plan: Plan | None, name: str) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    """Checked once and never changed, so that the solver's thread can hold them.
+    """Checked once and never changed, so that other threads can hold them.
 
     dim: the dimension, if it is fixed beforehand.
+    sigmas: for named plans whose noise is not `sigma`.
+    group_by: the tag for each of whose values there is a pool.
     forgetting: in the mode "forget", the factor on the weight of all earlier shots at each new one.
     target: a density matrix.
     tracking: whether final estimates wait for a fit of each shot's own settings.
@@ -50,6 +71,8 @@ class Settings:
     confidence: float = 0.95
     watch: Mapping[str, np.ndarray] = field(default_factory=dict)
     tracking: bool = False
+    sigmas: Mapping[str, float] = field(default_factory=dict)
+    group_by: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("mode", MODES), ("method", METHODS), ("solver", SOLVERS)):
@@ -59,6 +82,8 @@ class Settings:
             check_dim(self.dim)
         if self.sigma is not None and not 1e-40 <= real_number(self.sigma, "sigma", positive=True) <= 1e40:
             raise InputError(f"sigma must be between 1e-40 and 1e40, got {self.sigma}")
+        if self.group_by is not None:
+            checked_name(self.group_by, "group_by, the name of a tag,")
         if self.precision is not None:
             real_number(self.precision, "precision", positive=True)
         if not 0 < real_number(self.forgetting, "forgetting") <= 1:
@@ -76,7 +101,7 @@ class Settings:
         if self.threshold is not None:
             if not 0 < real_number(self.threshold, "threshold") < 1:
                 raise InputError(f"threshold must be a fidelity between 0 and 1, got {self.threshold}")
-            if self.pure_target is None:
+            if not (self.default_target and self.default_target.pure):
                 raise InputError("a threshold needs a pure target, since only that fidelity has an error bar")
 
     @cached_property
@@ -85,8 +110,18 @@ class Settings:
         return self.threshold is not None or self.precision is not None
 
     @cached_property
-    def pure_target(self) -> np.ndarray | None:
-        return self.target if self.target is not None and is_pure(self.target) else None
+    def pooled(self) -> bool:
+        return self.mode != "single"
+
+    @cached_property
+    def accumulates(self) -> bool:
+        """Whether a question is asked of a whole pool. Under forgetting the state is expected to move."""
+        return self.mode in ("accumulate", "average")
+
+    @cached_property
+    def default_target(self) -> Target | None:
+        """For shots that bring none of their own."""
+        return None if self.target is None else Target.of(self.target, self.target_name)
 
     @cached_property
     def required_dim(self) -> int | None:
@@ -94,10 +129,15 @@ class Settings:
         matrix = self.target if self.target is not None else next(iter(self.watch.values()), None)
         return self.dim or (len(matrix) if matrix is not None and matrix.ndim else None)
 
+    @property
+    def version(self) -> int:
+        """Of the first journal format whose readers would not misread a service with these."""
+        return 3 if self.mode == "average" or any(name in _NEWER for name in self.to_dict()) else 1
+
     def to_dict(self) -> dict[str, Any]:
-        """Without `tracking` where it is off, so that the first release can read such a journal."""
+        """Without the newer settings where they are off, so that earlier releases can read such a journal."""
         found = {item.name: getattr(self, item.name) for item in fields(self)}
-        return {name: value for name, value in found.items() if name != "tracking" or value}
+        return {name: value for name, value in found.items() if name not in _NEWER or value}
 
     def differences(self, other: Settings) -> list[str]:
         """The names of the fields that differ."""

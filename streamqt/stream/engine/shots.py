@@ -11,14 +11,15 @@ from streamqt.errors import InputError
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.goodness.quality import Assessment
-from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.sampling import Spans
-from streamqt.stream.engine.epoch import Epoch
-from streamqt.stream.engine.reports import LinearReport
+from streamqt.stream.engine.channel import Channel, Epoch, Group, GroupKey
+from streamqt.stream.engine.question import Question
+from streamqt.stream.engine.settings import Target
 from streamqt.stream.engine.tables import Table, Usage
 from streamqt.stream.engine.verdict import Verdict
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Key, Samples, Source
+from streamqt.stream.wire.messages import Fields, Key, Samples
+from streamqt.stream.wire.metadata import Tag, checked_name, checked_tags, read_state
 
 
 class Test(NamedTuple):
@@ -34,7 +35,40 @@ class Test(NamedTuple):
     held: bool = False
 
 
-class Sender:
+class Metadata(NamedTuple):
+    """What has come with a shot so far."""
+
+    channel: Channel | None
+    tags: dict[str, Tag] | None = None
+    target: Target | None = None
+    prepared: np.ndarray | None = None
+
+    def with_fields(self, fields: Fields, epoch: Epoch, dim: int | None) -> Metadata:
+        """The first to come holds. `dim` serves where there is no plan. States wait until that is settled."""
+        channel, tags, target, prepared = self
+        if "plan" in fields:
+            named = epoch.channel(checked_name(fields["plan"], "plan"))
+            channel = channel or named
+        if tags is None and "tags" in fields:
+            tags = checked_tags(fields["tags"])
+        if channel is not None:
+            dim, labels = (dim, None) if channel.plan is None else (channel.plan.dim, channel.plan.labels)
+            if target is None and (given := fields.get("target")) is not None:
+                name = given.strip()[:80] if isinstance(given, str) else None
+                target = Target.of(read_state(given, "target", dim, labels), name)
+            if prepared is None and "prepared" in fields:
+                prepared = read_state(fields["prepared"], "prepared", dim, labels)
+        return Metadata(channel, tags, target, prepared)
+
+    def group(self, epoch: Epoch) -> GroupKey:
+        """The name of the plan can stand in for a tag called "plan"."""
+        assert self.channel is not None
+        by, plan = epoch.settings.group_by, self.channel.plan
+        value = {"plan": self.channel.name or None, **(self.tags or {})}.get(by) if by else None
+        return None if plan is None else plan.dim, value
+
+
+class SourceState:
     """What outlives the shots of one source."""
 
     def __init__(self, usage: Usage) -> None:
@@ -53,14 +87,20 @@ class Sender:
 class Shot:
     """A shot whose operators are the plan's."""
 
-    def __init__(self, source: Source, number: int, epoch: Epoch, sender: Sender) -> None:
-        self.source, self.number, self.epoch, self.sender = source, number, epoch, sender
-        self.key: Key = source, number
-        self.plan = epoch.plan if epoch.tuning is None else epoch.tuning.plan
-        self.estimator = None if self.plan is None else Estimator(self.plan, epoch.settings.sigma)
+    # Why samples that are still queued when the shot ends are of no use.
+    unused = "never got operators, and the service has no plan"
+
+    def __init__(self, key: Key, epoch: Epoch, channel: Channel, origin: SourceState) -> None:
+        self.key, self.epoch, self.channel, self.origin = key, epoch, channel, origin
+        self.plan = channel.latest or channel.plan
+        self.sigma = self.default_sigma = epoch.settings.sigmas.get(channel.name, epoch.settings.sigma)
+        self.estimator = None if self.plan is None else Estimator(self.plan, self.sigma)
+        self.dim = 0 if self.plan is None else self.plan.dim
+        # Until `describe` says otherwise.
+        self.metadata, self.group = Metadata(None), Group()
+        self.fields: Fields = {}
         self.length = 2**63 if self.plan is None else len(self.plan)
         self._clips = self.plan is not None and self.plan.clips
-        self.sigma = epoch.settings.sigma
         # One for each sample, once a message has stated a σ.
         self.sigmas: np.ndarray | None = None
         self.weighted: bool | None = None
@@ -75,12 +115,28 @@ class Shot:
         self.touched = 0
         self.test = Test()
         self.own_verdict = Verdict()
-        # The last running estimate, with its evidence unless it was routine, and the last that was solved.
-        self.latest: tuple[LinearReport, LinearEstimate | None] | None = None
-        self.solved: LinearReport | None = None
+        # The last running estimate, and the fields of the last that was solved.
+        self.latest: tuple[Fields, LinearEstimate] | None = None
+        self.solved: Fields | None = None
         # Enough to rebuild the shot from a checkpoint; None once that is too much, or would not be exact.
         self.frames: list[bytes] | None = []
         self.frame_bytes = 0
+
+    def describe(self, metadata: Metadata) -> None:
+        """Take what travels with the shot. A verdict that stood was on another target or pool."""
+        epoch, before = self.epoch, (self.metadata.target, self.group)
+        self.metadata, self.fields = metadata, {"source": self.key[0], "shot": self.key[1]}
+        if metadata.tags is not None:
+            self.fields["tags"] = metadata.tags
+        if metadata.channel is not None:
+            key = metadata.group(epoch)
+            self.group = epoch.group(key) if epoch.settings.pooled else self.group
+            if self.channel.name:
+                self.fields["plan"] = self.channel.name
+            if epoch.settings.group_by:
+                self.fields["group"] = key[1]
+        if before != (metadata.target, self.group):
+            self.own_verdict = Verdict()
 
     def counts(self) -> dict[str, int]:
         """What became of each sample, by the names of the status counters."""
@@ -94,21 +150,21 @@ class Shot:
         }
 
     @property
-    def verdict(self) -> Verdict:
-        """Under forgetting the state is expected to move, so there too each shot is a question of its own."""
-        return self.epoch.verdict if self.epoch.settings.mode == "accumulate" else self.own_verdict
+    def question(self) -> Question:
+        return self.epoch.question(self.channel, self.metadata.target)
 
-    @property
-    def planned(self) -> PlannedShot | None:
-        return None if self.estimator is None else self.estimator.planned
+    def verdict(self, question: Question) -> Verdict:
+        if question.settings.accumulates:
+            return self.group.verdict_on(question.target)
+        return self.own_verdict
 
     @property
     def nbytes(self) -> int:
         """Roughly the memory that the shot keeps alive. One with a plan shares its (d², d²) matrices."""
-        dim = self.estimator.dim if self.estimator else 0
-        if self.plan is None:
-            return 4096 + 8 * dim**4 + min(8 * dim**2 * self.received, 2**26)
-        return 4096 + 64 * (self.length + dim**2)
+        dim, own = self.dim, 4096 + 200 * len(self.metadata.tags or ())
+        if self.channel.plan is None:
+            return own + 8 * dim**4 + min(8 * dim**2 * self.received, 2**26)
+        return own + 64 * (self.length + dim**2)
 
     @property
     def closing(self) -> bool:
@@ -130,9 +186,9 @@ class Shot:
     def _note(self, stop: int, weighted: bool) -> None:
         if stop > self.position:
             self.position = stop
-        if self.epoch.aim.settings.sigma is None:
+        if self.default_sigma is None:
             self.weighted = weighted
-            if self.epoch.pooled:
+            if self.epoch.settings.pooled:
                 self.epoch.weighted = weighted
 
     def add_samples(self, message: Samples) -> None:
@@ -141,7 +197,7 @@ class Shot:
         assert estimator is not None and plan is not None
         if self.weighted is not None or self.epoch.weighted is not None:
             self._check_weighting(message)
-        _, _, start, values, sigma, _, skip_nan = message
+        _, _, start, values, sigma, _, skip_nan, _ = message
         # The estimator would refuse these too, but with advice that only a Python caller can follow.
         if (stop := start + len(values)) > self.length:
             raise InputError(
@@ -169,8 +225,11 @@ class Shot:
     def linear(self) -> LinearEstimate:
         """The running estimate from this shot and its pool."""
         assert self.estimator is not None
-        if self.epoch.prior is not None:
-            self.estimator.earlier = self.epoch.prior
+        if (pool := self.group.pool) is not None:
+            self.estimator.earlier = earlier = pool.evidence
+            # The recursion knows of no error but the noise.
+            if earlier is not None and (earlier.shared or earlier.scatter):
+                return self.estimator.evidence().linear()
         return self.estimator.linear()
 
     def record(self) -> np.ndarray | None:
@@ -185,23 +244,57 @@ class Shot:
                 self.frames = None
 
     def release(self) -> None:
-        self.frames = None
+        """Let go of what a shot that has ended no longer needs."""
+        self.latest = None
 
 
 class DriftingShot(Shot):
     """A shot whose settings will be fitted. The fit may move the time origin, so it gets every sample."""
 
-    def __init__(self, source: Source, number: int, epoch: Epoch, sender: Sender) -> None:
-        super().__init__(source, number, epoch, sender)
+    def __init__(self, key: Key, epoch: Epoch, channel: Channel, origin: SourceState) -> None:
+        super().__init__(key, epoch, channel, origin)
+        self._record: np.ndarray | None = None
         assert self.plan is not None
         self.volts = np.full(len(self.plan), math.nan, complex if self.plan.iq else float)
 
     def add_samples(self, message: Samples) -> None:
         self._check_weighting(message)
-        sigma = self.epoch.settings.sigma if message.sigma is None else message.sigma
+        sigma = self.default_sigma if message.sigma is None else message.sigma
         if isinstance(sigma, np.ndarray) or (self.arrived and sigma != self.sigma):
             raise InputError("a service that tracks needs one sigma for all the samples of a shot")
         super().add_samples(message)
         self.sigma = sigma
         place = self.volts[message.start : message.start + len(message.values)]
         np.copyto(place, message.values, where=np.isnan(place))
+
+    def record(self) -> np.ndarray | None:
+        return super().record() if self._record is None else self._record
+
+    def release(self) -> None:
+        """Each fit makes a new plan, of which a backlog must not keep one alive for every shot."""
+        super().release()
+        self._record, self.plan, self.estimator = self.record(), None, None
+
+
+class UnnamedShot(Shot):
+    """A shot that has not said yet which of several plans it follows. Its messages wait."""
+
+    unused = "never named their plan, which a service with several needs"
+
+    def __init__(self, key: Key, epoch: Epoch, origin: SourceState, usage: Usage) -> None:
+        super().__init__(key, epoch, Channel("", None), origin)
+        self.messages: list[Samples] = []
+        self._usage, self._nbytes = usage, 0
+
+    @property
+    def closing(self) -> bool:
+        return self.sent is not None
+
+    def hold(self, message: Samples, nbytes: int) -> None:
+        self.messages.append(message)
+        self.received = self.queued = self.queued + message.present
+        self._nbytes += nbytes
+        self._usage.nbytes += nbytes
+
+    def release(self) -> None:
+        self._usage.nbytes -= self._nbytes

@@ -6,9 +6,10 @@ import csv
 import io
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, Self
+from urllib.parse import quote
 
 import numpy as np
 
@@ -22,22 +23,42 @@ _MATRICES = ("rho", "rho_linear", "stderr")
 _WHOLE = ("number", "shot", "epoch", "shots", "samples", "missing", "clipped", "rank")
 _REAL = ("time", "sigma", "expected_error", "fit_p", "fidelity_linear", "fidelity_stderr", "confidence")
 _PHYSICAL = ("fidelity", "chi2", "dof", "purity", "state_rank", "gap")
-_TEXT = ("source", "mode", "ended", "verdict", "method")
+_TEXT = ("source", "mode", "ended", "verdict", "method", "plan", "group", "target_id", "target_name")
+# A column for something that a user has named: what comes before that name, the name, and what comes after.
+Named = tuple[str, str, str]
 
 
-def _row(fields: Fields, physical: bool) -> dict[str, Any]:
+def _row(fields: Fields, physical: bool) -> dict[str | Named, Any]:
     low, high = fields.get("fidelity_interval", (None, None))
-    row = {name: fields[name] for name in _WHOLE}
-    row |= {name: str(fields.get(name, "")) for name in _TEXT}
+    row: dict[str | Named, Any] = {name: fields[name] for name in _WHOLE}
+    row |= {name: "" if fields.get(name) is None else str(fields[name]) for name in _TEXT}
     row |= {name: real(fields.get(name)) for name in _REAL}
     row |= {"fidelity_low": real(low), "fidelity_high": real(high)}
     row |= {name: real(fields.get(name) if physical else None) for name in _PHYSICAL}
     row |= {"misfit": bool(fields["misfit"]), "converged": bool(fields.get("converged"))}
-    row["warnings"] = " ".join(fields["warnings"] + ([] if physical else ["unsolved"]))
-    for name, figures in fields.get("observables", {}).items():
-        row |= {f"watch_{name}_{part}": real(value) for part, value in figures.items()}
-    # HDF5 would take a slash for a group.
-    return {name.replace("/", "_"): value for name, value in (row | fit_columns(fields)).items()}
+    row["warnings"] = " ".join([*fields["warnings"], *([] if physical else ["unsolved"])])
+    row |= {f"fidelity_{part}": real(error) for part, error in fields.get("fidelity_budget", {}).items()}
+    row |= fit_columns({**fields, "parameters": None}).items()
+    for before, field in (("watch_", "observables"), ("parameter_", "parameters")):
+        for name, figures in fields.get(field, {}).items():
+            row |= {(before, name, f"_{part}"): real(value) for part, value in figures.items()}
+    return row | {("tag_", name, ""): value for name, value in fields.get("tags", {}).items()}
+
+
+def _headings(columns: Iterable[str | Named]) -> dict[str | Named, str]:
+    """HDF5 would take a slash for a group. Where two names would then meet, the odder is percent-encoded."""
+    found: dict[str | Named, str] = {column: column if isinstance(column, str) else "" for column in columns}
+    taken, named = set(found.values()), [column for column in found if not isinstance(column, str)]
+    for column in sorted(named, key=lambda column: (column[1].count("/"), len(column[1]))):
+        before, name, after = column
+        heading = before + name.replace("/", "_") + after
+        while heading in taken:
+            name = quote(name, safe="").replace("_", "%5F")
+            heading = before + name + after
+            name += "%"
+        taken.add(heading)
+        found[column] = heading
+    return found
 
 
 def _cell(value: Any) -> Any:
@@ -65,7 +86,7 @@ class Export:
         if suffix.startswith(".h"):
             require("h5py", "files")
         self._write, self._dim, self._chosen = writers[suffix], dim, dim is not None
-        self._rows: list[dict[str, Any]] = []
+        self._rows: list[dict[str | Named, Any]] = []
         self._places: dict[tuple[Any, ...], int] = {}
         self._spools = {name: tempfile.TemporaryFile(dir=self._path.parent) for name in _MATRICES}  # noqa: SIM115
 
@@ -93,9 +114,19 @@ class Export:
             self._spools[name].seek(place * 16 * rho.size)
             self._spools[name].write(np.asarray(matrix, complex).tobytes())
 
+    def _cells(self) -> dict[str, list[Any]]:
+        """A tag that is text in any shot is text in all."""
+        cells: dict[str, list[Any]] = {}
+        for column, heading in _headings(column for row in self._rows for column in row).items():
+            values = [row.get(column) for row in self._rows]
+            if any(isinstance(value, str) for value in values):
+                cells[heading] = ["" if value is None else str(value) for value in values]
+            else:
+                cells[heading] = [math.nan if value is None else value for value in values]
+        return cells
+
     def _columns(self) -> dict[str, np.ndarray]:
-        names = dict.fromkeys(name for row in self._rows for name in row)
-        return {name: np.array([row.get(name, math.nan) for row in self._rows]) for name in names}
+        return {heading: np.array(values) for heading, values in self._cells().items()}
 
     def _matrices(self) -> dict[str, np.ndarray]:
         shape = (len(self), self._dim or 0, self._dim or 0)
@@ -117,16 +148,13 @@ class Export:
                 root[name] = array
 
     def _lines(self) -> Iterator[list[Any]]:
-        columns, rho = self._columns(), self._matrices()["rho"]
+        columns, rho = self._cells(), self._matrices()["rho"]
         yield [
             *columns,
             *(f"rho_{j}_{k}_{part}" for j, k in np.ndindex(rho.shape[1:]) for part in ("re", "im")),
         ]
-        for row, matrix in zip(self._rows, rho, strict=True):
-            yield [
-                *(_cell(row.get(name, math.nan)) for name in columns),
-                *matrix.view(float).ravel().tolist(),
-            ]
+        for *cells, matrix in zip(*columns.values(), rho, strict=True):
+            yield [*map(_cell, cells), *matrix.view(float).ravel().tolist()]
 
     def _csv(self, file: BinaryIO) -> None:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")

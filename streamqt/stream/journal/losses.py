@@ -25,6 +25,7 @@ class Losses:
     """Filled in by a pass over the records.
 
     plans: a line for each that cannot be read.
+    given_up: the shots that a tracker had no time for. Their samples are there, but they have no estimate.
     holes: how often writing had failed.
     absent: the ranges of segments that were deleted from between others.
     """
@@ -33,6 +34,7 @@ class Losses:
         self.damage: list[Damage] = []
         self.plans: list[str] = []
         self.holes = 0
+        self.given_up: list[Key] = []
         self.absent: list[tuple[int, int]] = []
         self._recorded = {"linear": Spans(), "physical": Spans()}
         self._any = Spans()
@@ -70,6 +72,13 @@ class Losses:
     def harmed(self) -> bool:
         """A torn tail alone is what a crash leaves, and held nothing that was published."""
         return bool(self.shots or self.holes or self.absent or not all(item.torn for item in self.damage))
+
+    def given_up_line(self) -> str:
+        named = ", ".join(f"{shot} of {brief(source)}" for source, shot in self.given_up[:5])
+        return (
+            f"the service gave up {len(self.given_up)} shots without fitting them, so they have no estimate "
+            f"and no number: shots {named}{', and more, which --json lists' * (len(self.given_up) > 5)}"
+        )
 
     def lines(self) -> list[str]:
         lines = [*map(str, self.damage), *self.plans]

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from streamqt.errors import InputError
-from streamqt.plan import Plan
+from streamqt.stream.engine.channel import Plans
 from streamqt.stream.engine.engine import Engine
-from streamqt.stream.engine.reports import Event
+from streamqt.stream.engine.reports import event
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.journal import segments
 from streamqt.stream.journal.checkpoints import can_checkpoint, checkpoint
@@ -28,7 +28,7 @@ class Recorder:
     The engine holds the reports that that service had not got to record, and the jobs that it left unsolved.
     """
 
-    def __init__(self, folder: str | Path, plan: Plan | None, settings: Settings, results: Results) -> None:
+    def __init__(self, folder: str | Path, plan: Plans, settings: Settings, results: Results) -> None:
         self._writer = writer = JournalWriter(folder)
         self.append = writer.append
         self._results = results
@@ -41,7 +41,7 @@ class Recorder:
             writer.close()
             raise
 
-    def _resume(self, plan: Plan | None, settings: Settings) -> None:
+    def _resume(self, plan: Plans, settings: Settings) -> None:
         writer = self._writer
         try:
             found = recover(writer.plans)
@@ -49,7 +49,10 @@ class Recorder:
             raise InputError(f"the journal in {writer.folder} is damaged: it lacks {error}") from None
         engine = self.engine = found.engine or Engine(plan, settings)
         engine.intake.keep_frames = True
-        writer.version = 2 if settings.tracking or engine.epoch.settings.tracking else 1
+        named = isinstance(self._startup["plan"], dict) or "" not in engine.epoch.channels
+        writer.version = max(
+            settings.version, engine.epoch.settings.version, engine.intake.version, 3 if named else 1
+        )
         engine.outbox.clear()
         engine.intake.unseen.clear()
         engine.intake.ledger.owed.clear()
@@ -60,14 +63,14 @@ class Recorder:
         for topic, fields, outdated in found.results:
             self._results.add(topic, fields, outdated)
         for damage in found.damage:
-            engine.announce(Event("journal", f"the journal's segment {damage}", ok=False))
+            engine.announce(event("journal", f"the journal's segment {damage}", ok=False))
         if not all(damage.torn for damage in found.damage):
             # Whatever producers still have, their operators above all, is better than what was read.
             engine.intake.ledger.last.clear()
         if writer.note:
             lost = writer.note.finished - engine.finished - len(engine.waiting)
             text = f"the last service could not write its journal, so {max(lost, 0):,} shots are not in it"
-            engine.announce(Event("journal", text, ok=False))
+            engine.announce(event("journal", text, ok=False))
             # Their numbers were published, and are not given out again.
             engine.finished = max(engine.finished, writer.note.finished)
         if found.engine is None:
@@ -81,13 +84,17 @@ class Recorder:
         self.settings(resumed_plan, resumed, reset=False)
         engine.configure(resumed_plan, resumed)
         self._results.forget(outdated_fields(changed))
-        kept = resumed.differences(settings) + ["plan"] * (resumed_plan is not plan)
+        kept = resumed.differences(settings) + ["plan"] * (
+            writer.plans.name(resumed_plan) != self._startup["plan"]
+        )
         text = f"resumed from the journal after {engine.finished:,} shots"
-        if engine.epoch is not before and before.shots:
+        if engine.epoch is not before and any(
+            group.pool and group.pool.shots for group in before.groups.values()
+        ):
             text += "; the plan, mode or sigma is new, so accumulation starts afresh"
         if kept:
             text += f"; these stay as commands had set them: {', '.join(kept)}"
-        engine.announce(Event("settings", text, changed=changed))
+        engine.announce(event("settings", text, changed=changed))
         engine.outbox.extend(found.unpublished)
         engine.jobs.extend(found.unsolved)
 
@@ -102,7 +109,7 @@ class Recorder:
             self._writer.abandon()
             if not self._failing:
                 text = f"the journal cannot be written ({error.strerror}): estimation goes on, unrecorded"
-                self.engine.announce(Event("journal", text, ok=False))
+                self.engine.announce(event("journal", text, ok=False))
             self._failing = True
         if self._failing:
             self._writer.leave_note(self.engine.finished)
@@ -119,37 +126,42 @@ class Recorder:
             if self._failing:
                 self._failing = False
                 text = "the journal is being written again, after a hole"
-                self.engine.announce(Event("journal", text, ok=True))
+                self.engine.announce(event("journal", text, ok=True))
 
         self._guarded(write)
 
     def _begin(self, startup: dict[str, Any] | None = None) -> None:
         def write() -> None:
             state = checkpoint(self.engine, self._writer.plans)
+            self._writer.version = max(self._writer.version, 3 if "shots" in state else 1)
             latest = list(self._results.newest_final.items())
             self._writer.begin(pack({**state, "startup": startup or self._startup, "latest": latest}))
 
         self._open(write)
 
-    def flush(self) -> None:
-        writer = self._writer
-        if self.engine.intake.took_nan and writer.version == 1:
-            writer.version = 2
+    def _require(self, version: int) -> None:
+        """Go on in a segment of at least this version, which an earlier release refuses as a whole."""
+        if version > self._writer.version:
+            self._writer.version = version
             if not self._failing:
-                self._guarded(lambda: writer.begin(None))
-        self._guarded(writer.flush)
+                self._guarded(lambda: self._writer.begin(None))
+
+    def flush(self) -> None:
+        self._require(self.engine.intake.version)
+        self._guarded(self._writer.flush)
 
     def result(self, frame: bytes) -> None:
         """Record a final estimate. This comes before anyone is sent it."""
         self.append(segments.RESULT, frame)
         self.flush()
 
-    def settings(self, plan: Plan | None, settings: Settings, *, reset: bool) -> None:
+    def settings(self, plan: Plans, settings: Settings, *, reset: bool) -> None:
         def write() -> None:
             fields = {"plan": self._writer.plans.save(plan), "settings": settings.to_dict(), "reset": reset}
             self.append(segments.SETTINGS, pack({**fields, "startup": self._startup}))
             self._writer.flush()
 
+        self._require(settings.version)
         self._guarded(write)
 
     def finish(self, key: Key, ended: str) -> None:

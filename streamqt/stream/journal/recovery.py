@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from streamqt.errors import InputError
-from streamqt.plan import Plan
+from streamqt.stream.engine.channel import Plans, by_name
 from streamqt.stream.engine.engine import Engine
 from streamqt.stream.engine.jobs import Job
-from streamqt.stream.engine.reports import LinearReport
+from streamqt.stream.engine.reports import Report
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.journal import segments
 from streamqt.stream.journal.replay import JournalReader
@@ -42,7 +42,7 @@ class Recovery:
     startup: dict[str, Any] = field(default_factory=dict)
     results: list[tuple[str, Fields, set[str]]] = field(default_factory=list)
     earlier: list[Fields] = field(default_factory=list)
-    unpublished: list[LinearReport] = field(default_factory=list)
+    unpublished: list[Report] = field(default_factory=list)
     unsolved: list[Job] = field(default_factory=list)
     damage: list[Damage] = field(default_factory=list)
 
@@ -69,17 +69,17 @@ def _newest(jobs: Iterable[Job]) -> deque[Job]:
     for job in jobs:
         kept.append(job)
         nbytes += job.nbytes
-        while nbytes > limits.SOLVE_QUEUE_BYTES and len(kept) > 1:
+        while nbytes > limits.BACKLOG_BYTES and len(kept) > 1:
             nbytes -= kept.popleft().nbytes
     return kept
 
 
-def _ended_earlier(plans: PlanStore, paths: list[Path], solved: int) -> Iterator[Job]:
-    """The solves after number `solved`, of shots that ended in the last few of these segments."""
+def _ended_earlier(plans: PlanStore, paths: list[Path], numbers: range) -> Iterator[Job]:
+    """The solves with these numbers, of shots that ended in the last few of these segments."""
     if paths:
         start = _last_checkpoint(paths[: max(len(paths) - _LOOK_BACK + 1, 1)])
         for item in _reader(plans, paths[start:]).rerun():
-            if isinstance(item, Job) and item.number > solved:
+            if isinstance(item, Job) and item.number in numbers:
                 yield item
 
 
@@ -124,32 +124,33 @@ def recover(plans: PlanStore) -> Recovery:
     outdated = cache(lambda settings: outdated_fields(current.differences(settings or first)))
     recorded = [*((topic, fields, None) for topic, fields in saved["latest"]), *results]
     newest = {"linear": -1, "physical": -1} | {topic: fields["number"] for topic, fields, _ in recorded}
-    if saved["finished"] > newest["physical"] + 1:
-        ended = _newest(chain(_ended_earlier(plans, paths[:last], newest["physical"]), ended))
+    if unsolved := range(newest["physical"] + 1, saved["finished"]):
+        ended = _newest(chain(_ended_earlier(plans, paths[:last], unsolved), ended))
     return Recovery(
         reader.engine,
         saved["startup"],
         [(topic, fields, outdated(settings)) for topic, fields, settings in recorded],
         _solved_earlier(paths[:last], limits.KEPT_RESULTS - len(results) // 2),
-        [job.linear for job in ended if job.number > newest["linear"]],
+        [Report("linear", job.linear) for job in ended if job.number > newest["linear"]],
         [job for job in ended if job.number > newest["physical"]],
         reader.damage,
     )
 
 
 def resumed_setup(
-    found: Recovery, plan: Plan | None, settings: Settings, plans: PlanStore
-) -> tuple[Plan | None, Settings]:
+    found: Recovery, plan: Plans, settings: Settings, plans: PlanStore
+) -> tuple[Plans, Settings]:
     """What a restart runs with: the journal's settings, except where the command line has changed since."""
     assert found.engine is not None
     epoch = found.engine.epoch
     changed = settings.differences(Settings(**found.startup["settings"]))
     # A tracker fits its own model, whatever plan a command had set before.
     same_start = plans.name(plan) == found.startup["plan"] and not settings.tracking
-    resumed_plan = epoch.plan if same_start or plans.name(plan) == plans.name(epoch.plan) else plan
+    resumed_plan = epoch.plans if same_start or plans.name(plan) == plans.name(epoch.plans) else plan
     try:
         merged = replace(epoch.settings, **{name: getattr(settings, name) for name in changed})
     except InputError:
         return plan, settings
-    fits = resumed_plan is None or merged.dim == resumed_plan.dim
+    dims = {each.dim for each in by_name(resumed_plan).values() if each}
+    fits = not dims or merged.dim == (min(dims) if len(dims) == 1 else None)
     return (resumed_plan, merged) if fits else (plan, settings)

@@ -39,9 +39,9 @@ class Replayed(NamedTuple):
 
 
 def _solved(job: Job, recorded: Fields | None = None, solver: str | None = None) -> Replayed:
-    linear = job.linear.fields()
+    linear = dict(job.linear)
     try:
-        physical = job.solve(solver=solver)[1].fields()
+        physical = job.solve(solver=solver).fields
     except SolverError as error:
         return Replayed(linear, error, None)
     if recorded is None:
@@ -105,6 +105,8 @@ class JournalReader:
                 else:
                     fields = unpack_arrays(payload)
                     losses.holes += kind == segments.HOLE
+                    if kind == segments.FIT and "fit" not in fields:
+                        losses.given_up.append((fields["source"], fields["shot"]))
                     if "finished" in fields:
                         losses.reached(fields["finished"])
                     yield kind, fields
@@ -127,12 +129,12 @@ class JournalReader:
             if isinstance(item, Job):
                 waiting.append(item)
                 nbytes += item.nbytes
-                place = len(waiting) > _LONGEST_BACKLOG or nbytes > 4 * limits.SOLVE_QUEUE_BYTES
+                place = len(waiting) > _LONGEST_BACKLOG or nbytes > 4 * limits.BACKLOG_BYTES
             elif item[0] == "linear" and item[1]["clipped"] and item[1]["mode"] != "single":
                 clipped_epoch = item[1]["epoch"]
             elif item[0] == "physical":
                 name = item[1]["source"], item[1]["shot"]
-                names = (job.linear.figures[:2] for job in waiting)
+                names = (job.key for job in waiting)
                 place = next((place for place, other in enumerate(names, 1) if other == name), 0)
             # Solves are recorded in order, so those that wait before a recorded one were skipped.
             for left in reversed(range(place)):
@@ -149,14 +151,19 @@ class JournalReader:
         """Drive `engine` again. Yields its final solves, and the recorded (topic, fields), in their order."""
         # Recorded solves are input to the verdict of an accumulation, the only one that outlives its shot.
         unsolved: deque[Job] = deque(maxlen=limits.KEPT_RESULTS)
+        number = -1
         for kind, content in self.records(progress):
             if kind == segments.CHECKPOINT:
                 self.last_checkpoint, self.engine = content, restore(content, self.plans)
-            elif engine := self.engine:
-                self._apply(engine, kind, content)
+                # Shots that the service had yet to conclude at the checkpoint have been concluded here.
+                self.engine.jobs = [job for job in self.engine.jobs if job.number > number]
+            elif self.engine:
+                self._apply(self.engine, kind, content)
+            if engine := self.engine:
                 jobs, engine.jobs = engine.jobs, []
                 engine.outbox.clear()
-                unsolved.extend(job for job in jobs if job.answer and job.settings.mode == "accumulate")
+                unsolved.extend(job for job in jobs if job.answer and job.settings.accumulates)
+                number = jobs[-1].number if jobs else number
                 yield from jobs
             if kind == segments.RESULT:
                 topic, fields = content

@@ -12,17 +12,18 @@ import os
 import re
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 from weakref import WeakKeyDictionary
 
 from streamqt.archive import replacing
 from streamqt.errors import InputError
 from streamqt.plan import Plan
+from streamqt.stream.engine.channel import Plans, by_name
 
-# Version 2 is written only where a reader of version 1 would misread it: with fits, or with NaN as input.
-FORMAT_VERSION = 2
+# A segment has the lowest version whose readers would not misread it. docs/journal.md says what needs which.
+FORMAT_VERSION = 3
 # The engine's state, a producer's frame, a shot ended by the clock, new settings, a final estimate, a
 # note that writing had failed before this segment, and a tracker's fit.
 CHECKPOINT, INPUT, FINISH, SETTINGS, RESULT, HOLE, FIT = b"CIFSRHT"
@@ -154,34 +155,36 @@ def read_segment(path: Path, damaged: Callable[[Damage], None]) -> Iterator[tupl
 
 
 class PlanStore:
-    """The plans of a journal, each in a file named after a digest of its contents."""
+    """The plans of a journal, each in a file named after a digest of its contents.
+
+    Several plans by name are known by a map from those names to their digests.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._names: WeakKeyDictionary[Plan, str] = WeakKeyDictionary()
 
-    def name(self, plan: Plan | None) -> str | None:
-        if plan is None:
-            return None
+    def name(self, plan: Plans) -> Any:
+        if plan is None or isinstance(plan, Mapping):
+            return plan and {key: self.name(each) for key, each in plan.items()}
         if plan not in self._names:
             digest = hashlib.sha256(repr((plan.fingerprint, plan.labels, list(plan.observables))).encode())
-            for array in (*plan.observables.values(), *(plan.evolution or ())):
+            for array in (*plan.observables.values(), *((len(plan.parts) == 1 and plan.evolution) or ())):
                 digest.update(array.tobytes())
             self._names[plan] = digest.hexdigest()[:16]
         return self._names[plan]
 
-    def save(self, plan: Plan | None) -> str | None:
-        name = self.name(plan)
-        path = self.folder / f"plan-{name}.npz"
-        if plan is not None and not path.exists():
-            with replacing(path) as file:
-                plan.save(file)
-        return name
+    def save(self, plans: Plans) -> Any:
+        for plan in by_name(plans).values():
+            if plan is not None and not (path := self.folder / f"plan-{self.name(plan)}.npz").exists():
+                with replacing(path) as file:
+                    plan.save(file)
+        return self.name(plans)
 
-    def load(self, name: str | None) -> Plan | None:
+    def load(self, name: Any) -> Any:
         """A plan that is still in memory comes back as the same object, with its factorisations."""
-        if name is None:
-            return None
+        if name is None or isinstance(name, dict):
+            return name and {key: self.load(each) for key, each in name.items()}
         for plan, known in self._names.items():
             if known == name:
                 return plan

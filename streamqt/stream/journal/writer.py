@@ -9,6 +9,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from streamqt.archive import force_to_disk
 from streamqt.errors import InputError
 from streamqt.stream.journal import segments
 from streamqt.stream.journal.segments import Note, PlanStore
@@ -45,7 +46,7 @@ class Syncer:
             # The file was moved away, or this is Windows, which opens no folder.
             return
         try:
-            os.fsync(descriptor)
+            force_to_disk(descriptor)
         except OSError as error:
             self.error = self.error if folder else error
         finally:

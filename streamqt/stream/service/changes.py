@@ -10,12 +10,14 @@ from typing import Any
 from streamqt.checks import hermitian
 from streamqt.errors import InputError
 from streamqt.plan import Plan
-from streamqt.states import density_matrix, named_state
+from streamqt.stream.engine.channel import by_name
 from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.question import Question
 from streamqt.stream.engine.settings import plan_observable
 from streamqt.stream.service.service import Service
 from streamqt.stream.service.warmup import warm_up
 from streamqt.stream.wire.messages import Fields, brief, decode_array
+from streamqt.stream.wire.metadata import checked_name, read_state
 
 
 def _required(request: Fields, name: str) -> Any:
@@ -25,23 +27,23 @@ def _required(request: Fields, name: str) -> Any:
 
 
 def _target(engine: Engine, request: Fields) -> Fields:
-    target, dim = _required(request, "target"), engine.intake.dim
+    target, epoch = _required(request, "target"), engine.epoch
     if target is None:
         return {"target": None, "target_name": None, "threshold": None}
-    if not isinstance(target, str):
-        matrix = density_matrix(decode_array(target, "target"), engine.epoch.settings.dim or engine.epoch.dim)
-        return {"target": matrix, "target_name": None}
-    if dim is None:
-        raise InputError("the dimension is not known yet, so the target must be an array and not a name")
-    labels = engine.epoch.plan.labels if engine.epoch.plan is not None else None
-    return {"target": named_state(target, dim, labels), "target_name": target.strip()[:80]}
+    name = target.strip()[:80] if isinstance(target, str) else None
+    dim = epoch.settings.dim or epoch.dim if name is None else engine.intake.dim
+    return {
+        "target": read_state(target, "target", dim, epoch.plan.labels if epoch.plan else None),
+        "target_name": name,
+    }
 
 
 def _mode(_: Engine, request: Fields) -> Fields:
     extra = {} if request.get("forgetting") is None else {"forgetting": request["forgetting"]}
     if extra and request.get("mode") != "forget":
         raise InputError("forgetting goes only with the mode 'forget'")
-    return {"mode": _required(request, "mode"), **extra}
+    grouping = {"group_by": request["group_by"]} if "group_by" in request else {}
+    return {"mode": _required(request, "mode"), **extra, **grouping}
 
 
 def _threshold(_: Engine, request: Fields) -> Fields:
@@ -69,15 +71,27 @@ def _watch(engine: Engine, request: Fields) -> Fields:
 def _plan(engine: Engine, request: Fields) -> Fields:
     if engine.epoch.settings.tracking:
         raise InputError("this service tracks a model, which gives its plan: restart it to use another")
+    name = None if request.get("name") is None else checked_name(request["name"], "name")
+    if (channel := engine.epoch.channel(name)) is None:
+        raise InputError(
+            f"set_plan needs the name of the plan to replace: {', '.join(engine.epoch.channels)}"
+        )
     if "operators" in request:
         plan = Plan(decode_array(request["operators"], "operators"), request.get("sample_rate_hz", 1e6))
     elif isinstance(saved := _required(request, "plan"), bytes):
         plan = Plan.load(io.BytesIO(saved))
     else:
         raise InputError("plan must be the bytes of a saved plan: the service opens no path that it is sent")
-    fits = engine.epoch.settings.required_dim in (None, plan.dim)
+    plans = {**by_name(engine.epoch.plans), channel.name: plan}
+    dims = {each.dim for each in plans.values() if each}
+    fits = engine.epoch.settings.required_dim in (None, *dims)
     cleared: Fields = {} if fits else {"target": None, "target_name": None, "threshold": None, "watch": {}}
-    return {"plan": plan, "dim": plan.dim, **cleared}
+    return {
+        "plans": plans.get("", plans),
+        "new": plan,
+        "dim": plan.dim if len(dims) == 1 else None,
+        **cleared,
+    }
 
 
 CHANGES: dict[str, Callable[[Engine, Fields], Fields]] = {
@@ -86,7 +100,7 @@ CHANGES: dict[str, Callable[[Engine, Fields], Fields]] = {
     "set_mode": _mode,
     "set_threshold": _threshold,
     "set_method": lambda _, request: {"method": _required(request, "method")},
-    "set_sigma": lambda _, request: {"sigma": _required(request, "sigma")},
+    "set_sigma": lambda _, request: {"sigma": _required(request, "sigma"), "sigmas": {}},
     "set_watch": _watch,
     "set_plan": _plan,
 }
@@ -96,12 +110,12 @@ def carry_out(service: Service, request: Fields) -> Fields:
     """For one thread, the only one to change settings. A new plan is made ready outside the lock."""
     engine = service.engine
     changes = CHANGES[request["command"]](engine, request)
-    plan = changes.pop("plan", None)
+    plans, new = changes.pop("plans", engine.epoch.plans), changes.pop("new", None)
     settings = replace(engine.epoch.settings, **changes)
-    if plan is not None:
-        warm_up(plan, settings, service.options.chunk)
+    if new is not None:
+        warm_up(Question(new, settings), service.options.chunk)
     with service.lock:
         if service.state != "ready":
             raise InputError("the service is stopping")
-        service.configure(plan or engine.epoch.plan, settings, reset=request["command"] == "reset")
+        service.configure(plans, settings, reset=request["command"] == "reset")
         return {"epoch": engine.epoch.number}

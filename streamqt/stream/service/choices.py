@@ -8,13 +8,15 @@ from typing import Any
 
 from streamqt.checks import hermitian
 from streamqt.errors import InputError
-from streamqt.plan import Plan
 from streamqt.states import density_matrix, is_state_file, load_state
+from streamqt.stream.engine.channel import Plans, by_name
 from streamqt.stream.engine.settings import Settings, plan_observable
+from streamqt.stream.wire import limits
+from streamqt.stream.wire.metadata import checked_name
 
 
 def chosen_settings(
-    plan: Plan | None,
+    plans: Plans,
     dashes: str,
     *,
     dim: int | None,
@@ -24,6 +26,13 @@ def chosen_settings(
     **plain: Any,
 ) -> Settings:
     """`dashes` goes before an option's name in an error. `plain` are the settings that need no reading."""
+    if isinstance(plans, Mapping):
+        if not 0 < len(plans) <= limits.PLANS:
+            raise InputError(f"a service takes 1 to {limits.PLANS} plans, got {len(plans)}")
+        for each in plans:
+            checked_name(each, "a plan's name")
+    # Names of states and of observables are the first plan's.
+    plan, *others = by_name(plans).values()
     if plan is not None and dim not in (None, plan.dim):
         raise InputError(f"{dashes}dim is {dim}, but the plan has dimension {plan.dim}")
     if forgetting is not None and plain.get("mode") != "forget":
@@ -39,7 +48,7 @@ def chosen_settings(
     if not isinstance(watch, Mapping):
         watch = dict.fromkeys([watch] if isinstance(watch, str) else watch)
     return Settings(
-        dim=dim,
+        dim=dim if all(other and other.dim == dim for other in others) else None,
         target=target,
         target_name=name,
         forgetting=0.9 if forgetting is None else forgetting,

@@ -12,20 +12,18 @@ from typing import Any, Self
 
 import zmq
 
-from streamqt.estimation.tracked import ShotTracker
-from streamqt.plan import Plan
-from streamqt.stream.engine.intake import fault
-from streamqt.stream.engine.reports import Event
+from streamqt.stream.engine.channel import Plans
+from streamqt.stream.engine.reports import event
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.service.binding import Gate, check_exposure
 from streamqt.stream.service.control import Control
 from streamqt.stream.service.outlet import Outlet
 from streamqt.stream.service.publisher import Publisher
 from streamqt.stream.service.receipting import Receipting
-from streamqt.stream.service.service import Options, Service
+from streamqt.stream.service.service import Options, Service, Trackers
 from streamqt.stream.wire import limits, receipts
 from streamqt.stream.wire.messages import Fields, pack
-from streamqt.stream.wire.sockets import readable
+from streamqt.stream.wire.sockets import readable, stirred
 
 _TICK_S = 0.02
 # After such a pause, whoever has subscribed in it is signed up first, and so misses nothing of the next shot.
@@ -36,7 +34,7 @@ _ON_ITS_WAY_S = 0.05
 _CLOSING_S = 10.0
 # While input or solves are waiting, running linear estimates get this share of the time, after a burst. They
 # get the second while input has been waiting from one tick to the next.
-_LOOK_SHARE, _LAGGING_SHARE = 0.1, 0.02
+_RUNNING_SHARE, _LAGGING_SHARE = 0.1, 0.02
 _BURST_S = 0.25
 _BATCH_S, _BATCH_SHOTS = 0.01, 16
 _NOBLOCK = int(zmq.NOBLOCK)
@@ -103,32 +101,30 @@ class Listener:
         self.stop()
         self._on_stop()
 
-    def start(
-        self, plan: Plan | None, settings: Settings, options: Options, tracker: ShotTracker | None = None
-    ) -> None:
+    def start(self, plans: Plans, settings: Settings, options: Options, trackers: Trackers = None) -> None:
         """Compile, warm up and resume from the journal. Until this returns, the state is "starting"."""
-        self.service = Service(plan, settings, options, self.outlet, tracker)
+        self.service = Service(plans, settings, options, self.outlet, trackers)
         self._receipting = Receipting(self.service, self._input)
         self._resources.callback(self._finish)
-        self._requests.attach(self.service)
+        self._requests.service = self.service
 
     def _finish(self) -> None:
         self.service.close(_CLOSING_S, self._turn_away)
         with self.service.lock:
-            self._receipting.give(time.monotonic(), last=True)
+            self._receipting.give(time.perf_counter(), last=True)
 
     def _turn_away(self) -> None:
         """Input that comes too late is reported, and gets no receipt."""
-        now = time.monotonic()
+        now = time.perf_counter()
         with suppress(zmq.Again):
-            while time.monotonic() < now + _TICK_S:
+            while time.perf_counter() < now + _TICK_S:
                 frame = self._input.recv(zmq.NOBLOCK)
                 self.service.engine.intake.refuse(frame, "the service is stopping, and takes no more input")
         self._receipting.tick(now, False)
 
     def _take_batch(self, now: float) -> None:
         """Take what is waiting, up to the end of a few shots, with nothing else between the messages."""
-        service, receive, clock = self.service, self._input.recv, time.monotonic
+        service, receive, clock = self.service, self._input.recv, time.perf_counter
         waiting, until = service.engine.waiting, now + _BATCH_S
         most = len(waiting) + _BATCH_SHOTS
         with service.engine.gathering(), suppress(zmq.Again):
@@ -140,12 +136,12 @@ class Listener:
 
     def _stay_awake(self, until: float) -> None:
         """Poll for the next chunk of a fast shot. Waking a core takes longer than the estimate does."""
-        while not readable(self._input) and time.monotonic() < until:
+        while not readable(self._input) and time.perf_counter() < until:
             _give_way()
 
     def run(self) -> None:
-        service, receive, clock = self.service, self._input.recv, time.monotonic
-        engine, lock, solver = service.engine, service.lock, service.solver
+        service, receive, clock = self.service, self._input.recv, time.perf_counter
+        engine, lock, solves = service.engine, service.lock, service.solves
         intake, meter = engine.intake, service.meter
         credit_s, ticked_at, last_call = _BURST_S, -_TICK_S, None
         while True:
@@ -165,30 +161,29 @@ class Listener:
                         if now - meter.input_at > _PAUSE_S:
                             service.admit()
                         service.take(frame, now)
-                    pressed = credit_s <= 0 and (solver.behind or readable(self._input))
+                    pressed = credit_s <= 0 and (len(solves.queue) > 1 or readable(self._input))
                     if pressed and frame is not None:
                         self._take_batch(now)
                     if intake.unseen and not pressed:
-                        engine.look()
-                        service.drain()
+                        service.evaluate()
                         credit_s = max(credit_s - (clock() - now), -_BURST_S)
                     else:
                         service.drain()
                     if now - ticked_at >= _TICK_S:
                         behind = readable(self._input)
-                        share = _LAGGING_SHARE if behind and meter.was_behind else _LOOK_SHARE
+                        share = _LAGGING_SHARE if behind and meter.was_behind else _RUNNING_SHARE
                         credit_s = min(credit_s + share * (now - ticked_at), _BURST_S)
                         ticked_at = now
                         service.tick(clock(), behind)
                         self._receipting.tick(now, behind)
                 except Exception as error:
-                    engine.announce(fault(error))
-            if frame is not None and not (solver.behind or readable(self._input)):
+                    engine.fault(error)
+            if frame is not None and not (len(solves.queue) > 1 or readable(self._input)):
                 if intake.ledger.owed and not intake.open:
                     with lock:
                         self._receipting.early(now)
                 intake.anticipate()
-                if brisk and intake.open and solver.idle:
+                if brisk and intake.open and solves.idle:
                     self._stay_awake(clock() + _BRISK_S)
             if self.stopping:
                 # What has already arrived is still taken in, but a busy producer cannot keep us for ever.
@@ -199,13 +194,13 @@ class Listener:
                         return
                     if now > last_call:
                         text = "the service is stopping, and leaves the input that is still waiting unread"
-                        return engine.announce(Event("overload", text))
+                        return engine.announce(event("overload", text))
 
     def _answer_requests(self) -> None:
         control, socket = self._requests, self._control
         while not self._closed:
             replies = []
-            if socket.poll(1 if control.expecting else 50):
+            if stirred(socket) if control.expecting else socket.poll(50):
                 *sender, body = socket.recv_multipart()
                 if (reply := control.answer(sender, body)) is not None:
                     replies.append((sender, reply))

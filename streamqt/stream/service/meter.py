@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import replace
 
 from streamqt.stream.engine.intake import Intake
-from streamqt.stream.engine.reports import HEARTBEAT_S, Load
+from streamqt.stream.engine.status import HEARTBEAT_S
+from streamqt.stream.wire.messages import Fields
 
 
 class Meter:
@@ -49,14 +49,8 @@ class Meter:
         self._lag_s = 0.0
         return True
 
-    def timed(self, load: Load, now: float) -> Load:
-        sample_rate, shot_rate, lag_s = self._rates
+    def fields(self, now: float) -> Fields:
+        """Those of the status that depend on the clock."""
         idle_s = now - self.input_at if self.input_at > -math.inf else None
-        return replace(
-            load,
-            sample_rate=sample_rate,
-            shot_rate=shot_rate,
-            lag_s=lag_s,
-            idle_s=idle_s,
-            uptime_s=now - self._started,
-        )
+        rates = dict(zip(("sample_rate", "shot_rate", "lag_s"), self._rates, strict=True))
+        return rates | {"idle_s": idle_s, "uptime_s": now - self._started}

@@ -12,7 +12,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable
 
-from streamqt.stream.engine.reports import Report
+from streamqt.stream.engine.reports import Report, fault
 from streamqt.stream.service.publisher import Publisher
 from streamqt.stream.wire.messages import VERSION, Fields
 from streamqt.stream.wire.results import Results
@@ -46,7 +46,22 @@ class Outlet:
         self, report: Report, outdated: set[str] | None = None, record: Callable[[bytes], None] | None = None
     ) -> None:
         """`record` gets the frame first. `outdated` fields are sent, but not shown again."""
-        topic, fields = report.topic, report.fields()
+        self._send(*report, outdated, record)
+        if report.topic == "event" and not self._closed:
+            try:
+                self._on_event(dict(report.fields))
+            except BaseException as error:  # It is the user's, and may call sys.exit.
+                # This event is kept from the callback, which might only raise again.
+                fields = fault(error).fields
+                self._send("event", fields | {"message": f"the on_event callback raised {fields['message']}"})
+
+    def _send(
+        self,
+        topic: str,
+        fields: Fields,
+        outdated: set[str] | None = None,
+        record: Callable[[bytes], None] | None = None,
+    ) -> None:
         with self.lock:
             if self._closed:
                 return
@@ -56,15 +71,13 @@ class Outlet:
                 record(frame)
             self._publisher.send(frame)
             self.results.add(topic, fields, outdated)
-        if topic == "event":
-            self._on_event(fields)
 
     def admit(self, status: Callable[[], Report]) -> None:
         """Sign up new subscribers, and bring each up to date."""
 
         def catch_up(topic: str) -> list[Fields]:
             if topic == "status":
-                return [self.stamp(topic, status().fields())]
+                return [self.stamp(topic, status().fields)]
             return [
                 {**self.stamp(topic, {}), **fields, "replay": True} for fields in self.results.catch_up(topic)
             ]

@@ -5,31 +5,34 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from streamqt.estimation.tracked import ShotTracker
-from streamqt.plan import Plan
+from streamqt.stream.engine.channel import Plans, by_name
 from streamqt.stream.engine.engine import Engine
-from streamqt.stream.engine.intake import fault
-from streamqt.stream.engine.jobs import Job
-from streamqt.stream.engine.looks import Fit
-from streamqt.stream.engine.reports import HEARTBEAT_S, Event, LinearReport, Load, PhysicalReport, Status
+from streamqt.stream.engine.reports import Report, event
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.journal import fits, segments
+from streamqt.stream.engine.status import HEARTBEAT_S, status
+from streamqt.stream.engine.tasks import PREVIEWS, SOLVES, TRACES
+from streamqt.stream.journal import segments
 from streamqt.stream.journal.recorder import Recorder
-from streamqt.stream.service.drawings import Drawings
-from streamqt.stream.service.errands import Errands
 from streamqt.stream.service.meter import Meter
 from streamqt.stream.service.outlet import Outlet
-from streamqt.stream.service.solver import Solver
+from streamqt.stream.service.scheduler import Scheduler
+from streamqt.stream.service.solving import Solving
+from streamqt.stream.service.tracking import Tracking
 from streamqt.stream.service.warmup import warm_up
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import Key
 from streamqt.stream.wire.results import outdated_fields
+
+Trackers = ShotTracker | Mapping[str, ShotTracker] | None
+# A shot that is over within this time would outrun an expensive running estimate, which could only delay it.
+_YOUNG_S = 0.02
+_TRACES = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,46 +50,53 @@ class Options:
 class Service:
     """Hold `lock`, which guards the engine, around every call but `turn`, `glance`, `pulse` and `close`.
 
-    With a `tracker`, `plan` is its model's at the stated settings, and each shot's own are fitted.
+    With `trackers`, each plan is its model's at the stated settings, and each shot's own are fitted.
     """
 
     def __init__(
-        self,
-        plan: Plan | None,
-        settings: Settings,
-        options: Options,
-        outlet: Outlet,
-        tracker: ShotTracker | None = None,
+        self, plans: Plans, settings: Settings, options: Options, outlet: Outlet, trackers: Trackers = None
     ) -> None:
-        settings = replace(settings, tracking=tracker is not None)
+        if not isinstance(trackers, Mapping):
+            trackers = {} if trackers is None else {"": trackers}
+        settings = replace(settings, tracking=bool(trackers))
         self.lock = threading.RLock()
-        self.options, self.outlet = options, outlet
-        self._recorder = (
-            Recorder(options.journal, plan, settings, outlet.results) if options.journal else None
-        )
-        self.engine = engine = self._recorder.engine if self._recorder else Engine(plan, settings)
-        engine.offloads = True
+        self.options, self.outlet, self.state = options, outlet, "ready"
+        recorder = Recorder(options.journal, plans, settings, outlet.results) if options.journal else None
+        self._recorder, self._record = recorder, recorder.result if recorder else None
+        self.engine = engine = recorder.engine if recorder else Engine(plans, settings)
         self.patient, self._capacity = options.overload == "wait", float(options.solve_queue)
-        self.state, self._tracked = "ready", tuple(tracker.drifts) if tracker else ()
-        self._solves: Counter[str] = Counter()
-        self._outcomes: deque[tuple[Job, PhysicalReport | Exception]] = deque()
         self._running_at = -math.inf
         try:
-            warm_up(engine.epoch.plan, engine.epoch.settings, options.chunk, engine.epoch.aim)
-            self._errands = Errands(self, tracker)
+            self._tracking = Tracking(engine, trackers, recorder)
+            for channel in engine.epoch.channels.values():
+                warm_up(engine.epoch.question(channel), options.chunk)
+            self._prepare()
+            if not engine.waiting:
+                self._tracking.advance()
         except BaseException:
-            if self._recorder:
-                self._recorder.close()
+            if recorder:
+                recorder.close()
             raise
-        self.meter = Meter(time.monotonic())
-        self.solver = Solver(self._solved, options.solve_queue)
-        self.drawings = Drawings(outlet, self._busy, self.fault)
+        self.meter = Meter(time.perf_counter())
+        self.scheduler = Scheduler(
+            self._task_over, lambda text: engine.announce(event("stalled", text)), engine.fault
+        )
+        self.solves, engine.schedule = self.scheduler.lanes[SOLVES], self.scheduler.submit
+        self._solving = Solving(engine, outlet, self._record, self._busy)
         with self.lock:
-            for shot in engine.intake.open.values():
-                shot.touched_at = time.monotonic()
+            for shot in (*engine.intake.open.values(), *(ended.shot for ended in engine.waiting)):
+                shot.touched_at = time.perf_counter()
             outlet.carry_on()
             self._status = self.status()
             self.drain()
+
+    def _prepare(self) -> None:
+        """Ask for what the service's own target needs."""
+        epoch = self.engine.epoch
+        for channel in epoch.channels.values():
+            self.engine.prepare(question := epoch.question(channel))
+            if epoch.settings.asks and question.pure is not None:
+                channel.drift_wanted = question.target
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -96,40 +106,88 @@ class Service:
             if self.state != "stopped":
                 self.drain()
 
-    def fault(self, error: Exception) -> None:
-        with self.turn():
-            self.engine.announce(fault(error))
+    def _task_over(self, wait: bool) -> None:
+        if self.lock.acquire(blocking=wait):
+            try:
+                if self.state != "stopped":
+                    self.evaluate()
+            except Exception as error:
+                self.engine.fault(error)
+            finally:
+                self.lock.release()
 
     def _busy(self) -> bool:
-        return bool(self.engine.waiting or not self.solver.idle or self.meter.was_behind)
+        return bool(self.engine.waiting or not self.solves.idle or self.meter.was_behind)
+
+    @property
+    def _over_budget(self) -> bool:
+        return self.engine.waiting_bytes + self.scheduler.nbytes > limits.BACKLOG_BYTES
+
+    @property
+    def _crowded(self) -> bool:
+        """Whether too many shots wait for their linear estimates: in number, or as the budget's bulk."""
+        engine, count = self.engine, len(self.engine.waiting)
+        return count > self._capacity or (
+            count > 1 and engine.waiting_bytes > self.solves.nbytes and self._over_budget
+        )
 
     @property
     def full(self) -> bool:
         """Whether input must wait. A shot that waits for anything but its fit is never given up."""
-        waiting = self.engine.waiting
-        if waiting and self._crowded and (self.patient or not waiting[-1].unfitted):
-            return True
-        return self.patient and self.solver.full
+        waiting, queued = self.engine.waiting, len(self.solves.queue)
+        try:
+            if waiting and self._crowded and (self.patient or not waiting[-1].unfitted):
+                return True
+        except IndexError:  # Another thread has just concluded the last.
+            return False
+        return self.patient and (queued >= self._capacity or (queued > 0 and self._over_budget))
 
-    @property
-    def _crowded(self) -> bool:
-        waiting = self.engine.waiting
-        return len(waiting) > min(self._capacity, limits.SOLVE_QUEUE_BYTES / waiting[-1].shot.nbytes + 1)
+    def _shed(self) -> None:
+        """Keep all that waits within one budget. Traces go first, and then the oldest of the larger queue."""
+        scheduler, waiting, traces = self.scheduler, self.engine.waiting, self.scheduler.lanes[TRACES].queue
+        while len(traces) > _TRACES or (traces and self._over_budget):
+            scheduler.skip_oldest(TRACES, "there is no room")
+        while not self.patient:
+            # The first is being fitted, or is about to be.
+            if len(waiting) > 1 and waiting[1].unfitted and self._crowded:
+                self._tracking.abandon(waiting[1].shot.key, "the tracker is behind")
+            elif (queued := len(self.solves.queue)) > self._capacity or (
+                queued > 1 and self.solves.nbytes >= self.engine.waiting_bytes and self._over_budget
+            ):
+                scheduler.skip_oldest(SOLVES, "the solver is behind")
+            else:
+                break
 
     def drain(self) -> None:
-        """Publish what the engine and the solver have put out, and hand out the engine's work."""
-        engine, outbox = self.engine, self.engine.outbox
-        while outbox or engine.jobs or self._outcomes:
+        """Publish what the engine and the tasks have put out, and hand out the engine's work."""
+        engine, outbox, outcomes = self.engine, self.engine.outbox, self.scheduler.outcomes
+        while True:
             if outbox:
                 report = outbox.pop(0)
-                final = type(report) is LinearReport and report.ending
-                self.outlet.publish(report, None, self._recorder.result if final and self._recorder else None)
-            elif self._outcomes:
-                self._report(*self._outcomes.popleft())
+                self.outlet.publish(report, None, self._record if "number" in report.fields else None)
+            elif outcomes:
+                self.scheduler.deliver()
+                self._shed()
+            elif engine.jobs:
+                self._solving.submit(engine.jobs.pop(0))
+                self._shed()
             else:
-                self._skip(self.solver.submit(engine.jobs.pop(0), make_room=not self.patient))
-        if engine.waiting or engine.intake.unseen:
-            self._errands.wake()
+                if engine.waiting or engine.epoch.settings.tracking:
+                    self._tracking.advance()
+                if not (outbox or outcomes or engine.jobs):
+                    return
+
+    def evaluate(self) -> None:
+        """Publish the running estimates that are due, and all else that is ready."""
+        engine = self.engine
+        if self.scheduler.outcomes:
+            self.drain()
+        if engine.intake.unseen:
+            now, previews = time.perf_counter(), self.scheduler.lanes[PREVIEWS]
+            # Leave most of the processor to the final estimates.
+            resting = engine.waiting and now < previews.ended_at + 3 * previews.took_s
+            engine.evaluate(-math.inf if resting else now - _YOUNG_S)
+        self.drain()
 
     def take(self, frame: bytes, now: float) -> None:
         if self.engine.intake.ledger.has_had(frame):
@@ -138,15 +196,14 @@ class Service:
             self._recorder.append(segments.INPUT, frame)
         self.meter.input_at = now
         self.engine.receive(frame, now)
-        if (waiting := self.engine.waiting) and waiting[-1].unfitted and not self.patient and self._crowded:
-            # The first is being fitted, or is about to be.
-            self.abandon(waiting[1].shot.key, "the tracker is behind")
+        if self.engine.waiting:
+            self._shed()
 
     def unfinished(self) -> list[Key]:
         """The shots that are open, or whose final estimates are not out yet."""
-        jobs = (*self.engine.jobs, *self.solver.finals(), *(job for job, _ in self._outcomes.copy()))
-        ended = [waiting.shot.key for waiting in self.engine.waiting]
-        return [*self.engine.intake.open, *ended, *(job.linear.figures[:2] for job in jobs if job.final)]
+        engine, solves = self.engine, [task.shot for task in self.scheduler.pending(SOLVES) if task.shot]
+        ended = [waiting.shot.key for waiting in engine.waiting]
+        return [*engine.intake.open, *ended, *(job.key for job in engine.jobs if job.final), *solves]
 
     def secure(self) -> bool:
         """Write out the journal. Returns whether all that was taken in would outlive this process."""
@@ -154,88 +211,44 @@ class Service:
             self._recorder.flush()
         return self._recorder is not None and self._recorder.state == "ok"
 
-    def abandon(self, key: Key, why: str) -> None:
-        if self.engine.abandon(key, why) and self._recorder:
-            self._recorder.append(segments.FIT, fits.to_record(key, None))
-
-    def fit_record(self, key: Key, fit: Fit) -> bytes:
-        """What `record_fit` takes. It needs no lock."""
-        return fits.to_record(key, fit) if self._recorder else b""
-
-    def record_fit(self, record: bytes) -> None:
-        if self._recorder:
-            self._recorder.append(segments.FIT, record)
-
-    def _skip(self, jobs: list[Job]) -> None:
-        for job in jobs:
-            self._solves["solves_skipped"] += 1
-            self.drawings.offer(job, None)
-            source, shot = job.linear.figures[:2]
-            text = f"the solver is behind, so shot {shot} gets only its linear estimate"
-            self.engine.announce(Event("overload", text, source, shot, no_estimate=True))
-
-    def _solved(self, job: Job, outcome: PhysicalReport | Exception) -> None:
-        self._outcomes.append((job, outcome))
-        # With more to solve, waiting for a busy lock would put the solver further behind. The next drain
-        # publishes this one, and the last in the queue always waits.
-        if self.lock.acquire(blocking=not self.solver.behind):
-            try:
-                if self.state != "stopped":
-                    self.drain()
-            finally:
-                self.lock.release()
-
-    def _report(self, job: Job, outcome: PhysicalReport | Exception) -> None:
-        engine, (source, shot) = self.engine, job.linear.figures[:2]
-        if isinstance(outcome, Exception):
-            self._solves["solves_failed"] += job.final
-            self.drawings.offer(job, None)
-            text = f"the physical solve of shot {shot} failed: {type(outcome).__name__}: {outcome}"
-            return engine.announce(Event("solver", text, source, shot, failed=True, no_estimate=job.final))
-        self._solves["solves"] += job.final
-        settings = engine.epoch.settings
-        outdated = None if job.settings is settings else outdated_fields(settings.differences(job.settings))
-        record = self._recorder.result if job.final and self._recorder else None
-        self.outlet.publish(engine.solved(job, outcome), outdated, record)
-        self.drawings.offer(job, outcome)
-
-    def configure(self, plan: Plan | None, settings: Settings, *, reset: bool = False) -> None:
+    def configure(self, plans: Plans, settings: Settings, *, reset: bool = False) -> None:
         epoch = self.engine.epoch
-        changed = settings.differences(epoch.settings) + ["plan"] * (plan is not epoch.plan)
+        changed = settings.differences(epoch.settings) + ["plan"] * (by_name(plans) != by_name(epoch.plans))
         if self._recorder:
-            self._recorder.settings(plan, settings, reset=reset)
-        self.engine.configure(plan, settings, reset=reset)
+            self._recorder.settings(plans, settings, reset=reset)
+        self.engine.configure(plans, settings, reset=reset)
         with self.outlet.lock:
             self.outlet.results.forget(outdated_fields(changed))
-        if "fidelity_bounds" in outdated_fields(changed):
-            self.drawings.retarget(settings)
         text = "reset" if reset else f"changed: {', '.join(changed) or 'nothing'}"
-        self.engine.announce(Event("settings", text, changed=changed))
+        self.engine.announce(event("settings", text, changed=changed))
+        self._prepare()
         self.drain()
         self.outlet.publish(self.status())
-        self._errands.wake(changed=True)
 
-    def status(self) -> Status:
-        queued, waited_s = self.solver.backlog([job for job, _ in self._outcomes.copy()])
-        load = Load(
-            state=self.state,
-            solves=self._solves["solves"],
-            solves_queued=queued,
-            solves_skipped=self._solves["solves_skipped"],
-            solves_failed=self._solves["solves_failed"],
-            courses=self.drawings.courses,
-            courses_skipped=self.drawings.skipped,
-            solve_lag_s=waited_s,
-            journal=self._recorder.state if self._recorder else "off",
-            tracked=self._tracked,
+    def status(self) -> Report:
+        now, waiting, solve_lag_s = time.perf_counter(), self.engine.waiting, self.scheduler.waited_s(SOLVES)
+        timing = self.meter.fields(now)
+        timing["lag_s"] = max(
+            timing["lag_s"], solve_lag_s, now - waiting[0].shot.touched_at if waiting else 0
         )
-        self._status = self.engine.status(self.meter.timed(load, time.monotonic()))
-        return self._status
+        self._status = status(
+            self.engine,
+            state=self.state,
+            solves_queued=sum(task.shot is not None for task in self.scheduler.pending(SOLVES)),
+            solve_lag_s=solve_lag_s,
+            backlog_bytes=self.engine.waiting_bytes + self.scheduler.nbytes,
+            journal=self._recorder.state if self._recorder else "off",
+            tracked=self._tracking.names,
+            **self._solving.counts,
+            **timing,
+        )
+        return Report("status", dict(self._status.fields))
 
-    def glance(self, patience_s: float = 0.2) -> Status:
+    def glance(self, patience_s: float = 0.2) -> Report:
         """The status. While the engine is busy for long, its counters are those from before."""
         if not self.lock.acquire(timeout=patience_s):
-            return replace(self._status, load=self.meter.timed(self._status.load, time.monotonic()))
+            before, timing = self._status.fields, self.meter.fields(time.perf_counter())
+            return Report("status", before | timing | {"lag_s": max(before["lag_s"], timing["lag_s"])})
         try:
             return self.status()
         finally:
@@ -246,16 +259,15 @@ class Service:
 
     def pulse(self) -> None:
         """Stand in for `tick` in what cannot wait, if the thread that calls it is held up."""
-        if time.monotonic() - self.meter.beat_at > 1.2 * HEARTBEAT_S and self.state != "stopped":
-            self.meter.beat_at, status = time.monotonic(), self.glance(0.01)
+        if time.perf_counter() - self.meter.beat_at > 1.2 * HEARTBEAT_S and self.state != "stopped":
+            self.meter.beat_at, status = time.perf_counter(), self.glance(0.01)
             self.outlet.admit(lambda: status)
             self.outlet.publish(status)
 
     def _shot_timeout_s(self) -> float:
-        plan = self.engine.epoch.plan
-        if self.options.shot_timeout_s or plan is None:
-            return self.options.shot_timeout_s or 600.0
-        return max(10.0, 2 * sum(len(part) / part.sample_rate_hz for part in plan.parts))
+        plans = [channel.plan for channel in self.engine.epoch.channels.values() if channel.plan]
+        lengths_s = [sum(len(part) / part.sample_rate_hz for part in plan.parts) for plan in plans]
+        return self.options.shot_timeout_s or (max(10.0, 2 * max(lengths_s)) if plans else 600.0)
 
     def _finish(self, key: Key, ended: str, now: float) -> None:
         if self._recorder:
@@ -268,56 +280,58 @@ class Service:
         self.admit()
         for key, ended in engine.intake.overdue(now, self._shot_timeout_s(), behind):
             self._finish(key, ended, now)
-        self.drain()
-        due = now - self._running_at >= interval_s and self.solver.idle
+        self.scheduler.watch()
+        self.evaluate()
+        due = now - self._running_at >= interval_s and self.solves.idle
         if due and (job := engine.running_job(now - interval_s)):
             self._running_at = now
             engine.jobs.append(job)
         if self._recorder:
             self._recorder.tick(now)
         self.drain()
-        self.drawings.tick(now)
+        self._solving.draw_record(now)
         if self.meter.measure(now, behind, engine.intake):
             self.outlet.publish(self.status())
 
     def wind_down(self) -> None:
         """Input that is held back from now on would be lost, so only memory limits the queues."""
         self.patient, self.state = False, "stopping"
-        self.solver.capacity = self._capacity = math.inf
+        self._capacity = math.inf
 
     def close(self, timeout_s: float, meanwhile: Callable[[], None] = lambda: None) -> None:
         """Finish the shots that have ended, as far as the time allows. `meanwhile` runs under the lock."""
         engine = self.engine
-        self.drawings.close()
+        self._solving.closed = True
         with self.turn():
             self.wind_down()
             # No more input is taken, so a shot that has had its `end` need not wait for stragglers.
             for key in [key for key, shot in engine.intake.open.items() if shot.closing]:
-                self._finish(key, "end", time.monotonic())
-        deadline = time.monotonic() + timeout_s
-        while time.monotonic() < deadline:
+                self._finish(key, "end", time.perf_counter())
+        deadline = time.perf_counter() + timeout_s
+        while time.perf_counter() < deadline:
             with self.turn():
                 meanwhile()
-                if not (engine.waiting or self.status().load.solves_queued):
+                if not (engine.waiting or self.status().fields["solves_queued"]):
                     break
             time.sleep(0.002)
-        self._errands.close()
         with self.turn():
-            self._skip(self.solver.close())
+            self.scheduler.close()
+            self.drain()
+            if self._recorder:
+                self._recorder.close()
+                self._record = None
             # A restart from the journal takes these up again.
             while engine.waiting:
                 key = engine.waiting.popleft().shot.key
                 text = f"the service is stopping, so shot {key[1]} gets no estimate"
-                engine.announce(Event("overload", text, *key, no_estimate=True))
+                engine.announce(event("overload", text, key, no_estimate=True))
             self.drain()
-            if self._recorder:
-                self._recorder.close()
             meanwhile()
             self.drain()
             self.outlet.publish(self.status())
             unfinished = len(engine.intake.open)
             text = "the service is stopping" + (f", with {unfinished} shots unfinished" if unfinished else "")
-            engine.announce(Event("stopping", text))
+            engine.announce(event("stopping", text))
             self.drain()
             self.state = "stopped"
             self.outlet.close()

@@ -118,9 +118,13 @@ class Client(Connection):
         """Compare estimates with a named state, a ket or a density matrix; None for no target."""
         self._request("set_target", target=target if isinstance(target, str | None) else as_array(target))
 
-    def set_mode(self, mode: str, forgetting: float | None = None) -> None:
-        """Choose "single", "accumulate", or "forget" with the weight that earlier shots keep at each shot."""
-        self._request("set_mode", mode=mode, forgetting=forgetting)
+    def set_mode(self, mode: str, forgetting: float | None = None, *, group_by: str | None = "") -> None:
+        """Choose "single", "accumulate", "average", or "forget" with the weight that earlier shots keep.
+
+        group_by: the tag for each of whose values there is a pool, or None for one pool. By default it stays.
+        """
+        grouping: Fields = {} if group_by == "" else {"group_by": group_by}
+        self._request("set_mode", mode=mode, forgetting=forgetting, **grouping)
 
     def set_threshold(self, threshold: float | None, confidence: float | None = None) -> None:
         """Ask for verdicts on whether the fidelity is above `threshold`; None for no verdicts."""
@@ -145,12 +149,15 @@ class Client(Connection):
         watch = {name: None if item is None else as_array(item, name) for name, item in observables.items()}
         self._request("set_watch", watch=watch)
 
-    def set_plan(self, plan: Plan) -> None:
-        """Use this plan from the next shot on. Allows the service a further minute to factorise it."""
+    def set_plan(self, plan: Plan, name: str | None = None) -> None:
+        """Use this plan from the next shot on. Allows the service a further minute to factorise it.
+
+        name: of the plan to replace, if the service has several.
+        """
         file = io.BytesIO()
         plan.save(file)
         self.ping()
-        self._request("set_plan", 60.0, plan=file.getvalue())
+        self._request("set_plan", 60.0, plan=file.getvalue(), name=name)
 
     def stop(self) -> None:
         """Have the service finish its queued solves and exit."""

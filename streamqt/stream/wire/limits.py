@@ -24,12 +24,18 @@ NAME_CHARACTERS = 64
 # For one shot: how many tags, the length of one that is text, and that of all names and values together.
 TAGS, TAG_CHARACTERS, TAGS_CHARACTERS = 256, 256, 8192
 PLANS = 32
-SOLVE_QUEUE_BYTES = 128 * 2**20
+# All that waits: shots for their fits, solves and convergence traces.
+BACKLOG_BYTES = 128 * 2**20
 # What a producer keeps, to send again to a service that has restarted.
 RESEND_BYTES = 64 * 2**20
 SUBSCRIBER_MESSAGES = 4000
 # An open shot keeps its frames for the journal's checkpoints up to this size.
 CHECKPOINT_SHOT_BYTES = 2 * 2**20
+
+
+def groups(dim: int) -> int:
+    """The values of `group_by`. A pool can hold four (d², d²) matrices, and all pools a gigabyte."""
+    return min(1024, 2**30 // (32 * dim**4))
 
 
 def open_shots(dim: int) -> int:

@@ -21,14 +21,19 @@ Source = str | int | bytes
 Key = tuple[Source, int]
 Fields = dict[str, Any]
 
+METADATA = ("plan", "tags", "target", "prepared")
 _SMALL_BYTES = 2**16
+_UNUSUAL = frozenset(("skip_nan", *METADATA))
 _KINDS = "i1 i2 i4 i8 u1 u2 u4 u8 f2 f4 f8 c8 c16".split()  # noqa: SIM905
 _DTYPES = {order + kind: np.dtype(order + kind) for kind in _KINDS for order in ("<", ">", "|", "=", "")}
 _DTYPES |= {dtype.name: np.dtype(dtype.name) for dtype in _DTYPES.values()}
 
 
 class Samples(NamedTuple):
-    """`skip_nan`: the sender means NaN as a missing sample, and some of `values` are."""
+    """skip_nan: the sender means NaN as a missing sample, and some of `values` are.
+
+    metadata: those of the fields in METADATA that the message has, not yet checked.
+    """
 
     source: Source
     shot: int
@@ -37,6 +42,7 @@ class Samples(NamedTuple):
     sigma: float | np.ndarray | None
     time: float | None
     skip_nan: bool = False
+    metadata: Fields | None = None
 
     @property
     def present(self) -> int:
@@ -267,6 +273,7 @@ def _samples(fields: dict[str, Any]) -> Samples:
         None if sigma is None else _sigma(sigma, len(values)),
         _sent_at(time),
         fields.get("skip_nan") == 1 and bool(np.isnan(values).any()),
+        {name: fields[name] for name in METADATA if fields.get(name) is not None} or None,
     )
 
 
@@ -305,7 +312,9 @@ def _usual_samples(frame: bytes) -> Samples | None:
         usual = fields["v"] == VERSION and array["dtype"] == "<f8" and array["shape"] == [len(values)] != [0]
     except (ValueError, TypeError, KeyError, IndexError, msgpack.UnpackException):
         return None
-    if not (usual and type(source) is str and type(shot) is type(start) is int) or "skip_nan" in fields:
+    if not (
+        usual and type(source) is str and type(shot) is type(start) is int and _UNUSUAL.isdisjoint(fields)
+    ):
         return None
     if not (
         len(source) <= limits.SOURCE_CHARACTERS and 0 <= shot < 2**63 and 0 <= start <= limits.SHOT_SAMPLES
@@ -313,7 +322,7 @@ def _usual_samples(frame: bytes) -> Samples | None:
         return None
     sigma = fields.get("sigma")
     sigma = None if sigma is None else _sigma(sigma, len(values))
-    return tuple.__new__(Samples, (source, shot, start, values, sigma, _sent_at(time), False))
+    return tuple.__new__(Samples, (source, shot, start, values, sigma, _sent_at(time), False, None))
 
 
 def parse_input(frame: bytes) -> Samples | Operators | End:

@@ -6,16 +6,16 @@ A producer and the service check it alike, so that a Python caller hears of a fa
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from streamqt.checks import as_array
 from streamqt.errors import InputError
-from streamqt.states import density_matrix
+from streamqt.states import density_matrix, named_state
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Fields, brief
+from streamqt.stream.wire.messages import Fields, brief, decode_array
 
 Tag = bool | int | float | str
 
@@ -68,6 +68,18 @@ def _state(state: Any, name: str) -> str | np.ndarray:
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     return array.astype(complex)
+
+
+def read_state(value: Any, name: str, dim: int | None, labels: Sequence[str] | None) -> np.ndarray:
+    """The density matrix that a field of a message gives, as a name or an array."""
+    try:
+        if not isinstance(value, str):
+            return density_matrix(decode_array(value, "it"), dim)
+        if dim is None:
+            raise InputError("the dimension is not known yet, so it must be an array and not a name")
+        return named_state(value, dim, labels)
+    except InputError as error:
+        raise InputError(f"{name}: {error}"[:400]) from None
 
 
 def to_fields(tags: Any, target: Any, plan: Any, prepared: Any) -> Fields:

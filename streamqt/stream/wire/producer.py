@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamqt.checks import as_array, check_finite, hermitian, whole_number
+from streamqt.checks import as_array, check_finite, hermitian, unmasked, whole_number
 from streamqt.errors import InputError
 from streamqt.stream.wire import metadata
 from streamqt.stream.wire.messages import Fields
@@ -71,7 +71,7 @@ class Producer:
         """Send consecutive samples from index `start`. They are complex only for an `iq` plan.
 
         sigma: one standard error, or one per value.
-        skip_nan: take NaN as a sample that is missing, instead of refusing it.
+        skip_nan: take NaN as a sample that is missing, instead of refusing it. A masked one always is.
 
         The rest belong to the whole shot. Give them with its first samples: the first to come holds.
         tags: {name: number or text}, which its estimates repeat, and by which a service can group shots.
@@ -85,7 +85,7 @@ class Producer:
     def _send_chunks(
         self, values: Any, shot: int, start: int, sigma: Any, chunk: int, skip_nan: bool, about: Fields
     ) -> int:
-        array = as_array(values, "values")
+        array, skip_nan = as_array(unmasked(values), "values"), skip_nan or bool(np.ma.is_masked(values))
         if array.ndim != 1:
             raise InputError(f"values must have shape (n,), got {array.shape}")
         check_finite(np.where(np.isnan(array), 0, array) if skip_nan else array, "values")

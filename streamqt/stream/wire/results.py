@@ -9,15 +9,30 @@ from streamqt.stream.wire.messages import Fields, Key
 
 _ANSWERS = {"verdict", "precise"}
 _AT_CONFIDENCE = {"fidelity_interval", "fidelity_bounds", *_ANSWERS}
-_ABOUT_TARGET = {"fidelity", "fidelity_linear", "fidelity_stderr", *_AT_CONFIDENCE}
+_ABOUT_TARGET = {"fidelity", "fidelity_linear", "fidelity_stderr", "fidelity_budget", *_AT_CONFIDENCE}
 _HISTORY = (
     *("source", "shot", "number", "time", "rank", "chi2", "dof", "expected_error", "purity", "misfit"),
     *("warnings", "observables", "parameters", "pinned", "misfit_size", "purity_linear", "purity_stderr"),
-    *("gain", "gain_stderr", *sorted(_ABOUT_TARGET)),
+    *(
+        "gain",
+        "gain_stderr",
+        "tags",
+        "plan",
+        "group",
+        "epoch",
+        "shots",
+        "target_id",
+        "target_name",
+        "own_target",
+    ),
+    *sorted(_ABOUT_TARGET),
 )
 
 
 def _without(fields: Fields, names: set[str]) -> Fields:
+    """A new target for the service leaves alone the shots that brought their own."""
+    if names is _ABOUT_TARGET and fields.get("own_target"):
+        return fields
     return {name: value for name, value in fields.items() if name not in names}
 
 
@@ -56,13 +71,18 @@ class Results:
                 self.newest_final[topic] = shown
                 if topic == "physical":
                     self._settle(fields, fields)
-                    self.history.append({name: shown[name] for name in _HISTORY if name in shown})
+                    kept = fields if outdated is _ABOUT_TARGET else shown
+                    self.history.append({name: kept[name] for name in _HISTORY if name in kept})
 
     def forget(self, names: set[str]) -> None:
+        """The history keeps its fidelities under a new target, since each says which one it is to."""
+        if "fidelity_bounds" in names:
+            self.newest.pop("convergence", None)
         for table in (self.newest, self.newest_final):
             for topic in {"linear", "physical"} & set(table):
                 table[topic] = _without(table[topic], names)
-        self.history = deque((_without(entry, names) for entry in self.history), limits.HISTORY_SHOTS)
+        if names and names is not _ABOUT_TARGET:
+            self.history = deque((_without(entry, names) for entry in self.history), limits.HISTORY_SHOTS)
 
     def catch_up(self, topic: str) -> list[Fields]:
         """What a new subscriber to this topic gets first."""

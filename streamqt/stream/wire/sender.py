@@ -27,7 +27,7 @@ from streamqt.stream.wire import limits, receipts
 from streamqt.stream.wire.exit_status import fail_at_exit
 from streamqt.stream.wire.messages import VERSION, packer
 from streamqt.stream.wire.receipts import Receipt
-from streamqt.stream.wire.sockets import LOG, Connection, Patience, ServiceError, readable
+from streamqt.stream.wire.sockets import LOG, Connection, Patience, ServiceError, readable, stirred
 
 _TICK_S = 0.05
 # An attempt to connect that shows no sign of life is made afresh after this long.
@@ -185,14 +185,19 @@ class Sender(Connection):
             if patience.spent(starting) or time.perf_counter() > self._hurry_until:
                 raise self._silence(what(), timeout_s)
             # With XPUB_NODROP a poll for room would return at once.
-            self._socket.poll(1 if self._unsent and self._listening else 10)
+            if self._unsent and self._listening:
+                stirred(self._socket)
+            else:
+                self._socket.poll(10)
 
     def _untaken_at(self) -> str:
         untaken = [entry for entry in self._kept if entry[0] > self._receipt.taken]
         return f"{_shots(untaken)} may be lost: no more messages were taken at"
 
     def _keep(self) -> None:
-        while not self._closed.wait(0.002 if self._unsent and self._listening else _TICK_S):
+        while not self._closed.wait(0 if (pressed := self._unsent and self._listening) else _TICK_S):
+            # Windows would round so short a wait on the event up to 15.6 ms, but does not a sleep.
+            time.sleep(0.002 if pressed else 0)
             if self.orphaned:
                 self.leave()
                 return

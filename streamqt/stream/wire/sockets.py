@@ -71,6 +71,13 @@ def readable(socket: zmq.Socket) -> bool:
     return bool(_get(socket, _EVENTS) & _POLLIN)  # type: ignore[operator]
 
 
+def stirred(socket: zmq.Socket) -> bool:
+    """`readable`, after a millisecond if not at once. Windows would round so short a poll up to 15.6 ms."""
+    if not readable(socket):
+        time.sleep(0.001)
+    return readable(socket)
+
+
 def deadline_after(timeout_s: float | None) -> float:
     return math.inf if timeout_s is None else time.perf_counter() + timeout_s
 

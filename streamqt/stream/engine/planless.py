@@ -10,18 +10,18 @@ from streamqt.checks import check_finite
 from streamqt.errors import InputError
 from streamqt.estimation.estimator import Estimator
 from streamqt.sampling import Spans
-from streamqt.stream.engine.epoch import Epoch
-from streamqt.stream.engine.shots import Sender, Shot
+from streamqt.stream.engine.channel import Channel, Epoch
+from streamqt.stream.engine.shots import Shot, SourceState
 from streamqt.stream.engine.tables import Table, Usage
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import Operators, Samples, Source
+from streamqt.stream.wire.messages import Key, Operators, Samples
 
 
-class LiveShot(Shot):
+class PlanlessShot(Shot):
     """A shot whose operators arrive in messages. Samples and operators wait for each other."""
 
-    def __init__(self, source: Source, number: int, epoch: Epoch, sender: Sender, usage: Usage) -> None:
-        super().__init__(source, number, epoch, sender)
+    def __init__(self, key: Key, epoch: Epoch, channel: Channel, origin: SourceState, usage: Usage) -> None:
+        super().__init__(key, epoch, channel, origin)
         self._seen = Spans()
         self._waiting = Table(usage)  # columns: value, σ
         self._operators = Table(usage)
@@ -69,7 +69,7 @@ class LiveShot(Shot):
 
     def match(self, start: int, stop: int) -> None:
         """Use the waiting samples in [start, stop) that have operators: the shot's own, else the source's."""
-        for table in (self._operators, self.sender.operators):
+        for table in (self._operators, self.origin.operators):
             for first, rows in self._waiting.find(start, stop):
                 for low, operators in table.find(first, first + len(rows)):
                     high = low + len(operators)
@@ -83,11 +83,14 @@ class LiveShot(Shot):
 
     def _use(self, start: int, rows: np.ndarray, operators: np.ndarray) -> None:
         if self.estimator is None:
-            self.estimator = Estimator(dim=operators.shape[-1])
+            self.dim = operators.shape[-1]
+            self.estimator = Estimator(dim=self.dim)
         sigma = None if math.isnan(rows[0, 1]) else rows[:, 1].copy()
         self.estimator.update(rows[:, 0].copy(), operators=operators, sigma=sigma, start=start)
 
     def release(self) -> None:
         super().release()
+        # The operators that it used may be gone by the time of a checkpoint.
+        self.frames = None
         self._waiting.clear()
         self._operators.clear()

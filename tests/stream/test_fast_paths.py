@@ -8,27 +8,15 @@ import numpy as np
 import pytest
 import zmq
 
-from streamqt import InputError
+from streamqt import Estimator, InputError
 from streamqt.estimation.goodness import residuals
 from streamqt.states import random_pure_state
-from streamqt.stream.engine import routine
 from streamqt.stream.service.publisher import Publisher
 from streamqt.stream.wire import messages
 from tests.stream.desk import Desk
 from tests.stream.rig import random_plan
 
 SIGMA = 0.02
-
-
-def assert_alike(short, long, name=""):
-    if isinstance(long, dict):
-        assert short.keys() == long.keys()
-        for key in long:
-            assert_alike(short[key], long[key], key)
-    elif np.asarray(long).dtype.kind in "fc":
-        np.testing.assert_allclose(short, long, rtol=1e-6, atol=1e-9, err_msg=name)
-    else:
-        assert short == long, name
 
 
 def troubled_shots(plan, target, chunk, rng):
@@ -51,30 +39,26 @@ def troubled_shots(plan, target, chunk, rng):
             yield shot, start, values[start : start + chunk]
 
 
-@pytest.mark.parametrize("question", [{}, {"threshold": 0.9}, {"precision": 0.004}, {"target": None}])
 @pytest.mark.parametrize(("dim", "chunk", "first"), [(3, 20, 0), (7, 13, 0), (7, 50, 30)])
-def test_a_routine_look_is_the_long_one(dim, chunk, first, question, monkeypatch):
+def test_running_estimates_from_what_earlier_shots_left_are_the_batch_ones(dim, chunk, first):
     rng = np.random.default_rng(dim + chunk)
     plan, target = random_plan(dim, 400, time_origin_s=-first * 1e-6), random_pure_state(dim, rng)
-    assert plan.first_sample == first
-    # Each has a plan of its own, so that neither finds factors which the other has left.
-    plans = plan, plan.with_coordinates(plan.coordinates)
-    short, long = (Desk(own, **{"sigma": SIGMA, "target": target, **question}) for own in plans)
-    long.engine.epoch.aim.routine = False
-    repeats, repeat = [], routine.repeat
-    monkeypatch.setattr(routine, "repeat", lambda *all: repeats.append(repeat(*all)) or repeats[-1])
+    # The twin has a plan of its own, so that it finds no factors which the engine has left.
+    desk, own, twins = Desk(plan, sigma=SIGMA, target=target), plan.with_coordinates(plan.coordinates), {}
+    compared = 0
     for shot, start, values in troubled_shots(plan, target, chunk, rng):
-        for desk in (short, long):
-            desk.engine.receive(
-                messages.encode("samples", {"source": "a", "shot": shot, "start": start, "values": values})
-            )
-            desk.engine.look()
-        if start == 4 * chunk:
-            jobs = [desk.engine.running_job(0.0) for desk in (short, long)]
-            assert_alike(*(job and job.evidence.b for job in jobs))
-    assert sum(map(bool, repeats)) > len(long.linears) / 4
-    for mine, theirs in zip(short.linears + short.events(), long.linears + long.events(), strict=True):
-        assert_alike(mine, theirs)
+        twins.setdefault(shot, Estimator(own, SIGMA)).update(values, start=start)
+        desk.engine.outbox.clear()
+        desk.send("samples", shot=shot, start=start, values=values)
+        batch = twins[shot].evidence().linear()
+        for found in desk.linears if batch.rank == dim**2 - 1 else ():
+            compared += 1
+            np.testing.assert_allclose(found["rho"], batch.rho, atol=1e-7)
+            assert found["chi2"] == pytest.approx(batch.chi2, rel=1e-5, abs=1e-4)
+            if not found["misfit"]:
+                figures = found["fidelity_linear"], found["fidelity_stderr"], found["expected_error"]
+                assert figures == pytest.approx((*batch.expectation(target)[:2], batch.expected_error))
+    assert compared > 40
 
 
 def parsed(frame):
@@ -108,7 +92,9 @@ def test_the_short_way_to_parse_a_chunk_takes_and_refuses_what_the_long_way_does
     ]
     odd += ["<f4", ">f8", b"", b"x" * 7, b"x" * 16, [], [2], [2.0], [True], [1, 2], [2, 1], {}, array]
     cases = [good, *({key: good[key] for key in good if key != gone} for gone in good)]
-    cases += [{**good, key: value} for key in (*good, "sigma", "time", "skip_nan", "more") for value in odd]
+    cases += [
+        {**good, key: value} for key in (*good, "sigma", "time", "skip_nan", "tags", "more") for value in odd
+    ]
     cases += [{**good, "values": {**array, key: value}} for key in array for value in odd]
     frames = [b"samples " + msgpack.packb(fields) for fields in (*cases, *odd)]
     frames += [frames[0][:-3], frames[0] + b"\0"]
@@ -146,7 +132,7 @@ def compiled():
 
 plan, target = load_plan(sys.argv[1]), random_pure_state(16, 0)
 engine = Engine(plan, Settings(sigma=0.003, target=target, threshold=0.9))
-warm_up(plan, engine.epoch.settings, 100, engine.epoch.aim)
+warm_up(engine.epoch.question(engine.epoch.channels[""]), 100)
 assert not {"streamqt.atoms", "scipy.signal"} & set(sys.modules)
 before, rng = compiled(), np.random.default_rng(0)
 for shot, (chunk, first, hum) in enumerate([(100, 0, 0), (35, 0, 0), (100, 100, 0), (100, 0, 0.01)]):
@@ -154,12 +140,12 @@ for shot, (chunk, first, hum) in enumerate([(100, 0, 0), (35, 0, 0), (100, 100, 
     place = {"source": "a", "shot": shot}
     for start in range(first, len(plan), chunk):
         engine.receive(encode("samples", {**place, "start": start, "values": values[start : start + chunk]}))
-        engine.look()
+        engine.evaluate()
         engine.intake.anticipate()
     engine.receive(encode("end", {**place, "count": len(plan) - first}))
 for job in engine.jobs:
-    job.record(job.solve()[1].rho)
-assert len(engine.jobs) == 4 and len(list(engine.jobs[0].course())) == 20
+    job.record(job.solve().estimate.rho)
+assert len(engine.jobs) == 4 and len(list(engine.jobs[0].trace())) == 20
 assert compiled() == before, compiled() - before
 """
 
@@ -189,7 +175,7 @@ def test_shots_that_are_concluded_together_have_the_same_bits(dim, chunk, first,
             for frame in batch:
                 together.engine.receive(frame)
         if dim == 4:
-            together.engine.look()
+            together.engine.evaluate()
     assert len(passes) <= len(alone.finals) - 4
     for mine, theirs in zip(together.finals, alone.finals, strict=True):
         assert messages.pack({**mine, "change": 0}) == messages.pack({**theirs, "change": 0})
