@@ -123,7 +123,7 @@ class Bench:
 
 
 @contextmanager
-def benched(tracker=None, plan=NOMINAL, options=None, subscribed=(), **settings):
+def benched(tracker=None, plan=NOMINAL, options=None, subscribed=(), on_event=lambda _: None, **settings):
     with ExitStack() as stack:
         publisher, frames = (
             Publisher(stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.XPUB))),
@@ -132,9 +132,7 @@ def benched(tracker=None, plan=NOMINAL, options=None, subscribed=(), **settings)
         publisher.send = frames.append
         publisher.subscribers.update(subscribed)
         settings = Settings(**{"dim": getattr(plan, "dim", None), "sigma": SIGMA, **settings})
-        service = Service(
-            plan, settings, Options(**options or {}), Outlet(publisher, lambda _: None), tracker
-        )
+        service = Service(plan, settings, Options(**options or {}), Outlet(publisher, on_event), tracker)
         stack.callback(service.close, PATIENCE_S)
         yield (bench := Bench(service, frames))
-    assert not bench.published("event", kind="error")
+    assert not (errors := bench.published("event", kind="error")), errors
