@@ -102,16 +102,17 @@ class Averager:
         self._waiting.append((member, assessment))
         self._assessments.append(assessment)
         if len(self._waiting) == _BATCH:
-            self._flush()
+            self.flush()
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
+        """Add the shots that wait to the sums, which frees their matrices."""
         if self._waiting:
             members, flagged = [member for member, _ in self._waiting], [a.failed for _, a in self._waiting]
             self._pool = self._pool.after(self._pool.joined(members).linear(), members, sum(flagged), 0.0)
             self._waiting = []
 
     def mean(self, method: str = DEFAULT_METHOD) -> MeanState:
-        self._flush()
+        self.flush()
         if (evidence := self._pool.evidence) is None:
             why = (
                 f"the settings of all {self._unfitted} could not be fitted" if self._unfitted else "got none"
