@@ -79,7 +79,7 @@ def heading_rows(block: Block, dialect: Dialect, layout: Layout) -> tuple[list[s
     lines = [line for line in block.header[-8:] if len(line) < 100 * (len(layout.numeric) + 20)]
     lines = [line for line in lines if not is_units_setting(line)]
     rows = [cells for line in lines if (cells := _headings(line, dialect, layout)) and any(cells)]
-    rows = [cells for cells in rows if not any(map(_NO_HEADING.search, cells))]
+    rows = [cells for cells in rows if "".join(cells).strip("-") and not any(map(_NO_HEADING.search, cells))]
 
     def is_setting(cells: list[str]) -> bool:
         """A key with its value, or a list of numbers. Channels can be numbered too, after a time column."""
