@@ -6,25 +6,20 @@ As a program, it does so in another order, beside a process that is compiling: s
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from streamqt.basis import basis_matrices
 from streamqt.estimation.bounds import Witnesses, single_look
 from streamqt.estimation.estimates import Direction
-from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.goodness.quality import undeclared_clipping
 from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.updates.chunks import as_operators
-from streamqt.estimation.updates.interface import AdditiveShot
-from streamqt.estimation.updates.live import LiveShot
-from streamqt.estimation.updates.planned import PlannedShot
-from streamqt.estimation.updates.recursive import Recursion
+from streamqt.estimation.updates.shot import PooledShot
 from streamqt.kernels.cholesky import solve
 from streamqt.kernels.compiling import COMPILATION
-from streamqt.kernels.dense import separation, squared_distance
+from streamqt.kernels.dense import separation, squared_distance, touch
 from streamqt.plan import Plan
 
 _OPERATORS = np.tile(basis_matrices(2), (25, 1, 1))
@@ -33,49 +28,41 @@ _VALUES = np.tile([1.0, 0.5, 0.2, 0.7], 25) + 0.1 * np.cos(np.arange(100.0) ** 2
 _WEIGHT, _RCOND = np.full(1, 100.0), 1e-10
 
 
-def _evidence(count: int) -> Evidence:
-    shot = PlannedShot(Plan(_OPERATORS), _RCOND)
-    shot.add(_VALUES[:count], _WEIGHT, 0, False)
-    shot.tables.anticipate(0, 4)
-    return shot.evidence(True)
+def _shot(live: bool, values: np.ndarray, start: int = 0) -> PooledShot:
+    shot = PooledShot(None if live else Plan(_OPERATORS), 2, _RCOND, None, True)
+    operators = as_operators(_OPERATORS[: len(values)], values, 2, False) if live else None
+    shot.take((values, operators, _WEIGHT, start, True, False))
+    return shot
 
 
 def _complete_record() -> None:
-    linear = _evidence(4).physical().linear
+    linear = _shot(False, _VALUES[:4]).evidence().physical().linear
     separation(linear.rho, linear.stderr)
     unbiased_purity(linear)
     undeclared_clipping(_VALUES)
     single_look(linear, Direction([1, 0], 2), Witnesses(), 0.95).at(linear.coordinates)
 
 
-def _follow(shot: AdditiveShot, direction: Direction, take: Callable[[], object]) -> None:
-    recursion, taken, before = Recursion(shot, None, 2, _RCOND), shot.taken, shot.snapshot(True)
-    take()
-    recursion.follow(direction, taken, before, range(50, 100), True)
-    recursion.linear(True)
-
-
 def _recursion() -> None:
-    live, planned = LiveShot(2, _RCOND), PlannedShot(Plan(_OPERATORS), _RCOND)
-    operators, direction = as_operators(_OPERATORS, _VALUES, 2, False), Direction(_OPERATORS[0], 2)
-    live.add(_VALUES[:50], operators[:50], _WEIGHT, 0)
-    planned.add(_VALUES[:50], _WEIGHT, 0, False)
-    _follow(live, direction, partial(live.add, _VALUES[50:], operators[50:], _WEIGHT, 50))
-    _follow(planned, direction, partial(planned.add, _VALUES[50:], _WEIGHT, 50, False))
-    planned.tables.anticipate(0, 4)
-    (live.evidence(True) + planned.evidence(True)).linear()
+    shots = _shot(False, _VALUES[:50]), _shot(True, _VALUES[:50])
+    for shot, operators in zip(
+        shots, (None, as_operators(_OPERATORS[50:], _VALUES[50:], 2, False)), strict=True
+    ):
+        shot.follow((_VALUES[50:99], operators, _WEIGHT, 50, True, False), Direction(_OPERATORS[0], 2))
+        shot.watched = True
+        shot.linear()
+    (shots[0].evidence() + shots[1].evidence()).linear()
+    for rows in (np.eye(1), Plan(_OPERATORS).coordinates):
+        touch(rows, 0, 1, False)
     solve(np.eye(1), np.ones(1), 1)
 
 
 def _tests_and_short_record() -> None:
     # Residuals with a line in them go through every test.
-    live, values = LiveShot(2, _RCOND), _VALUES + 0.3 * np.cos(np.arange(100.0))
-    live.add(values, as_operators(_OPERATORS, values, 2, False), _WEIGHT, 0)
-    gapped = PlannedShot(Plan(_OPERATORS), _RCOND)
-    gapped.add(values[1:], _WEIGHT, 1, False)
-    for evidence in (gapped.evidence(True), live.evidence(True)):
-        _ = evidence.linear().p_value
-    _evidence(1).physical()
+    values = _VALUES + 0.3 * np.cos(np.arange(100.0))
+    for shot in (_shot(False, values[1:], 1), _shot(True, values)):
+        _ = shot.linear().p_value
+    _shot(False, _VALUES[:1]).evidence().physical()
     squared_distance(_VALUES, _VALUES)
 
 
