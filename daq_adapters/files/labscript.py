@@ -1,19 +1,28 @@
-"""When something happened in a labscript shot, on the clock of its traces."""
+"""What a shot file holds besides samples, and for labscript's, one trace and the clock that it keeps."""
 
 from __future__ import annotations
 
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daq_adapters.errors import FileFormatError
-from daq_adapters.files.formats import parsing, reading
+from daq_adapters.files.formats import load, parsing, reading
 from daq_adapters.files.hdf5 import Hdf5Reader
+from daq_adapters.files.options import ReadOptions
+from daq_adapters.files.tree import Node
+from daq_adapters.files.variables import tree_traces
+from daq_adapters.trace import Trace
+
+# Of the formats in which a script can save named values beside the samples.
+_HDF5, _NAMED = (".h5", ".hdf", ".hdf5"), (".npz", ".mat", ".tdms")
 
 
 @contextmanager
@@ -24,6 +33,42 @@ def _shot_file(path: str | os.PathLike[str]) -> Iterator[tuple[Hdf5Reader, Any]]
             raise FileFormatError("it is not a labscript shot file, so it has no globals")
         with reader.h5py.File(path, "r") as file:
             yield reader, file
+
+
+def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """labscript's globals, or the top variables and attributes of a NumPy, MATLAB, TDMS or HDF5 file."""
+    suffix = Path(path).suffix.lower()
+    with warnings.catch_warnings(action="ignore"):  # Reading its traces gives the same ones.
+        if suffix in _HDF5 and Hdf5Reader().h5py.is_hdf5(path):
+            with _shot_file(path) as (reader, file):
+                if (group := reader.find(file, "globals")) is not None:
+                    return Node("", attributes=dict(group.attrs)).entries()
+        with reading(path):
+            root = load(Path(path), ReadOptions()) if suffix in _HDF5 + _NAMED else None
+    return root.entries() if isinstance(root, Node) else {}
+
+
+def timed_trace(name: str, times_s: Any, values: Any) -> Trace:
+    """The trace of an analogue input, whose times must be even."""
+    columns = [Node("t", np.asarray(times_s, float)), Node("values", np.asarray(values, float))]
+    traces = tree_traces(Node("", children=[Node(name, children=columns)]), ReadOptions())
+    if len(traces) != 1:
+        raise FileFormatError(f"the trace {name!r} is not one record: it reads as {len(traces)}")
+    return traces[0]
+
+
+def instrument_traces(path: str | os.PathLike[str], device: str) -> list[Trace]:
+    """The channels of an oscilloscope or digitiser in a shot file. Their time counts from its trigger.
+
+    A TekScope saves one table, with a column for the time. An AlazarTech board saves an array for each
+    channel, and leaves its rate among the device's attributes.
+    """
+    with _shot_file(path) as (reader, file):
+        if (item := reader.find(file, f"data/traces/{device}")) is None:
+            raise FileFormatError(f"it has no traces of {device!r}")
+        rate_hz = getattr(reader.find(file, f"devices/{device}"), "attrs", {}).get("acquisition_rate")
+        options = ReadOptions(sample_rate_hz=None if rate_hz is None else float(rate_hz))
+        return tree_traces(Node("", children=[reader.node(device, item)]), options)
 
 
 def read_global(path: str | os.PathLike[str], name: str) -> float:

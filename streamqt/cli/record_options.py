@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +11,8 @@ from pathlib import Path
 from streamqt.cli.console import log
 from streamqt.cli.inputs import count, positive
 from streamqt.records.options import KEYWORDS, RecordOptions
+
+TABLE_HELP = "a CSV or .xlsx table of records: columns file, target, prepared, plan, segment, and any tags"
 
 
 def _finite(text: str) -> float:
@@ -71,14 +72,11 @@ def record_options(args: argparse.Namespace) -> RecordOptions:
 
 @contextmanager
 def logging_warnings(path: Path) -> Iterator[None]:
-    """Log each warning under a file's name.
-
-    Python itself would show a warning for the first of several files only, and not say for which.
-    """
+    """Log each warning under a file's name."""
     from streamqt.labels import printable
+    from streamqt.records.traces import caught_warnings
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with caught_warnings() as caught:
         yield
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in caught:
         log(printable(f"streamqt: warning: {path}: {message}", 2000))

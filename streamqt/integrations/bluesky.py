@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamqt.errors import InputError
-from streamqt.integrations.results import NextShot, blank_columns, columns
+from streamqt.integrations.results import NextShot, blank_columns, columns, recorded_tags
 from streamqt.stream import Client
 
 __all__ = ["Tomography"]
@@ -50,7 +50,7 @@ class Tomography:
     """Triggerable and readable: each trigger waits for a new shot, and `read` gives its estimate.
 
     `control` is the service's control endpoint. `fire`, if given, is called at each trigger to run the
-    shot. `key` is the path of a CURVE client key.
+    shot. `key` is the path of a CURVE client key. `tags` names the numeric tags that get a field each.
     """
 
     parent = None
@@ -63,11 +63,14 @@ class Tomography:
         fire: Callable[[], object] | None = None,
         timeout_s: float = 30.0,
         key: str | Path | None = None,
+        tags: Iterable[str] | None = None,
     ) -> None:
         self.name = name
-        self.hints = {"fields": [f"{name}_fidelity"]}
+        self.hints = {
+            "fields": [f"{name}_{field}" for field in ("fidelity_linear", "fidelity_stderr", "fidelity")]
+        }
         self._control = control
-        self._fire = fire
+        self._fire, self._tags = fire, tags
         self._timeout_s = timeout_s
         self._client = Client(control, key=key)
         # One thread makes every request, since a ZeroMQ socket cannot be shared.
@@ -88,8 +91,9 @@ class Tomography:
             self._fire()
         estimate = shot.wait(self._timeout_s)
         # An event must have exactly the keys that were described, whatever this shot was fitted with.
-        found = columns(estimate)
-        row = {name: found.get(name, blank) for name, blank in blank_columns(shot.status).items()}
+        tags = recorded_tags(shot.status, self._tags)
+        found = columns(estimate, tags)
+        row = {name: found.get(name, blank) for name, blank in blank_columns(shot.status, tags).items()}
         self._readings = self._as_readings(row | _parts(estimate["rho"]), estimate["time"])
 
     def _as_readings(self, row: dict[str, Any], timestamp: float) -> dict[str, Any]:
@@ -114,7 +118,8 @@ class Tomography:
         """From the service's settings, so that it needs no shot."""
         status = self._worker.submit(self._client.status).result()
         rho = np.zeros((status["dim"] or 0,) * 2)
-        return self._as_keys(self._as_readings(blank_columns(status) | _parts(rho), 0.0))
+        row = blank_columns(status, recorded_tags(status, self._tags))
+        return self._as_keys(self._as_readings(row | _parts(rho), 0.0))
 
     def read_configuration(self) -> dict[str, Any]:
         status = self._worker.submit(self._client.status).result()

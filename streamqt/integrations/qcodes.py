@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streamqt.errors import InputError, require
-from streamqt.integrations.results import COUNTS, FIGURES, NextShot, blank_columns, columns
+from streamqt.integrations.results import COUNTS, FIGURES, NextShot, blank_columns, columns, recorded_tags
 from streamqt.stream import Client
 
 require("qcodes", "qcodes")
@@ -22,9 +22,9 @@ __all__ = ["Tomography"]
 
 
 class _Result(MultiParameter):
-    def __init__(self, instrument: Tomography, status: dict[str, Any]) -> None:
+    def __init__(self, instrument: Tomography, blank: dict[str, Any]) -> None:
         self._measure = instrument.measure
-        numbers = [name for name, value in blank_columns(status).items() if not isinstance(value, str)]
+        numbers = [name for name, value in blank.items() if not isinstance(value, str)]
         self._columns = list(dict.fromkeys([*FIGURES, *COUNTS, *numbers]))
         names = ["result_" + "".join(c if c.isalnum() else "_" for c in name) for name in self._columns]
         super().__init__(
@@ -47,7 +47,7 @@ class Tomography(Instrument):
     """Each `get` of `fidelity`, `rho` or `result` waits for a new shot. Snapshots never do.
 
     `control` is the service's control endpoint. `fire`, if given, is called at each `get` to run the shot.
-    `key` is the path of a CURVE client key.
+    `key` is the path of a CURVE client key. `tags` names the shots' numeric tags that `result` records.
     """
 
     def __init__(
@@ -58,6 +58,7 @@ class Tomography(Instrument):
         fire: Callable[[], object] | None = None,
         timeout_s: float = 30.0,
         key: str | Path | None = None,
+        tags: Iterable[str] | None = None,
         **kwargs: Any,
     ) -> None:
         self.client = Client(control, key=key)
@@ -72,7 +73,8 @@ class Tomography(Instrument):
         self.fidelity = self.add_parameter(
             "fidelity", get_cmd=self._fidelity, label="Fidelity", snapshot_get=False
         )
-        self.result = _Result(self, status)
+        self._tags = recorded_tags(status, tags)
+        self.result = _Result(self, blank_columns(status, self._tags))
         row, column = (
             self.add_parameter(
                 axis,
@@ -102,7 +104,10 @@ class Tomography(Instrument):
 
     def _fidelity(self) -> float:
         if self.client.status()["target"] is None:
-            raise InputError(f"a fidelity needs a target: set {self.name}.target, or serve with --target")
+            raise InputError(
+                f"a fidelity needs a target: set {self.name}.target, or serve with --target. For shots that "
+                f"bring their own, use {self.name}.result"
+            )
         return float(self.measure()["fidelity"])
 
     def measure(self) -> dict[str, Any]:
@@ -111,7 +116,7 @@ class Tomography(Instrument):
         if self._fire is not None:
             self._fire()
         estimate = shot.wait(self._timeout_s)
-        return columns(estimate) | {"rho": estimate["rho"]}
+        return columns(estimate, self._tags) | {"rho": estimate["rho"]}
 
     def reset(self) -> None:
         """Forget the accumulated shots."""

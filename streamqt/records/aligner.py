@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from streamqt.records.alignment import Placement, place
 from streamqt.records.options import RecordOptions
 from streamqt.records.traces import choose_traces, load_traces
 from streamqt.sampling import Grid, Record
+from streamqt.states import density_matrix, load_state
 
 # One trace, or one for each part of a joined plan.
 Shot = tuple[Trace, ...]
@@ -42,26 +44,46 @@ class Aligner:
     parts: tuple[Grid, ...]
     clips: tuple[tuple[float, float] | None, ...]
     options: RecordOptions
-    iq: bool = False
+    iq: bool
+    dim: int
+    labels: Sequence[str] | None
     experiment: Experiment | None = None
 
     @classmethod
     def of(cls, source: Plan | Model, options: RecordOptions, *, rebuild: bool = True) -> Aligner:
         if isinstance(source, Experiment):
-            return cls((source.grid,), (source.detector.clip,), options, False, source if rebuild else None)
+            basis = source.dim, source.labels
+            return cls(
+                (source.grid,), (source.detector.clip,), options, False, *basis, source if rebuild else None
+            )
         plan = source if isinstance(source, Plan) else source.plan()
         parts, clips = zip(*((part.grid, part.detector.clip) for part in plan.parts), strict=True)
         # A user's function may wrap an atomic model, but then only the function can make its plans.
         movable = rebuild and source is plan and plan.nuisance is None
-        return cls(parts, clips, options, plan.iq, experiment_of(plan) if movable else None)
+        return cls(
+            parts, clips, options, plan.iq, plan.dim, plan.labels, experiment_of(plan) if movable else None
+        )
 
     @classmethod
-    def of_status(cls, plan: Mapping[str, Any], options: RecordOptions) -> Aligner:
-        """From what a service's status says of its plan."""
+    def of_status(cls, status: Mapping[str, Any], name: str | None, options: RecordOptions) -> Aligner:
+        """From what a service says of its plan of that name, or of its only one."""
+        plans = status.get("plans") or {}
+        if name not in plans if name is not None else len(plans) > 1:
+            wanted = "name one, as with --plan" if name is None else f"none is called {name!r:.80}"
+            served = f"the plans {', '.join(plans)}" if plans else "no named plans"
+            raise InputError(f"the service has {served}: {wanted}")
+        if (plan := plans.get(name, status["plan"])) is None:
+            raise InputError("the service has no plan, so recorded samples would mean nothing to it")
         parts = plan.get("parts") or [plan]
         grids = tuple(Grid(part["samples"], part["sample_rate_hz"], part["time_origin_s"]) for part in parts)
         clips = tuple(part.get("clip") and tuple(part["clip"]) for part in parts)
-        return cls(grids, clips, options, bool(plan.get("iq")))
+        return cls(grids, clips, options, bool(plan.get("iq")), plan["dim"], plan["labels"])
+
+    def state(self, state: Any) -> np.ndarray | None:
+        """The density matrix, in the plan's basis, of a state's name, file or array."""
+        if isinstance(state, str | os.PathLike):
+            return load_state(os.fspath(state), self.dim, self.labels)
+        return None if state is None else density_matrix(state, self.dim)
 
     @property
     def grid(self) -> Grid:

@@ -7,7 +7,10 @@ time_origin_s + τ. The trigger belongs to the file and time_origin_s to the mod
 from __future__ import annotations
 
 import re
+import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -23,6 +26,19 @@ from streamqt.records.trigger import from_trigger
 from streamqt.sampling import Grid
 
 _NUMBERED = re.compile(r"(?:c|ch|chan|channel)?[ _]?(\d+)", re.I)
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """A list that has, once the block ends, the text of each warning that was raised in it.
+
+    Python itself would show a warning for the first of several files only, and not say for which.
+    """
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield texts
+    texts += dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning))
 
 
 def _listed(names: list[str]) -> str:

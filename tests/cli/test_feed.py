@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamqt import fidelity
-from streamqt.cli import feeder
+from streamqt.acquisition import feeder
 from streamqt.cli.main import main
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
@@ -101,7 +101,9 @@ def test_a_plan_may_come_first_and_then_the_input_socket_is_enough(feed, service
 
 def test_a_plan_swapped_under_a_running_feed_stops_it(feed, service, tmp_path, monkeypatch):
     monkeypatch.setattr(feeder, "_CHECK_INTERVAL_S", 0)
-    monkeypatch.setattr(feeder, "print_json", lambda _: service.client.set_plan(random_plan(samples=300)))
+    monkeypatch.setattr(
+        "streamqt.cli.feed.print_json", lambda _: service.client.set_plan(random_plan(samples=300))
+    )
     record = write(tmp_path / "a.csv", export(0))
     try:
         feed(record, record, "--json", code=2)

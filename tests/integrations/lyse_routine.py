@@ -40,7 +40,7 @@ for trace, start_s in [
     ("polarimeter", "t_control"),
     ("polarimeter", 0.0),
     ("polarimeter", 1.5 - 2.5e-7),
-    ("slow", 1.5),
+    ("other", 1.5),
 ]:
     try:
         analyse_shot(run, trace, start_s=start_s, input=data, control=control)

@@ -27,7 +27,7 @@ def test_a_routine_stores_the_estimate_in_the_shot_file(tmp_path):
         )
         kinds = [("label", "S256"), ("time", "f8"), ("timeout", "f8"), ("duration", "f8"), ("timed_out", "?")]
         file["data/waits"] = np.array(waits, kinds)
-        for name, interval_s in [("polarimeter", 1e-6), ("slow", 2e-6)]:
+        for name, interval_s in [("polarimeter", 1e-6), ("other", 1.25e-6)]:
             columns = [1.5 + waited_s + interval_s * steps, volts]
             file[f"data/traces/{name}"] = np.rec.fromarrays(columns, dtype=[("t", "f8"), ("values", "f4")])
     with running_lab() as lab:
@@ -37,7 +37,7 @@ def test_a_routine_stores_the_estimate_in_the_shot_file(tmp_path):
     assert done.returncode == 0, done.stderr
     printed = json.loads(done.stdout.splitlines()[-1])
     assert printed["fidelity"] == pytest.approx(overlap(1.0), abs=0.01)
-    reasons = ["no trace 'photodiode'", "no global", "does not cover", "+2.5e-07 s", "500000 Hz"]
+    reasons = ["no trace 'photodiode'", "no global", "does not cover", "+2.5e-07 s", "800000 Hz"]
     for reason, refusal in zip(reasons, printed["refusals"], strict=True):
         assert reason in refusal
     with h5py.File(shot) as file:

@@ -1,0 +1,1 @@
+"""From files and digitisers to a running service: the work of `streamqt feed`."""
