@@ -6,6 +6,7 @@ import argparse
 import math
 import re
 import sys
+import textwrap
 from collections import Counter
 from contextlib import closing, nullcontext
 from pathlib import Path
@@ -13,11 +14,14 @@ from typing import TYPE_CHECKING
 
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, positive
-from streamqt.cli.record_options import add_record_options, record_options
+from streamqt.cli.observables import WATCH_HELP, read_watch
+from streamqt.cli.record_options import TABLE_HELP, add_record_options, record_options
+from streamqt.errors import StreamqtError
 from streamqt.estimation.methods import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
     from streamqt.records.result import Reconstruction
+    from streamqt.records.results import Results
     from streamqt.records.shots import Outcome
 
 _REPEATS_SHOWN = 10  # of one kind of warning; the summary counts the rest
@@ -26,9 +30,9 @@ _REPEATS_SHOWN = 10  # of one kind of warning; the summary counts the rest
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("plan", metavar="PLAN", help="a saved plan, an experiment file or FILE.py:NAME")
-    add("records", nargs="+", metavar="RECORD", help='files, folders, or patterns such as "run/*.csv"')
+    add("records", nargs="*", metavar="RECORD", help='files, folders, or patterns such as "run/*.csv"')
     add("--sigma", type=positive, metavar="VOLTS", help="rms noise of a sample (default: from the residuals)")
-    add("--target", metavar="STATE", help="a named state or a file of one, to quote the fidelity to")
+    add("--target", metavar="STATE", help="a named state or a file of one, or tag:NAME for each shot's own")
     add("--method", choices=METHODS, default=DEFAULT_METHOD)
     add("--refit", action="store_true", help="fit each shot's drifting settings along with its state")
     add("--out", type=Path, metavar="RESULT.npz", help="save the states with their error bars")
@@ -36,13 +40,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--plot", type=Path, metavar="FILE", help="save a .png, .pdf or .svg page; numbered for several shots"
     )
     add("--workers", type=count, default=1, metavar="N", help="processes to share the files (default 1)")
-    add("--json", action="store_true", help="print one line of JSON for each shot and each failure")
+    add(
+        "--executor",
+        metavar="ADDRESS",
+        help="share them on the Dask scheduler there, such as tcp://HOST:8786",
+    )
+    add("--json", action="store_true", help="print one line of JSON for each shot, failure and group")
+    add = parser.add_argument_group("runs and scans").add_argument
+    add("--table", type=Path, metavar="FILE", help=TABLE_HELP)
+    add("--group-by", metavar="TAG[,TAG]", help="give the mean state for each value of these tags, or target")
+    add("--watch", action="append", default=[], metavar="NAME", help=f"{WATCH_HELP}; can be repeated")
+    add("--csv", type=Path, metavar="FILE", help="save a row for each group, or else each shot")
+    add("--scan", type=Path, metavar="FILE", help="save a .png, .pdf or .svg picture of the groups")
+    add("--methods", action="store_true", help="print a paragraph on how the results were found")
     add_record_options(parser)
 
 
 def _row(name: str, shot: Reconstruction) -> str:
-    parts = [] if shot.fidelity is None else [f"fidelity {shot.fidelity_text()}"]
-    parts += [f"purity {shot.purity:.4f}", f"rank {shot.rank}", f"sigma {shot.sigma:.3g}"]
+    parts = [f"{figure} {text}" for figure, text in shot.quoted()]
+    parts += [] if shot.fidelity is None else [f"physical fidelity {shot.fidelity:.4f} (biased)"]
+    parts += [f"purity {shot.purity:.4f}", f"{shot.rank} directions", f"sigma {shot.sigma:.3g}"]
     parts += [f"fit p {shot.p_value:.2g}"] if math.isfinite(shot.p_value) else []
     return f"{name}: {', '.join(parts)}{''.join(f'  {kind.upper()}' for kind in sorted(shot.kinds))}"
 
@@ -94,6 +111,24 @@ class _Printer:
                 print(_page(name, shot) if lone else _row(name, shot), file=stream, flush=True)
             self._shots += 1
 
+    def conclude(self, results: Results, lost: list[str], methods: bool) -> None:
+        from streamqt.labels import printable
+        from streamqt.records.results import group_line
+
+        for reason in lost:
+            log(printable(f"streamqt: error: {reason}", 2000))
+        for number, group in enumerate(results.groups):
+            for warning in group.warnings:
+                log(printable(f"streamqt: warning: the mean of {group.label()}: {warning}", 2000))
+            if self._as_json:
+                print_json({"group": number, **group.to_dict()})
+            else:
+                print("\n" * (number == 0) + group_line(group), flush=True)
+        if methods and results and self._as_json:
+            print_json({"methods": results.methods, **results.provenance})
+        elif methods and results:
+            print("\n" + textwrap.fill(results.methods, 100), flush=True)
+
     def summary(self, failures: int) -> str:
         parts = [f"{self._shots} shot{'s' * (self._shots != 1)} reconstructed", f"{failures} failed"]
         parts += [f"{n} {kind.replace('warning', 'with other warnings')}" for kind, n in self._warned.items()]
@@ -101,15 +136,14 @@ class _Printer:
 
 
 def run(args: argparse.Namespace) -> int:
-    from streamqt.reconstruction import plotter_for
+    from streamqt.reconstruction import plotters
     from streamqt.records.batch import Batch
 
-    settings = {
-        name: getattr(args, name) for name in ("sigma", "target", "method", "refit", "out", "plot", "workers")
-    }
-    options, plotter = record_options(args), plotter_for(args.plot)
+    names = ("sigma", "target", "method", "refit", "table", "group_by", "out", "csv", "workers", "executor")
+    settings = {name: getattr(args, name) for name in names} | plotters(args.plot, args.scan)
+    options, settings["watch"] = record_options(args), read_watch(args.watch)
     with progress("Building the plan") as building:
-        batch = Batch(args.plan, args.records, options, **settings, plotter=plotter, building=building)
+        batch = Batch(args.plan, args.records or None, options, **settings, building=building, keep=False)
     printer = _Printer(args.json, alone=len(batch.items) == 1)
     slow = len(batch.items) > 1 or args.refit
     try:
@@ -119,12 +153,15 @@ def run(args: argparse.Namespace) -> int:
         ):
             for path, outcome in outcomes:
                 printer.add(path, outcome)
-    except (KeyboardInterrupt, OSError):  # A closed pipe is a plain OSError on Windows.
-        if kept := batch.save(partial=True):
-            log(f"Interrupted: the {len(batch.shots)} shots done so far are in {kept}")
+        printer.conclude(batch.shots, batch.average(), args.methods)
+    except (KeyboardInterrupt, OSError, StreamqtError):  # A closed pipe is a plain OSError on Windows.
+        if kept := batch.save(interrupted=True):
+            log(
+                f"Interrupted: the {len(batch.shots)} shots done so far are in {' and '.join(map(str, kept))}"
+            )
         raise
     if len(batch.shots) + len(batch.failures) > 1:
         log(printer.summary(len(batch.failures)))
-    if batch.save():
-        log(f"Saved {args.out}")
+    for path_saved in batch.save():
+        log(f"Saved {path_saved}")
     return 0 if not batch.failures else 1 if batch.shots else 2

@@ -86,7 +86,9 @@ def columns(estimate: Mapping[str, Any], tags: Iterable[str] = ()) -> dict[str, 
 
 def recorded_tags(status: Mapping[str, Any], tags: Iterable[str] | None) -> list[str]:
     """Those asked for, or else the one that the service groups by."""
-    return [tags] if isinstance(tags, str) else [name for name in tags or [status.get("group_by", "")] if name]
+    return (
+        [tags] if isinstance(tags, str) else [name for name in tags or [status.get("group_by", "")] if name]
+    )
 
 
 def blank_columns(status: Mapping[str, Any], tags: Iterable[str]) -> dict[str, Any]:

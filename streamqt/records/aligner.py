@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from daq_adapters.trace import Trace
-from streamqt.atoms.experiment import Experiment
 from streamqt.errors import InputError
-from streamqt.models.experiment_file import experiment_from_dict
+from streamqt.models.loading import model_of
 from streamqt.models.model import Model
 from streamqt.plan import Plan
 from streamqt.records.alignment import Placement, place
@@ -26,19 +25,12 @@ from streamqt.states import density_matrix, load_state
 Shot = tuple[Trace, ...]
 
 
-def experiment_of(plan: Plan) -> Experiment | None:
-    """The atomic model that made a plan, if one did."""
-    if not plan.experiment or plan.experiment.get("protocol") not in ("rf-microwave", "light-shift"):
-        return None
-    return replace(experiment_from_dict(plan.experiment), detector=plan.detector)
-
-
 @dataclass(frozen=True)
 class Aligner:
     """All that reading a record needs to know of a plan.
 
     parts, clips: the grid of each part of the plan, and its detector's limits.
-    experiment: the model to move to a trace's clock, where the trace is not on the plan's.
+    model: one to move to a trace's clock, where the trace is not on the plan's.
     """
 
     parts: tuple[Grid, ...]
@@ -47,22 +39,17 @@ class Aligner:
     iq: bool
     dim: int
     labels: Sequence[str] | None
-    experiment: Experiment | None = None
+    model: Model | None = None
 
     @classmethod
     def of(cls, source: Plan | Model, options: RecordOptions, *, rebuild: bool = True) -> Aligner:
-        if isinstance(source, Experiment):
-            basis = source.dim, source.labels
-            return cls(
-                (source.grid,), (source.detector.clip,), options, False, *basis, source if rebuild else None
-            )
-        plan = source if isinstance(source, Plan) else source.plan()
-        parts, clips = zip(*((part.grid, part.detector.clip) for part in plan.parts), strict=True)
-        # A user's function may wrap an atomic model, but then only the function can make its plans.
-        movable = rebuild and source is plan and plan.nuisance is None
-        return cls(
-            parts, clips, options, plan.iq, plan.dim, plan.labels, experiment_of(plan) if movable else None
-        )
+        # A user's function may wrap a movable model, but then only the function can make its plans.
+        basis: Any = source if isinstance(source, Plan) or source.movable else source.plan()
+        layout = basis if isinstance(basis, Plan) else basis.layout
+        model = (model_of(source) if isinstance(source, Plan) else source) if rebuild else None
+        parts, clips = zip(*((part.grid, part.detector.clip) for part in layout.parts), strict=True)
+        movable = model if model and model.movable and layout.nuisance is None else None
+        return cls(parts, clips, options, layout.iq, basis.dim, basis.labels, movable)
 
     @classmethod
     def of_status(cls, status: Mapping[str, Any], name: str | None, options: RecordOptions) -> Aligner:
@@ -126,7 +113,7 @@ class Aligner:
             )
         resample = self.options.resample
         if len(self.parts) == 1:
-            return place(shot[0], self.grid, self.experiment, resample=resample, clip=self.clips[0])
+            return place(shot[0], self.grid, self.model, resample=resample, clip=self.clips[0])
         if len(shot) == 1:
             values = shot[0].values
             note = f"the record is taken as the plan's {len(self.parts)} parts, end to end"

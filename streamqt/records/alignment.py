@@ -1,6 +1,6 @@
 """A trace and a plan on one grid of sample times: the one place where samples are moved or averaged.
 
-In order of preference, a trace's own samples are used as they stand, or an atomic model is moved to the
+In order of preference, a trace's own samples are used as they stand, or a movable model is moved to the
 trace's clock, or one sample in several is picked, or on request the trace is interpolated.
 """
 
@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daq_adapters.trace import Trace
-from streamqt.atoms.experiment import Experiment
 from streamqt.errors import InputError, StreamqtWarning
+from streamqt.models.model import Model
 from streamqt.sampling import TOLERANCE, Grid, Record, block_average
 
 # Faster records are averaged down to between this and twice this. The means span 0.1 µs at most, short
@@ -28,10 +28,10 @@ _FEWEST_LOBES, _MOST_LOBES = 8, 96
 
 
 class Placement(NamedTuple):
-    """A record on the grid that was asked for, or on that of `experiment` if the model was moved."""
+    """A record on the grid that was asked for, or on that of `model` if that was moved."""
 
     record: Record
-    experiment: Experiment | None = None
+    model: Any = None
 
 
 class _Clocked(NamedTuple):
@@ -95,27 +95,26 @@ def _interpolated(trace: _Clocked, grid: Grid, clip: tuple[float, float] | None)
     return grid.record(slots, np.where(room < _FEWEST_LOBES, high, total / norm))
 
 
-def _moved(trace: _Clocked, model: Experiment, notes: list[str]) -> Placement:
+def _moved(trace: _Clocked, model: Model, notes: list[str]) -> Placement:
     """Move the model to the trace's grid."""
-    detector = model.detector
-    if abs(trace.interval_s * model.sample_rate_hz - 1) > 1e-3:
+    detector, grid = model.layout.detector, model.layout.grid
+    if abs(trace.interval_s * grid.sample_rate_hz - 1) > 1e-3:
         if detector.filter_sos or detector.filter_taps:
             raise InputError("its filter coefficients hold at one rate only")
         if detector.noise_ar:
             raise InputError("its noise_ar holds at one rate only")
     before_trigger = max(0, math.ceil(-trace.start_s / trace.interval_s - 1e-6))
-    values, start, interval, count = trace.averaged(model.sample_rate_hz, detector.clip, before_trigger)
+    values, start, interval, count = trace.averaged(grid.sample_rate_hz, detector.clip, before_trigger)
     # Offsets that differ by less than matters come out equal, so that their plans are shared.
-    grain = min(TOLERANCE / 2 / model.sample_rate_hz, interval / 100)
+    grain = min(TOLERANCE / 2 / grid.sample_rate_hz, interval / 100)
     whole = math.floor((start + grain / 2) / interval)
     shift = round((start - whole * interval) / grain) * grain
     rate = float(f"{1 / interval:.11g}")
-    samples = math.ceil((model.samples / model.sample_rate_hz - shift) * rate - 1e-6)
+    samples = math.ceil((grid.samples / grid.sample_rate_hz - shift) * rate - 1e-6)
     with warnings.catch_warnings():
         # What is doubtful about the model was said when it was made, and is no fault of this shot.
         warnings.simplefilter("ignore", StreamqtWarning)
-        origin_s = model.time_origin_s + shift
-        moved = replace(model, sample_rate_hz=rate, time_origin_s=origin_s, duration_s=samples / rate)
+        moved = model.on_grid(Grid(samples, rate, grid.time_origin_s + shift))
     notes = [*notes, f"the plan is rebuilt on the record's own sample times, at {rate:.9g} Hz"]
     record = Grid(samples, rate).record(whole + np.arange(len(values)), values)
     return Placement(_annotated(record, samples, notes, count), moved)
@@ -149,12 +148,12 @@ def _checked(trace: Trace, grid: Grid) -> tuple[_Clocked, list[str]]:
 def place(
     trace: Trace,
     grid: Grid,
-    experiment: Experiment | None = None,
+    model: Model | None = None,
     *,
     resample: bool = False,
     clip: tuple[float, float] | None = None,
 ) -> Placement:
-    """Put a trace, timed from its trigger, on the grid exactly, or move `experiment` to the trace's own.
+    """Put a trace, timed from its trigger, on the grid exactly, or move `model` to the trace's own.
 
     Only with `resample` is a trace averaged or interpolated for a plan that cannot be moved.
     """
@@ -163,9 +162,9 @@ def place(
     if abs(step - 1) < 0.01 and (exact := grid.pick(*clocked[:3])):
         return Placement(_annotated(exact, grid.samples, notes))
     obstacle = "the plan cannot be rebuilt here"
-    if experiment is not None:
+    if model is not None:
         try:
-            return _moved(clocked, experiment, notes)
+            return _moved(clocked, model, notes)
         except InputError as error:
             obstacle = f"the plan cannot be rebuilt to match ({error})"
     if resample:

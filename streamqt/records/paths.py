@@ -13,12 +13,15 @@ from streamqt.errors import InputError
 
 
 def archive_kind(path: Path) -> str:
-    """What one of streamqt's own .npz files is, such as "plan" or "result"; empty for any other file."""
+    """What one of streamqt's own files is, such as "plan" or "result"; empty for any other file."""
     import numpy as np
 
-    if path.suffix.lower() != ".npz":
+    if path.suffix.lower() not in (".npz", ".csv"):
         return ""
     try:
+        if path.suffix.lower() == ".csv":
+            with path.open("rb") as file:
+                return "table of results" * (b"purity_linear" in file.readline(2**16))
         with zipfile.ZipFile(path) as archive, archive.open("format.npy") as member:
             kind = str(np.lib.format.read_array(member, allow_pickle=False))
     except Exception:  # Whatever is wrong with a damaged file, its reader reports.

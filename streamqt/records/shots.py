@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import hashlib
 import math
-import warnings
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -12,12 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daq_adapters import AdapterError, Trace
-from streamqt.atoms.experiment import Experiment
+from daq_adapters import AdapterError
+from daq_adapters.files.labscript import read_settings
 from streamqt.calibration import refit
 from streamqt.calibration.results import Parameter
 from streamqt.errors import StreamqtError
-from streamqt.estimation.bounds import fidelity_bounds
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.methods import DEFAULT_METHOD
@@ -26,14 +27,17 @@ from streamqt.estimation.summary import estimate_rows
 from streamqt.models.model import Model
 from streamqt.plan import Plan
 from streamqt.records.aligner import Aligner, Shot
+from streamqt.records.groups import group_tags
+from streamqt.records.metadata import Metadata, beside
 from streamqt.records.options import RecordOptions
-from streamqt.records.result import Reconstruction
+from streamqt.records.result import Reconstruction, figures_of
+from streamqt.records.table import Segments, listed
+from streamqt.records.traces import caught_warnings
 from streamqt.sampling import Record
-from streamqt.states import fidelity, is_pure, purity
 
 Progress = Callable[[float], None] | None
-# A file, or traces that are in memory.
-Item = Path | list[Trace]
+# A file, or one shot that is in memory; and what a table says of its shots.
+Item = tuple[Path | Shot, Segments]
 # Draws one shot's page. It is handed in, since the views lie above this package.
 Plotter = Callable[..., None]
 
@@ -42,15 +46,22 @@ _CACHED_PLANS = 4
 
 @dataclass(frozen=True)
 class Request:
-    """What is wanted of every shot."""
+    """What is wanted of every shot.
+
+    alone: whether there is only one file. pooled: whether each result's `member` will be used.
+    folder: what paths count from, which a worker of a cluster would not know.
+    """
 
     records: RecordOptions
     sigma: float | None = None
-    target: np.ndarray | None = None
     method: str = DEFAULT_METHOD
+    watch: Mapping[str, np.ndarray] = field(default_factory=dict)
+    group_by: tuple[str, ...] = ()
     plot: Path | None = None
     plotter: Plotter | None = None
-    alone: bool = True  # whether there is only one file
+    alone: bool = True
+    pooled: bool = True
+    folder: Path = field(default_factory=Path.cwd)
 
 
 @dataclass
@@ -64,7 +75,6 @@ class Outcome:
 class _Fit(NamedTuple):
     result: ShotResult
     plan: Callable[[], Plan]  # only a plot needs a refitted model's plan
-    active: np.ndarray
     parameters: dict[str, Parameter] | None = None
     pinned: list[str] | None = None
 
@@ -79,7 +89,7 @@ def _share(progress: Callable[[float], None], index: int, count: int, done: floa
     progress((index + done) / count)
 
 
-def _reason(error: Exception) -> str:
+def reason_of(error: BaseException) -> str:
     if isinstance(error, StreamqtError | AdapterError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
@@ -87,20 +97,19 @@ def _reason(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _figures(result: ShotResult, estimate: PhysicalEstimate, target: np.ndarray | None) -> dict[str, Any]:
-    linear = result.linear
-    figures: dict[str, Any] = {"purity": purity(estimate.rho), "expected_error": linear.expected_error}
-    figures["purity_linear"], figures["purity_stderr"] = result.purity[:2]
-    figures["gain"], figures["gain_stderr"] = result.gain or (None, None)
-    if target is not None:
-        # Only against a pure state is the fidelity linear in ρ, with an honest error bar.
-        pure, unknown = is_pure(target), (math.nan, math.nan)
-        figures["fidelity"] = fidelity(estimate.rho, target)
-        figures["fidelity_linear"], figures["fidelity_stderr"] = (
-            linear.expectation(target)[:2] if pure else unknown
-        )
-        figures["fidelity_bounds"] = fidelity_bounds(linear, target, 0.95) if pure else unknown
-    return figures
+def _detached(result: ShotResult) -> PhysicalEstimate:
+    """The estimate with its tests done, and without the samples and operators that those needed."""
+    assert result.physical is not None
+    linear = copy.copy(result.physical.linear)
+    linear.evidence, linear.examination = linear.evidence._replace(record=None), result.examination
+    return replace(result.physical, linear=linear)
+
+
+def _state_name(given: Any, rho: np.ndarray | None) -> str | None:
+    """An array is named by its content, so that a table's rows show which of them share a target."""
+    if rho is None or isinstance(given, str | os.PathLike):
+        return given and os.fspath(given)
+    return f"state {hashlib.sha256((rho.round(9) + 0.0).tobytes()).hexdigest()[:8]}"
 
 
 class Reconstructor:
@@ -109,33 +118,34 @@ class Reconstructor:
     def __init__(self, source: Plan | Model, request: Request) -> None:
         self._source, self._request = source, request
         self._aligner = Aligner.of(source, request.records)
-        self._plan_of = lru_cache(_CACHED_PLANS)(lambda experiment: experiment.plan())
+        self._plan_of = lru_cache(_CACHED_PLANS)(lambda model: model.plan())
 
     def work(self, number: int, item: Item, progress: Progress = None) -> Outcome:
         """Never raises for a fault of the file: one bad file, or segment, must not lose the others."""
-        outcome, path = Outcome(), item if isinstance(item, Path) else None
-        shots: list[Shot] = []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        (origin, segments), request, outcome = item, self._request, Outcome()
+        path = origin if isinstance(origin, Path) else None
+        file = request.folder / (path or "")
+        try:
+            with caught_warnings() as reading:
+                shots = listed(self._aligner.read(file) if isinstance(origin, Path) else [origin], segments)
+                settings = read_settings(file) if path else {}
+        except Exception as error:
+            return Outcome(errors=[reason_of(error).removeprefix(f"{file}: ")])
+        several = len(shots) > 1 if path else not request.alone
+        for index, (shot, row) in enumerate(shots):
+            one_channel = shots[0][0][0].channel == shots[-1][0][0].channel
+            name = [f"segment {shot[0].segment}" if one_channel else shot[0].channel] * several
+            title = ", ".join([path.name, *name] if path else name)
+            plot = self._plot_path(number, index if len(shots) > 1 else None)
+            step = progress and partial(_share, progress, index, len(shots))
             try:
-                shots = self._aligner.read(item) if isinstance(item, Path) else self._aligner.choose(item)
+                metadata, notes = row.in_file(settings, path.parent if path else Path(), request.group_by)
+                with caught_warnings() as raised:
+                    result = self._shot(shot, metadata, str(path or ""), plot, title, step, reading)
             except Exception as error:
-                outcome.errors.append(_reason(error).removeprefix(f"{path}: "))
-            reading = [str(warning.message) for warning in caught]
-            for index, shot in enumerate(shots):
-                caught.clear()
-                one_channel = shots[0][0].channel == shots[-1][0].channel
-                name = [f"segment {shot[0].segment}" if one_channel else shot[0].channel] * (len(shots) > 1)
-                title = ", ".join([path.name, *name] if path else name)
-                plot = self._plot_path(number, index if len(shots) > 1 else None)
-                step = progress and partial(_share, progress, index, len(shots))
-                try:
-                    result = self._shot(shot, str(path or ""), plot, title, step, reading)
-                except Exception as error:
-                    outcome.errors.append(": ".join([*name, _reason(error)]))
-                    continue
-                raised = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
-                outcome.shots.append(_warned(result, raised))
+                outcome.errors.append(": ".join([*name, reason_of(error)]))
+                continue
+            outcome.shots.append(_warned(replace(result, notes=[*result.notes, *notes]), raised))
         return outcome
 
     def _plot_path(self, *numbers: int | None) -> Path | None:
@@ -148,68 +158,69 @@ class Reconstructor:
         estimator.update(record.values, start=record.start, skip_nan=True)
         # Cold starts make each result independent of the order of the files and of --workers.
         result = shot_result(estimator.evidence(), ShotRecord.of(estimator)).solved(self._request.method)
-        return _Fit(result, lambda: plan, plan.active)
+        return _Fit(result, lambda: plan)
 
     def _refitted(self, model: Model, record: Record, sigma: float | None, progress: Progress) -> _Fit:
-        fit = refit(
-            model,
-            record.values,
-            sigma=sigma,
-            start=record.start,
-            method=self._request.method,
-            progress=progress,
-        )
+        method = self._request.method
+        fit = refit(model, record.values, sigma=sigma, start=record.start, method=method, progress=progress)
         parameters = dict(fit.parameters)
-        if isinstance(model, Experiment) and (origin := parameters.get("time_origin_s")):
+        if model is not self._source and (origin := parameters.get("time_origin_s")):
             # Report the model time at the trigger, not at the record's first sample after it.
-            shift = model.time_origin_s - self._aligner.grid.time_origin_s
+            shift = model.layout.time_origin_s - self._aligner.grid.time_origin_s
             parameters["time_origin_s"] = replace(
                 origin, value=origin.value - shift, start=origin.start - shift
             )
-        grids = [model.grid] if isinstance(model, Experiment) else self._aligner.parts
-        active = np.concatenate([np.arange(grid.samples) >= grid.first for grid in grids])
-        return _Fit(_result_of(fit), lambda: fit.plan, active, parameters, list(fit.pinned))
+        return _Fit(_result_of(fit), lambda: fit.plan, parameters, list(fit.pinned))
 
     def _shot(
-        self, shot: Shot, path: str, plot: Path | None, title: str, progress: Progress, reading: list[str]
+        self,
+        shot: Shot,
+        metadata: Metadata,
+        path: str,
+        plot: Path | None,
+        title: str,
+        progress: Progress,
+        reading: list[str],
     ) -> Reconstruction:
-        request, source = self._request, self._source
-        record, moved = self._aligner.align(shot)
+        request, source, aligner = self._request, self._source, self._aligner
+        target, prepared = (aligner.state(beside(each, request.folder)) for each in metadata[1::2])
+        place = {"path": path, "channel": shot[0].channel, "segment": shot[0].segment}
+        group_tags(metadata.tags, place, request.group_by)  # A shot that fits no group is refused unread.
+        record, moved = aligner.align(shot)
         sigma = request.sigma and request.sigma * record.noise_scale
         if isinstance(source, Plan):
             fit = self._against(source if moved is None else self._plan_of(moved), record, sigma)
         else:
             fit = self._refitted(source if moved is None else moved, record, sigma, progress)
-        estimate, linear, assessment = fit.result.physical, fit.result.linear, fit.result.assessment
-        assert estimate is not None
+        estimate, linear, assessment = _detached(fit.result), fit.result.linear, fit.result.assessment
+        grids = aligner.parts if moved is None else [moved.layout.grid]
+        active = np.concatenate([np.arange(grid.samples) >= grid.first for grid in grids])
+        gain, gain_stderr = fit.result.gain or (None, None)
         result = Reconstruction(
-            path=path,
-            channel=shot[0].channel,
-            segment=shot[0].segment,
+            **place,  # type: ignore[arg-type]
+            **figures_of(estimate, assessment, target, request.watch),
+            target_name=_state_name(metadata.target, target),
+            tags=dict(metadata.tags),
+            prepared=prepared,
             samples=estimate.samples,
-            missing=int((fit.active & np.isnan(record.on(len(fit.active)))).sum()),
+            missing=int((active & np.isnan(record.on(len(active)))).sum()),
             clipped=fit.result.record.clipped,
             rank=estimate.rank,
             sigma=request.sigma or (linear.sigma or math.nan) / record.noise_scale,
             chi2=linear.chi2,
             dof=float(linear.dof),
             p_value=assessment.fit_p,
-            misfit=assessment.misfit,
             misfit_size=assessment.misfit_size,
             widening=linear.widening,
             converged=bool(estimate.converged),
-            **_figures(fit.result, estimate, request.target),
+            gain=gain,
+            gain_stderr=gain_stderr,
             parameters=fit.parameters,
             pinned=fit.pinned,
-            warnings=assessment.texts,
-            kinds=assessment.titles,
             notes=list(record.notes),
-            rho=estimate.rho,
-            rho_linear=linear.rho,
-            rho_stderr=linear.stderr,
             rows=estimate_rows(estimate),
-            estimate=estimate,
-            member=fit.result.member,
+            estimate=estimate if request.pooled else None,
+            member=fit.result.member if request.pooled else None,
             assessment=assessment,
         )
         result = _warned(result, reading)
@@ -217,10 +228,10 @@ class Reconstructor:
             return result
         try:
             plan = fit.plan()
-            details = {"sigma": sigma, "target": request.target, "title": title, "warnings": result.warnings}
-            request.plotter(plot, plan, record.on(len(plan)), estimate, **details)
+            details = {"sigma": sigma, "target": target, "title": title, "warnings": result.warnings}
+            request.plotter(request.folder / plot, plan, record.on(len(plan)), fit.result.physical, **details)
         except (StreamqtError, OSError) as error:
-            return _warned(result, [f"the plot {plot} was not saved: {_reason(error)}"])
+            return _warned(result, [f"the plot {plot} was not saved: {reason_of(error)}"])
         return replace(result, plot=str(plot))
 
 

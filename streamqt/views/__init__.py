@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from streamqt.views.plots.curves import convergence
     from streamqt.views.plots.record_plots import plot_convergence, plot_record, plot_residuals
     from streamqt.views.plots.report import report_figure, save_report
+    from streamqt.views.plots.scan import plot_scan
     from streamqt.views.plots.state_plots import plot_density_bars, plot_density_matrix, plot_wigner
     from streamqt.views.plots.wigner import spin_wigner
 
@@ -19,6 +20,7 @@ __all__ = [
     "plot_density_matrix",
     "plot_record",
     "plot_residuals",
+    "plot_scan",
     "plot_wigner",
     "report_figure",
     "save_report",
@@ -33,6 +35,7 @@ _MODULES = {
     "plot_density_matrix": "state_plots",
     "plot_record": "record_plots",
     "plot_residuals": "record_plots",
+    "plot_scan": "scan",
     "plot_wigner": "state_plots",
     "report_figure": "report",
     "save_report": "report",
