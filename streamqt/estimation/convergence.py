@@ -1,6 +1,6 @@
 """How a shot's estimate converged, worked out afterwards from its record.
 
-A shot at its real speed is over before a solver has had a second look, so this looks back at it instead.
+A shot at its real speed is over before a solver has finished twice, so this goes back over it instead.
 """
 
 from __future__ import annotations
@@ -22,10 +22,10 @@ from streamqt.estimation.updates.chunks import as_vector
 from streamqt.plan import Plan
 from streamqt.states import density_matrix, fidelity, is_pure
 
-__all__ = ["Point", "columns", "course", "live_course"]
+__all__ = ["TracePoint", "columns", "convergence_trace", "live_trace"]
 
 
-class Point(NamedTuple):
+class TracePoint(NamedTuple):
     """The estimates from the samples before `position`. Figures that need a target, or a pure one, are NaN.
 
     samples: those in use, earlier shots included.
@@ -65,7 +65,7 @@ def _point(
     target: np.ndarray | None,
     witnesses: FidelityWitnesses | None,
     confidence: float,
-) -> Point:
+) -> TracePoint:
     linear, rho = physical.linear, physical.rho
     figures = [math.nan] * 5
     if target is not None and witnesses is not None:
@@ -76,10 +76,10 @@ def _point(
         figures[0] = fidelity(target, rho)
     purity = min(float(np.vdot(rho, rho).real), 1.0)
     state = purity, physical.state_rank, linear.expected_error, bool(physical.converged)
-    return Point._make([position, linear.samples, linear.rank, *figures, *state])
+    return TracePoint._make([position, linear.samples, linear.rank, *figures, *state])
 
 
-def course(
+def convergence_trace(
     plan: Plan,
     values: Any,
     sigma: Any = None,
@@ -95,7 +95,7 @@ def course(
     points: int = 20,
     stops: Sequence[int] | None = None,
     on_estimate: Callable[[PhysicalEstimate], object] = lambda _: None,
-) -> Iterator[Point]:
+) -> Iterator[TracePoint]:
     """The estimates of one shot at `points` or more positions. Each is solved only when it is asked for.
 
     values: the record in volts, NaN where a sample is missing. sigma: None, one number, or one for each.
@@ -137,8 +137,8 @@ def course(
         yield _point(stop, widened, target, witnesses, confidence)
 
 
-def live_course(shot: Evidence, *, target: Any = None, **options: Any) -> Iterator[Point]:
-    """The `course` of a shot whose operators came with its samples. It is empty if those were not kept."""
+def live_trace(shot: Evidence, *, target: Any = None, **options: Any) -> Iterator[TracePoint]:
+    """The same for a shot whose operators came with its samples. It is empty if those were not kept."""
     if shot.record is None:
         return
     record = shot.record()
@@ -147,10 +147,15 @@ def live_course(shot: Evidence, *, target: Any = None, **options: Any) -> Iterat
     if options.get("witnesses") is None and target is not None and is_pure(density_matrix(target, plan.dim)):
         options["witnesses"] = FidelityWitnesses(None, target)
     # The rows have been divided by their σ.
-    yield from course(plan, values, 1.0 if shot.noise_given else None, target=target, **options)
+    yield from convergence_trace(plan, values, 1.0 if shot.noise_given else None, target=target, **options)
 
 
-def columns(points: Iterable[Point]) -> dict[str, np.ndarray]:
+def columns(points: Iterable[TracePoint]) -> dict[str, np.ndarray]:
     """An array for each field of the points."""
     found = list(points)
-    return {name: np.array([point[at] for point in found]) for at, name in enumerate(Point._fields)}
+    return {name: np.array([point[at] for point in found]) for at, name in enumerate(TracePoint._fields)}
+
+
+# The names that the service still uses.
+Point = TracePoint
+course, live_course = convergence_trace, live_trace

@@ -10,14 +10,7 @@ from streamqt.checks import check_dim, is_vector, noise_level, real_number, whol
 from streamqt.detector import Detector
 from streamqt.errors import InputError
 from streamqt.estimation.bounds import fidelity_bounds
-from streamqt.estimation.estimates import (
-    ExpectationSeries,
-    LinearEstimate,
-    PhysicalEstimate,
-    Sketch,
-    direction_of,
-    resolved,
-)
+from streamqt.estimation.estimates import ExpectationSeries, LinearEstimate, PhysicalEstimate, direction_of
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.sensitivity import tables_of
 from streamqt.estimation.updates.chunks import Chunk, as_operators, as_vector, as_weights, check_values
@@ -25,7 +18,6 @@ from streamqt.estimation.updates.interface import Counts
 from streamqt.estimation.updates.planned import PlannedShot
 from streamqt.estimation.updates.shot import PooledShot
 from streamqt.estimation.warmup import compile_kernels
-from streamqt.kernels.dense import least_squares
 from streamqt.plan import Plan
 
 __all__ = ["Estimator"]
@@ -219,35 +211,6 @@ class Estimator:
     def planned(self) -> PlannedShot | None:
         """This shot's samples, if they are those of a plan and no others."""
         return self._shot.planned if self._shot.live is None else None
-
-    def sketch(self) -> Sketch | None:
-        """What `linear` would give, without the figures that every shot of the plan has at this point.
-
-        None unless σ is given, the samples are the plan's first in order and all there is, and J's factors
-        are at hand.
-        """
-        shot = self.planned
-        if shot is None or not (shot.plan.plain and shot.prefix and self._shot.given) or self._shot.earlier:
-            return None
-        prefixes, weight, dim = shot.tables, shot.weight, self._dim
-        x, rho = np.empty(dim * dim), np.empty((dim, dim), complex)
-        if known := prefixes.grams.known_factors(shot.prefix):
-            identity = known.identity
-            residual = shot.square_sum - least_squares(
-                known.root, known.triangular, shot.b(shot.taken), weight, x, rho
-            )
-        elif (table := prefixes.gains) and (factors := table.factors(shot.used)):
-            recursion = self._shot.recursion(True)
-            if recursion is None or recursion.rooted:
-                return None
-            identity, residual = (
-                factors.identity,
-                weight * recursion.step_to(factors, table, shot.values, x, rho),
-            )
-        else:
-            return None
-        self._shot.watched = True
-        return (identity, 1 / weight), x, rho, resolved(residual, shot.square_sum)
 
     def physical(self, method: str = "least-squares", solver: str = "native") -> PhysicalEstimate:
         """The physical estimate, a density matrix, warm-started from the last one.

@@ -44,4 +44,4 @@ def joined_evolution(parts: Sequence[Plan], places: Sequence[slice]) -> Evolutio
             place.start + int(at): step for at, step in zip(*part.evolution or ((), ()), strict=True)
         }
     samples = sorted(snapshots)
-    return Evolution(np.array(samples), np.array([snapshots[at] for at in samples]))
+    return Evolution(np.array(samples), [snapshots[at] for at in samples])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamqt import Detector, Estimator, InputError, Plan, fidelity
-from streamqt.estimation.convergence import columns, course, live_course, positions
+from streamqt.estimation.convergence import columns, convergence_trace, live_trace, positions
 from streamqt.simulation import simulate_record
 from streamqt.states import random_mixed_state, random_pure_state
 from tests.estimation import naive
@@ -15,7 +15,7 @@ VALUES = simulate_record(PLAN, STATE, 0.05, seed=2)
 def test_each_point_is_the_estimate_of_the_samples_before_it():
     values, sigmas = VALUES.copy(), np.linspace(0.04, 0.06, 100)
     values[[3, 40, 41]] = sigmas[3] = np.nan
-    points = list(course(PLAN, values, sigmas, target=STATE))
+    points = list(convergence_trace(PLAN, values, sigmas, target=STATE))
     assert [point.position for point in points] == list(range(5, 101, 5))
     assert (points[0].rank, points[0].fidelity_stderr, points[-1].samples) == (4, np.inf, 97)
     for point in points[3::8]:
@@ -35,7 +35,9 @@ def test_a_pooled_course_ends_at_the_final_estimate(detector):
     estimator.update(simulate_record(plan, STATE, 0.05, seed=3))
     estimator.next_shot(0.5)
     estimator.update(values := simulate_record(plan, STATE, 0.05, seed=4))
-    found = columns(course(plan, values, 0.05, earlier=estimator.earlier, target=STATE, widening=2.0))
+    found = columns(
+        convergence_trace(plan, values, 0.05, earlier=estimator.earlier, target=STATE, widening=2.0)
+    )
     final = estimator.evidence().physical()
     assert (found["rank"] == 8).all()
     assert (np.diff(found["expected_error"]) < 0).all()
@@ -46,7 +48,7 @@ def test_a_pooled_course_ends_at_the_final_estimate(detector):
 def test_the_last_point_is_the_given_final_evidence_and_a_mixed_target_has_no_bounds():
     other, target = Estimator(PLAN, 0.5), random_mixed_state(3, 0)
     other.update(VALUES)
-    *_, before, last = course(PLAN, VALUES, 0.05, final=other.evidence(), target=target)
+    *_, before, last = convergence_trace(PLAN, VALUES, 0.05, final=other.evidence(), target=target)
     assert last.expected_error == other.linear().expected_error > 5 * before.expected_error
     assert last.fidelity == pytest.approx(fidelity(target, other.physical().rho))
     assert np.isnan([last.fidelity_linear, last.fidelity_low]).all()
@@ -58,8 +60,8 @@ def test_live_operators_give_the_course_of_their_plan_in_any_order(sigma):
     estimator.update(VALUES[50:], OPERATORS[50:], start=50)
     estimator.update(VALUES[:45], OPERATORS[:45], start=0)
     values[45:50] = np.nan
-    live = columns(live_course(estimator.evidence(), target=STATE))
-    planned = columns(course(PLAN, values, sigma, target=STATE))
+    live = columns(live_trace(estimator.evidence(), target=STATE))
+    planned = columns(convergence_trace(PLAN, values, sigma, target=STATE))
     for name in ("position", "samples", "rank", "fidelity_linear", "fidelity_stderr"):
         np.testing.assert_allclose(live[name], planned[name], rtol=1e-6)
 
@@ -70,6 +72,6 @@ def test_a_long_record_has_more_points_where_it_converges_and_a_short_one_has_ev
     assert len(long) == 30
     assert long[0] < 255
     assert positions(2, 7, 2, 20) == [3, 4, 5, 6, 7]
-    assert list(course(PLAN, [np.nan] * 3)) == []
+    assert list(convergence_trace(PLAN, [np.nan] * 3)) == []
     with pytest.raises(InputError, match="101 samples"):
-        next(course(PLAN, np.zeros(101)))
+        next(convergence_trace(PLAN, np.zeros(101)))

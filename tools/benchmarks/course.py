@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from streamqt import Estimator
-from streamqt.estimation.convergence import course
+from streamqt.estimation.convergence import convergence_trace
 from streamqt.estimation.sequential import FidelityWitnesses
 from streamqt.simulation import simulate_record
 from tools.benchmarks.cases import SNR, case
@@ -19,7 +19,7 @@ _RECORDS = 3
 
 
 def _whole(*arguments: object, **options: object) -> None:
-    points = list(course(*arguments, **options))
+    points = list(convergence_trace(*arguments, **options))
     assert len(points) == 20
     assert all(point.converged for point in points)
 

@@ -222,9 +222,6 @@ class PlannedShot:
             self.plan.plain and even and not (self._totals[CLIPPED] or self.plan.clipped(volts, start).any())
         )
 
-    def defer(self) -> None:
-        """b is always left until it is wanted."""
-
     def owed(self, since: int, taken: int) -> tuple[slice | np.ndarray, np.ndarray, np.ndarray]:
         """The places, weights and y of these rows, which are counted in their order of arrival."""
         notes, first = self._notes, self.tables.first

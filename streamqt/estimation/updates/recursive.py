@@ -137,11 +137,6 @@ class Recursion(Track):
         shot = self._shot.snapshot(noise_given)
         return shot if self._earlier is None else Snapshot(partial(_pooled, self._earlier, shot))
 
-    @property
-    def rooted(self) -> bool:
-        """Whether the estimate has left the table for a root of its own."""
-        return self._root is not None
-
     def _table(self) -> tuple[GainTable, np.ndarray, float] | None:
         return self._shot.tabled() if self._earlier is None and self._root is None else None
 
@@ -159,7 +154,7 @@ class Recursion(Track):
             self.residual += advance(self.x, *known, first, part, np.empty(len(part)))
             self._taken += len(part)
 
-    def step_to(
+    def _step_to(
         self, factors: TabledFactors, table: GainTable, values: np.ndarray, x: np.ndarray, rho: np.ndarray
     ) -> float:
         """Follow the table as far as these factors, fill in the estimate, and return χ² at unit weight."""
@@ -226,7 +221,7 @@ class Recursion(Track):
             table, values, weight = tabled
             if factors := table.factors(taken):
                 state = self._empty_state()
-                residual = weight * self.step_to(factors, table, values, *state)
+                residual = weight * self._step_to(factors, table, values, *state)
                 estimate = TabledEstimate(*state, evidence, shot.used, shot.labels)
                 return estimate.judged(factors, shot.count, weight, residual, shot.square_sum, noise_given)
             self._catch_up(table, values[:taken])

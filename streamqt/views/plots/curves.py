@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamqt.checks import whole_number
 from streamqt.errors import InputError
-from streamqt.estimation.convergence import columns, course
+from streamqt.estimation.convergence import columns, convergence_trace
 from streamqt.estimation.curve import compared
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
@@ -99,7 +99,7 @@ def convergence(
     estimates: list[PhysicalEstimate] = []
     options: dict[str, Any] = {"method": method, "confidence": confidence, "widening": assessment.widening}
     found = columns(
-        course(
+        convergence_trace(
             plan, record, sigma, target=goal, stops=stops.tolist(), on_estimate=estimates.append, **options
         )
     )
