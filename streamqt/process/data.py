@@ -86,6 +86,7 @@ class Data:
             self.dof = tally.dof
             self.variance = max(tally.residual, tally.allowed) / tally.dof if tally.dof >= 1 else math.inf
         self.doubted = np.full(len(outputs), preparation_error)
+        self.stated = stated
         self.inputs = self.prepared = stated.copy()
         for index, reference in references.items():
             null = reference.evidence.gram.factors.null
@@ -187,26 +188,31 @@ class Data:
         """How far the outputs lie from those of this process, in the units of the evidence."""
         return self._weighed(self.states - self.prepared @ transfer.T)
 
-    def test(
-        self, transfer: np.ndarray, dof: float, detail: str, cause: str, constrained: bool
-    ) -> Finding | None:
-        """The finding, if this process does not explain the outputs.
+    def allowed(self, transfer: np.ndarray, share: float, constrained: bool) -> float:
+        """What the known errors of inputs and calibration may add to χ², of which this share is residual.
 
         constrained: whether errors that all inputs share can show. Any linear map absorbs them.
         """
-        if dof < 1 or self.variance == math.inf:
-            return None
         sizes = np.array([evidence.weight * evidence.gram.size for evidence in self.evidences])
         off = self.doubted**2
         off[list(self.references)] += [each.spread * self.variance for each in self.references.values()]
         # The inputs' errors are taken to lie evenly over the directions, and doubled since they do not.
-        allowed = 2 * float(sizes @ off) / (self.dim**2 - 1) * dof / self.ranks + 1e-14 * sizes.sum()
+        allowed = 2 * share * float(sizes @ off) / (self.dim**2 - 1) + 1e-14 * float(sizes.sum())
         if constrained:
             allowed += UNLUCKY * self._weighed(self._impurity(transfer))
             for output in self.outputs:
                 if shared := output.evidence.shared:
                     allowed += UNLUCKY * float(np.vdot(output.shifts, shared.pulls))
-        chi2, allowed = self.chi2(transfer) / self.variance, allowed / self.variance
+        return allowed
+
+    def test(
+        self, transfer: np.ndarray, dof: float, detail: str, cause: str, constrained: bool
+    ) -> Finding | None:
+        """The finding, if this process does not explain the outputs."""
+        if dof < 1 or self.variance == math.inf:
+            return None
+        chi2 = self.chi2(transfer) / self.variance
+        allowed = self.allowed(transfer, dof / self.ranks, constrained) / self.variance
         p = excess_p(chi2, dof, allowed)
         if not self.noise_given:
             p = max(p, ratio_tail(chi2 / (dof + allowed), dof, self.dof))

@@ -19,6 +19,8 @@ from streamqt.process.channel import check_process_dim
 from streamqt.process.data import Data
 from streamqt.process.linear import LinearProcess
 from streamqt.process.outputs import Output, Tally
+from streamqt.process.physical import PhysicalProcess
+from streamqt.process.unitary import UnitaryProcess
 from streamqt.states import density_matrix
 
 MAX_INPUTS = 4096
@@ -78,17 +80,20 @@ class ProcessEstimator:
         output: an Estimator, its Evidence, or a result of `reconstruct`, `refit` or `Tracker.fit`. A list of
             them, such as `reconstruct` returns, are repeats.
         """
-        self._add(True, input_state, output)
+        self._add_all(True, input_state, output)
 
     def add_reference(self, input_state: Any, output: Any) -> None:
         """A shot with no gate. What it shows is then taken as the input, and its noise enters the errors."""
-        self._add(False, input_state, output)
+        self._add_all(False, input_state, output)
+
+    def _add_all(self, gated: bool, input_state: Any, outputs: Any) -> None:
+        """All of them, or none if one is refused."""
+        trial = self.snapshot()
+        for output in outputs if isinstance(outputs, list) and outputs else [outputs]:
+            trial._add(gated, input_state, output)
+        self.__dict__ = trial.__dict__
 
     def _add(self, gated: bool, input_state: Any, output: Any) -> None:
-        if isinstance(output, list) and output:
-            for each in output:
-                self._add(gated, input_state, each)
-            return
         try:
             stated = to_coordinates(density_matrix(input_state, self.dim))
         except InputError as error:
@@ -163,6 +168,14 @@ class ProcessEstimator:
         if self._linear is None:
             self._linear = LinearProcess(self._data())
         return self._linear
+
+    def physical(self, loss: bool = False) -> PhysicalProcess:
+        """The completely positive process of least χ². It keeps the trace, or with `loss` may lower it."""
+        return PhysicalProcess(self._data(), bool(loss))
+
+    def unitary(self) -> UnitaryProcess:
+        """The unitary of least χ², for which `standard_inputs(d, unitary=True)` suffice."""
+        return UnitaryProcess(self.linear().data)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Numeric arrays that `from_arrays` restores, but for the observables. Each J is stored once."""

@@ -1,4 +1,4 @@
-"""The normal equations of a process, which are never formed: at d = 16 their matrix would take 34 GB.
+"""The normal equations of a process, whose matrix is not formed: at d = 16 it would take 34 GB.
 
 The unknown is Δ = R − e eᵀ, where e is the trace's coordinate, so that Δx is an output as evidence sees it.
 χ² is Σ (Δx)ᵀ J (Δx) − 2 b·Δx over the inputs x. With one plan its Hessian is J ⊗ Σ x xᵀ, which two small
@@ -11,6 +11,8 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import cho_factor
+from scipy.linalg.lapack import dpotrs
 
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.solvers.cancel import check_cancelled
@@ -18,6 +20,10 @@ from streamqt.process.outputs import by_gram
 
 Operator = Callable[[np.ndarray], np.ndarray]
 RCOND = 1e-11
+# So many numbers of J are gone through in about a millisecond.
+SMALL = 2**20
+# Up to this d², the normal equations are small enough to form after all.
+_DENSE = 16
 
 
 def conjugate_gradients(
@@ -54,6 +60,9 @@ class Normal:
 
     def __init__(self, inputs: np.ndarray, evidences: Sequence[Evidence], loss: bool = False) -> None:
         self.inputs, self.loss, self._groups = inputs, loss, list(by_gram(evidences))
+        # Many small J are quicker in one stack. Large ones are left where they are, which saves the copy.
+        stacked = len(inputs) * inputs.shape[1] ** 2 <= SMALL and len(self._groups) > 1
+        self._stack = np.array([each.weight * each.gram.matrix for each in evidences]) if stacked else None
         self.right = self._kept(np.array([evidence.b for evidence in evidences])).T @ inputs
 
     def _kept(self, rows: np.ndarray) -> np.ndarray:
@@ -63,6 +72,8 @@ class Normal:
 
     def weigh(self, outputs: np.ndarray) -> np.ndarray:
         """Each row times its own J."""
+        if self._stack is not None:
+            return self._kept((self._stack @ outputs[:, :, None])[:, :, 0])
         weighed = np.empty_like(outputs)
         for gram, indices, weights in self._groups:
             weighed[indices] = outputs[indices] @ gram.matrix * weights[:, None]
@@ -89,6 +100,38 @@ class Normal:
         left, values, right = self.product
         values = values + penalty if penalty else np.where(values > 0, values, np.inf)
         return left @ (left.T @ residual @ right / values) @ right.T
+
+    def proximal(self, penalty: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """Gives the Δ of least χ² + penalty·|Δ − centre|², from (the centre, a guess)."""
+        size = self.inputs.shape[1]
+        if len(self._groups) == 1:
+            return lambda centre, guess: self.precondition(self.right + penalty * centre, penalty)
+        penalties = penalty * np.append(np.ones(size - 1), 2.0 * self.loss)[:, None]
+        if self._stack is not None and size <= _DENSE:
+            free = size - (not self.loss)
+            hessian = np.tensordot(
+                self._stack[:, :free, :free], self.inputs[:, :, None] * self.inputs[:, None], (0, 0)
+            )
+            hessian = hessian.transpose(0, 2, 1, 3).reshape(free * size, -1) + np.diag(
+                penalties[:free].repeat(size)
+            )
+            factor = cho_factor(hessian, lower=True, overwrite_a=True, check_finite=False)[0]
+
+            def exact(centre: np.ndarray, guess: np.ndarray) -> np.ndarray:
+                found = self.right + penalty * centre
+                found[:free].flat, found[free:] = dpotrs(factor, found[:free].ravel(), lower=1)[0], 0
+                return found
+
+            return exact
+
+        def apply(change: np.ndarray) -> np.ndarray:
+            return self.apply(change) + penalties * change
+
+        def step(centre: np.ndarray, guess: np.ndarray) -> np.ndarray:
+            residual = self.right + penalty * centre - apply(guess)
+            return guess + conjugate_gradients(apply, lambda r: self.precondition(r, penalty), residual, 1e-2)
+
+        return step
 
     def solve(self, right: np.ndarray, tolerance: float = 1e-10) -> np.ndarray:
         return conjugate_gradients(self.apply, self.precondition, right, tolerance)

@@ -16,10 +16,8 @@ from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.process.channel import Channel, checked_gate, flat_basis, from_choi, transfer_of
 from streamqt.process.data import Data, regression, with_doubt
 from streamqt.process.error import GateError, gate_error
-from streamqt.process.least_squares import Normal, unmeasured
+from streamqt.process.least_squares import SMALL, Normal, unmeasured
 
-# Outputs whose different J hold more numbers than this are too slow to weigh in full after every shot.
-_FULLY_WEIGHED = 2**20
 # A figure counts as measured when no more than this share of its gradient is not.
 _LEAK = 1e-5
 
@@ -37,10 +35,10 @@ class LinearProcess(Channel):
     title = "linear estimate of a process"
 
     def __init__(self, data: Data) -> None:
-        self._data, size = data, data.dim**2
+        self.data, size = data, data.dim**2
         grams = {evidence.gram for evidence in data.evidences}
         noisy = any(evidence.varying or evidence.bias is not None for evidence in data.evidences)
-        large = len(grams) * size**2 > _FULLY_WEIGHED
+        large = len(grams) * size**2 > SMALL
         whole = all(gram.factors.complete for gram in grams)
         self._alike = len(grams) == 1
         self._scalar = self._alike or (whole and bool(noisy or large or data.references))
@@ -67,25 +65,25 @@ class LinearProcess(Channel):
 
     @cached_property
     def _normal(self) -> Normal:
-        return Normal(self._data.inputs, self._data.evidences)
+        return Normal(self.data.inputs, self.data.evidences)
 
     @cached_property
     def _finding(self) -> Finding | None:
-        dof, best = self._data.ranks - self._rank, self._transfer
-        if dof >= 1 and self._scalar and not self._alike and not self._data.references:
+        dof, best = self.data.ranks - self._rank, self._transfer
+        if dof >= 1 and self._scalar and not self._alike and not self.data.references:
             best = best.copy()
             best[-1] = 0
             best += self._normal.solve(self._normal.right - self._normal.apply(best), 3e-3)
         cause = "check which input each shot had, how well they are prepared, and whether the gate drifts"
-        return self._data.test(best, dof, "the outputs are not those of one process", cause, False)
+        return self.data.test(best, dof, "the outputs are not those of one process", cause, False)
 
     @cached_property
     def _quick_finding(self) -> Finding | None:
-        slow = self._scalar and not self._alike and self.inputs * self.dim**4 > _FULLY_WEIGHED
+        slow = self._scalar and not self._alike and self.inputs * self.dim**4 > SMALL
         return None if slow else self._finding
 
     def _assessed(self, finding: Finding | None) -> Assessment:
-        found = with_doubt(self._data.assessment, finding)
+        found = with_doubt(self.data.assessment, finding)
         if self.complete:
             return found
         size = self.dim**2
@@ -104,7 +102,7 @@ class LinearProcess(Channel):
 
     def _figure(self, value: float, gradient: np.ndarray) -> Expectation:
         """A figure with this gradient by R."""
-        data, spare = self._data, None
+        data, spare = self.data, None
         gradient = np.vstack([gradient[:-1], np.zeros(len(gradient))])
         if self._scalar:
             leak = math.hypot(np.linalg.norm(gradient @ self._unseen), np.linalg.norm(self._null @ gradient))
@@ -147,6 +145,6 @@ class LinearProcess(Channel):
             found = self._figure(value, from_choi(np.outer(moved, ket.conj()), dim))
             return found if self.complete else Expectation(value, math.inf)
 
-        named = self._data.observables if observables is None else observables
+        named = self.data.observables if observables is None else observables
         rest = self._fidelity(unitary, -1.0, 1.0)
         return gate_error(unitary @ gate.conj().T, named, figure, rest, self.warnings)
