@@ -1,4 +1,4 @@
-"""`streamqt demo`: a simulated state converging, or drifting shots with and without tracking."""
+"""`streamqt demo`: a simulated state converging, or what tracking and learning an apparatus gain."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from streamqt.atoms.experiment import Experiment
+    from streamqt.models.model import Model
     from streamqt.plan import Plan
     from streamqt.stream import Subscriber
 
@@ -33,6 +34,7 @@ _LINGER_S = 2.0
 _SILENCE_S = 60.0
 # In units of the model's drifts. This makes 30 Hz in the bias field and 0.3 % in the RF, as in a good lab.
 _JITTER, _RAMP = 0.6, 0.05
+_KNOWN_SHOTS = 8
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,14 +42,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--protocol", choices=("rf-microwave", "light-shift"), default="rf-microwave")
     add("--atom", default="Cs133", help="Cs133, Rb87, Rb85, K39 or Na23 (Cs133)")
     add("--line", default="D1", help="the probe's line, D1 or D2 (D1)")
-    add(
+    flawed = parser.add_mutually_exclusive_group().add_argument
+    flawed(
+        "--rough",
+        action="store_true",
+        help="let the fields settle, droop and ripple, and show tracked shots before and after learning that",
+    )
+    flawed(
         "--drift",
         action="store_true",
         help="let the apparatus drift, and show each shot with and without tracking",
     )
     add("--state", help="a state's name or a file (default: the paper's squeezed + cat state, or cat)")
     add("--snr", type=positive, default=100.0, help="rms of the signal over the noise (100)")
-    add("--shots", type=count, metavar="N", help="how many shots (1; with --drift, 10; with --dashboard, 20)")
+    add(
+        "--shots",
+        type=count,
+        metavar="N",
+        help="how many shots (1; with --drift or --rough, 10; with --dashboard, 20)",
+    )
     add("--seconds", type=positive, default=5.0, metavar="S", help="slow each shot down to this long (5)")
     add("--seed", type=int, default=0, help="of the noise (0)")
     add("--dashboard", action="store_true", help="also show it in the browser")
@@ -113,20 +126,51 @@ def _dashboard(
     return child, page
 
 
+def _learnt(experiment: Experiment, record: Callable[[np.ndarray], np.ndarray], sigma: float) -> Model:
+    """The experiment as calibrated from shots of the two states that optical pumping makes."""
+    import numpy as np
+
+    from streamqt.calibration import calibrate
+
+    ends = [np.diag(np.eye(experiment.dim)[level]) for level in (0, -1)]
+    with progress(f"Learning the apparatus from {_KNOWN_SHOTS} shots of known states") as report:
+        known = [(rho, record(rho)) for rho in ends * (_KNOWN_SHOTS // 2)]
+        model = calibrate(experiment, known, sigma=sigma, progress=report).experiment
+    fields = dict.fromkeys(model.terms[name].setting for name in model.learnt.terms)
+    log(f"It learnt {len(model.learnt.terms)} terms, of {', '.join(fields) or 'no field'}.")
+    return model
+
+
 def _drifting(args: argparse.Namespace, stack: ExitStack, folder: Path) -> None:
-    """Send the same shots to a service that takes the settings as exact, and to one that tracks them."""
+    """Send the same shots to two services, of which the second knows more of the apparatus."""
     import numpy as np
 
     from streamqt.calibration import Tracker
-    from streamqt.models.drifting import drifting_settings, plan_for_state
+    from streamqt.models.drifting import drifting_settings, rough_settings, simulated_plan
     from streamqt.simulation import noise_sigma, simulate_record
     from streamqt.stream import Client, Producer, Server
 
     experiment, plan, _, rho = _apparatus(args)
     sigma, rng = noise_sigma(plan, rho, args.snr), np.random.default_rng(args.seed)
-    log(f"A {plan.dim}-level state of {experiment.species.name} at snr {args.snr:g}, with drift.")
-    ends = {}
-    for name, tracker in (("untracked", None), ("tracked", Tracker(experiment, sigma))):
+    flaw, evaluator = "a rough apparatus" if args.rough else "drift", experiment.evaluator()
+    log(f"A {plan.dim}-level state of {experiment.species.name} at snr {args.snr:g}, with {flaw}.")
+    shots = (
+        rough_settings(experiment, 1.0, rng)
+        if args.rough
+        else drifting_settings(experiment, _JITTER, _RAMP, rng)
+    )
+
+    def record(state: np.ndarray, settings: dict[str, float] | None = None) -> np.ndarray:
+        return simulate_record(
+            simulated_plan(evaluator, settings or next(shots), state), state, sigma, seed=rng
+        )
+
+    models: dict[str, Model | None] = {"untracked": None, "tracked": experiment}
+    if args.rough:
+        models = {"tracked": experiment, "learnt": _learnt(experiment, record, sigma)}
+    ends, (worse, better) = {}, models
+    for name, model in models.items():
+        tracker = None if model is None else Tracker(model, sigma)
         server = stack.enter_context(Server(plan, sigma, tracker=tracker, target=rho))
         ends[name] = (
             stack.enter_context(Producer(server.input)),
@@ -136,21 +180,19 @@ def _drifting(args: argparse.Namespace, stack: ExitStack, folder: Path) -> None:
     shown = next(name for name in ("bias_offset_hz", *experiment.DRIVES) if name in experiment.settings)
     if not args.json:
         print(f"{'':4}  {shown:^28}  {'fidelity':^22}".rstrip())
-        print(f"shot  {'true':>9}  {'fitted':<17}  {'untracked':<16}  tracked")
+        print(f"shot  {'true':>9}  {'fitted':<17}  {worse:<16}  {better}")
     elif page:
         print_json(page)
     rows = []
-    for shot, settings in zip(
-        range(args.shots), drifting_settings(experiment, _JITTER, _RAMP, rng), strict=False
-    ):
-        volts = simulate_record(plan_for_state(experiment, settings, rho, plan), rho, sigma, seed=rng)
+    for shot, settings in zip(range(args.shots), shots, strict=False):
+        volts = record(rho, settings)
         for producer, _client in ends.values():
             producer.send_shot(volts, shot=shot)
         finals = {name: client.wait(shot, timeout_s=2 * _SILENCE_S) for name, (_, client) in ends.items()}
         rows.append(
             {name: {key: final[key] for key in ("fidelity", "warnings")} for name, final in finals.items()}
         )
-        fitted = finals["tracked"]["parameters"]
+        fitted = finals[better]["parameters"]
         if args.json:
             print_json({"shot": shot, "settings": settings, "parameters": fitted, **rows[-1]})
         else:
@@ -228,11 +270,11 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--seed must be zero or more")
     if args.dashboard:
         require("bokeh", "dashboard")  # Say so now, not after the service has compiled its kernels.
-    args.shots = args.shots or (20 if args.dashboard else 10 if args.drift else 1)
+    args.shots = args.shots or (20 if args.dashboard else 10 if args.drift or args.rough else 1)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
-        if args.drift:
+        if args.drift or args.rough:
             _drifting(args, stack, folder)
             return 0
         serve, simulate = _prepare(args, folder)

@@ -61,6 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     pace("--flat-out", action="store_true", help="do not pace them, as with --json or --shot-rate alone")
     add("--shot-rate", type=positive, metavar="HZ", help="start this many shots a second")
+    add("--save", type=Path, metavar="FILE", help="write the records to a .npy file, a row each, instead")
     add("--send-sigma", action="store_true", help="state sigma in each message")
     add("--send-operators", action="store_true", help="send the operators, for a service without a plan")
     add("--timeout", type=positive, default=120.0, metavar="S", help="how long to wait for the service (120)")
@@ -70,6 +71,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--jitter", type=positive, nargs="?", const=1.0, metavar="X", help="rms from shot to shot (1 if bare)"
     )
     add("--ramp", type=positive, metavar="X", help="a steady change with each shot, up or down by chance")
+    add(
+        "--rough",
+        type=positive,
+        nargs="?",
+        const=1.0,
+        metavar="X",
+        help="fields that also settle, droop, ripple and vary over the atoms: always the same apparatus",
+    )
     add(
         "--set",
         type=_setting,
@@ -94,29 +103,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _source(args: argparse.Namespace) -> tuple[Model | None, Plan]:
     """The model, if any option needs it, and the plan."""
-    from dataclasses import replace
-
-    from streamqt.atoms.experiment import Experiment
     from streamqt.models.loading import load_model
+    from streamqt.sampling import Grid
 
     retimed = args.sample_rate or args.pre_trigger
-    if not (retimed or args.jitter or args.ramp or args.set):
+    if not (retimed or args.jitter or args.ramp or args.rough or args.set):
         return None, load_plan(args.plan)
     model = load_model(args.plan)
     model.check_names(dict(args.set))
     model = model.changed(**dict(args.set))
     if retimed:
-        if not isinstance(model, Experiment):
+        if not model.movable:
             raise InputError(
                 "--sample-rate and --pre-trigger need a plan that was made from an experiment file"
             )
-        lead_s = args.pre_trigger or 0.0
-        model = replace(
-            model,
-            sample_rate_hz=args.sample_rate or model.sample_rate_hz,
-            time_origin_s=model.time_origin_s - lead_s,
-            duration_s=model.duration_s + lead_s,
-        )
+        grid, lead_s = model.layout.grid, args.pre_trigger or 0.0
+        rate_hz = args.sample_rate or grid.sample_rate_hz
+        samples = round((grid.samples / grid.sample_rate_hz + lead_s) * rate_hz)
+        model = model.on_grid(Grid(samples, rate_hz, grid.time_origin_s - lead_s))
     with progress("Building the plan") as report:
         return model, model.plan(progress=report)
 
@@ -132,20 +136,23 @@ def _records(
     """Each shot, and those of its settings that move."""
     import numpy as np
 
-    from streamqt.models.drifting import drifting_settings, plan_for_state
+    from streamqt.models.drifting import drifting_settings, rough_settings, simulated_plan
     from streamqt.simulation import simulate_record
 
     rng = np.random.default_rng(args.seed)
+    evaluator = model.evaluator() if model and (args.jitter or args.ramp or args.rough) else None
 
     def record(settings: dict[str, float]) -> tuple[np.ndarray, dict[str, float]]:
-        own = plan_for_state(model, settings, rho, plan) if model and settings else plan
+        own = simulated_plan(evaluator, settings, rho) if evaluator else plan
         volts = simulate_record(
             own, rho, sigma, seed=rng, offset=args.offset, drift=args.drift, pink=args.pink
         )
         # A complex record is a pair of real ones, each of which saturates.
         return volts.view(float).clip(*args.clip).view(volts.dtype) if args.clip else volts, settings
 
-    if model and (args.jitter or args.ramp):
+    if model and args.rough:
+        return map(record, rough_settings(model, args.rough, rng))
+    if model and evaluator:
         return map(record, drifting_settings(model, args.jitter or 0.0, args.ramp or 0.0, rng))
     return map(record, itertools.repeat({}))
 
@@ -176,6 +183,9 @@ def _send_paced(
 
 
 def run(args: argparse.Namespace) -> int:
+    import numpy as np
+
+    from streamqt.archive import replacing
     from streamqt.detector import Detector
     from streamqt.models.loading import source_path
     from streamqt.simulation import noise_sigma
@@ -186,6 +196,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--shots and --seed must be zero or more")
     if args.clip and not args.clip[0] < args.clip[1]:
         raise InputError(f"--clip needs LOW < HIGH, got {args.clip[0]:g} and {args.clip[1]:g}")
+    if args.rough and (args.jitter or args.ramp):
+        raise InputError("--rough has a jitter of its own: leave out --jitter and --ramp")
+    if args.save and not (args.shots and args.save.suffix.lower() == ".npy"):
+        raise InputError("--save needs a name that ends in .npy, and one or more --shots")
     model, plan = _source(args)
     if args.save_plan:
         if Path(args.save_plan).resolve() == source_path(args.plan).resolve():
@@ -201,6 +215,11 @@ def run(args: argparse.Namespace) -> int:
     rho = load_state(args.state or default_state(plan.dim, plan.labels), plan.dim, plan.labels)
     sigma = args.sigma or noise_sigma(plan, rho, args.snr)
     records, stated = _records(args, model, plan, rho, sigma), sigma if args.send_sigma else None
+    if args.save:
+        with replacing(args.save) as file:
+            np.save(file, np.squeeze([volts for volts, _ in itertools.islice(records, args.shots)]))
+        log(f"wrote {args.save}, with sigma = {sigma:.6g}")
+        return 0
     rate = _samples_per_second(args, plan)
     period_s = max(1 / args.shot_rate if args.shot_rate else 0, len(plan) / rate if rate else 0)
     sent = 0

@@ -182,7 +182,10 @@ class _Field:
             self.generators, self.coefficients = seen / 2, lambda times: np.ones((len(times), 1))
             return
         rows, columns = np.nonzero(np.triu(seen.any(axis=0) if hamiltonian.held else np.ones((dim, dim))))
-        size, end_s = np.abs(seen).max() or 1.0, equation.grid.end_s
+        size, end_s = (
+            np.abs(seen).max() or 1.0,
+            equation.grid.end_s + (1 - 1e-6) / equation.grid.sample_rate_hz,
+        )
         self.generators = np.zeros((len(rows), dim, dim), complex)
         self.generators[np.arange(len(rows)), rows, columns] = size / (1 + (rows == columns))
         # The steps go a little past the record, where a function may not be defined.

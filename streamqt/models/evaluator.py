@@ -301,7 +301,7 @@ Chord = Callable[[float], tuple[_Step, np.ndarray | None]]
 
 def _sized(chord: Chord, size: float, value: float, drift: float, widest: float) -> float:
     """A step that changes the record by about `_NUDGE`. Where nothing changes, it grows only so far."""
-    blind = 3 * drift or max(0.1 * value, 1e-3)
+    blind = 3 * drift or (0.3 * value if value > 1e-3 else 1e6)
     for _ in range(20):
         share = chord(size := max(size, 1e-12 * value))[0].share
         if _NUDGE / 30 < share < 10 * _NUDGE or (share < _NUDGE and size >= (widest if share else blind)):

@@ -18,6 +18,7 @@ from streamqt.dynamics.propagation import NO_SNAPSHOTS, Progress, Propagated, sh
 from streamqt.dynamics.stepping import Reading
 from streamqt.dynamics.surrogate import Decay, Surrogate
 from streamqt.dynamics.tables import MARGIN_S, Driven, Tables
+from streamqt.errors import InputError
 from streamqt.models.evaluator import Classes, Evaluator
 from streamqt.models.terms import GAIN, Values, polynomial
 from streamqt.plan import Plan, Readout
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 # In widths: the step of a finite difference, and how far from their own values tables count as exact.
 _NUDGE, _REACH, _LATE = 3e-4, 0.4, 5.0
+# The largest term of a built-in model, in widths of its field.
+_FARTHEST = 3.0
 # What a shortened quadrature of the ensemble may cost a rough signal and an exact one, as shares of it.
 _ROUGH, _FINE = 2e-3, 1e-4
 # The surrogate must give slopes to this share, and operators to a third of it, or it is not used.
@@ -73,6 +76,7 @@ class Stepped(Evaluator):
         self.dim = self._tables[0].steps.dim
         self._trials: list[tuple[object, _Trial]] = []
         self._surrogates: list[tuple[object, list[Surrogate], np.ndarray]] = []
+        self._delays: tuple[object, Reading] | None = None
         self._folded: tuple[list[float], Decay] | None = None
 
     def layout(self, values: Values) -> Readout:
@@ -127,16 +131,14 @@ class Stepped(Evaluator):
         droop = self._shapes(values, times_s, True)
         return columns * (1 + droop[GAIN][:, None]) if droop else columns
 
-    def _trial(
-        self, overrides: Values, stop: int | None, exact: bool = False, delays_s: Sequence[float] = (0.0,)
-    ) -> _Trial:
+    def _trial(self, overrides: Values, stop: int | None, exact: bool = False) -> _Trial:
         values, stop = {**self.own, **overrides}, min(self._grid.samples, stop or self._grid.samples)
         tables = self._tables_for(values, exact)
-        key = values, stop, tables, tuple(delays_s)
+        key = values, stop, tables
         for known, trial in self._trials:
             if known == key:
                 return trial
-        seen = tables.generators(values), self._driven.observable_at(values), delays_s
+        seen = tables.generators(values), self._driven.observable_at(values)
         reading = tables.steps.reading(self._origin_s(values), stop, *seen)
         trial = _Trial(values, tables, reading, self._shapes(values, tables.steps.middles, False))
         self._trials = [*self._trials[-1:], (key, trial)]
@@ -205,6 +207,14 @@ class Stepped(Evaluator):
 
     def solve(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
         """The full solution at the model's own values, terms and all, for coordinates (d², k)."""
+        for name, term in self._terms.items():
+            # The tables are linear in the fields, and their steps were chosen without the terms.
+            width = self._roles.widths.get(term.setting, np.inf)
+            if term.kind != "spread" and abs(self.own[name]) > _FARTHEST * width and self._roles.mixing:
+                raise InputError(
+                    f"learnt.{name} = {self.own[name]:g} is no small flaw: check its unit. The most is "
+                    f"{_FARTHEST * width:g}"
+                )
         classes = self._all_classes(self.own, _FINE)
         rows, states = self._evolved(self._trial({}, None), classes, columns, snapshots, progress)
         return Propagated(self._gained(self.own, rows), states)
@@ -235,7 +245,14 @@ class Stepped(Evaluator):
 
     def delayed(self, values: Values, rho: np.ndarray, delays_s: np.ndarray) -> np.ndarray:
         values = {**self.own, **values}
-        trial = self._trial(values, None, False, (0.0, *delays_s))
+        trial = self._trial(values, None)
+        # A hop is too short to feel a drift of the fields, so one reading serves shot after shot.
+        observable, steps = self._driven.observable_at(values), trial.tables.steps
+        key = steps, self._origin_s(values), delays_s.tobytes(), observable.tobytes()
+        if self._delays is None or self._delays[0] != key:
+            hops = steps.system.generators, observable, (0.0, *delays_s)
+            self._delays = key, steps.reading(self._origin_s(values), self._grid.samples, *hops)
+        trial = trial._replace(reading=self._delays[1])
         rows = self._evolved(trial, self._classes(values, _ROUGH), to_coordinates(rho)[:, None]).rows
         return self.layout(values).recorded(self._gained(values, rows[:, 1:] - rows[:, :1]))
 

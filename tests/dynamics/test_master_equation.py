@@ -137,3 +137,30 @@ def test_an_ensemble_dephases_as_its_closed_form_says():
     for bad in ({"ensemble": members}, {"ensemble": [1, 2]}, {"spreads": [1e9 * z]}):
         with pytest.raises(InputError, match=r"ensemble|spreads"):
             plan_from_master_equation(z, [], x, **keys, **bad)
+
+
+@pytest.mark.parametrize("max_step_s", [None, 1e-6])
+@pytest.mark.parametrize(("start_s", "length_s"), [(40e-6, 2.3e-6), (40e-6, 10.08e-6), (7.77e-6, 0.41e-6)])
+def test_a_function_may_jump(start_s, length_s, max_step_s):
+    x, z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1.0])
+    pulse = [np.pi * 1e6 * x, lambda t: float(start_s <= t < start_s + length_s)]
+    smooth = [np.pi * 2e4 * x, lambda t: np.cos(1e5 * t)]
+    plan = plan_from_master_equation([pulse, smooth], [], z, duration_s=6e-5, max_step_s=max_step_s)
+    area = 2e6 * np.pi * (plan.times_s - start_s).clip(0, length_s) + 0.4 * np.pi * np.sin(1e5 * plan.times_s)
+    assert plan.signal([1, 0]) == pytest.approx(np.cos(area), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "size", [lambda t, args: args["w"] * t, lambda t, w: w * t, lambda t, **k: k["w"] * t]
+)
+def test_coefficients_take_args_as_in_qutip(size):
+    x, z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1.0])
+    plan = plan_from_master_equation([[x, size]], [], z, duration_s=2e-5, args={"w": 1e10, "other": 1})
+    assert plan.signal([1, 0]) == pytest.approx(np.cos(1e10 * plan.times_s**2), abs=1e-5)
+    for bad, cause in (
+        (lambda t, args: args["w"], "not in args"),
+        (lambda t, w: w, "args="),
+        ("cos(t)", "text"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            plan_from_master_equation([z, [x, bad]], [], z, duration_s=2e-5)

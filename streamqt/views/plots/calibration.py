@@ -1,10 +1,10 @@
-"""The one-page report of a calibration: its table, each record against its fit, and the intensities."""
+"""The one-page report of a calibration: its table, the fields within a shot, and each record's fit."""
 
 from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,11 +18,13 @@ from streamqt.views.palette import BLUE, GREY, ORANGE, VERMILION
 from streamqt.views.plots.report import check_plot_path
 
 if TYPE_CHECKING:
-    from streamqt.atoms.experiment import Experiment
     from streamqt.calibration.results import RecordFit
+    from streamqt.models.model import Model
+    from streamqt.models.terms import FieldShape
 
 _LINE_INCHES = 0.19
 _CLOSE_UP = 0.07
+_FIELDS_ACROSS = 3
 _LEGEND = {"ncols": 2, "markerscale": 3, "frameon": False, "handlelength": 1, "columnspacing": 1}
 
 
@@ -53,7 +55,7 @@ def _plot_fit(panel: Any, fit: RecordFit) -> None:
     axes["h"].set(xlabel="Residual / σ", yticks=[])
 
 
-def _plot_intensity(ax: Any, experiment: Experiment) -> None:
+def _plot_intensity(ax: Any, experiment: Any) -> None:
     spread = experiment.intensity_spread
     if experiment.intensity_nodes is not None:
         nodes, density = np.array(experiment.intensity_nodes), np.array(experiment.intensity_weights)
@@ -71,12 +73,36 @@ def _plot_intensity(ax: Any, experiment: Experiment) -> None:
     ax.set_title(title, loc="left", fontsize="medium")
 
 
+def _plot_fields(panel: Any, times_s: np.ndarray, shapes: Mapping[str, FieldShape]) -> None:
+    axes = panel.subplots(
+        -(-len(shapes) // _FIELDS_ACROSS), min(len(shapes), _FIELDS_ACROSS), squeeze=False
+    ).ravel()
+    for ax, (name, (mean, stderr, scatter)) in zip(axes, shapes.items(), strict=False):
+        for size, alpha, colour, label in (
+            (scatter, 0.2, GREY, "rms from shot to shot"),
+            (stderr, 0.35, BLUE, "standard error"),
+        ):
+            ax.fill_between(
+                1e3 * times_s, mean - size, mean + size, color=colour, alpha=alpha, linewidth=0, label=label
+            )
+        ax.plot(1e3 * times_s, mean, color=BLUE, label="what repeats")
+        ax.set_title(
+            "gain, over its mean" if name == "gain" else name, loc="left", fontsize="medium", parse_math=False
+        )
+        ax.set_xlabel("Time within the shot (ms)")
+        ax.ticklabel_format(axis="y", useOffset=False)
+        ax.margins(x=0)
+    for ax in axes[len(shapes) :]:
+        ax.set_axis_off()
+    panel.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", **_LEGEND | {"ncols": 3})
+
+
 def report_figure(
     title: str,
     table: Sequence[str],
     notices: Sequence[str],
     fits: Sequence[RecordFit],
-    experiment: Experiment | None = None,
+    experiment: Model | None = None,
 ) -> Any:
     """A Matplotlib figure that belongs to no pyplot window. `notices` are set in red under the table."""
     lines: list[tuple[str, dict[str, Any]]] = [
@@ -87,14 +113,22 @@ def report_figure(
     for notice in notices:
         wrapped = textwrap.wrap(printable(notice, 1000), 105)
         lines += [(line, {"color": VERMILION, "fontsize": 9.5}) for line in wrapped]
-    heights = [max(_LINE_INCHES * (len(lines) + 2), 2.8 if experiment else 0), *[3.3] * len(fits)]
+    times_s = np.linspace(0, experiment.span_s if experiment else 0, 200)
+    shapes, lit = (
+        experiment.field_shapes(times_s) if experiment else {},
+        hasattr(experiment, "intensity_spread"),
+    )
+    fields = [2.6 * -(-len(shapes) // _FIELDS_ACROSS)] * bool(shapes)
+    heights = [max(_LINE_INCHES * (len(lines) + 2), 2.8 * lit), *fields, *[3.3] * len(fits)]
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
     top, *panels = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     words, picture = top.subfigures(1, 2, width_ratios=(2.2, 1))
     for index, (line, style) in enumerate(lines):
         words.text(0.015, 1 - _LINE_INCHES * (index + 1.6) / heights[0], line, parse_math=False, **style)
-    if experiment is not None:
+    if lit:
         _plot_intensity(picture.subplots(), experiment)
+    if shapes:
+        _plot_fields(panels.pop(0), times_s, shapes)
     for panel, fit in zip(panels, fits, strict=True):
         _plot_fit(panel, fit)
     return figure
