@@ -35,16 +35,6 @@ __all__ = ["Expectation", "ExpectationSeries", "LinearEstimate", "PhysicalEstima
 _ROUNDING = 1e-14
 
 
-# Of a linear estimate with a given σ: its `error_model`, and all else that depends on the samples' values,
-# which is the coordinates, ρ and χ².
-Sketch = tuple[tuple[object, float], np.ndarray, np.ndarray, float]
-
-
-def resolved(residual: float, square_sum: float) -> float:
-    """The χ² of a residual sum of squares, which is 0 if that is no more than rounding."""
-    return residual if residual > _ROUNDING * square_sum else 0.0
-
-
 class Covariance(Protocol):
     """What an estimate needs to know of J⁺. `gram.Factors` says what each means."""
 
@@ -150,7 +140,7 @@ class LinearEstimate(_Printable):
         self.residual = residual = 0.0 if residual < 0 else residual
         self.sigma: float | None
         if given:
-            self.chi2 = resolved(residual, square_sum)
+            self.chi2 = residual if residual > self.rounding else 0.0
             self.sigma, self._variance = None, 1 / weight
         elif dof >= 1 and self.rounding > 0:
             self.sigma = sigma = math.sqrt(max(residual, self.rounding) / dof)

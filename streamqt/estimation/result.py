@@ -6,6 +6,7 @@ the outcome. What they report are views of a `ShotResult`, so they cannot disagr
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -98,9 +99,22 @@ class ShotResult:
     def solved(
         self, method: str = DEFAULT_METHOD, solver: str = "native", warm: PhysicalEstimate | None = None
     ) -> ShotResult:
-        """With the physical estimate, and the doubts that only it can raise. Any thread may do this."""
+        """With the physical estimate, and the doubts that only it can raise. Any thread may do this.
+
+        Users keep such results by the thousand, so it lets go of the operators that the tests needed.
+        """
         physical, assessment = solve(self.linear.evidence, self.assessment, method, solver, warm)
-        return replace(self, physical=physical, assessment=assessment)
+        own, linear = (self._detached(each) for each in (self.own, physical.linear))
+        return replace(
+            self, linear=linear, own=own, physical=replace(physical, linear=linear), assessment=assessment
+        )
+
+    def _detached(self, linear: LinearEstimate) -> LinearEstimate:
+        if linear.evidence.record is None:
+            return linear
+        linear = copy.copy(linear)
+        linear.evidence, linear.examination = linear.evidence._replace(record=None), self.examination
+        return linear
 
 
 def solve(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import math
 import os
@@ -19,7 +18,6 @@ from daq_adapters.files.labscript import read_settings
 from streamqt.calibration import refit
 from streamqt.calibration.results import Parameter
 from streamqt.errors import StreamqtError
-from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.estimation.result import ShotRecord, ShotResult, shot_result
@@ -95,14 +93,6 @@ def reason_of(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return f"{type(error).__name__}: {error}"
-
-
-def _detached(result: ShotResult) -> PhysicalEstimate:
-    """The estimate with its tests done, and without the samples and operators that those needed."""
-    assert result.physical is not None
-    linear = copy.copy(result.physical.linear)
-    linear.evidence, linear.examination = linear.evidence._replace(record=None), result.examination
-    return replace(result.physical, linear=linear)
 
 
 def _state_name(given: Any, rho: np.ndarray | None) -> str | None:
@@ -192,7 +182,8 @@ class Reconstructor:
             fit = self._against(source if moved is None else self._plan_of(moved), record, sigma)
         else:
             fit = self._refitted(source if moved is None else moved, record, sigma, progress)
-        estimate, linear, assessment = _detached(fit.result), fit.result.linear, fit.result.assessment
+        estimate, linear, assessment = fit.result.physical, fit.result.linear, fit.result.assessment
+        assert estimate is not None
         grids = aligner.parts if moved is None else [moved.layout.grid]
         active = np.concatenate([np.arange(grid.samples) >= grid.first for grid in grids])
         gain, gain_stderr = fit.result.gain or (None, None)
