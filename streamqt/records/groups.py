@@ -15,8 +15,8 @@ from streamqt.records.metadata import look_up
 from streamqt.records.result import Group, Reconstruction, figures_of
 from streamqt.tags import Tag
 
-# Each group keeps a few (d², d²) matrices, and so does each shot that waits to join one.
-_GROUP_BYTES, _WAITING = 2**32, 128
+# Each group keeps a few (d², d²) matrices, and so does each shot of its own settings that waits to join one.
+_GROUP_BYTES, _WAITING_BYTES = 2**32, 2**28
 
 
 def group_tags(tags: Mapping[str, Tag], place: Mapping[str, Any], by: Sequence[str]) -> dict[str, Tag]:
@@ -43,7 +43,7 @@ class Groups:
     def __init__(self, by: Sequence[str], method: str, watch: Mapping[str, np.ndarray]) -> None:
         self._by, self._method, self._watch = by, method, watch
         self._groups: dict[tuple[Any, ...], _Growing] = {}
-        self._added = 0
+        self._waiting, self._gram = 0, object()
 
     def add(self, shot: Reconstruction) -> None:
         tags = group_tags(shot.tags, vars(shot), self._by)
@@ -60,8 +60,11 @@ class Groups:
         group.averager.add(shot)
         if shot.assessment:
             group.file_warnings |= dict.fromkeys(w for w in shot.warnings if w not in shot.assessment.texts)
-        self._added += 1
-        if self._added % _WAITING == 0:
+        if shot.member and (gram := shot.member.evidence.gram) is not self._gram:
+            self._waiting, self._gram = self._waiting + 3 * gram.matrix.nbytes, gram
+        self._waiting += 24 * shot.samples  # for its residuals
+        if self._waiting > _WAITING_BYTES:
+            self._waiting = 0
             for each in self._groups.values():
                 each.averager.flush()
 

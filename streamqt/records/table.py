@@ -26,6 +26,7 @@ from streamqt.tags import FORMULA, Tag, checked_tags
 _FILE = re.compile(r"(?:(?:shot|data|record)[ _]?)?(?:file[ _]?(?:name|path)?|path)s?|records?")
 _OWN = ("file", "segment", "target", "plan", "prepared")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_TITLE_LINES = 200
 _NOTHING = ("", "nan", "n/a", "na", "#n/a", "null", "-")
 
 # The metadata of a file's shots by segment, or under None if it is that of them all.
@@ -51,14 +52,17 @@ def _lines(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    lines: list[tuple[int, list[str]]] = []
-    for cells in ([cell.strip() for cell in line] for line in reader):
-        if not lines and cells:
-            headings = [_heading(cell) for cell in [cells[0].lstrip("#% "), *cells[1:]]]
-            lines = [(reader.line_num, headings)] * ("file" in headings)
-        elif any(cells) and not cells[0].startswith("#") and list(map(_heading, cells)) != lines[0][1]:
-            lines.append((reader.line_num, cells))
-    return lines
+    lines = [
+        (reader.line_num, [cell.strip() for cell in line]) for line in reader if any(map(str.strip, line))
+    ]
+    named = [[_heading(cell) for cell in (cells[0].lstrip("#% "), *cells[1:])] for _, cells in lines]
+    # A title may be "Files" too, but it is narrower.
+    widths = [sum(map(bool, names)) * ("file" in names) for names in named[:_TITLE_LINES]]
+    if not any(widths):
+        return []
+    top = widths.index(max(widths))
+    rest = zip(lines[top:], named[top:], strict=True)
+    return [(0, named[top]), *(line for line, names in rest if names != named[top] and line[1][0][:1] != "#")]
 
 
 def _decimal_mark(cells: list[str]) -> str:

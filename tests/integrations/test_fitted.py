@@ -1,5 +1,6 @@
 """What a tracking service fits reaches every integration."""
 
+import json
 from contextlib import closing, nullcontext
 from itertools import count
 
@@ -83,3 +84,52 @@ def test_lyse_takes_a_trace_for_each_quadrature_and_part(tmp_path):
                 lyse.analyse_shot(run, trace, start_s=1, **at)
         lyse.analyse_shot(run, [("i", "q"), "other"], start_s=[1, 2], **at)
     assert run.results["fidelity"] > 0.99 and not run.results["flagged"]
+
+
+class ShotFile(Run):
+    """As `lyse.Run`, which knows only an analogue input's layout."""
+
+    def __init__(self, path):
+        super().__init__(path)
+        volts, times_s = record_at(0.08), 1e-6 * np.arange(-10, 200)
+        padded = np.pad(volts, (10, 0))
+        with h5py.File(path, "w") as file:
+            file.create_group("globals").attrs.update(delay=5e-6, pulse=2.5, goal=RHO)
+            file["data/traces/scope"] = np.rec.fromarrays([times_s, 0 * padded, padded], names="t,CH1,CH2")
+            file["data/traces/board/channelA"] = np.repeat(padded, 2).astype("f4")
+            file["data/traces/board/rawsamplesA"] = np.zeros(420, "u2")
+            file.create_group("devices/board").attrs["acquisition_rate"] = np.int32(2e6)
+        self.trace_names = lambda: ["scope", "board"]
+
+    def get_trace(self, name):
+        with h5py.File(self.h5_path) as file:
+            return file["data/traces"][name]["t"], file["data/traces"][name]["values"]
+
+
+@pytest.mark.parametrize(("trace", "start_s"), [("scope/CH2", 0), ("board/channelA", 1e-5), ("board", 1e-5)])
+def test_lyse_reads_a_scope_and_a_board_and_sends_the_globals(server, tmp_path, trace, start_s):
+    run, at = ShotFile(tmp_path / "shot.h5"), {"input": server.input, "control": server.control}
+    del run.__dict__["get_trace"]
+    estimate = lyse.analyse_shot(run, trace, start_s=start_s, target="tag:goal", tags={"by": "me"}, **at)
+    check(run.results)
+    assert estimate["own_target"] and estimate["tags"] == {"by": "me", "delay": 5e-6, "pulse": 2.5}
+    with pytest.raises(InputError, match="scope/CH1"):
+        lyse.analyse_shot(run, "scope", start_s=0, **at)
+
+
+def test_tags_and_the_budget_reach_qcodes_and_bluesky():
+    plan, shots = random_plan(), count()
+    with Server(plan, SIGMA, mode="average", group_by="pulse") as server, Producer(server.input) as producer:
+
+        def fire():
+            volts = simulate_record(plan, RHO, SIGMA, seed=(shot := next(shots)))
+            producer.send_shot(volts, shot=shot, tags={"pulse": 2.5, "by": "me"}, target="basis:0")
+
+        with closing(qcodes.Tomography("tomo", server.control, fire=fire)) as tomo:
+            row = dict(zip(tomo.result.labels, tomo.result(), strict=True))
+        assert row["tag_pulse"] == 2.5 and row["fidelity_linear"] == pytest.approx(RHO[0, 0].real, abs=0.01)
+        with closing(bluesky.Tomography("tomo", server.control, fire=fire, tags=["pulse", "by"])) as tomo:
+            assert tomo.trigger().exception(60) is None and tomo.read().keys() == tomo.describe().keys()
+            row = {name.removeprefix("tomo_"): reading["value"] for name, reading in tomo.read().items()}
+    assert (row["tag_pulse"], row["shot_target"], json.loads(row["tags"])["by"]) == (2.5, "basis:0", "me")
+    assert np.hypot(row["fidelity_noise"], row["fidelity_scatter"]) == pytest.approx(row["fidelity_stderr"])
