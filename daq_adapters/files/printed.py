@@ -14,7 +14,7 @@ _WRAPPING = re.compile(r"^\s*(?:\w+\s*=\s*)?(?:(?:np|numpy)\.)?(?:array\(|matrix
 
 def close_up(text: str) -> str:
     """Take the spaces out of MATLAB's "1 + 2i" and NumPy's "1. +2.j"."""
-    text = re.sub(rf"(?<=[\d.]) *([-+]) +(?={_IMAGINARY})", r"\1", text)
+    text = re.sub(rf"(?<=[\d.]) *([-+]) +(?=(?:\d+,)?{_IMAGINARY})", r"\1", text)
     joined = re.sub(rf"(?<=[\d.]) +(?=[-+]{_IMAGINARY})", "", text)
     # "0 -1j" may also be two entries. It is one where every entry then has both parts, as NumPy prints them.
     cells = re.findall(r"(?<![^\s,;\[(])[-+.\d][^\s,;\[\]()]*", re.sub(r"(?m)^\s*[#%].*", "", joined))

@@ -37,6 +37,7 @@ def test_what_numpy_saves(tmp_path, delimiter, array):
         ("0.8+0i,0-0.6i\n", KET),
         ("0.8 -0.6i", KET),
         ("0,8;-0,6i\n", KET),
+        ("0,8 + 0,0i\n0,0 - 0,6i\n", KET),
         ("psi = [0.8; -0.6i];", KET),
         ("[0 -1i; 1i 0]", [[0, -1j], [1j, 0]]),
         ("0 -1j\n1j 0\n", [[0, -1j], [1j, 0]]),
