@@ -77,12 +77,12 @@ def assessed(shot: Any) -> tuple[Member, Assessment]:
     elif isinstance(shot, Evidence):
         shot = shot_result(shot)
     shot = getattr(shot, "result", shot)
-    if not isinstance(getattr(shot, "member", None), Member):
+    if not isinstance(member := getattr(shot, "member", None), Member):
         raise InputError(
             "expected results of reconstruct, refit or Tracker.fit, Estimators or their Evidence, "
             f"got {type(shot).__name__}"
         )
-    return shot.member, shot.assessment
+    return member, shot.assessment
 
 
 class Averager:
