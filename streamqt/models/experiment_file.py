@@ -20,7 +20,7 @@ from streamqt.errors import InputError, StreamqtWarning
 from streamqt.models.terms import repeat_warnings
 from streamqt.models.toml_files import parse_toml
 
-_MODELS: dict[str, type[RfMicrowave | LightShift]] = {
+PROTOCOLS: dict[str, type[RfMicrowave | LightShift]] = {
     model.protocol: model for model in (RfMicrowave, LightShift)
 }
 _MAX_BYTES = 16 * 2**20
@@ -35,7 +35,7 @@ def _unknown_key(key: str, model: type[RfMicrowave | LightShift]) -> InputError:
     advice = f"did you mean {nearest_key(key, [*_keys(model), 'protocol', 'format_version'])!r}?"
     if key in _keys(Detector):
         advice = "it belongs in the [detector] table"
-    elif owners := [name for name, other in _MODELS.items() if key in _keys(other)]:
+    elif owners := [name for name, other in PROTOCOLS.items() if key in _keys(other)]:
         advice += f" ({key} is a setting of protocol {owners[0]!r})"
     return InputError(f"unknown key {key!r:.80} for protocol {model.protocol!r}; {advice}")
 
@@ -50,15 +50,15 @@ def experiment_from_dict(settings: Mapping[str, Any], folder: str | Path = "") -
         raise InputError(
             f"format_version is {version}, but this streamqt reads 1 to {FORMAT_VERSION}: upgrade it"
         )
-    choices = " or ".join(f'"{name}"' for name in _MODELS)
+    choices = " or ".join(f'"{name}"' for name in PROTOCOLS)
     if "protocol" not in values:
         typos = [key for key in values if nearest_key(key, ["protocol", *_keys(RfMicrowave)]) == "protocol"]
         hint = f" (is {typos[0]!r:.80} a misspelling?)" if typos else ""
         raise InputError(f"the key 'protocol' is missing{hint}: begin with protocol = {choices}")
     protocol = values.pop("protocol")
-    if not isinstance(protocol, str) or protocol not in _MODELS:
+    if not isinstance(protocol, str) or protocol not in PROTOCOLS:
         raise InputError(f"protocol must be {choices}, got {protocol!r:.60}")
-    model = _MODELS[protocol]
+    model = PROTOCOLS[protocol]
     known = _keys(model)
     for key in values:
         if key not in known:

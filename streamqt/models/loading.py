@@ -71,8 +71,10 @@ def model_of(plan: Plan) -> Model | None:
     """The experiment that made a plan, if one did, behind the plan's detector."""
     if not (plan.experiment and "protocol" in plan.experiment):
         return None
-    from streamqt.models.experiment_file import experiment_from_dict
+    from streamqt.models.experiment_file import PROTOCOLS, experiment_from_dict
 
+    if str(plan.experiment["protocol"]) not in PROTOCOLS:
+        return None
     return experiment_from_dict({**plan.experiment, "detector": plan.detector})
 
 
