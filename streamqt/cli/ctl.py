@@ -47,6 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     command("status", "print counters and settings")
     add = command("latest", "print the newest estimate")
     add("--linear", action="store_true", help="the linear one, not the physical")
+    add("--process", action="store_true", help="that of the gate")
     add("--final", action="store_true", help="of a finished shot")
     add = command("wait", "wait for a shot's final physical estimate")
     add("shot", type=int)
@@ -89,7 +90,9 @@ def _target(text: str) -> Any:
 
 def _carry_out(client: Client, args: argparse.Namespace) -> dict[str, Any] | None:
     actions = {
-        "latest": lambda: client.latest("linear" if args.linear else "physical", final=args.final),
+        "latest": lambda: client.latest(
+            "process" if args.process else "linear" if args.linear else "physical", final=args.final
+        ),
         "wait": lambda: client.wait(args.shot, args.source),
         "set-target": lambda: client.set_target(_target(args.state)),
         "set-mode": lambda: client.set_mode(

@@ -65,6 +65,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("verdicts").add_argument
     add("--target", metavar="STATE", help="a state's name, such as paper, coherent or cat, or a file")
+    add("--gate", metavar="FILE", help="a unitary, to compare with what is done to the `prepared` states")
     add("--threshold", type=positive, metavar="F", help="announce when the fidelity is above or below this")
     add("--precision", type=positive, metavar="E", help="announce when the half-interval is this small")
     add("--confidence", type=positive, default=0.95, metavar="C", help="of intervals and verdicts (0.95)")
@@ -184,7 +185,7 @@ def _start(server: Listener, args: argparse.Namespace) -> None:
     sources = {name: _source(path, args) for name, path in _named(args.plan).items()}
     named = {name: plan for name, (plan, _) in sources.items()}
     plans = named.get("", named or None)
-    names = "dim target forgetting sigma mode group_by method solver threshold precision confidence"
+    names = "dim gate target forgetting sigma mode group_by method solver threshold precision confidence"
     given = {name: getattr(args, name) for name in names.split()}
     settings = chosen_settings(plans, "--", watch=read_watch(args.watch), **given)
     options = Options(

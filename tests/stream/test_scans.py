@@ -72,6 +72,18 @@ def test_groups_pool_the_shots_of_all_plans_and_nothing_else(late):
     assert desk.engine.intake.usage.nbytes == 0
 
 
+def test_a_late_joiner_gets_the_last_estimate_of_every_group_since_the_reset(monkeypatch):
+    monkeypatch.setattr(limits, "HISTORY_SHOTS", 2)
+    with benched(mode="accumulate", group_by="x") as bench:
+        for shot, x in enumerate((9, 1, 2, 3, 3, 3)):
+            bench.send(record(0, shot), shot, tags={"x": x})
+            bench.final(shot)
+            if not shot:
+                carry_out(bench.service, {"command": "reset"})
+        (history,) = bench.service.outlet.results.catch_up("history")
+    assert [(entry["group"], entry["shots"]) for entry in history["groups"]] == [(1, 1), (2, 1), (3, 3)]
+
+
 def test_plans_of_two_dimensions_or_grouped_by_plan_stay_apart():
     qubit = random_plan(2, 50)
     for plans, group_by in (({"a": NOMINAL, "b": qubit}, None), (PLANS, "plan")):

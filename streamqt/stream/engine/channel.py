@@ -14,6 +14,7 @@ import numpy as np
 from streamqt.errors import InputError
 from streamqt.estimation.pool import Pool
 from streamqt.plan import Plan
+from streamqt.process import ProcessEstimator
 from streamqt.stream.engine.question import Question
 from streamqt.stream.engine.settings import Settings, Target
 from streamqt.stream.engine.verdict import Verdict
@@ -79,6 +80,7 @@ class Epoch:
     """Shots between two resets. They share their channels, a mode and a σ, and may be pooled.
 
     dim, weighted: the dimension of the pooled operators, and whether the samples have a σ, once known.
+    process: with a gate, of the shots that said what was prepared.
     untested: whether it has been announced that these shots have no test of the model.
     """
 
@@ -88,6 +90,11 @@ class Epoch:
         self.dim: int | None = None
         self.weighted: bool | None = None
         self.untested = False
+        self.process: ProcessEstimator | None = None
+        if settings.gate is not None:
+            self.process = ProcessEstimator(
+                len(settings.gate), observables=self.plan.observables if self.plan else {}
+            )
         self._questions: dict[tuple[str, Target | None], Question] = {}
 
     @property

@@ -19,12 +19,15 @@ from functools import partial
 
 import numpy as np
 
+from streamqt.errors import InputError
 from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.estimation.gram import Gram
+from streamqt.estimation.result import ShotResult, shot_result
 from streamqt.estimation.tracked import TrackedShot
 from streamqt.estimation.updates.together import finish_together
 from streamqt.kernels.dense import separation
 from streamqt.plan import Plan
+from streamqt.process import ProcessEstimator
 from streamqt.stream.engine.channel import Channel, Drift, Epoch, Plans, by_name
 from streamqt.stream.engine.evaluation import Evaluation, Snapshot, evaluate
 from streamqt.stream.engine.intake import Intake
@@ -40,7 +43,7 @@ from streamqt.stream.wire.messages import Fields, Key
 # Above this dimension one factorisation takes a tenth of a second or more.
 QUICK_DIM = 24
 QUESTION = {"target", "threshold", "precision", "confidence"}
-_POOLING = {"dim", "sigma", "sigmas", "mode", "forgetting", "group_by"}
+_POOLING = {"dim", "sigma", "sigmas", "mode", "forgetting", "group_by", "gate"}
 
 
 def distance(rho: np.ndarray, previous: np.ndarray | None) -> float | None:
@@ -295,8 +298,24 @@ class Engine:
             measured = measured._replace(curve=fit.curve)
         bearing = found.answer, ended.verdict, shot.metadata.group(shot.epoch)
         rest = None if measured else snapshot.own(), earlier, self._weight(evidence.gram, ended)
-        self.jobs.append(Job(evidence, ended.question, fields, result.assessment, measured, *bearing, *rest))
+        job = Job(evidence, ended.question, fields, result.assessment, measured, *bearing, *rest)
+        self.jobs.append(job._replace(process=self._through_gate(shot, result)))
         shot.group.pool, shot.latest = result.pool, None
+
+    def _through_gate(self, shot: Shot, result: ShotResult) -> ProcessEstimator | None:
+        process, prepared = shot.epoch.process, shot.metadata.prepared
+        if process is None or prepared is None:
+            return None
+        if result.pool is not None:
+            # Its output is the shot alone, whatever it was pooled with.
+            result = shot_result(result.own, result.record._replace(examination=result.examination))
+        try:
+            process.add(prepared, result)
+        except InputError as error:
+            self.announce(
+                event("rejected", f"shot {shot.key[1]} is left out of the process: {error}", shot.key)
+            )
+        return process.snapshot()
 
     def _measured(self, shot: Shot, values: np.ndarray | None, plan: Plan | None = None) -> Measured | None:
         plan, sigma = plan or shot.plan, shot.sigma if shot.sigmas is None else shot.sigmas

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamqt.estimation.convergence import Point, columns, course, live_course
+from streamqt.estimation.convergence import TracePoint, columns, convergence_trace, live_trace
 from streamqt.estimation.curve import fitted_curve
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.estimation.evidence import Evidence
@@ -16,6 +16,7 @@ from streamqt.estimation.goodness.quality import Assessment
 from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.result import solve
 from streamqt.plan import Plan
+from streamqt.process import ProcessEstimator
 from streamqt.stream.engine.channel import GroupKey
 from streamqt.stream.engine.evaluation import judgement
 from streamqt.stream.engine.question import Question
@@ -56,6 +57,7 @@ class Job(NamedTuple):
     verdict, group: what the result bears on, for the engine alone to touch.
     own, earlier: for a finished shot, its own evidence and the pool that it joined.
     nbytes: roughly the memory that the job keeps alive.
+    process: if the shot has joined one, a snapshot of it just after.
     """
 
     evidence: Evidence
@@ -69,6 +71,7 @@ class Job(NamedTuple):
     own: Evidence | None = None
     earlier: Evidence | None = None
     nbytes: int = 0
+    process: ProcessEstimator | None = None
 
     @property
     def settings(self) -> Settings:
@@ -127,7 +130,7 @@ class Job(NamedTuple):
         fields.update(times_s=plan.times_s[thinned], values=values[thinned], fit=fit[thinned])
         return Report("record", fields)
 
-    def trace(self) -> Iterator[Point]:
+    def trace(self) -> Iterator[TracePoint]:
         """The estimates that the shot's first samples would have given, worked out one by one."""
         question, measured = self.question, self.measured
         options: dict[str, Any] = {
@@ -137,11 +140,11 @@ class Job(NamedTuple):
         if question.target and "fidelity" in self.linear:
             options |= {"target": question.target.rho, "witnesses": question.witnesses}
         if measured is not None:
-            yield from course(measured.plan, measured.values, measured.sigma, **options)
+            yield from convergence_trace(measured.plan, measured.values, measured.sigma, **options)
         elif self.own is not None:
-            yield from live_course(self.own, **options)
+            yield from live_trace(self.own, **options)
 
-    def convergence(self, points: Iterable[Point]) -> Report:
+    def convergence(self, points: Iterable[TracePoint]) -> Report:
         fields = {name: self.linear[name] for name in _TRACED if name in self.linear}
         # The wire has no type for an array of booleans.
         return Report("convergence", fields | {name: 1 * column for name, column in columns(points).items()})

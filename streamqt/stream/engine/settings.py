@@ -21,7 +21,7 @@ from streamqt.stream.wire.metadata import checked_name
 
 MODES = ("single", "accumulate", "forget", "average")
 # Settings that the first release does not know.
-_NEWER = ("tracking", "sigmas", "group_by")
+_NEWER = ("tracking", "sigmas", "group_by", "gate")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,10 @@ class Target:
         return cls(rho, name, hashlib.sha256(rounded.tobytes()).hexdigest()[:12], is_pure(rho))
 
 
+def _is_set(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or bool(value)
+
+
 def plan_observable(plan: Plan | None, name: str) -> np.ndarray:
     known = {} if plan is None else plan.observables
     if name not in known:
@@ -53,6 +57,7 @@ class Settings:
     dim: the dimension, if it is fixed beforehand.
     sigmas: for named plans whose noise is not `sigma`.
     group_by: the tag for each of whose values there is a pool.
+    gate: the unitary with which the process is compared, of shots that say what was prepared.
     forgetting: in the mode "forget", the factor on the weight of all earlier shots at each new one.
     target: a density matrix.
     tracking: whether final estimates wait for a fit of each shot's own settings.
@@ -73,6 +78,7 @@ class Settings:
     tracking: bool = False
     sigmas: Mapping[str, float] = field(default_factory=dict)
     group_by: str | None = None
+    gate: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("mode", MODES), ("method", METHODS), ("solver", SOLVERS)):
@@ -84,6 +90,8 @@ class Settings:
             raise InputError(f"sigma must be between 1e-40 and 1e40, got {self.sigma}")
         if self.group_by is not None:
             checked_name(self.group_by, "group_by, the name of a tag,")
+        if self.gate is not None and len(self.gate) != self.dim:
+            raise InputError(f"the gate has dimension {len(self.gate)}, and so must every plan")
         if self.precision is not None:
             real_number(self.precision, "precision", positive=True)
         if not 0 < real_number(self.forgetting, "forgetting") <= 1:
@@ -137,7 +145,7 @@ class Settings:
     def to_dict(self) -> dict[str, Any]:
         """Without the newer settings where they are off, so that earlier releases can read such a journal."""
         found = {item.name: getattr(self, item.name) for item in fields(self)}
-        return {name: value for name, value in found.items() if name not in _NEWER or value}
+        return {name: value for name, value in found.items() if name not in _NEWER or _is_set(value)}
 
     def differences(self, other: Settings) -> list[str]:
         """The names of the fields that differ."""

@@ -13,7 +13,7 @@ from streamqt.stream.wire.messages import Fields
 HEARTBEAT_S = 0.5
 _SETTINGS = (
     *("target", "target_name", "sigma", "mode", "forgetting", "method"),
-    *("threshold", "precision", "confidence", "tracking", "group_by"),
+    *("threshold", "precision", "confidence", "tracking", "group_by", "gate"),
 )
 # What only a service, with its clock and threads, can know.
 _IDLE: Fields = {

@@ -9,12 +9,14 @@ from typing import Any
 from streamqt.stream.wire.messages import Key
 
 # The lanes. Tasks of one lane run one after another, and lanes beside each other.
-#   FINALS    fits, witnesses and expensive final evaluations: all that a final linear estimate waits for
-#   SOLVES    physical estimates
-#   PREVIEWS  expensive running evaluations, and drawings of a record
-#   TRACES    convergence traces
-#   CHANGES   commands that change the settings
-FINALS, SOLVES, PREVIEWS, TRACES, CHANGES = "finals", "solves", "previews", "traces", "changes"
+#   FINALS                   what a final linear estimate waits for: fits, witnesses, its evaluation
+#   SOLVES                   physical estimates
+#   PREVIEWS                 expensive running evaluations, and drawings of a record
+#   TRACES                   convergence traces
+#   PROCESS, PROCESS_SOLVES  a gate's linear and physical estimates
+#   CHANGES                  commands that change the settings
+LANES = "finals", "solves", "previews", "traces", "process", "process solves", "changes"
+FINALS, SOLVES, PREVIEWS, TRACES, PROCESS, PROCESS_SOLVES, CHANGES = LANES
 
 
 @dataclass(eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.pool import Pool
+from streamqt.process import ProcessEstimator
 from streamqt.stream.engine.channel import Channel, Epoch, Group, GroupKey, by_name
 from streamqt.stream.engine.engine import QUESTION, Engine
 from streamqt.stream.engine.settings import Settings
@@ -84,6 +85,7 @@ def _epoch_fields(epoch: Epoch, plans: PlanStore) -> Fields:
         "settings": epoch.settings.to_dict(),
         "epoch": {"number": epoch.number, "dim": epoch.dim, "weighted": epoch.weighted, **lone},
         "prior": prior,
+        "process": arrays_to_bytes(epoch.process.to_arrays()) if epoch.process else None,
         "groups": [[key, *_group_fields(group)] for key, group in groups.items()],
     }
 
@@ -99,6 +101,10 @@ def _restore_epoch(saved: Fields, plans: PlanStore, later: Epoch | None = None) 
     epoch.dim, epoch.weighted = fields["dim"], fields["weighted"]
     if settings.pooled and (fields["shots"] or not settings.group_by):
         _restore_group(epoch, _lone_key(epoch), fields, saved["prior"])
+    if epoch.process:
+        observables = epoch.process.observables
+        epoch.process = ProcessEstimator.from_arrays(arrays_from_bytes(saved["process"]))
+        epoch.process.observables = observables
     for key, group, pool in saved.get("groups", ()):
         _restore_group(epoch, tuple(key), group, pool)
     return epoch

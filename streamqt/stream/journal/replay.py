@@ -127,7 +127,7 @@ class JournalReader:
         for item in self.rerun(progress):
             place = 0
             if isinstance(item, Job):
-                waiting.append(item)
+                waiting.append(item._replace(process=None))
                 nbytes += item.nbytes
                 place = len(waiting) > _LONGEST_BACKLOG or nbytes > 4 * limits.BACKLOG_BYTES
             elif item[0] == "linear" and item[1]["clipped"] and item[1]["mode"] != "single":

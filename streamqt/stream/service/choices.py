@@ -6,8 +6,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from streamqt.checks import hermitian
+from streamqt.array_files import load_array
+from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
+from streamqt.process.channel import checked_gate
 from streamqt.states import density_matrix, is_state_file, load_state
 from streamqt.stream.engine.channel import Plans, by_name
 from streamqt.stream.engine.settings import Settings, plan_observable
@@ -21,6 +23,7 @@ def chosen_settings(
     *,
     dim: int | None,
     target: Any,
+    gate: Any,
     forgetting: float | None,
     watch: Mapping[str, Any] | Iterable[str],
     **plain: Any,
@@ -38,6 +41,9 @@ def chosen_settings(
     if forgetting is not None and plain.get("mode") != "forget":
         raise InputError(f"{dashes}forgetting goes only with {dashes}mode forget")
     dim, name = dim if plan is None else plan.dim, None
+    if gate is not None:
+        gate = as_array(load_array(str(gate)) if isinstance(gate, str | Path) else gate, "the gate")
+        gate = checked_gate(gate, dim := dim or max((*gate.shape, 2)))
     if isinstance(target, str | Path):
         if dim is None and not is_state_file(target):
             raise InputError(f"the target {target!r} needs a dimension: give a plan, {dashes}dim or a file")
@@ -49,6 +55,7 @@ def chosen_settings(
         watch = dict.fromkeys([watch] if isinstance(watch, str) else watch)
     return Settings(
         dim=dim if all(other and other.dim == dim for other in others) else None,
+        gate=gate,
         target=target,
         target_name=name,
         forgetting=0.9 if forgetting is None else forgetting,

@@ -32,6 +32,7 @@ class Waiter(NamedTuple):
     source: Source | None
     shot: int
     deadline: float
+    topic: str
 
 
 def _refusal(error: str, **fields: Any) -> Fields:
@@ -119,13 +120,19 @@ class Control:
         intake = self.service.engine.intake
         source = intake.last_source if waiter.source is None else waiter.source
         outcome = None if source is None else self._outlet.results.outcomes.get((source, waiter.shot))
+        if isinstance(outcome, str):
+            return _refusal(outcome)
+        if outcome is not None and waiter.topic == "process":
+            process = self._outlet.results.newest.get("process")
+            outcome = process if process and process["number"] >= outcome["number"] else None
         if outcome is not None:
-            return _refusal(outcome) if isinstance(outcome, str) else {"ok": True, "estimate": outcome}
+            return {"ok": True, "estimate": outcome}
         if now < waiter.deadline:
             return None
         origin = None if source is None else intake.sources.get(source)
         if origin and waiter.shot in origin.finished:
             state = f"has ended, but is still being solved or is not among the last {limits.KEPT_RESULTS:,}"
+            state += ", or did not say what was prepared" * (waiter.topic == "process")
         else:
             state = "has not ended" if (source, waiter.shot) in intake.open else "has not begun"
         return _refusal(f"no result in time: shot {waiter.shot} of source {source!r} {state}", timeout=True)
@@ -153,11 +160,17 @@ class Control:
         )
 
     def _latest(self, request: Fields) -> Fields:
-        topic, results = request.get("topic", "physical"), self._outlet.results
-        if topic not in ("linear", "physical"):
-            raise InputError(f"topic must be linear or physical, got {brief(topic)}")
+        topic, results = self._topic(request, "linear", "physical", "process"), self._outlet.results
+        table = results.newest_final if request.get("final") and topic != "process" else results.newest
         with self._outlet.lock:
-            return {"estimate": (results.newest_final if request.get("final") else results.newest).get(topic)}
+            return {"estimate": table.get(topic)}
+
+    def _topic(self, request: Fields, *topics: str) -> str:
+        if (topic := request.get("topic", "physical")) not in topics:
+            raise InputError(f"topic must be {' or '.join(topics)}, got {brief(topic)}")
+        if topic == "process" and self.service and self.service.engine.epoch.process is None:
+            raise InputError("the service has no gate, and so no process: start it with --gate")
+        return str(topic)
 
     def _wait(self, request: Fields) -> Waiter:
         timeout_s = real_number(request.get("timeout_s", 10), "timeout_s")
@@ -166,7 +179,8 @@ class Control:
         if len(self._waiters) >= limits.WAITERS:
             raise InputError(f"{limits.WAITERS} requests are waiting already, which is the limit")
         source = None if request.get("source") is None else parse_source(request)
-        return Waiter(source, parse_shot(request), time.perf_counter() + timeout_s)
+        topic = self._topic(request, "physical", "process")
+        return Waiter(source, parse_shot(request), time.perf_counter() + timeout_s, topic)
 
     def _stop_service(self, _: Fields) -> Fields:
         self._stop()

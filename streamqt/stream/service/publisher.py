@@ -20,7 +20,7 @@ from streamqt.stream.wire.sockets import readable
 from streamqt.stream.wire.subscriber import TOPICS_ON_REQUEST
 
 # In the order of a catch-up.
-_TOPICS = ("status", "history", "linear", "physical", "record", "convergence", "event")
+_TOPICS = ("status", "history", "linear", "physical", "record", "convergence", "process", "event")
 _LIVE = {topic: topic.encode() + b" \xde" for topic in _TOPICS}
 _CATCH_UP = {topic: topic.encode() + b" \xdf" for topic in _TOPICS}
 _MOST_JOINS = 200

@@ -19,7 +19,7 @@ from time import perf_counter
 from typing import Any
 
 from streamqt.estimation.solvers.cancel import Cancelled, cancellable
-from streamqt.stream.engine.tasks import CHANGES, FINALS, PREVIEWS, SOLVES, TRACES, Skipped, Task
+from streamqt.stream.engine.tasks import FINALS, LANES, PROCESS, PROCESS_SOLVES, SOLVES, TRACES, Skipped, Task
 
 # A task that final estimates wait for is reported after this long, or four times the longest before it.
 STALL_S = 10.0
@@ -70,7 +70,7 @@ class Scheduler:
         fault: Callable[[BaseException], None],
     ) -> None:
         self._finished, self._stalled, self._fault = finished, stalled, fault
-        self.lanes = {name: Lane(name) for name in (FINALS, SOLVES, PREVIEWS, TRACES, CHANGES)}
+        self.lanes = {name: Lane(name) for name in LANES}
         self.outcomes: deque[tuple[Task, Callable[[Any], object], Any]] = deque()
         self.closed = False
         self._lock = threading.RLock()
@@ -104,7 +104,7 @@ class Scheduler:
         self.outcomes.append((task, bool if gave_way else task.failed, error))
 
     def _work(self, lane: Lane) -> None:
-        if lane.name in (SOLVES, TRACES) and sys.platform == "linux":
+        if lane.name in (SOLVES, TRACES, PROCESS, PROCESS_SOLVES) and sys.platform == "linux":
             # Let a thread that wakes with a chunk take this one's core. Only Linux can lower one thread.
             with contextlib.suppress(OSError):
                 os.nice(5)

@@ -98,6 +98,7 @@ class Server:
         Several go by name too.
     group_by: the name of a tag, for each of whose values the shots are pooled apart.
     target: a state's name, a file, a ket or a density matrix.
+    gate: a unitary, or its file. Shots that say what was `prepared` then feed the topic `process`.
     watch: {name: Hermitian matrix}, or names of the plan's observables.
     on_event: called with the fields of each event, on one of the service's threads. Keep it quick.
 
@@ -127,6 +128,7 @@ class Server:
         solver: str = "native",
         watch: Mapping[str, Any] | Iterable[str] = (),
         target: Any = None,
+        gate: Any = None,
         threshold: float | None = None,
         precision: float | None = None,
         confidence: float = 0.95,
@@ -160,6 +162,7 @@ class Server:
             "",
             dim=dim,
             target=target,
+            gate=gate,
             forgetting=forgetting,
             watch=watch,
             group_by=group_by,

@@ -16,11 +16,12 @@ from streamqt.stream.engine.engine import Engine
 from streamqt.stream.engine.reports import Report, event
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.engine.status import HEARTBEAT_S, status
-from streamqt.stream.engine.tasks import PREVIEWS, SOLVES, TRACES
+from streamqt.stream.engine.tasks import PREVIEWS, PROCESS, PROCESS_SOLVES, SOLVES, TRACES
 from streamqt.stream.journal import segments
 from streamqt.stream.journal.recorder import Recorder
 from streamqt.stream.service.meter import Meter
 from streamqt.stream.service.outlet import Outlet
+from streamqt.stream.service.processing import Processing
 from streamqt.stream.service.scheduler import Scheduler
 from streamqt.stream.service.solving import Solving
 from streamqt.stream.service.tracking import Tracking
@@ -83,11 +84,16 @@ class Service:
         )
         self.solves, engine.schedule = self.scheduler.lanes[SOLVES], self.scheduler.submit
         self._solving = Solving(engine, outlet, self._record, self._busy)
+        self._processing = Processing(engine, outlet)
         with self.lock:
             for shot in (*engine.intake.open.values(), *(ended.shot for ended in engine.waiting)):
                 shot.touched_at = time.perf_counter()
             outlet.carry_on()
             self._status = self.status()
+            epoch, resumed = engine.epoch, any(job.process for job in engine.jobs)
+            if epoch.process and epoch.process.shots and settings.gate is not None and not resumed:
+                about = {"epoch": epoch.number, "number": engine.finished - 1}
+                self._processing.submit(epoch.process.snapshot(), settings.gate, about)
             self.drain()
 
     def _prepare(self) -> None:
@@ -147,6 +153,10 @@ class Service:
         scheduler, waiting, traces = self.scheduler, self.engine.waiting, self.scheduler.lanes[TRACES].queue
         while len(traces) > _TRACES or (traces and self._over_budget):
             scheduler.skip_oldest(TRACES, "there is no room")
+        # The next fidelity of a gate has all the shots of one that is left out.
+        fidelities = scheduler.lanes[PROCESS].queue
+        while len(fidelities) > self._capacity or (len(fidelities) > 1 and self._over_budget):
+            scheduler.skip_oldest(PROCESS, "there is no room")
         while not self.patient:
             # The first is being fitted, or is about to be.
             if len(waiting) > 1 and waiting[1].unfitted and self._crowded:
@@ -169,7 +179,10 @@ class Service:
                 self.scheduler.deliver()
                 self._shed()
             elif engine.jobs:
-                self._solving.submit(engine.jobs.pop(0))
+                job = engine.jobs.pop(0)
+                self._solving.submit(job._replace(process=None) if job.process else job)
+                if job.process and job.settings.gate is not None:
+                    self._processing.submit(job.process, job.settings.gate, job.linear)
                 self._shed()
             else:
                 if engine.waiting or engine.epoch.settings.tracking:
@@ -219,6 +232,8 @@ class Service:
         self.engine.configure(plans, settings, reset=reset)
         with self.outlet.lock:
             self.outlet.results.forget(outdated_fields(changed))
+            if self.engine.epoch is not epoch:
+                self.outlet.results.new_epoch()
         text = "reset" if reset else f"changed: {', '.join(changed) or 'nothing'}"
         self.engine.announce(event("settings", text, changed=changed))
         self._prepare()
@@ -229,7 +244,10 @@ class Service:
         now, waiting, solve_lag_s = time.perf_counter(), self.engine.waiting, self.scheduler.waited_s(SOLVES)
         timing = self.meter.fields(now)
         timing["lag_s"] = max(
-            timing["lag_s"], solve_lag_s, now - waiting[0].shot.touched_at if waiting else 0
+            timing["lag_s"],
+            solve_lag_s,
+            self.scheduler.waited_s(PROCESS),
+            now - waiting[0].shot.touched_at if waiting else 0,
         )
         self._status = status(
             self.engine,
@@ -290,6 +308,7 @@ class Service:
             self._recorder.tick(now)
         self.drain()
         self._solving.draw_record(now)
+        self._processing.tick(self.scheduler.lanes[PROCESS_SOLVES], interval_s)
         if self.meter.measure(now, behind, engine.intake):
             self.outlet.publish(self.status())
 
@@ -311,7 +330,9 @@ class Service:
         while time.perf_counter() < deadline:
             with self.turn():
                 meanwhile()
-                if not (engine.waiting or self.status().fields["solves_queued"]):
+                if not (
+                    engine.waiting or self.status().fields["solves_queued"] or self.scheduler.pending(PROCESS)
+                ):
                     break
             time.sleep(0.002)
         with self.turn():

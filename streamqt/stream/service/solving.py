@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from streamqt.estimation.convergence import Point
+from streamqt.estimation.convergence import TracePoint
 from streamqt.estimation.estimates import PhysicalEstimate
 from streamqt.stream.engine.engine import Engine
 from streamqt.stream.engine.jobs import Job, Solved
@@ -106,7 +106,7 @@ class Solving:
         return retargeted or now.confidence != then.confidence
 
     def _trace(self, job: Job, begin_by: float) -> Report | None:
-        points: list[Point] = []
+        points: list[TracePoint] = []
         steps = job.trace()
         while not self.closed and self._outlet.wanted("convergence") and not self._misleads(job):
             if not points and time.perf_counter() > begin_by:

@@ -102,16 +102,28 @@ class Client(Connection):
         return self._request("status")
 
     def latest(self, topic: str = "physical", *, final: bool = False) -> dict[str, Any] | None:
-        """The newest "physical" or "linear" estimate, or the newest of a finished shot; None before any."""
+        """The newest "physical", "linear" or "process" estimate, or that of a finished shot; else None."""
         return self._request("latest", topic=topic, final=final)["estimate"]
 
-    def wait(self, shot: int, source: Source | None = None, timeout_s: float | None = None) -> dict[str, Any]:
-        """A shot's final physical estimate, once it exists. `source` defaults to the one that sent last."""
+    def wait(
+        self,
+        shot: int,
+        source: Source | None = None,
+        timeout_s: float | None = None,
+        *,
+        topic: str = "physical",
+    ) -> dict[str, Any]:
+        """A shot's final physical estimate, once it exists. `source` defaults to the one that sent last.
+
+        topic: with "process", the newest estimate of the gate, once that has the shot.
+        """
         wait_s = self.timeout_s if timeout_s is None else real_number(timeout_s, "timeout_s")
-        return self._request("wait", wait_s, shot=shot, source=source, timeout_s=wait_s)["estimate"]
+        return self._request("wait", wait_s, shot=shot, source=source, timeout_s=wait_s, topic=topic)[
+            "estimate"
+        ]
 
     def reset(self) -> None:
-        """Forget the accumulated shots."""
+        """Forget the accumulated shots, of every pool and of a gate."""
         self._request("reset")
 
     def set_target(self, target: Any) -> None:

@@ -16,7 +16,7 @@ from streamqt.errors import InputError
 from streamqt.stream.wire.messages import Fields, decode
 from streamqt.stream.wire.sockets import OUTPUT, Connection, Patience, deadline_after, readable, slice_ms
 
-TOPICS = ("linear", "physical", "event", "status")
+TOPICS = ("linear", "physical", "event", "status", "process")
 TOPICS_ON_REQUEST = ("record", "history", "convergence")
 
 
