@@ -103,9 +103,7 @@ def test_tracked_shots_feed_a_process_whose_solve_holds_up_nothing(monkeypatch):
         bench.wait("process", shot=50)
         go.set()
         solved = bench.wait("process", update="physical")
-    assert (solved["epoch"], solved["physical_shots"]) == (1, 1), (
-        "the solve from before the reset is dropped"
-    )
+    assert (solved["epoch"], solved["physical_shots"]) == (1, 1), "the solve from before the reset is dropped"
 
 
 @pytest.mark.parametrize(

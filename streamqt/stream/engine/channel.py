@@ -20,7 +20,7 @@ from streamqt.stream.engine.settings import Settings, Target
 from streamqt.stream.engine.verdict import Verdict
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import brief
-from streamqt.stream.wire.metadata import Tag
+from streamqt.tags import Tag
 
 # One plan, none for operators that come as messages, or several by name.
 Plans = Plan | Mapping[str, Plan] | None

@@ -17,7 +17,7 @@ from streamqt.plan import Plan
 from streamqt.states import is_pure
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import brief, pack
-from streamqt.stream.wire.metadata import checked_name
+from streamqt.tags import checked_name
 
 MODES = ("single", "accumulate", "forget", "average")
 # Settings that the first release does not know.

@@ -19,7 +19,8 @@ from streamqt.stream.engine.tables import Table, Usage
 from streamqt.stream.engine.verdict import Verdict
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import Fields, Key, Samples
-from streamqt.stream.wire.metadata import Tag, checked_name, checked_tags, read_state
+from streamqt.stream.wire.metadata import read_state
+from streamqt.tags import Tag, checked_name, checked_tags
 
 
 class Test(NamedTuple):
@@ -225,11 +226,8 @@ class Shot:
     def linear(self) -> LinearEstimate:
         """The running estimate from this shot and its pool."""
         assert self.estimator is not None
-        if (pool := self.group.pool) is not None:
-            self.estimator.earlier = earlier = pool.evidence
-            # The recursion knows of no error but the noise.
-            if earlier is not None and (earlier.shared or earlier.scatter):
-                return self.estimator.evidence().linear()
+        if self.group.pool is not None:
+            self.estimator.earlier = self.group.pool.evidence
         return self.estimator.linear()
 
     def record(self) -> np.ndarray | None:

@@ -17,6 +17,7 @@ from streamqt.archive import replacing, write_archive
 from streamqt.errors import InputError, require
 from streamqt.stream.wire.columns import fit_columns, real
 from streamqt.stream.wire.messages import Fields
+from streamqt.tags import cell
 
 FORMAT_VERSION = 1
 _MATRICES = ("rho", "rho_linear", "stderr")
@@ -59,13 +60,6 @@ def _headings(columns: Iterable[str | Named]) -> dict[str | Named, str]:
         taken.add(heading)
         found[column] = heading
     return found
-
-
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
 
 
 class Export:
@@ -154,7 +148,7 @@ class Export:
             *(f"rho_{j}_{k}_{part}" for j, k in np.ndindex(rho.shape[1:]) for part in ("re", "im")),
         ]
         for *cells, matrix in zip(*columns.values(), rho, strict=True):
-            yield [*map(_cell, cells), *matrix.view(float).ravel().tolist()]
+            yield [*map(cell, cells), *matrix.view(float).ravel().tolist()]
 
     def _csv(self, file: BinaryIO) -> None:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")

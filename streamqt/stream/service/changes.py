@@ -17,7 +17,8 @@ from streamqt.stream.engine.settings import plan_observable
 from streamqt.stream.service.service import Service
 from streamqt.stream.service.warmup import warm_up
 from streamqt.stream.wire.messages import Fields, brief, decode_array
-from streamqt.stream.wire.metadata import checked_name, read_state
+from streamqt.stream.wire.metadata import read_state
+from streamqt.tags import checked_name
 
 
 def _required(request: Fields, name: str) -> Any:

@@ -14,7 +14,7 @@ from streamqt.states import density_matrix, is_state_file, load_state
 from streamqt.stream.engine.channel import Plans, by_name
 from streamqt.stream.engine.settings import Settings, plan_observable
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.metadata import checked_name
+from streamqt.tags import checked_name
 
 
 def chosen_settings(

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import zmq
 
+from daq_adapters.encoding import decode
 from streamqt.errors import InputError
 
 SERVER_FILE = "server.key_secret"
@@ -24,8 +25,7 @@ def read_keys(path: str | Path, *roles: str) -> list[bytes]:
     """The Z85 keys of one file, for each of the roles "public", "secret" and "server" asked for."""
     with open(path, "rb") as file:
         content = file.read(2**16)
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    keys = dict(_KEY_LINE.findall(content.decode(encoding, "replace").replace("\r", "\n")))
+    keys = dict(_KEY_LINE.findall(decode(content)))
     for role in roles:
         if role not in keys:
             raise InputError(

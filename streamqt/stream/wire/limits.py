@@ -19,10 +19,6 @@ WAITERS = 256
 # Commands that wait to change settings. Each may hold a plan.
 CHANGES = 16
 WATCHED = 32
-# Of a tag or a plan.
-NAME_CHARACTERS = 64
-# For one shot: how many tags, the length of one that is text, and that of all names and values together.
-TAGS, TAG_CHARACTERS, TAGS_CHARACTERS = 256, 256, 8192
 PLANS = 32
 # All that waits: shots for their fits, solves and convergence traces.
 BACKLOG_BYTES = 128 * 2**20

@@ -100,7 +100,9 @@ class Results:
     def catch_up(self, topic: str) -> list[Fields]:
         """What a new subscriber to this topic gets first."""
         if topic == "history":
-            return [{"shots": list(self.history), "groups": list(self.groups.values()), "process": self.process}]
+            return [
+                {"shots": list(self.history), "groups": list(self.groups.values()), "process": self.process}
+            ]
         newest, final = self.newest.get(topic), self.newest_final.get(topic)
         if newest is None:
             return []
