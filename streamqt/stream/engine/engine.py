@@ -33,7 +33,7 @@ from streamqt.stream.engine.evaluation import Evaluation, Snapshot, evaluate
 from streamqt.stream.engine.intake import Intake
 from streamqt.stream.engine.jobs import Job, Measured, Solved
 from streamqt.stream.engine.question import Question
-from streamqt.stream.engine.reports import Report, event, fault
+from streamqt.stream.engine.reports import Report, event, fault, made
 from streamqt.stream.engine.settings import Settings
 from streamqt.stream.engine.shots import DriftingShot, Shot, Test
 from streamqt.stream.engine.tasks import FINALS, PREVIEWS, Skipped, Task, run_now
@@ -136,7 +136,7 @@ class Engine:
     def _snapshot(self, shot: Shot, question: Question, ended: Ended | None = None) -> Snapshot:
         fit = ended.fit if ended else None
         verdict = (ended.verdict if ended else shot.verdict(question)) if question.settings.asks else None
-        return Snapshot(
+        parts = (
             shot,
             question,
             ended is not None,
@@ -152,6 +152,7 @@ class Engine:
             shot.channel.drift,
             fit,
         )
+        return made(Snapshot, parts)
 
     def evaluate(self, opened_before: float = math.inf) -> None:
         """Put out a running linear estimate for each shot that has new samples.
@@ -159,7 +160,7 @@ class Engine:
         Expensive ones are tasks, one at a time, and only for shots that are old enough to want one.
         """
         unseen = self.intake.unseen
-        for key, shot in list(unseen.items()):
+        for key, shot in [*unseen.items()]:
             expensive, question = _expensive(shot), shot.question
             if expensive and (self._previewing or shot.opened_at > opened_before):
                 continue
@@ -199,7 +200,7 @@ class Engine:
     ) -> None:
         linear, fields, answer, test, _ = found
         fields["change"] = distance(linear.rho, self._last_linear)
-        self.announce(Report("linear", fields))
+        self.announce(made(Report, ("linear", fields)))
         if test.misfit and not shot.test.misfit:
             self._misfit(fields, test.assessment)
         if answer is not None:

@@ -20,6 +20,7 @@ from streamqt.estimation.result import ShotRecord, ShotResult, running_result, s
 from streamqt.estimation.tracked import TrackedShot
 from streamqt.stream.engine.channel import Drift
 from streamqt.stream.engine.question import Question
+from streamqt.stream.engine.reports import made
 from streamqt.stream.engine.shots import Shot, Test
 from streamqt.stream.engine.verdict import Answer, find
 from streamqt.stream.wire.messages import Fields
@@ -203,9 +204,7 @@ def evaluate(snapshot: Snapshot, linear: LinearEstimate | None = None) -> Evalua
     fields = {
         **shot.fields,
         "final": final,
-        "mode": settings.mode,
         "shots": 1 if pool is None else pool.shots + 1,
-        "epoch": shot.epoch.number,
         "samples": linear.samples,
         "position": position,
         "missing": missing,
@@ -218,18 +217,17 @@ def evaluate(snapshot: Snapshot, linear: LinearEstimate | None = None) -> Evalua
         "information": linear.information,
         "expected_error": linear.expected_error,
         "misfit": misfit,
-        "fit_p": test.assessment.fit_p,
-        "warnings": warnings,
     }
+    fields["fit_p"], fields["warnings"] = test.assessment.fit_p, warnings
     if question.dim == linear.dim:
-        fields.update(question.fields)
+        fields |= question.fields
         if witnesses is None:
             fields["fidelity"] = question.fidelity(linear.rho)
         else:
             limits = witnesses.limits(linear, settings.confidence, False)
             value, low, high = limits.at(linear.coordinates)
             fields["fidelity"] = fields["fidelity_linear"] = value
-            fields["fidelity_stderr"], fields["confidence"] = limits.stderr, settings.confidence
+            fields["fidelity_stderr"] = limits.stderr
             fields["fidelity_interval"] = value - limits.reach[0], value + limits.reach[1]
             fields["fidelity_bounds"] = low, high
     if settings.watch and (watched := question.watched(linear, position)):
@@ -238,4 +236,4 @@ def evaluate(snapshot: Snapshot, linear: LinearEstimate | None = None) -> Evalua
         fields |= _final_fields(snapshot, result)
     elif settings.tracking:
         fields["provisional"] = True
-    return Evaluation(linear, fields, answer, test, result)
+    return made(Evaluation, (linear, fields, answer, test, result))

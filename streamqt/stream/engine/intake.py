@@ -14,7 +14,7 @@ from streamqt.stream.engine.reports import Report, event, fault
 from streamqt.stream.engine.shots import DriftingShot, Metadata, Shot, SourceState, UnnamedShot
 from streamqt.stream.engine.tables import Usage
 from streamqt.stream.wire import limits
-from streamqt.stream.wire.messages import End, Key, Operators, Samples, Source, parse_input
+from streamqt.stream.wire.messages import End, Fields, Key, Operators, Samples, Source, parse_input
 from streamqt.stream.wire.receipts import Ledger
 
 END_GRACE_S = 0.25
@@ -121,11 +121,12 @@ class Intake:
         shot = known = self.open.get(key)
         if shot is None and key[1] in self._source(key[0]).finished:
             return self._after_the_end(message, key)
-        if key in self.refused and not (type(message) is Samples and message.metadata):
+        fields = message.metadata if type(message) is Samples else None
+        if self.refused and key in self.refused and not fields:
             if type(message) is End:
                 return None
             raise InputError(f"an earlier message of this shot was refused: {self.refused[key]}")
-        metadata = self._metadata(message, key, shot) if shot is None or type(message) is Samples else None
+        metadata = self._metadata(fields, key, shot) if shot is None or fields else None
         if shot is None or (metadata and metadata.channel and type(shot) is UnnamedShot):
             assert metadata is not None
             shot = self._new_shot(key, metadata, known)
@@ -158,11 +159,8 @@ class Intake:
     def _source(self, source: Source) -> SourceState:
         return self.sources.get(source) or SourceState(self.usage)
 
-    def _metadata(self, message: Samples | Operators | End, key: Key, shot: Shot | None) -> Metadata | None:
-        """All that has come with a shot, if this message begins it or adds to that."""
-        fields = message.metadata if type(message) is Samples else None
-        if shot is not None and not fields:
-            return None
+    def _metadata(self, fields: Fields | None, key: Key, shot: Shot | None) -> Metadata:
+        """All that has come with a shot, once a message has added these fields."""
         epoch = self.epoch if shot is None else shot.epoch
         metadata = Metadata(epoch.channel(None)) if shot is None else shot.metadata
         if not fields:

@@ -32,6 +32,8 @@ class Question:
         self.witnesses = None if self.pure is None else FidelityWitnesses(None, self.pure, settings.sigma)
         self.ready, self.requested = self.pure is None or plan is None, False
         self.fields: Fields = {"target_id": target.id, "target_name": target.name} if target else {}
+        if self.witnesses:
+            self.fields["confidence"] = settings.confidence
         if own:
             self.fields["own_target"] = True
         self._watch = {name: Direction(matrix, len(matrix)) for name, matrix in settings.watch.items()}

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 from streamqt.stream.wire.messages import Fields, Key
 
+# Makes a NamedTuple past its constructor, which is written in Python, where every chunk would pay for that.
+made = tuple.__new__
+
 
 class Report(NamedTuple):
     topic: str

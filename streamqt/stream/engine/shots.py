@@ -100,6 +100,7 @@ class Shot:
         # Until `describe` says otherwise.
         self.metadata, self.group = Metadata(None), Group()
         self.fields: Fields = {}
+        self._question: Question | None = None
         self.length = 2**63 if self.plan is None else len(self.plan)
         self._clips = self.plan is not None and self.plan.clips
         # One for each sample, once a message has stated a σ.
@@ -126,7 +127,13 @@ class Shot:
     def describe(self, metadata: Metadata) -> None:
         """Take what travels with the shot. A verdict that stood was on another target or pool."""
         epoch, before = self.epoch, (self.metadata.target, self.group)
-        self.metadata, self.fields = metadata, {"source": self.key[0], "shot": self.key[1]}
+        self.metadata, self._question = metadata, None
+        self.fields = {
+            "source": self.key[0],
+            "shot": self.key[1],
+            "mode": epoch.settings.mode,
+            "epoch": epoch.number,
+        }
         if metadata.tags is not None:
             self.fields["tags"] = metadata.tags
         if metadata.channel is not None:
@@ -152,7 +159,9 @@ class Shot:
 
     @property
     def question(self) -> Question:
-        return self.epoch.question(self.channel, self.metadata.target)
+        if self._question is None or self._question.settings is not self.epoch.settings:
+            self._question = self.epoch.question(self.channel, self.metadata.target)
+        return self._question
 
     def verdict(self, question: Question) -> Verdict:
         if question.settings.accumulates:

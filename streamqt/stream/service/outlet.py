@@ -12,10 +12,12 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable
 
-from streamqt.stream.engine.reports import Report, fault
+from streamqt.stream.engine.reports import Report, event, fault
 from streamqt.stream.service.publisher import Publisher
 from streamqt.stream.wire.messages import VERSION, Fields
 from streamqt.stream.wire.results import Results
+
+_CALLBACK = "the on_event callback raised "
 
 
 class Outlet:
@@ -46,22 +48,7 @@ class Outlet:
         self, report: Report, outdated: set[str] | None = None, record: Callable[[bytes], None] | None = None
     ) -> None:
         """`record` gets the frame first. `outdated` fields are sent, but not shown again."""
-        self._send(*report, outdated, record)
-        if report.topic == "event" and not self._closed:
-            try:
-                self._on_event(dict(report.fields))
-            except BaseException as error:  # It is the user's, and may call sys.exit.
-                # This event is kept from the callback, which might only raise again.
-                fields = fault(error).fields
-                self._send("event", fields | {"message": f"the on_event callback raised {fields['message']}"})
-
-    def _send(
-        self,
-        topic: str,
-        fields: Fields,
-        outdated: set[str] | None = None,
-        record: Callable[[bytes], None] | None = None,
-    ) -> None:
+        topic, fields = report
         with self.lock:
             if self._closed:
                 return
@@ -71,6 +58,12 @@ class Outlet:
                 record(frame)
             self._publisher.send(frame)
             self.results.add(topic, fields, outdated)
+        # The event about a callback that has raised is kept from it, since it might only raise again.
+        if topic == "event" and not fields["message"].startswith(_CALLBACK):
+            try:
+                self._on_event(dict(fields))
+            except BaseException as error:  # It is the user's, and may call sys.exit.
+                self.publish(event("error", _CALLBACK + fault(error).fields["message"]))
 
     def admit(self, status: Callable[[], Report]) -> None:
         """Sign up new subscribers, and bring each up to date."""
