@@ -21,7 +21,7 @@ X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 PLAN = Plan(random_plan(2, 60).operators, observables={"X": X, "Y": Y, "Z": Z})
 GATE = expm(-0.4j * X - 0.7j * Y)
 # The real gate turns 0.1 rad too far about z, so its process fidelity is cos²(0.05).
-REAL, KETS = expm(-0.05j * Z) @ GATE, standard_inputs(2)[:4]
+REAL, KETS = expm(-0.05j * Z) @ GATE, np.array([[1, 0], [0, 1], [0.6, 0.8], [0.8, 0.6j]])
 RECORDS = [simulate_record(PLAN, REAL @ KETS[shot % 4], 0.02, seed=shot) for shot in range(8)]
 
 
