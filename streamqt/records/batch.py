@@ -126,7 +126,7 @@ class Batch:
         if not isinstance(source, Plan | Model):
             raise InputError(f"expected a Plan, a Model or the name of a file, got {type(source).__name__}")
         self._given, self._building = source, building
-        self._source = self._model() if refit else self._plan
+        self._source = self._model() if refit else self.plan
         aligner = Aligner.of(self._source, options)
         self._in_files = bool(self.items)
         if not self.items:
@@ -159,7 +159,7 @@ class Batch:
         return files
 
     @cached_property
-    def _plan(self) -> Plan:
+    def plan(self) -> Plan:
         """Under `refit` it is built only for its observables or its fingerprint."""
         return self._given if isinstance(self._given, Plan) else self._given.plan(self._building)
 
@@ -186,7 +186,7 @@ class Batch:
     def _watched(self, watch: Any, dim: int) -> dict[str, np.ndarray]:
         given = dict(watch) if isinstance(watch, Mapping) else dict.fromkeys(_names(watch, "watch"))
         for name in (name for name, matrix in given.items() if matrix is None):
-            if name not in (known := self._plan.observables):
+            if name not in (known := self.plan.observables):
                 raise InputError(
                     f"no observable {name!r} in the plan, which has: {', '.join(known) or 'none'}"
                 )
@@ -197,7 +197,7 @@ class Batch:
 
     def _provenance(self) -> dict[str, Any]:
         self._building = None
-        plan, request = self._plan, self._request
+        plan, request = self.plan, self._request
         return {
             "streamqt": __version__,
             "plan": self._name,

@@ -32,7 +32,7 @@ def methods_text(made: Mapping[str, Any], shots: Sequence[Reconstruction], group
     """made: the provenance of the results."""
     dim, sigma = len(shots[0].rho), made["sigma"]
     said = [
-        f"The state (d = {dim}) was reconstructed from {_count(len(shots), 'continuous measurement record')} "
+        f"States (d = {dim}) were reconstructed from {_count(len(shots), 'continuous measurement record')} "
         f"with streamqt {made['streamqt']}, after Riofrío, Jessen and Deutsch (2011).",
         f"The model (fingerprint {made['fingerprint']}) has {made['samples']:,} samples at "
         f"{with_prefix(made['sample_rate_hz'], 'S/s')}, and each record measured at least "

@@ -15,7 +15,18 @@ from pathlib import Path
 for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
 
-GROUPS = ("recursion", "update", "physical", "course", "drifting", "runs", "latency", "sustained", "commands", "slow")
+GROUPS = (
+    "recursion",
+    "update",
+    "physical",
+    "course",
+    "drifting",
+    "runs",
+    "latency",
+    "sustained",
+    "commands",
+    "slow",
+)
 PACKAGES = ("numpy", "scipy", "numba", "pyzmq", "cvxpy", "scs", "clarabel", "qutip", "qiskit-experiments")
 
 

@@ -56,7 +56,9 @@ def _journal_bytes(model: Model, sigma: float, records: np.ndarray) -> int:
         return sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
 
 
-def measure(model: RfMicrowave | None = None, many: int = 1000, few: int = 20, own: int = 140) -> Iterator[Row]:
+def measure(
+    model: RfMicrowave | None = None, many: int = 1000, few: int = 20, own: int = 140
+) -> Iterator[Row]:
     """own: how many distinct shots are repeated to make up the many. `combine` sees fewer at a time."""
     model = model or RfMicrowave(seed=1)
     sigma, records = _records(model, own)
