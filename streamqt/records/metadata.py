@@ -29,8 +29,12 @@ def beside(state: Any, folder: Path) -> Any:
 
 
 def look_up(tags: Mapping[str, Any], name: str, purpose: str) -> Any:
-    """The tag of that name, or else the one that differs from it only in case."""
-    alike = [name] if name in tags else [key for key in tags if key.casefold() == name.casefold()]
+    """The tag of that name, or else the one that differs from it only in case, spaces and underscores."""
+
+    def plain(text: str) -> str:
+        return text.casefold().replace(" ", "_")
+
+    alike = [name] if name in tags else [key for key in tags if plain(key) == plain(name)]
     if len(alike) != 1:
         known = f"it has {printable(', '.join(tags), 200)}" if tags else "it has none"
         raise InputError(f"the shot has no tag {name!r} {purpose}: {known}")

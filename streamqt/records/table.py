@@ -27,7 +27,8 @@ _FILE = re.compile(r"(?:(?:shot|data|record)[ _]?)?(?:file[ _]?(?:name|path)?|pa
 _OWN = ("file", "segment", "target", "plan", "prepared")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _TITLE_LINES = 200
-_NOTHING = ("", "nan", "n/a", "na", "#n/a", "null", "-")
+# What spreadsheets and scripts write in place of a value.
+_NOTHING = re.compile(r"|nan|n/?a|null|-|#n/?[av]|#[a-z/0]+[!?]", re.I)
 
 # The metadata of a file's shots by segment, or under None if it is that of them all.
 Segments = dict[int | None, Metadata]
@@ -47,6 +48,10 @@ def _heading(text: Any) -> Any:
     return "file" if _FILE.fullmatch(name.lower()) else name.lower() if name.lower() in _OWN else name
 
 
+def _is_comment(cell: str) -> bool:
+    return cell.startswith(("#", "```")) and not _NOTHING.fullmatch(cell)
+
+
 def _lines(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     """(line number, cells), from the headings on."""
     if delimiter == " ":
@@ -62,7 +67,10 @@ def _lines(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
         return []
     top = widths.index(max(widths))
     rest = zip(lines[top:], named[top:], strict=True)
-    return [(0, named[top]), *(line for line, names in rest if names != named[top] and line[1][0][:1] != "#")]
+    return [
+        (0, named[top]),
+        *(line for line, names in rest if names != named[top] and not _is_comment(line[1][0])),
+    ]
 
 
 def _decimal_mark(cells: list[str]) -> str:
@@ -79,6 +87,7 @@ def _decimal_mark(cells: list[str]) -> str:
 
 
 def _tag(text: str, mark: str) -> Tag:
+    text = " ".join(text.split())  # Spaces that look alike must not split a group.
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     if re.fullmatch(r"[-+]?(?:0|[1-9]\d{0,17})", text):
@@ -124,7 +133,7 @@ def _file_rows(path: Path) -> list[Row]:
             raise InputError(f"{path}, line {number}: it has {len(cells)} cells under {width} headings")
         given = zip(headings, cells, strict=False)
         rows.append(
-            Row(f"{path}, line {number}", {k: x for k, x in given if k and x.lower() not in _NOTHING})
+            Row(f"{path}, line {number}", {k: x for k, x in given if k and not _NOTHING.fullmatch(x)})
         )
     if rows and "file" not in rows[0].cells and not re.search(r"\d", "".join(rows[0].cells.values())):
         del rows[0]  # It gives the units.

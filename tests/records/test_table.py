@@ -34,7 +34,10 @@ def expected(folder):
         "\ufeff" + CLEAN.replace("\n", "\r\n").replace("/", "\\"),
         "sep=;\n" + CLEAN.replace(",", ";").replace("2.5", "2,5"),
         CLEAN.replace("2.5", '"2,50"').replace("-1", "−1"),
-        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "\t").replace(" ", "\xa0"),
+        "".join(
+            f"{x},{line}\n" for x, line in zip(["x", "#N/A", "#DIV/0!"], CLEAN.splitlines(), strict=True)
+        ),
         CLEAN.replace("μ wave", '"μ wave"').replace(",", "   "),
         "Files,,,\nof Monday\n\n" + CLEAN.replace("\n", ",,\n,,,\n") + "# the end\n",
         "# " + CLEAN.replace("file", "File Name").replace("target", " TARGET"),
