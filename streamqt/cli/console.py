@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from typing import Any, TextIO
+
+_json_streams: list[TextIO] = []  # the real stdout, while `only_json_on_stdout` holds it
 
 
 def log(message: str) -> None:
@@ -31,7 +34,31 @@ def _plain(value: Any) -> Any:
 
 def print_json(fields: Mapping[str, Any]) -> None:
     """Print one line of strict JSON: NaN and infinity become null, complex arrays {real, imag}."""
-    print(json.dumps(_plain(fields), default=str), flush=True)
+    print(json.dumps(_plain(fields), default=str), file=(_json_streams or [sys.stdout])[-1], flush=True)
+
+
+@contextmanager
+def only_json_on_stdout() -> Iterator[None]:
+    """Send all but `print_json` to stderr, such as the prints of a user's model."""
+    with ExitStack() as undo:
+        stream = sys.stdout
+        if stream is not None and stream is sys.__stdout__ and sys.__stderr__ is not None:
+            # Worker processes and compiled libraries write to the descriptor, and know no `sys.stdout`.
+            sys.stdout.flush()
+            stream = open(os.dup(1), "w", encoding="ascii")  # noqa: SIM115
+            undo.callback(_restore_stdout, stream)
+            os.dup2(2, 1)
+        _json_streams.append(stream)
+        undo.callback(_json_streams.pop)
+        with redirect_stdout(sys.stderr):
+            yield
+
+
+def _restore_stdout(copy: TextIO) -> None:
+    sys.stdout.flush()
+    os.dup2(copy.fileno(), 1)
+    with suppress(OSError):  # A closed pipe has been reported by the print that met it.
+        copy.close()
 
 
 @contextmanager

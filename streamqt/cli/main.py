@@ -10,11 +10,12 @@ import stat
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib import import_module
 from typing import Any
 
 from streamqt import __version__
+from streamqt.cli.console import only_json_on_stdout
 from streamqt.errors import StreamqtError
 from streamqt.kernels.compiling import COMPILATION
 
@@ -77,7 +78,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         args = _parser(words[0] if words else None).parse_args(words)
-        with COMPILATION.shared():
+        as_json = getattr(args, "json", False) and args.subcommand != "serve"
+        with only_json_on_stdout() if as_json else nullcontext(), COMPILATION.shared():
             code = int(import_module(f"streamqt.cli.{args.subcommand}").run(args))
         print(end="", flush=True)  # Left to the exit, a closed pipe would print an exception.
         return code

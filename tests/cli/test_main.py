@@ -44,15 +44,34 @@ def test_the_demo_asks_for_the_dashboard_extra_before_it_does_any_work(monkeypat
     assert "'dashboard' extra" in line
 
 
-@pytest.mark.parametrize("lines", [1, 100_000])
-def test_a_reader_that_goes_away_is_no_error(lines):
+def with_command(body, *flags):
+    """A process whose `keys` command evaluates `body`."""
     code = (
-        "import sys, streamqt.cli.main as main, streamqt.cli.keys as keys\n"
-        f"keys.run = lambda args: sys.stdin.read() or print('a line\\n' * {lines}) or 0\n"
-        "sys.exit(main.main(['keys', 'unused']))"
+        "import multiprocessing, os, sys, streamqt.cli.main as main, streamqt.cli.keys as keys\n"
+        f"keys.run = lambda args: [{body}] and 0\n"
+        f"sys.exit(main.main(['keys', 'unused', *{flags}]))"
     )
+    return [sys.executable, "-c", code]
+
+
+def test_with_json_whatever_else_is_printed_goes_to_stderr():
+    body = (
+        "print('model'), os.write(1, b'library '), keys.print_json({'a': 1}), "
+        "(worker := multiprocessing.get_context('spawn').Process(target=print, args=['worker'])).start(), "
+        "worker.join()"
+    )
+    done = subprocess.run(with_command(body, "--json"), capture_output=True, text=True, check=True)
+    assert done.stdout == '{"a": 1}\n'
+    assert done.stderr.split() == ["model", "library", "worker"]
+
+
+@pytest.mark.parametrize(
+    ("printing", "flags"), [("print(1)", ()), ("print('1' * 10**6)", ()), ("keys.print_json({})", ["--json"])]
+)
+def test_a_reader_that_goes_away_is_no_error(printing, flags):
+    command = with_command(f"sys.stdin.read(), {printing}", *flags)
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-c", code], **pipes) as child:
+    with subprocess.Popen(command, **pipes) as child:
         child.stdout.close()
         child.stdin.close()
         assert (child.stderr.read(), child.wait()) == (b"", 0)
