@@ -154,8 +154,3 @@ def columns(points: Iterable[TracePoint]) -> dict[str, np.ndarray]:
     """An array for each field of the points."""
     found = list(points)
     return {name: np.array([point[at] for point in found]) for at, name in enumerate(TracePoint._fields)}
-
-
-# The names that the service still uses.
-Point = TracePoint
-course, live_course = convergence_trace, live_trace

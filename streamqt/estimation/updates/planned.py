@@ -345,7 +345,7 @@ class PlannedShot:
 
     def evidence(self, noise_given: bool) -> Evidence:
         """A snapshot that later samples do not change."""
-        if self.prefix and self.additive(noise_given):
+        if self.prefix and self.tables.fixed and (noise_given or self.tables.fixed_without_sigma):
             return self._of_prefix(self.prefix, self.used, self.count, self.square_sum, noise_given)
         if self.additive(noise_given) or not self.used:
             return self.snapshot(noise_given)()

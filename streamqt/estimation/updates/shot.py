@@ -66,7 +66,7 @@ class PooledShot:
     def _calibrated(self) -> Plan | None:
         """The plan, if its calibration's errors count. Their tables do not suit a short record."""
         own = self.planned
-        return own.plan if own and own.plan.calibrated and 2 * own.used >= own.plan.active.sum() else None
+        return own.plan if own and own.plan.calibrated and 2 * own.used >= own.tables.active else None
 
     def _budgeted(self) -> bool:
         """Whether there are errors besides the noise, which is all that the recursion knows."""
@@ -74,12 +74,14 @@ class PooledShot:
         return self._calibrated() is not None or bool(earlier and (earlier.shared or earlier.scatter))
 
     def own_evidence(self) -> Evidence:
-        given, first = bool(self.given), self.planned or self.live
-        assert first is not None
-        evidence = first.evidence(given)
-        if (plan := self._calibrated()) is not None:
-            evidence = with_calibration(evidence, plan)
-        return evidence + self.live.evidence(given) if self.planned and self.live else evidence
+        given, planned, live = bool(self.given), self.planned, self.live
+        if planned is None:
+            assert live is not None
+            return live.evidence(given)
+        evidence = planned.evidence(given)
+        if planned.plan.calibrated and self._calibrated() is not None:
+            evidence = with_calibration(evidence, planned.plan)
+        return evidence if live is None else evidence + live.evidence(given)
 
     def evidence(self) -> Evidence:
         return self.own_evidence() if self.earlier is None else self.earlier + self.own_evidence()
@@ -98,9 +100,9 @@ class PooledShot:
         """A lone estimate is quickest from the sums, and many from the recursion."""
         self.evaluations, self.news = self.evaluations + self.news, False
         given = bool(self.given)
-        recursion = self.recursion(given) if self.evaluations > 1 or self.watched else None
-        if recursion is None or (self.planned is not None and self.planned.settled()):
-            return self.evidence().linear()
+        lone = self.evaluations < 2 and not self.watched
+        if lone or (self.planned and self.planned.settled()) or not (recursion := self.recursion(given)):
+            return LinearEstimate(self.own_evidence() if self.earlier is None else self.evidence())
         found = recursion.linear(given)
         if self._budgeted() and isinstance(found, RecursiveEstimate) and (own := self.live or self.planned):
             return found.with_budget(partial(_pooled, own.snapshot(given), self._calibrated(), self.earlier))

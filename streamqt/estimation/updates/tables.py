@@ -116,6 +116,7 @@ class Tables:
     """Those of one plan. They hold no reference to the plan itself, which would keep that alive.
 
     A sample has one real row, or two with `iq`: `starts` gives the first, and `length` is their number.
+    active: how many samples carry weight.
     parts: for each, its first sample in use, its end, the samples in use before it, the row of that first
         sample, the rows to a sample, and its detector's offset, limits and gain.
     fixed: whether the rows of samples that come in order with a given σ are known beforehand. A filter's
@@ -132,6 +133,7 @@ class Tables:
             chain = detector.offset, *(detector.clip or (-math.inf, math.inf)), detector.gain
             parts.append([first, place.stop, before, self.starts[first], 1 + part.iq, *chain])
             before += place.stop - first
+        self.active = before
         self.parts, self.no_sums = np.array(parts, float), np.zeros(plan.dim**2)
         self.fixed = not (plan.coloured or any(plan.distinct_spreads)) and fits_a_table(plan)
         self.fixed_without_sigma = self.fixed and len(parts) == 1
