@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 from nidaqmx import DaqError, DaqReadError, utils
-from nidaqmx.constants import AcquisitionType
+from nidaqmx.constants import AcquisitionType, ChannelType
 
 RETRIGGERABLE, BUFFER_SIZE = 0x190F, 0x186C
 
@@ -34,6 +34,12 @@ class Card:
 
     def get_task_attribute_string(self, task, attribute):
         return "task"
+
+    def get_read_attribute_string(self, task, attribute):
+        return {0x1823: self.channel}[attribute]  # the channels to read, which nidaqmx 1.0 asks for
+
+    def get_chan_attribute_int32(self, task, channel, attribute):
+        return {0x187F: ChannelType.ANALOG_INPUT.value}[attribute]
 
     def get_task_attribute_uint32(self, task, attribute):
         return len(utils.unflatten_channel_string(self.channel))

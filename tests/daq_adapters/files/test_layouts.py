@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from daq_adapters import FileFormatError, read_traces
+from daq_adapters import AdapterWarning, FileFormatError, read_traces
 
 FILES = Path(__file__).parents[2] / "data" / "files"
 # Every file there holds this record.
@@ -19,6 +19,7 @@ def read(path, warning=None, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         traces = read_traces(path, **options)
+    caught = [each for each in caught if each.category is AdapterWarning]
     assert [warning in str(each.message) for each in caught[:1] if warning] == [True] * bool(
         caught or warning
     )

@@ -194,7 +194,7 @@ def sparse(path):
 
 @case("mat", "values, and files are read up to")
 def level_four(path):
-    path.write_bytes(struct.pack("<5i", 0, 40_000, 40_000, 0, 2) + b"v\0")
+    path.write_bytes(struct.pack("<5i", 0, 12_000, 12_000, 0, 2) + b"v\0")
 
 
 @case("mat", "values, and files are read up to")
