@@ -30,7 +30,9 @@ _REPEATS_SHOWN = 10  # of one kind of warning; the summary counts the rest
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("plan", metavar="PLAN", help="a saved plan, an experiment file or FILE.py:NAME")
-    add("records", nargs="*", metavar="RECORD", help='files, folders, or patterns such as "run/*.csv"')
+    # With nargs="*", argparse would take none if a flag came between the plan and the records.
+    about = 'files, folders, or patterns such as "run/*.csv"; by default those of --table'
+    add("records", nargs="+", metavar="RECORD", help=about).required = False
     add("--sigma", type=positive, metavar="VOLTS", help="rms noise of a sample (default: from the residuals)")
     add("--target", metavar="STATE", help="a named state or a file of one, or tag:NAME for each shot's own")
     add("--method", choices=METHODS, default=DEFAULT_METHOD)
@@ -143,7 +145,7 @@ def run(args: argparse.Namespace) -> int:
     settings = {name: getattr(args, name) for name in names} | plotters(args.plot, args.scan)
     options, settings["watch"] = record_options(args), read_watch(args.watch)
     with progress("Building the plan") as building:
-        batch = Batch(args.plan, args.records or None, options, **settings, building=building, keep=False)
+        batch = Batch(args.plan, args.records, options, **settings, building=building, keep=False)
     printer = _Printer(args.json, alone=len(batch.items) == 1)
     slow = len(batch.items) > 1 or args.refit
     try:

@@ -172,6 +172,11 @@ def test_a_result_file_that_is_held_open_costs_no_results(run, monkeypatch):
         np.testing.assert_allclose(result["rho"][0], STATES[1], atol=0.005)
 
 
+def test_a_flag_may_come_before_the_records(run):
+    assert_states(run("--sigma", SIGMA, export("a.csv", volts())))
+    assert run(code=2) == [] and "give the records" in run.log
+
+
 def test_channels(run):
     export("a.csv", volts(0), volts(1))
     assert "--channel" in run("a.csv", code=2)[0]["error"]

@@ -22,6 +22,7 @@ GROUPS = (
     "course",
     "drifting",
     "runs",
+    "gates",
     "latency",
     "sustained",
     "commands",
