@@ -16,7 +16,7 @@ from scipy.linalg import expm
 from streamqt import Detector, Model, Plan, fidelity
 from streamqt.atoms import LightShift, RfMicrowave
 from streamqt.calibration import Tracker
-from streamqt.models.drifting import drifting_settings, plan_for_state
+from streamqt.models.drifting import drifting_settings, simulated_plan
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import random_pure_state, spin_matrices
 from tools.pages import fill, table
@@ -96,13 +96,13 @@ class Shot(NamedTuple):
 def shots(case: Case, count: int, seed: int = 0) -> Iterator[Shot]:
     """Track shots of fresh random pure states, whose records come from the full model."""
     model, rng = case.model(), np.random.default_rng(seed)
-    plan = model.plan()
+    plan, evaluator = model.plan(), model.evaluator()
     sigma = noise_sigma(plan, random_pure_state(plan.dim, rng), case.snr)
     tracker = Tracker(model, sigma if case.sigma_given else None)
     for settings in islice(drifting_settings(model, case.jitter, 2 / count, rng), count):
         rho, gain = random_pure_state(plan.dim, rng), 1 + plan.detector.gain_spread * rng.standard_normal()
         volts = simulate_record(
-            plan_for_state(model, settings, rho, plan), rho, sigma, seed=rng, gain=gain, nuisance=10 * sigma
+            simulated_plan(evaluator, settings, rho), rho, sigma, seed=rng, gain=gain, nuisance=10 * sigma
         )
         if case.gaps:
             volts[(start := rng.integers(len(volts))) : start + len(volts) // 30] = np.nan

@@ -17,6 +17,7 @@ from streamqt.labels import printable
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import PhysicalEstimate
+    from streamqt.estimation.result import ShotResult
     from streamqt.models.model import Model
     from streamqt.plan import Plan
 
@@ -46,15 +47,18 @@ class Parameter:
     value, stderr: as fitted.
     start: the value before the fit.
     note: why it was kept, pinned or hardly measured, if it was.
+    scatter: its rms from record to record, where a calibration has found one.
     """
 
     value: float
     stderr: float
     start: float = math.nan
     note: str = ""
+    scatter: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
-        return {"value": self.value, "stderr": self.stderr, "start": self.start, "note": self.note}
+        entries = {"value": self.value, "stderr": self.stderr, "start": self.start, "note": self.note}
+        return entries | ({"scatter": self.scatter} if self.scatter else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +190,7 @@ class Refit:
     positivity_p_value: the chance that positivity raises chi-squared this much, which a wrong gain lowers.
     assessment: what lies behind `warnings`.
     clipped: how many samples reached the detector's limits.
+    result: what all this is a view of, for `combine`.
     """
 
     experiment: Model
@@ -198,6 +203,7 @@ class Refit:
     warnings: tuple[str, ...]
     assessment: Assessment = field(default_factory=Assessment)
     clipped: int = 0
+    result: ShotResult | None = None
 
     @property
     def rho(self) -> np.ndarray:
@@ -240,6 +246,8 @@ def parameter_table(parameters: Mapping[str, Parameter]) -> list[str]:
     for name, entry in parameters.items():
         start = f"{entry.start:.7g}" if math.isfinite(entry.start) else ""
         error = f"{float(f'{entry.stderr:.2g}'):g}" if math.isfinite(entry.stderr) else "unknown"
-        rows.append((name, start, _to_error(entry.value, entry.stderr), error, entry.note))
+        scatter = f"{float(f'{entry.scatter:.2g}'):g} rms from record to record" * bool(entry.scatter)
+        note = "; ".join(filter(None, [entry.note, scatter]))
+        rows.append((name, start, _to_error(entry.value, entry.stderr), error, note))
     width = max(len(row[0]) for row in rows)
     return [f"{a:<{width}}  {b:>12}  {c:>13}  {d:>10}  {e}".rstrip() for a, b, c, d, e in rows]

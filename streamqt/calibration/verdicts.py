@@ -1,20 +1,117 @@
-"""When a fit to known states counts as failed, and what one that passed still has to warn of."""
+"""How well a record is fitted, when a calibration counts as failed, and what one that passed must warn of."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from streamqt.calibration.results import (
-    CalibrationError,
-    RecordFit,
-)
+from streamqt.calibration.likelihood import Observed, Point
+from streamqt.calibration.results import CalibrationError, RecordFit
+from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.goodness.quality import Assessment
+from streamqt.estimation.record_fit import fit_record
+from streamqt.estimation.result import ShotRecord, ShotResult, shot_result
 from streamqt.labels import printable
+from streamqt.plan import Plan, Readout
 
 # A search over many fringes finds a "signal" worth up to about 50 σ² in pure noise.
 _MIN_SIGNAL_CHI2 = 100
+
+
+def unexplained(linear: LinearEstimate, assessment: Assessment) -> tuple[float, float]:
+    """(the rms of the white noise, the least rms beyond it) in one fitted sample, in the evidence's units.
+
+    A σ that was given too small leaves white residuals, which make a misfit but no wrong model. So the white
+    part is measured, and its own error, which is large in a short record, is allowed for.
+    """
+    evidence, dof = linear.evidence, max(linear.dof, 1)
+    variance = linear.residual / dof
+    if not assessment.misfit:
+        return math.sqrt(variance), 0.0
+    excess = linear.examination.excess
+    if evidence.noise_given and evidence.record is not None:
+        own = evidence._replace(noise_given=False).linear().examination
+        excess = min(excess, own.excess) if own.keen else excess
+    excess = min(excess / dof, variance) if excess > 0 else 0.0
+    white = variance - excess
+    return math.sqrt(white), math.sqrt(max(excess - 7 * white / math.sqrt(dof), 0.0))
+
+
+def record_fit(
+    name: str,
+    layout: Readout,
+    volts: np.ndarray,
+    curve: np.ndarray,
+    signal: np.ndarray,
+    result: ShotResult,
+    sigma: float | None,
+) -> RecordFit:
+    """A record beside its `curve`, of which `signal` is the state's part. `result` has the residuals."""
+    used, linear, assessment = layout.usable(volts), result.own, result.assessment
+    seen = layout.filtered(signal)[used]
+    size = math.sqrt(np.sum(np.abs(seen) ** 2) / max(len(seen) + layout.paired[used].sum(), 1))
+    white, beyond = (rms * (sigma or 1.0) for rms in unexplained(linear, assessment))
+    noise, hidden = max(sigma or white, 1e-9 * size, 1e-100), np.where(used, 0.0, math.nan)
+    # Behind a filter the evidence counts fewer samples than there are, each with the whole of their power.
+    beyond *= math.sqrt(min(linear.evidence.count / max(len(seen), 1), 1.0))
+    return RecordFit(
+        name=name,
+        times_s=np.cumsum(np.concatenate([np.full(len(p), 1 / p.sample_rate_hz) for p in layout.parts]))
+        - 1 / layout.sample_rate_hz,
+        data=layout.filtered(np.where(used, volts, curve) - layout.offsets) + hidden,
+        fit=layout.filtered(curve - layout.offsets) + hidden,
+        samples=int(used.sum()),
+        sigma=noise,
+        sigma_given=sigma is not None,
+        reduced_chi2=linear.residual * (sigma or 1.0) ** 2 / max(linear.dof, 1) / noise**2,
+        snr=size / noise,
+        misfit=beyond / max(size, 1e-100),
+        excess=max(assessment.widening**2, 1.0 + 1e-9 * assessment.misfit),
+    )
+
+
+def judged(
+    record: Observed, point: Point, spent: float, names: Sequence[str] = ()
+) -> tuple[RecordFit, list[str]]:
+    """How well a record is fitted, and its warnings.
+
+    spent: the degrees of freedom that the parameters take. names: those whose errors a misfit must widen.
+    """
+    layout, (plan, rest) = record.layout(point.values), record.remainder(point)
+    fit, assessment = compared(
+        record, layout, plan, point.signal, rest, spent, lambda: record.slopes(point, names)
+    )
+    return fit, record_warnings(fit, assessment, int(layout.clipped(record.volts).sum()))
+
+
+def compared(
+    record: Any,
+    layout: Readout,
+    plan: Plan,
+    signal: np.ndarray,
+    rest: np.ndarray | float,
+    spent: float,
+    slopes: Callable[[], np.ndarray],
+) -> tuple[RecordFit, Assessment]:
+    """For anything with `name`, `volts`, `used` and `sigma`, given what `Observed.remainder` gives."""
+    volts = np.where(record.used, record.volts, math.nan)
+    fitted = fit_record(plan, volts - rest, record.sigma)
+    evidence = fitted.evidence._replace(count=max(fitted.evidence.count - spent, 1))
+    result = shot_result(evidence, ShotRecord(volts))
+    fit = record_fit(record.name, layout, volts, fitted.curve + rest, signal, result, record.sigma)
+    if result.assessment.misfit and (shapes := slopes()).size:
+        # A misfit moves the parameters as far as it resembles their slopes.
+        widening = shot_result(
+            fit_record(plan, volts - rest, record.sigma, shapes).evidence
+        ).assessment.widening
+        fit = replace(fit, excess=max(fit.excess, widening**2))
+    # A few wild samples widen the errors, but do not make the model wrong.
+    spiked = float(np.sum(fit.spikes**2)) / fit.samples / (fit.snr * fit.sigma + 1e-100) ** 2
+    return replace(fit, misfit=math.sqrt(max(fit.misfit**2 - spiked, 0))), result.assessment
 
 
 def require_fit(fits: Sequence[RecordFit], max_misfit: float, advice: str, each: float = 0.0) -> None:

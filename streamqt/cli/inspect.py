@@ -26,7 +26,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _inspected(args: argparse.Namespace) -> tuple[Plan, Inspection, dict[str, float]]:
     """(the plan, what it measures, a model's drifts)."""
-    from streamqt.calibration.trials import trials_of
     from streamqt.estimation.inspection import inspect_plan
     from streamqt.models.loading import load_source
     from streamqt.plan import Plan
@@ -40,9 +39,7 @@ def _inspected(args: argparse.Namespace) -> tuple[Plan, Inspection, dict[str, fl
     found = inspect_plan(
         plan,
         drifts=drifts,
-        slopes=lambda rho: trials_of(source, "inspect").slopes(
-            {}, rho, list(drifts), None, plan.readout(rho)
-        ),
+        slopes=lambda rho: source.evaluator().slopes({}, rho, list(drifts), None, plan.readout(rho)),
         **options,
     )
     return plan, found, drifts

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +36,7 @@ class TrackedShot:
     failure: why the shot could not be fitted, or None. Its evidence is then at the settings from before it.
     curve: (N,) the fitted record in volts.
     examination: the tests of the evidence, if the fit has run them already. It is not stored.
+    jumped: what to say of each setting that was found far from where it was expected.
     """
 
     evidence: Evidence
@@ -44,6 +45,7 @@ class TrackedShot:
     failure: str | None
     curve: np.ndarray
     examination: Examination | None = None
+    jumped: Mapping[str, str] = field(default_factory=dict)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Numeric arrays that `from_arrays` restores exactly. The text is a JSON object, as bytes."""
@@ -52,6 +54,7 @@ class TrackedShot:
             "pinned": self.pinned,
             "failure": self.failure,
             "labels": self.evidence.labels,
+            "jumped": dict(self.jumped),
         }
         return {
             **{_EVIDENCE + key: array for key, array in self.evidence.to_arrays().items()},
@@ -74,6 +77,7 @@ class TrackedShot:
                 tuple(map(str, text["pinned"])),
                 text["failure"] and str(text["failure"]),
                 np.asarray(arrays["curve"]),
+                jumped={str(name): str(said) for name, said in dict(text.get("jumped", {})).items()},
             )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the stored fit of a shot is damaged ({error})") from None

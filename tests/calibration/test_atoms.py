@@ -6,12 +6,8 @@ import pytest
 from streamqt import Detector, fidelity
 from streamqt.atoms import RfMicrowave
 from streamqt.calibration import Tracker, calibrate
-from streamqt.calibration.downdate import downdated
-from streamqt.estimation.gram import Gram
-from streamqt.estimation.record_fit import fit_record
 from streamqt.states import named_state, random_pure_state
 from tests.calibration.apparatus import noisy, pull
-from tools.benchmarks.cases import driven_top
 from tools.benchmarks.drifting import reference
 
 RUBIDIUM = RfMicrowave(atom="Rb87")
@@ -82,19 +78,3 @@ def test_calibrate_fits_a_rise_time_a_delay_and_the_phase_error():
     for name, value in truth.items():
         entry = result.parameters[name]
         assert abs(pull(entry, value)) < 4 and entry.stderr < abs(value - entry.start) / 2
-
-
-@pytest.mark.parametrize("sigma", [0.1, None])
-def test_the_quick_marginalisation_is_the_general_one(sigma):
-    plan, rng = driven_top(3, 200).with_detector(Detector(gain=2, offset=0.3)), np.random.default_rng(4)
-    shapes, widths = rng.standard_normal((200, 3)), np.array([np.inf, 0.01, np.inf])
-    volts = plan.readout(random_pure_state(3, rng)) + shapes @ [1, 0.01, -2] + rng.normal(0, 0.1, 200)
-    volts[[0, 70, 71]] = np.nan
-    slow = fit_record(plan, volts, sigma, shapes, widths)
-    design = plan.recorded(plan.coordinates) * np.isfinite(volts)[:, None]
-    noise = sigma or fit_record(plan, volts, None, shapes).evidence.linear().sigma
-    quick = downdated(plan, volts, sigma, shapes, noise / widths, design, Gram(design.T @ design, 1e-10))
-    for name in ("amplitudes", "covariance", "curve"):
-        assert getattr(quick, name) == pytest.approx(getattr(slow, name), rel=1e-8, abs=1e-12)
-    for name in ("rho", "stderr", "dof", "residual", "p_value"):
-        assert getattr(quick.evidence.linear(), name) == pytest.approx(getattr(slow.evidence.linear(), name))

@@ -89,7 +89,7 @@ def test_known_states_by_name_and_from_a_file(capsys):
     assert main(f"calibrate rf.toml {known} --out c.toml --no-plot".split()) == 0
     model = load_experiment("c.toml")
     assert model.detector.gain == pytest.approx(-0.7, rel=0.002)
-    assert len(model.uncertainty) == 8
+    assert len(model.uncertainty) == 10 and "detector.gain" in model.uncertainty
     for key, error in model.uncertainty.items():
         assert abs(getattr(model, key) - getattr(truth, key)) < 4 * error
 

@@ -8,7 +8,9 @@ Re[exp(2πi f t) Σ_k c_k exp(λ_k γ t)].
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -16,17 +18,89 @@ from scipy.linalg import block_diag
 
 from streamqt.atoms import LightShift
 from streamqt.basis import to_coordinates
-from streamqt.calibration.linear import solve
-from streamqt.calibration.recipes.comparison import Comparison
+from streamqt.calibration.fit import Fit, Unknown
+from streamqt.calibration.likelihood import Point, Values, stateless
 from streamqt.calibration.recipes.intensity import Mixture
 from streamqt.calibration.results import RecordFit
-from streamqt.estimation.goodness.quality import Assessment
-from streamqt.estimation.whitening import span
+from streamqt.calibration.runs import MAX_SAMPLES, Run
+from streamqt.calibration.verdicts import compared, record_warnings
+from streamqt.detector import Detector
+from streamqt.errors import InputError
+from streamqt.estimation.whitening import Whitener, span
+from streamqt.plan import Readout
+from streamqt.sampling import Grid
 from streamqt.states import coherent_state
 
 # How far from the nominal values the search looks: Larmor frequency, and scattering rate.
 FREQUENCY_REACH = 0.1
 RATE_REACH = 1.6
+_MIN_SAMPLES = 200
+_POWER = "power"
+
+
+class LarmorRun:
+    """A run between two times after the trigger, on a grid that model signals are evaluated on.
+
+    `condition` takes signals on `times_s` to what is compared with `data`; `baseline` holds the offset, drift
+    and lines. Every fit is then least squares: data ≈ condition(signal) + baseline @ coefficients.
+    """
+
+    def __init__(
+        self, run: Run, detector: Detector, span_s: tuple[float, float], sigma: float | None
+    ) -> None:
+        assert run.sample_rate_hz is not None
+        self.name, self.rate_hz, self.sigma = run.name, run.sample_rate_hz, sigma and sigma * run.noise_scale
+        detector.check(self.rate_hz)
+        first, stop = (math.ceil((edge - run.start_time_s) * self.rate_hz - 1e-6) for edge in span_s)
+        # A hardware filter remembers the signal from before the record, so the grid then starts earlier.
+        first = first if detector.filter_in == "hardware" else max(first, 0)
+        stop = min(stop, len(run.values))
+        if stop - first > MAX_SAMPLES:
+            raise InputError(
+                f"{self.name} has {stop - first:,} samples to fit, past the limit of {MAX_SAMPLES:,}: "
+                "average it down to a lower sample rate"
+            )
+        indices = np.arange(first, max(stop, first))
+        self.times_s = run.start_time_s + indices / self.rate_hz
+        volts = np.full(len(indices), np.nan)
+        volts[indices >= 0] = run.values[indices[indices >= 0]]
+        low, high = detector.clip or (-math.inf, math.inf)
+        self._valid = (volts > low) & (volts < high)
+        self.volts, self.samples = volts, int(self._valid.sum())
+        if self.samples < _MIN_SAMPLES:
+            raise InputError(
+                f"{self.name} has {self.samples} usable samples in the {span_s[1]:g} s after the trigger, "
+                f"and a fit needs at least {_MIN_SAMPLES}: check its time base and the detector's clip"
+            )
+        if np.ptp(volts[self._valid]) == 0:
+            raise InputError(f"{self.name} holds no signal: every sample is {volts[self._valid][0]:g}")
+        unknown = replace(detector, gain=1.0, baseline_order=detector.baseline_order or 0)
+        self._readout = Readout(Grid(len(volts), self.rate_hz), unknown)
+        self.use(-math.inf)
+
+    def use(self, after_s: float) -> None:
+        """Give weight only to the samples from this time after the trigger."""
+        self.used = self._valid & (self.times_s >= after_s)
+        self._whitener = whitener = Whitener(self._readout, self.used.astype(float))
+        self.data = whitener.mapped(np.where(self.used, self.volts - self._readout.offsets, 0)[:, None])[:, 0]
+        self.baseline = whitener.mapped(self._readout.unknown_shapes[0])
+        # How many samples of white noise the conditioned noise is worth.
+        self.independent = whitener.noise_trace / whitener.noise_peak
+
+    def condition(self, signals: np.ndarray) -> np.ndarray:
+        """Whiten (n, k) signals, which are zero before model time 0, as the detector would record them."""
+        return self._whitener.mapped(self._readout.recorded(signals))
+
+    def judged(self, signal: np.ndarray, slopes: np.ndarray, spent: float) -> tuple[RecordFit, list[str]]:
+        readout = self._readout
+        volts, plan = readout.recorded(signal), stateless(readout)
+        fit, assessment = compared(self, readout, plan, volts, volts, spent, lambda: readout.recorded(slopes))
+        fit = replace(fit, times_s=self.times_s)
+        return fit, record_warnings(fit, assessment, int(readout.clipped(self.volts).sum()))
+
+    def variance(self, fit: RecordFit) -> float:
+        """The variance per conditioned sample that white noise would need to disturb a fit as much."""
+        return fit.sigma**2 * self._whitener.noise_peak * fit.variance
 
 
 class Modes:
@@ -53,8 +127,7 @@ class Modes:
         return result
 
 
-@dataclass(frozen=True)
-class Precession:
+class Precession(NamedTuple):
     """What one Larmor run has of its own. The weights are in volts."""
 
     larmor_hz: float
@@ -66,16 +139,13 @@ class Precession:
     def weights(self) -> np.ndarray:
         return np.array([self.birefringence, self.faraday])
 
-    def moved(self, step: np.ndarray) -> Precession:
-        return Precession(*(np.array([self.larmor_hz, self.time_origin_s, *self.weights]) + step).tolist())
-
 
 def _carrier(times: np.ndarray, larmor_hz: float) -> np.ndarray:
     return np.exp(2j * np.pi * larmor_hz * times) * (times >= 0)
 
 
 def linearise(
-    modes: Modes, record: Comparison, run: Precession, rates: np.ndarray, weights: np.ndarray
+    modes: Modes, record: LarmorRun, run: Precession, rates: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The signal of each rate, and the mixture's derivatives.
 
@@ -98,7 +168,7 @@ def _gaussian(rates: np.ndarray, centre: float) -> np.ndarray:
 
 
 def search(
-    modes: Modes, record: Comparison, nominal: LightShift, rates: np.ndarray
+    modes: Modes, record: LarmorRun, nominal: LightShift, rates: np.ndarray
 ) -> tuple[list[Precession], np.ndarray]:
     """Starting points, one for each fringe of the time origin within a period, and starting weights.
 
@@ -138,13 +208,14 @@ def search(
 
 @dataclass
 class LarmorFit:
-    """Gauss–Newton for one or more runs that share an intensity distribution.
+    """One or more runs that share an intensity distribution, which to the fit are one record.
 
-    `weights` are the shares of the atoms in triangles on `rates`. Each step solves for them exactly.
+    `weights` are the shares of the atoms in triangles on `rates`. They enter linearly, as a state does, and
+    so are solved for at every point.
     """
 
     modes: Modes
-    records: list[Comparison]
+    records: list[LarmorRun]
     runs: list[Precession]
     rates: np.ndarray
     weights: np.ndarray
@@ -152,32 +223,28 @@ class LarmorFit:
     scales: list[float]
     # With two runs, the probe's power in the first over that in the second is fitted too.
     power: float = 1.0
+    smoothing: float = 0.0
+    noise, weighed, exact_slopes = 1.0, False, True
 
     def _linearised(self, index: int, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         own = rates * self.power if index == 0 else rates
         return linearise(self.modes, self.records[index], self.runs[index], own, weights)
 
-    def _conditioned(self, index: int, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        record = self.records[index]
-        columns, free = map(record.condition, self._linearised(index, rates, weights))
-        return columns, np.hstack([free[:, :-1], record.baseline]), free[:, -1], record.data
-
     def system(self, rates: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(columns, free, data) of all runs, stacked; on other `rates` if they are given.
 
-        `free` has each run's own columns, and last that of the power.
+        `free` has the slopes by each run's `Precession` and by any power, and then the baselines.
         """
         weights = self.weights if rates is None else self.weights_on(rates)
-        rates = self.rates if rates is None else rates
-        parts = [
-            [scale * part for part in self._conditioned(index, rates, weights)]
-            for index, scale in enumerate(self.scales)
-        ]
-        columns, own, brighter, data = zip(*parts, strict=True)
-        free = block_diag(*own)
-        if len(parts) > 1:
-            free = np.column_stack([free, np.pad(brighter[0], (0, len(data[1])))])
-        return np.vstack(columns), free, np.concatenate(data)
+        parts = []
+        for index, (record, scale) in enumerate(zip(self.records, self.scales, strict=True)):
+            signals = self._linearised(index, self.rates if rates is None else rates, weights)
+            columns, slopes = (scale * record.condition(each) for each in signals)
+            brighter = slopes[:, 4 : 3 + len(self.runs)] * (index == 0) / self.power
+            parts.append((columns, slopes[:, :4], brighter, scale * record.baseline, scale * record.data))
+        stacked, own, powers, baselines, data = zip(*parts, strict=True)
+        free = np.hstack([block_diag(*own), np.vstack(powers), block_diag(*baselines)])
+        return np.vstack(stacked), free, np.concatenate(data)
 
     def weights_on(self, rates: np.ndarray) -> np.ndarray:
         """The present distribution, shared out among other evenly spaced rates."""
@@ -186,32 +253,56 @@ class LarmorFit:
         below = np.interp(rates[1:] - other / 2, edges, np.append(0, self.weights.cumsum()))
         return np.diff(below, prepend=0, append=1).clip(0)
 
-    def step(self, smoothing: float = 0.0) -> float:
-        """Move to the minimum of the linearised cost, and return that cost."""
+    @property
+    def _unknowns(self) -> dict[str, Unknown]:
+        """Beyond a fraction of a fringe the slopes say nothing, so the widths are small."""
+        found: dict[str, Unknown] = {}
+        for index, (run, record) in enumerate(zip(self.runs, self.records, strict=True)):
+            gain = float(np.abs(run.weights).max())
+            widths = 0.01 / np.ptp(record.times_s), 0.01 / abs(run.larmor_hz), gain, gain
+            found |= {
+                f"{n} {index}": Unknown(*each) for n, *each in zip(run._fields, run, widths, strict=True)
+            }
+        return found | ({_POWER: Unknown(self.power, 0.01, 0.1)} if len(self.runs) > 1 else {})
+
+    def _move(self, values: Values) -> None:
+        numbers = list(values.values())
+        self.runs = [Precession(*numbers[4 * index : 4 * index + 4]) for index in range(len(self.runs))]
+        self.power = values.get(_POWER, 1.0)
+
+    def evaluate(self, values: Values) -> Point:
+        """This moves the runs to these values, and the weights to the best for them."""
+        self._move(values)
         columns, free, data = self.system()
+        # The weights are solved for with the slopes free, so that a step need not wait for them to follow.
         mixture = Mixture(columns, free, data)
-        self.weights = mixture.solve(smoothing)
-        steps = solve(free, data - columns @ self.weights)
-        if len(self.runs) > 1:
-            self.power, steps = self.power * math.exp(np.clip(steps[-1], -0.02, 0.02)), steps[:-1]
-        for index, step in enumerate(steps.reshape(len(self.runs), -1)):
-            run, times = self.runs[index], self.records[index].times_s
-            # Beyond a fraction of a fringe the linearisation says nothing.
-            turns = max(abs(step[0]) * np.ptp(times), abs(step[1] * run.larmor_hz))
-            self.runs[index] = run.moved(step[:4] / max(1.0, 4 * turns))
-        return mixture.cost(self.weights)
+        self.weights = weights = mixture.solve(self.smoothing)
+        baseline, signal = span(free[:, len(values) :])[0], columns @ weights
+        left = data - signal - baseline @ ((data - signal) @ baseline)
+        slopes = free[:, : len(values)] - baseline @ (baseline.T @ free[:, : len(values)])
+        smooth = mixture.cost(weights, self.smoothing) - mixture.cost(weights)
+        dof = sum(record.independent for record in self.records)
+        return Point(values, left @ left + smooth, signal @ signal, dof, left, slopes, weights, weights)
 
-    def converge(self, smoothing: float = 0.0) -> float:
-        """Step until the cost stops falling, and return it."""
-        samples, last = sum(record.samples for record in self.records), math.inf
-        for _ in range(12):
-            cost = self.step(smoothing)
-            if last - cost < 0.1 * cost / samples:
-                break
-            last = cost
-        return cost
+    def slopes(self, point: Point, names: Sequence[str]) -> np.ndarray:
+        return point.signal
 
-    def judge(self, index: int, sigma: float | None) -> tuple[RecordFit, Assessment]:
-        """How well one run is fitted."""
+    def quadratic(
+        self, point: Point, slopes: np.ndarray, sandwich: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return slopes.T @ slopes, point.residual @ slopes, slopes.T @ slopes
+
+    def converge(self, steps: int = 12) -> float:
+        """Fit the runs and the weights, and return the cost."""
+        fit = Fit([self], unknowns := self._unknowns)
+        start = fit.at({name: unknown.start for name, unknown in unknowns.items()})
+        here, _, step = fit.converge(start, lambda here, local, step: step.fall < 0.01, steps)
+        self._move(here.values)
+        self.weights = here.points[0].amounts
+        return here.cost - step.fall * step.noise
+
+    def judged(self, index: int) -> tuple[RecordFit, list[str]]:
+        """How well one run is fitted, and its warnings."""
         columns, slopes = self._linearised(index, self.rates, self.weights)
-        return self.records[index].assess(columns @ self.weights, slopes, sigma)
+        spent = 4 + np.count_nonzero(self.weights) / 2 / len(self.runs)
+        return self.records[index].judged(columns @ self.weights, slopes, spent)

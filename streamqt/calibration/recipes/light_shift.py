@@ -10,22 +10,23 @@ from typing import Any
 import numpy as np
 
 from streamqt.atoms import LightShift
-from streamqt.calibration.linear import covariance
-from streamqt.calibration.observed import as_run
+from streamqt.calibration.fit import inverse
 from streamqt.calibration.recipes import intensity
-from streamqt.calibration.recipes.comparison import Comparison
 from streamqt.calibration.recipes.intensity import Mixture
 from streamqt.calibration.recipes.larmor import (
     FREQUENCY_REACH,
     RATE_REACH,
     LarmorFit,
+    LarmorRun,
     Modes,
     Precession,
     search,
 )
-from streamqt.calibration.recipes.shared import check_recipe, with_offset
+from streamqt.calibration.report import offset_line
 from streamqt.calibration.results import MAX_MISFIT, Calibration, CalibrationError, Parameter, RecordFit
-from streamqt.calibration.verdicts import record_warnings, require_fit
+from streamqt.calibration.runs import as_run, check_protocol, checked_sigma
+from streamqt.calibration.verdicts import require_fit
+from streamqt.checks import real_number
 from streamqt.errors import InputError
 
 _FRINGE_CHI2 = 25
@@ -55,22 +56,23 @@ def calibrate_light_shift(
     the experiment's sample grid, a Run or a Trace. `sigma` is the noise per sample in volts, measured if not
     given. Raises CalibrationError if a fit misses by more than `max_misfit` of the signal, beyond noise.
     """
-    check_recipe(experiment, LightShift, sigma, max_misfit)
+    check_protocol(experiment, LightShift)
+    sigma, max_misfit = checked_sigma(sigma), real_number(max_misfit, "max_misfit", positive=True)
     if not (experiment.larmor_x_hz and experiment.scattering_rate_hz):
         raise InputError(
             "a calibration needs starting values of larmor_x_hz and scattering_rate_hz, not zero"
         )
     report = progress or (lambda done: None)
     records = [
-        _record(experiment, faraday, "Faraday run"),
-        _record(experiment, birefringence, "birefringence run"),
+        _record(experiment, faraday, "Faraday run", sigma),
+        _record(experiment, birefringence, "birefringence run", sigma),
     ]
     modes = Modes(experiment)
     alone: list[LarmorFit] = []
     for record in records:
         report(0.35 * len(alone))
         alone.append(_fit_alone(modes, record, experiment))
-    fits = [fit.judge(0, sigma)[0] for fit in alone]
+    fits = [fit.judged(0)[0] for fit in alone]
     require_fit(
         fits,
         max_misfit,
@@ -87,11 +89,9 @@ def calibrate_light_shift(
     runs, power = [fit.runs[0] for fit in alone], float(medians[0] / medians[1])
     joint = replace(alone[1], records=records, runs=runs, scales=scales, power=power)
     mixture, smoothing, variance = _settle_nodes(joint)
-    verdicts = [joint.judge(k, sigma) for k in range(len(records))]
+    verdicts = [joint.judged(k) for k in range(len(records))]
     fits = [fit for fit, _ in verdicts]
-    warnings = [
-        text for each, r in zip(verdicts, records, strict=True) for text in record_warnings(*each, r.clipped)
-    ]
+    warnings = [text for _, texts in verdicts for text in texts]
     require_fit(
         fits, max_misfit, "Each run fits alone, but not both with one intensity distribution: take them again"
     )
@@ -100,11 +100,11 @@ def calibrate_light_shift(
     return result
 
 
-def _record(experiment: LightShift, values: Any, name: str) -> Comparison:
+def _record(experiment: LightShift, values: Any, name: str, sigma: float | None) -> LarmorRun:
     period = 1 / abs(experiment.larmor_x_hz)
     run = as_run(values, name, experiment.sample_rate_hz)
-    record = Comparison(
-        run, experiment.detector, (-experiment.time_origin_s - 1.5 * period, experiment.duration_s)
+    record = LarmorRun(
+        run, experiment.detector, (-experiment.time_origin_s - 1.5 * period, experiment.duration_s), sigma
     )
     if record.rate_hz * period < 4:
         raise InputError(
@@ -115,12 +115,12 @@ def _record(experiment: LightShift, values: Any, name: str) -> Comparison:
     return record
 
 
-def _fit_alone(modes: Modes, record: Comparison, nominal: LightShift) -> LarmorFit:
+def _fit_alone(modes: Modes, record: LarmorRun, nominal: LightShift) -> LarmorFit:
     """One run with a distribution of its own, from a grid wide enough for any."""
     rates = nominal.scattering_rate_hz * np.linspace(0.1, 2.2, 71)
     starts, weights = search(modes, record, nominal, rates)
     tried = [LarmorFit(modes, [record], [start], rates, weights, [1.0]) for start in starts]
-    fit = min(tried, key=LarmorFit.step)
+    fit = min(tried, key=lambda each: each.converge(0))
     fit.converge()
     rates, mixture = _finer(fit)
     fit.rates, fit.weights = rates, mixture.solve()
@@ -192,8 +192,8 @@ def _settle_nodes(fit: LarmorFit) -> tuple[Mixture, float, float]:
             if mixture.cost(mixture.solve()) < best + 40 * variance:
                 break
         smoothing = mixture.smoothing(variance)
-        fit.rates, fit.weights = rates, mixture.solve(smoothing)
-        fit.converge(smoothing)
+        fit.rates, fit.weights, fit.smoothing = rates, mixture.solve(smoothing), smoothing
+        fit.converge()
     return mixture, smoothing, variance
 
 
@@ -217,8 +217,10 @@ def _result(
     others = np.arange(len(fit.weights)) != top
     jacobian = np.hstack([free, columns[:, others] - columns[:, [top]]])
     # A share of the atoms cannot be out by more than about the largest share, whatever the data leave open.
-    errors = covariance(np.vstack([jacobian, np.eye(jacobian.shape[1])[free.shape[1] :] / fit.weights[top]]))
-    stderr, own = np.sqrt(errors.diagonal()), free.shape[1] // 2
+    held = np.arange(jacobian.shape[1]) >= free.shape[1]
+    errors = inverse(jacobian.T @ jacobian + np.diag(held / fit.weights[top] ** 2))
+    # The columns are each run's four, the power, and each run's baseline.
+    stderr, own, level = np.sqrt(errors.diagonal()), 4, 9 + fit.records[0].baseline.shape[1]
     leverage = fit.rates[others] - fit.rates[top]
     mean, mean_error = (
         fit.rates @ fit.weights,
@@ -263,8 +265,13 @@ def _result(
         ),
         "faraday": Parameter(run.faraday / gain, stderr[own + 3] / abs(gain), nominal.faraday),
     }
-    change = np.linalg.lstsq(free[:, own + 4 : -1], data - columns @ fit.weights)[0][0]
-    detector, offset = with_offset(nominal.detector, float(change), stderr[own + 4])
+    detector, offset = nominal.detector, {}
+    if detector.baseline_order is None:
+        change = float(np.linalg.lstsq(free[:, level:], data - columns @ fit.weights)[0][0])
+        kept, offset["detector.offset"] = offset_line(
+            detector.offset, detector.offset + change, stderr[level]
+        )
+        detector = replace(detector, offset=kept)
     spacing = fit.rates[1] - fit.rates[0]
     nodes = (fit.rates[0] + spacing * np.arange(-1, len(fit.rates) + 1)).clip(0) / rate
     uncertainty = {key: entry.stderr for key, entry in written.items() if math.isfinite(entry.stderr)}
@@ -282,7 +289,7 @@ def _result(
     derived = {
         "mean_scattering_rate_hz": Parameter(float(mean), mean_error, note=f"over the {len(nodes)} nodes"),
         "faraday_run_gain": Parameter(fit.runs[0].faraday, stderr[3], note="volts per unit of Fz"),
-        "faraday_run_power": Parameter(fit.power, fit.power * stderr[2 * own], note="over the other run's"),
+        "faraday_run_power": Parameter(fit.power, stderr[2 * own], note="over the other run's"),
         "faraday_run_birefringence": Parameter(fit.runs[0].birefringence, stderr[2], note="0 if aligned"),
     }
     return Calibration(experiment, {**written, **offset, **derived}, tuple(fits), tuple(warnings))

@@ -1,0 +1,138 @@
+"""What a fitted shot must carry for pools of such shots to be right.
+
+Two things do not average away. The calibration's errors move every shot alike. And a shot's information about
+the state depends on its own noise, through the settings and the state at which its slopes are taken, which
+biases a sum of shots at second order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from streamqt.calibration.fit import inverse
+from streamqt.calibration.likelihood import Point, UnknownState
+from streamqt.errors import InputError
+from streamqt.estimation.budget import Shared, both_shared
+from streamqt.estimation.record_fit import FittedRecord
+
+# In standard errors of one shot: a bound on the bias that is not worth correcting, and the error with which
+# a correction may be estimated.
+_NEGLIGIBLE, _PROBED = 0.04, 0.09
+
+
+class SharedErrors:
+    """The slopes of one record by each error of its model's calibration.
+
+    columns: (N,) volts by name, beginning with those given, which are at hand.
+    pinned: settings that keep their values. One that was never calibrated has the model's presumed error.
+    """
+
+    def __init__(
+        self, record: UnknownState, point: Point, columns: Mapping[str, np.ndarray], pinned: Collection[str]
+    ) -> None:
+        model, self._record, self._point = record.evaluator.model, record, point
+        names, covariance = model.covariance()
+        presumed = {
+            n: size for n, size in model.presumed.items() if n in pinned and n not in model.uncertainty
+        }
+        groups = [(list(names), covariance), (list(presumed), np.diag(np.square(list(presumed.values()))))]
+        self._groups = [(names, covariance) for names, covariance in groups if names]
+        more = [name for name in names if name not in columns]
+        self._held = {
+            name: model.uncertainty[name]
+            for name in more
+            if name in model.settings.keys() - model.terms.keys()
+        }
+        self.columns, evaluator = dict(columns), record.evaluator
+        for name in () if evaluator.exact else more:
+            term = model.terms.get(name)
+            if (term.kind == "spread" if term else name in evaluator.own) and model.uncertainty[name]:
+                self.columns[name] = record.tabled_slope(point, name, model.uncertainty[name])
+        if more := [name for name in more if name not in self.columns]:
+            self.columns |= zip(more, record.slopes(point, more).T, strict=True)
+
+    def _information(self, shapes: np.ndarray) -> np.ndarray:
+        return self._record.quadratic(self._point, shapes)[0]
+
+    def measured(self, noise: float) -> dict[str, float]:
+        """The errors of the settings that this record gives better than the calibration did."""
+        if not self._held:
+            return {}
+        shapes = np.column_stack([self.columns[name] * error for name, error in self._held.items()])
+        seen = self._information(shapes).diagonal() > noise**2
+        return {name: error for (name, error), shown in zip(self._held.items(), seen, strict=True) if shown}
+
+    def of(self, fitted: FittedRecord, shapes: np.ndarray, widths: np.ndarray) -> Shared | None:
+        """For the evidence of a fit that marginalised (N, k) shapes, with priors of `widths` times σ."""
+        shared, count = None, len(widths)
+        for names, covariance in self._groups:
+            columns = np.column_stack([self.columns[name] for name in names])
+            joint = self._information(np.hstack([shapes, columns]))
+            spread = inverse(joint[:count, :count] + np.diag(widths**-2.0))
+            left = joint[count:, count:] - joint[count:, :count] @ spread @ joint[:count, count:]
+            information, pulls = left / (self._record.sigma or 1.0) ** 2, fitted.pulls(columns).T
+            shared = both_shared(shared, Shared.of(names, covariance, pulls, information, marginalised=False))
+        return shared
+
+
+def pooling_bias(
+    record: UnknownState, point: Point, widths: Mapping[str, float], noise: float
+) -> np.ndarray | None:
+    """(d²,) the mean of b − Jx at unit weight, for a shot whose settings with these priors were marginalised.
+
+    With the design A, the slopes S and B = A less what S imitates, b − Jx = B̂ᵀ(ε + ½ μ″δδ), where δ is the
+    error of the state and the settings, and μ the signal. Its mean is a sum over the axes of δ's covariance,
+    of how B and μ′ change along each. Where those axes are many, a few random mixtures stand for them.
+    """
+    if not widths:
+        return None
+    names, whitener = list(widths), record.whitener(record.layout(point.values))
+    priors = np.diag((noise / np.array(list(widths.values()))) ** 2)
+    linear, slopes = record.linear(point), whitener.apply(record.slopes(point, names))
+    design, signal = linear.design, math.sqrt(point.power) / noise + 1e-9
+    covariance = inverse(slopes.T @ slopes - linear.imitated(slopes) + priors)
+    sizes = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    moves = (sizes[:, None] * vectors * np.sqrt(values.clip(0))).T
+    # The errors of the settings with the state following them, and then those of the state alone.
+    root = record.operators(point.values).gram.factors.root
+    # Each with the rough size of its bias. Settings that are nearly alike move far, and bend the signal.
+    reach = math.sqrt(len(names) * np.sum((slopes @ moves.T) ** 2))
+    axes = [
+        (np.hstack([-moves @ linear.solve(slopes).T, moves]), reach / signal),
+        (np.pad(root, ((0, 0), (0, len(names)))), len(root) / signal),
+    ]
+
+    def distinct(design: np.ndarray, slopes: np.ndarray, rows: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        """Bᵀ times these rows, and times those of the priors."""
+        return (rows - slopes @ (inverse(slopes.T @ slopes + priors) @ (rows @ slopes + prior))) @ design
+
+    rng, total = np.random.default_rng(np.frombuffer(point.residual[:4].tobytes(), np.uint32)), None
+    for directions, size in axes:
+        # Less than one mixture is one in some of the shots, with a greater weight.
+        wanted = (size / _PROBED) ** 2
+        probes, weight = int(wanted + rng.random()), 1.0
+        if size < _NEGLIGIBLE or not probes:
+            continue
+        if wanted < len(directions):
+            directions, weight = rng.choice([-1.0, 1.0], (probes, len(directions))) @ directions, 1 / wanted
+        for direction in noise * directions:
+            change, move = direction[: design.shape[1]], direction[design.shape[1] :]
+            rows, prior = design @ change + slopes @ move, priors @ move
+            # A short step gives the derivative, but positivity bends an approximate model's state sooner.
+            for step in (0.1, -0.1) if record.evaluator.exact else (1.0, -1.0):
+                with suppress(InputError):
+                    there = record.moved(point, step * change, dict(zip(names, step * move, strict=True)))
+                    designs = (
+                        record.operators(there.values).design,
+                        whitener.apply(record.slopes(there, names)),
+                    )
+                    bent = designs[0] @ change + designs[1] @ move - rows
+                    found = distinct(*designs, rows, prior) - distinct(design, slopes, rows - bent / 2, prior)
+                    total = weight * found / step + (0 if total is None else total)
+                    break
+    return total
