@@ -11,6 +11,7 @@ import hashlib
 import os
 import re
 import shutil
+import struct
 import subprocess
 import sys
 import tomllib
@@ -93,6 +94,20 @@ def _wine_variables(folder: Path) -> dict[str, str]:
     }
 
 
+def _forwarding_dll(name: bytes, target: bytes) -> bytes:
+    """A 64-bit DLL with no code, whose one export is another DLL's function."""
+    page = 0x1000  # The headers fill one page, and the table of exports another.
+    tables, text = page + 40, page + 50
+    exports = struct.pack("<12x7I", text, 1, 1, 1, tables, tables + 4, tables + 8)
+    exports += struct.pack("<IIH", text + len(name) + 1, text, 0) + name + b"\0" + target + b"\0"
+    head = struct.pack("<2s58xI4s", b"MZ", 64, b"PE")
+    head += struct.pack("<HH12xHH", 0x8664, 1, 240, 0x2022)  # x86-64, one section, a DLL
+    head += struct.pack("<H22xQII8xH6xII4xH38xI", 0x20B, 0x1_8000_0000, page, page, 6, 2 * page, page, 2, 16)
+    head += struct.pack("<II120x", page, len(exports))
+    head += struct.pack("<8s4I12xI", b".edata", page, page, page, page, 0x4000_0040)  # readable data
+    return head.ljust(page, b"\0") + exports.ljust(page, b"\0")
+
+
 def _fill_windows(folder: Path) -> None:
     home = folder / "python"
     if not (home / "python.exe").exists():
@@ -101,6 +116,10 @@ def _fill_windows(folder: Path) -> None:
             "micromamba", "create", "--yes", "--quiet", "--prefix", home, *source, f"python={WINDOWS_PYTHON}"
         )
     _step("wine", "winecfg", "-v", "win10", env=_wine_variables(folder))
+    # Libraries in Rust, such as Clarabel, take random bytes from a DLL that Wine 8 lacks. An older call of
+    # Windows does the same, with the same arguments.
+    if not (dll := folder / "prefix/drive_c/windows/system32/bcryptprimitives.dll").exists():
+        dll.write_bytes(_forwarding_dll(b"ProcessPrng", b"advapi32.SystemFunction036"))
     packages = home / "Lib" / "site-packages"
     _install("--target", packages, "--python-platform=windows", f"--python-version={WINDOWS_PYTHON}")
     # The editable install names the checkout with no drive, which fails once a test has moved to C:.
