@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpocon, dpotrf, dtrtri
 
 from streamqt.estimation.budget import UNLUCKY
 from streamqt.estimation.expectation import Expectation
@@ -29,13 +30,20 @@ FLAGGED_P = 1e-3
 _SCATTER_P = 0.1
 
 
-def regression(inputs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(D, the directions that no input has, as columns), where yᵀD is the least-squares slope of y."""
-    values, vectors = np.linalg.eigh(inputs.T * weights @ inputs)
-    kept = values > RCOND * values[-1]
-    return (weights[:, None] * inputs) @ (vectors[:, kept] / values[kept] @ vectors[:, kept].T), vectors[
-        :, ~kept
-    ]
+def regression(inputs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, int]:
+    """(D, the rank of the inputs), where yᵀD is the least-squares slope of y."""
+    roots = np.sqrt(weights)[:, None]
+    rows, few = roots * inputs, len(inputs) < inputs.shape[1]
+    gram = rows @ rows.T if few else rows.T @ rows
+    # A Cholesky factor is several times quicker than eigenvectors, where it will do.
+    lower, failed = dpotrf(gram, lower=1)
+    if not failed and dpocon(lower, np.abs(gram).sum(axis=0).max(), uplo="L")[0] > 1e3 * RCOND:
+        root = dtrtri(lower, lower=1)[0]
+    else:
+        values, vectors = np.linalg.eigh(gram)
+        kept = values > RCOND * values[-1]
+        root = (vectors[:, kept] / np.sqrt(values[kept])).T
+    return roots * (root.T @ root @ rows if few else rows @ (root.T @ root)), len(root)
 
 
 def _variances(outputs: Sequence[Output], duals: np.ndarray) -> np.ndarray:
@@ -175,7 +183,7 @@ class Data:
         random = noise * wide + scatter
         # Welch and Satterthwaite's degrees of freedom, for a sum of variances.
         dof = min(dof, self.dof) * (1 + calibration * wide / random) ** 2 if random else math.inf
-        return Expectation.from_variances(value, noise * wide, scatter, float(calibration) * wide, dof)
+        return Expectation.from_variances(value, noise * wide, scatter, float(calibration) * wide, float(dof))
 
     def _weighed(self, rows: np.ndarray) -> float:
         """Σ yᵀJy over rows y, one for each output, whose trace's coordinate is ignored."""

@@ -107,8 +107,9 @@ class ProcessEstimator:
             return
         if self._outputs and next(iter(self._outputs.values())).evidence.noise_given != evidence.noise_given:
             raise InputError("cannot mix outputs that came with a sigma and outputs that came without")
-        near = np.flatnonzero(self._stated @ stated > stated @ stated - _SAME)
-        same = near[np.linalg.norm(self._stated[near] - stated, axis=1) < _SAME]
+        same = np.nonzero(self._stated @ stated > stated @ stated - _SAME)[0]
+        if len(same):
+            same = same[np.linalg.norm(self._stated[same] - stated, axis=1) < _SAME]
         index = int(same[0]) if len(same) else len(self._stated)
         if index == MAX_INPUTS:
             raise InputError(f"a process takes at most {MAX_INPUTS:,} different inputs: repeat earlier ones")
@@ -121,7 +122,7 @@ class ProcessEstimator:
         shot = shot._replace(evidence=self._interned(evidence))
         self._keep((gated, index), earlier.repeated(shot) if earlier else Output.of(shot.evidence))
         if not len(same):
-            self._stated = np.vstack([self._stated, stated])
+            self._stated = np.concatenate([self._stated, stated[None]])
         self.shots, self._tally, self._linear = self.shots + gated, self._tally.after(shot, assessment), None
         if self.observables is None and (plan := getattr(output, "plan", None)) is not None:
             self.observables = plan.observables

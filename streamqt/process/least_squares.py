@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor
-from scipy.linalg.lapack import dpotrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.solvers.cancel import check_cancelled
@@ -101,6 +101,15 @@ class Normal:
         values = values + penalty if penalty else np.where(values > 0, values, np.inf)
         return left @ (left.T @ residual @ right / values) @ right.T
 
+    @cached_property
+    def _hessian(self) -> np.ndarray:
+        assert self._stack is not None
+        size, free = self.inputs.shape[1], self.inputs.shape[1] - (not self.loss)
+        pairs = np.tensordot(
+            self._stack[:, :free, :free], self.inputs[:, :, None] * self.inputs[:, None], (0, 0)
+        )
+        return pairs.transpose(0, 2, 1, 3).reshape(free * size, -1)
+
     def proximal(self, penalty: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """Gives the Δ of least χ² + penalty·|Δ − centre|², from (the centre, a guess)."""
         size = self.inputs.shape[1]
@@ -109,17 +118,14 @@ class Normal:
         penalties = penalty * np.append(np.ones(size - 1), 2.0 * self.loss)[:, None]
         if self._stack is not None and size <= _DENSE:
             free = size - (not self.loss)
-            hessian = np.tensordot(
-                self._stack[:, :free, :free], self.inputs[:, :, None] * self.inputs[:, None], (0, 0)
-            )
-            hessian = hessian.transpose(0, 2, 1, 3).reshape(free * size, -1) + np.diag(
-                penalties[:free].repeat(size)
-            )
-            factor = cho_factor(hessian, lower=True, overwrite_a=True, check_finite=False)[0]
+            hessian = self._hessian.copy()
+            hessian.flat[:: free * size + 1] += penalties[:free].repeat(size)
+            factor = dpotrf(hessian.T, lower=1, clean=0, overwrite_a=1)[0]
 
             def exact(centre: np.ndarray, guess: np.ndarray) -> np.ndarray:
                 found = self.right + penalty * centre
-                found[:free].flat, found[free:] = dpotrs(factor, found[:free].ravel(), lower=1)[0], 0
+                half = dtrsv(factor, found[:free].ravel(), lower=1)
+                found[:free], found[free:] = dtrsv(factor, half, lower=1, trans=1).reshape(free, size), 0
                 return found
 
             return exact

@@ -22,6 +22,11 @@ from streamqt.process.least_squares import SMALL, Normal, unmeasured
 _LEAK = 1e-5
 
 
+def _scaled(figure: Expectation, scale: float, offset: float) -> Expectation:
+    noise, scatter, calibration = ((scale * part) ** 2 for part in figure.budget.values())
+    return Expectation.from_variances(scale * figure.value + offset, noise, scatter, calibration, figure.dof)
+
+
 class LinearProcess(Channel):
     """The least-squares process that preserves the trace. What is not measured is left fully depolarised.
 
@@ -33,6 +38,7 @@ class LinearProcess(Channel):
     """
 
     title = "linear estimate of a process"
+    _fidelity: tuple[np.ndarray, Expectation] | None = None
 
     def __init__(self, data: Data) -> None:
         self.data, size = data, data.dim**2
@@ -43,9 +49,9 @@ class LinearProcess(Channel):
         self._alike = len(grams) == 1
         self._scalar = self._alike or (whole and bool(noisy or large or data.references))
         if self._scalar:
-            self._duals, self._unseen = regression(data.inputs, data.weights)
+            self._duals, self._spanned = regression(data.inputs, data.weights)
             transfer, self._null = data.states.T @ self._duals, data.evidences[0].gram.factors.null
-            self._rank = (size - 1 - len(self._null)) * (size - self._unseen.shape[1])
+            self._rank = (size - 1 - len(self._null)) * self._spanned
             self.complete = self._rank == size * (size - 1)
         else:
             transfer, probe = self._normal.solve(self._normal.right), np.zeros((size, size))
@@ -105,30 +111,31 @@ class LinearProcess(Channel):
         data, spare = self.data, None
         gradient = np.vstack([gradient[:-1], np.zeros(len(gradient))])
         if self._scalar:
-            leak = math.hypot(np.linalg.norm(gradient @ self._unseen), np.linalg.norm(self._null @ gradient))
+            duals = self._duals @ gradient.T
+            spare = (1 - np.einsum("ij,ij->i", self._duals, data.inputs)).clip(0)
+            leak = float(np.linalg.norm(self._null @ gradient))
+            if self._spanned < len(gradient):
+                leak += float(np.linalg.norm(gradient - duals.T @ data.inputs))
         else:
             leak = 0.0 if self.complete else abs(float(np.vdot(gradient, self._blind)))
         if leak > _LEAK * np.linalg.norm(gradient):
             return Expectation(value, math.inf)
-        if self._scalar:
-            duals = self._duals @ gradient.T
-            spare = (1 - np.einsum("ij,ij->i", self._duals, data.inputs)).clip(0)
-        else:
+        if not self._scalar:
             duals = self._normal.weigh(data.inputs @ self._normal.solve(gradient, 1e-7).T)
         widening = self._quick_finding.widening if self._quick_finding else 1.0
         return data.figure(value, duals, self._transfer, spare, widening)
 
-    def _fidelity(self, gate: Any, scale: float, offset: float) -> Expectation:
-        gradient = transfer_of(checked_gate(gate, self.dim)) * (scale / self.dim**2)
-        return self._figure(float(np.vdot(gradient, self._transfer)) + offset, gradient)
-
     def fidelity(self, gate: Any) -> Expectation:
         """The process (entanglement) fidelity to a (d, d) unitary. It is unbiased, so it can exceed 1."""
-        return self._fidelity(gate, 1.0, 0.0)
+        unitary, known = checked_gate(gate, self.dim), self._fidelity
+        if known is None or not np.array_equal(known[0], unitary):
+            gradient = transfer_of(unitary) / self.dim**2
+            known = self._fidelity = unitary, self._figure(float(np.vdot(gradient, self._transfer)), gradient)
+        return known[1]
 
     def average_gate_fidelity(self, gate: Any) -> Expectation:
         """The mean fidelity of the outputs over all pure inputs: (d F + 1)/(d + 1)."""
-        return self._fidelity(gate, self.dim / (self.dim + 1), 1 / (self.dim + 1))
+        return _scaled(self.fidelity(gate), self.dim / (self.dim + 1), 1 / (self.dim + 1))
 
     def error(self, gate: Any, observables: Mapping[str, Any] | None = None) -> GateError:
         """The error's coherent part in named observables, by default the plan's, and the incoherent rest."""
@@ -146,5 +153,5 @@ class LinearProcess(Channel):
             return found if self.complete else Expectation(value, math.inf)
 
         named = self.data.observables if observables is None else observables
-        rest = self._fidelity(unitary, -1.0, 1.0)
+        rest = _scaled(self.fidelity(unitary), -1.0, 1.0)
         return gate_error(unitary @ gate.conj().T, named, figure, rest, self.warnings)

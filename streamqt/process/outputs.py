@@ -39,7 +39,7 @@ class Output(NamedTuple):
     @classmethod
     def of(cls, evidence: Evidence, steps: np.ndarray | None = None) -> Output:
         factors, none = evidence.gram.factors, np.empty((0, len(evidence.b)))
-        pulls = np.vstack([evidence.b, evidence.shared.pulls if evidence.shared else none])
+        pulls = np.vstack([evidence.b, evidence.shared.pulls]) if evidence.shared else evidence.b[None]
         moved = pulls @ factors.root.T @ factors.root / evidence.weight
         spread = factors.trace / evidence.weight
         return cls(evidence, moved[0], spread, moved[1:], none if steps is None else steps)

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dposv, zheevd
 
 from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.estimation.evidence import Evidence
@@ -49,8 +50,8 @@ def _nearest_allowed(point: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarra
     """(the point with a positive Choi matrix and no gain of trace, that matrix, its rank)."""
     size, allowed = dim * dim, point.copy()
     allowed[size - 1, -1] += 1
-    values, vectors = np.linalg.eigh(to_choi(allowed[:size], dim))
-    dropped = int(np.searchsorted(values, 0))
+    values, vectors, _ = zheevd(to_choi(allowed[:size], dim), lower=1)
+    dropped = int(values.searchsorted(0))
     choi = (vectors[:, dropped:] * values[dropped:]) @ vectors[:, dropped:].conj().T
     allowed[:size] = from_choi(choi, dim)
     allowed[size - 1, -1] -= 1
@@ -84,7 +85,7 @@ class _Anderson:
         moves = self._moves[: self._held]
         products = moves @ moves.T
         products.flat[:: len(moves) + 1] += 1e-8 * (products.diagonal() + length**2)
-        return plain - np.linalg.solve(products, moves @ move) @ self._points[: self._held]
+        return plain - dposv(products, moves @ move)[1] @ self._points[: self._held]
 
 
 def _split(normal: Normal, dim: int, variance: float) -> tuple[np.ndarray, int, bool]:
