@@ -33,6 +33,7 @@ COMMANDS = {
     "journal": "check, replay or export a service's journal",
     "keys": "generate CURVE keys for use across a network",
     "reconstruct": "estimate states from recorded files",
+    "process": "estimate a gate's fidelity and error from recorded files",
     "noise": "measure the detector from records with no atoms",
     "calibrate": "fit a model's settings to records of known states",
     "design": "find control waveforms that give more information",
