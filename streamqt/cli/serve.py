@@ -5,7 +5,6 @@ from __future__ import annotations
 import _thread
 import argparse
 import gc
-import json
 import os
 import queue
 import signal
@@ -15,11 +14,11 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, progress
+from streamqt.cli.console import log, only_json_on_stdout, print_json, progress
 from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, positive
 from streamqt.cli.observables import WATCH_HELP, read_watch
@@ -249,9 +248,7 @@ def run(args: argparse.Namespace) -> int:
         for number in stops:
             signal.signal(number, signal.SIG_DFL)
 
-    # Whatever a user's model prints must not pass for the line of JSON.
-    stdout = sys.stdout
-    with server, redirect_stdout(sys.stderr):
+    with server, only_json_on_stdout() if args.json else nullcontext():
         try:
             with _saying_so():
                 _start(server, args)
@@ -271,7 +268,7 @@ def run(args: argparse.Namespace) -> int:
         if args.plan and not args.track:
             log(f"streamqt: note: {_EXACT}")
         if args.json:
-            print(json.dumps(server.endpoints), file=stdout, flush=True)
+            print_json(server.endpoints)
         log("ready: " + ", ".join(f"{name} {endpoint}" for name, endpoint in server.endpoints.items()))
         with threadpool_limits(1):
             server.run()

@@ -132,7 +132,13 @@ def benched(tracker=None, plan=NOMINAL, options=None, subscribed=(), on_event=la
         publisher.send = frames.append
         publisher.subscribers.update(subscribed)
         settings = Settings(**{"dim": getattr(plan, "dim", None), "sigma": SIGMA, **settings})
-        service = Service(plan, settings, Options(**options or {}), Outlet(publisher, on_event), tracker)
+        service = Service(
+            plan,
+            settings,
+            Options(**{"shot_timeout_s": 1e9, **(options or {})}),
+            Outlet(publisher, on_event),
+            tracker,
+        )
         stack.callback(service.close, PATIENCE_S)
         yield (bench := Bench(service, frames))
     assert not (errors := bench.published("event", kind="error")), errors

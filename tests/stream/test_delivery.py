@@ -47,7 +47,12 @@ def stack():
 
 
 @pytest.fixture
-def serve(stack):
+def serve(stack, monkeypatch):
+    # However long a test is held up, no clock ends a shot or a stop.
+    monkeypatch.setattr("streamqt.stream.engine.intake.OVERTAKEN_S", 1e9)
+    monkeypatch.setattr("streamqt.stream.service.listener._CLOSING_S", PATIENCE_S)
+    monkeypatch.setattr("streamqt.stream.service.service.Service._shot_timeout_s", lambda _: 1e9)
+
     def start(plan=PLAN, **options):
         events = []
         server = stack.enter_context(Server(plan, 0.02, on_event=events.append, **options))
@@ -76,7 +81,7 @@ def test_shots_lost_in_flight_are_sent_again_unasked_each_with_its_own_operators
     first, second = serve(None), serve(None)
     cable = stack.enter_context(Cable(first.input))
     plans = [random_plan(seed=seed) for seed in range(3)]
-    with Producer(cable.endpoint) as producer:
+    with Producer(cable.endpoint, timeout_s=PATIENCE_S) as producer:
         producer.send_operators(plans[0].operators)
         # A shorter block at the same index leaves the rest of the longer one in force.
         producer.send_operators(plans[0].operators[:10])
@@ -103,7 +108,7 @@ def test_with_a_journal_each_sample_counts_once(serve, stack, tmp_path, monkeypa
     monkeypatch.setattr(segments, "SEGMENT_RECORDS", records)
     first = serve(journal=tmp_path / "first", mode="accumulate")
     cable = stack.enter_context(Cable(first.input))
-    with Producer(cable.endpoint) as producer:
+    with Producer(cable.endpoint, timeout_s=PATIENCE_S) as producer:
         producer.send(RECORDS[0][:50], shot=0)
         producer.send_shot(RECORDS[1], shot=1)
         first.client.wait(1, producer.source)
@@ -125,7 +130,7 @@ def test_with_a_journal_each_sample_counts_once(serve, stack, tmp_path, monkeypa
 def test_a_cut_connection_to_the_same_service_loses_and_repeats_nothing(serve, stack):
     server = serve()
     cable, rng = stack.enter_context(Cable(server.input)), np.random.default_rng(0)
-    with Producer(cable.endpoint) as producer:
+    with Producer(cable.endpoint, timeout_s=PATIENCE_S) as producer:
         for shot in range(120):
             producer.send_shot(RECORDS[shot % 6], shot=shot, chunk=50)
             time.sleep(0.004)
@@ -138,7 +143,7 @@ def test_a_cut_connection_to_the_same_service_loses_and_repeats_nothing(serve, s
 def test_shots_that_a_service_without_a_journal_died_with_are_sent_again(serve, stack, solving, caplog):
     first, second = serve(), serve()
     cable = stack.enter_context(Cable(first.input))
-    with Producer(cable.endpoint) as producer:
+    with Producer(cable.endpoint, timeout_s=PATIENCE_S) as producer:
         producer.send_shot(RECORDS[0], shot=0)
         until(lambda: not kept(producer))
         solving.clear()
@@ -158,7 +163,7 @@ def test_shots_that_a_service_without_a_journal_died_with_are_sent_again(serve, 
 
 def test_close_names_the_shots_that_nobody_took(serve, stack):
     cable = stack.enter_context(Cable(serve().input))
-    producer = Producer(cable.endpoint)
+    producer = Producer(cable.endpoint, timeout_s=PATIENCE_S)
     producer.send_shot(RECORDS[0])
     until(lambda: not kept(producer))
     cable.swallowing, producer.timeout_s = True, 0.2
@@ -175,7 +180,7 @@ def test_what_is_kept_is_bounded_and_a_shot_too_long_to_repeat_is_named(serve, s
     monkeypatch.setattr(limits, "RESEND_BYTES", 4000)
     server = serve(random_plan(samples=2000))
     cable = stack.enter_context(Cable(server.input))
-    producer = Producer(cable.endpoint)
+    producer = Producer(cable.endpoint, timeout_s=PATIENCE_S)
     for start in range(0, 1500, 100):
         producer.send(np.zeros(100), shot=5, start=start)
         assert producer._sender._kept_bytes < 5200
@@ -196,7 +201,7 @@ def test_a_stopping_service_reports_late_input_and_the_next_one_gets_it(serve, s
     plain = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.XPUB))
     plain.connect(first.input)
     plain.recv()
-    with Producer(cable.endpoint) as producer, ThreadPoolExecutor() as pool:
+    with Producer(cable.endpoint, timeout_s=PATIENCE_S) as producer, ThreadPoolExecutor() as pool:
         solving.clear()
         producer.send_shot(RECORDS[0])
         until(lambda: first.client.status()["shots"])
@@ -269,7 +274,7 @@ def test_a_plain_pub_socket_works_beside_a_producer(serve, stack):
     server = serve()
     plain = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.PUB))
     plain.connect(server.input)
-    with Producer(server.input) as producer:
+    with Producer(server.input, timeout_s=PATIENCE_S) as producer:
         until(lambda: plain.send(b"?") or server.client.status()["rejected"])
         for shot, values in enumerate(RECORDS):
             producer.send_shot(values, shot=shot)
@@ -286,7 +291,7 @@ def test_a_service_that_gives_no_receipts_gets_all_in_order_and_its_loss_is_told
     cable = stack.enter_context(Cable(endpoint := old.last_endpoint.decode()))
     with ThreadPoolExecutor() as pool:
         frames = pool.submit(lambda: [old.recv() for _ in range(3000)])
-        with Producer(cable.endpoint) as producer:
+        with Producer(cable.endpoint, timeout_s=PATIENCE_S) as producer:
             producer.send(np.zeros(1), shot=0)
             until(lambda: not kept(producer))
             cable.plug(endpoint)

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,6 +16,7 @@ from streamqt.states import random_pure_state
 from streamqt.stream import Client, Producer, ServiceError, ServiceTimeout, Subscriber
 from streamqt.stream.wire.messages import decode
 from tests.stream.desk import batch
+from tests.stream.drifting import benched
 from tests.stream.rig import PATIENCE_S, Service, random_plan, receive, run, unaccounted
 
 PLAN, RHO = random_plan(), random_pure_state(3, 1)
@@ -35,7 +37,7 @@ sys.exit(main())
 
 @pytest.fixture(scope="module")
 def service():
-    with Service(PLAN, "--sigma", 0.02, "--shot-timeout", 3) as service:
+    with Service(PLAN, "--sigma", 0.02, "--shot-timeout", 1e9) as service:
         yield service
 
 
@@ -55,12 +57,13 @@ def test_late_repeated_reordered_and_missing_chunks(service):
     assert [status[name] - before[name] for name in names] == [220, 180, 20, 20, 20]
 
 
-def test_a_shot_that_never_ends_has_running_estimates_and_times_out(service):
-    subscriber, producer = service.subscriber(), service.producer()
-    producer.send(VALUES[:50])
-    assert not receive(subscriber, "linear", source=producer.source)["final"]
-    assert receive(subscriber, "physical", source=producer.source)["samples"] == 50
-    final = service.client.wait(0, producer.source)
+def test_a_shot_that_never_ends_has_running_estimates_and_times_out():
+    with benched(options={"shot_timeout_s": 1000}) as bench:
+        bench.send(VALUES[:50])
+        assert (bench.wait("linear")["final"], bench.wait("physical")["samples"]) == (False, 50)
+        with bench.service.lock:
+            bench.service.tick(time.perf_counter() + 1000, False)
+        final = bench.final(0)
     assert (final["ended"], final["missing"], final["warnings"]) == ("timeout", 150, ["missing"])
 
 
@@ -193,7 +196,7 @@ def test_a_failing_and_overloaded_solver(tmp_path, monkeypatch, overload):
 
 
 def test_stopping_finishes_a_shot_that_has_ended_with_a_gap(tmp_path, capsys):
-    patient = "import streamqt.stream.engine.intake as e; e.END_GRACE_S = 1e9\n"
+    patient = "import streamqt.stream.engine.intake as e; e.END_GRACE_S = e.OVERTAKEN_S = 1e9\n"
     patient += "from streamqt.cli.main import main; main()"
     options = "--sigma", 0.02, "--shot-timeout", 1e9, "--journal", tmp_path
     with Service(PLAN, *options, command=(sys.executable, "-c", patient)) as service:

@@ -126,7 +126,7 @@ def test_a_service_keeps_its_gates_dimension_and_one_without_a_gate_says_so():
         carry_out(bench.service, {"command": "set_plan", "operators": [np.eye(3).tolist()]})
     with (
         Server(PLAN) as server,
-        Client(server.control) as client,
+        Client(server.control, PATIENCE_S) as client,
         pytest.raises(ServiceError, match="no gate"),
     ):
         client.latest("process")

@@ -135,6 +135,18 @@ def test_a_shot_whose_metadata_is_refused_gets_no_estimate_until_it_comes_right(
     assert [desk.finals[-1][name] for name in ("shot", "shots", "missing")] == [2, 2, 0]
 
 
+def test_a_bad_chunk_costs_the_whole_shot_only_if_its_target_is_lost_with_it():
+    desk, about = Desk(NOMINAL, sigma=0.02, target=STATES[1]), {"target": STATES[0], "tags": {"x": 1}}
+    for shot, bad in enumerate((0, 100)):
+        values = np.where(np.arange(200) == bad, np.nan, record())
+        desk.chunks(values, [0], 100, shot=shot, **about)
+        desk.chunks(values, [100], 100, shot=shot, **(about if bad else {}))
+    desk.expire(1e9)
+    assert [(final["shot"], final["missing"], final["own_target"]) for final in desk.finals] == [
+        (1, 100, True)
+    ]
+
+
 def test_a_shot_that_never_names_one_of_several_plans_is_refused():
     desk = Desk(PLANS, sigma=0.02)
     desk.chunks(record())
@@ -246,7 +258,11 @@ def test_a_server_of_several_trackers_keeps_each_ones_sigma():
     trackers = {name: ToyTracker() for name in "ab"}
     trackers["a"].sigma, trackers["b"].sigma = 0.02, 0.04
     server = Server(tracker=trackers, mode="accumulate")
-    with server, Producer(server.input) as producer, Client(server.control, PATIENCE_S) as client:
+    with (
+        server,
+        Producer(server.input, timeout_s=PATIENCE_S) as producer,
+        Client(server.control, PATIENCE_S) as client,
+    ):
         producer.send_shot(record_at(0.0), shot=0, plan="a", target=RHO)
         producer.send_shot(simulate_record(NOMINAL, RHO, 0.04, seed=1), shot=1, plan="b", target=RHO)
         producer.send_shot(record_at(0.0), shot=2, plan="c")

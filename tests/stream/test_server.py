@@ -18,7 +18,10 @@ RECORD = simulate_record(PLAN, RHO, SIGMA, seed=0)
 
 
 def final(server, values, shot=0):
-    with Producer(server.input) as producer, Client(server.control, PATIENCE_S) as client:
+    with (
+        Producer(server.input, timeout_s=PATIENCE_S) as producer,
+        Client(server.control, PATIENCE_S) as client,
+    ):
         producer.send_shot(values, shot=shot)
         return client.wait(shot, producer.source)
 
@@ -43,7 +46,7 @@ def test_it_gives_the_estimators_answer_and_leaves_nothing_behind():
 
 def test_closing_finishes_what_was_sent_and_a_clients_stop_frees_the_journal(tmp_path):
     with Server(PLAN, SIGMA, journal=tmp_path) as server:
-        producer = Producer(server.input)
+        producer = Producer(server.input, timeout_s=PATIENCE_S)
         for shot in range(20):
             producer.send_shot(RECORD, shot=shot)
     producer.close()

@@ -42,7 +42,7 @@ def test_async_for_gets_every_shot_through_cancellations_and_ends_on_close(loop)
 
     with (
         Server(PLAN, 0.01) as server,
-        Producer(server.input) as producer,
+        Producer(server.input, timeout_s=PATIENCE_S) as producer,
         asyncio.Runner(loop_factory=loop) as runner,
     ):
         runner.run(main(server, producer))

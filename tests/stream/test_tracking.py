@@ -276,13 +276,14 @@ def test_a_pool_of_fitted_shots_dilutes_the_drift_but_only_for_the_accumulations
         assert bench.wait("linear", shot=5)["verdict"] == verdict
 
 
-def test_the_gain_and_the_curve_are_the_trackers_own():
+def test_the_gain_the_curve_and_a_jump_are_the_trackers_own():
     tracker = ToyTracker()
     track = tracker.track
     tracker.track = lambda *shot: replace(
-        track(*shot), parameters={"gain": Fitted(0.9, 0.01)}, curve=np.ones(200)
+        track(*shot), parameters={"gain": Fitted(0.9, 0.01)}, curve=np.ones(200), jumped={"x": "x leapt"}
     )
     with benched(tracker, subscribed=["record"]) as bench:
         bench.send(RECORDS[0])
         assert (bench.wait("record")["fit"] == 1).all()
         assert (bench.final(0)["gain"], bench.final(0)["gain_stderr"]) == (0.9, 0.01)
+        assert bench.final(0)["warnings"] == ["jumped"]

@@ -178,7 +178,7 @@ class Engine:
 
         def done(found: Evaluation) -> None:
             self._previewing = False
-            if self.intake.open.get(shot.key) is shot and shot.question is question and shot.fields is about:
+            if self.intake.open.get(shot.key) is shot and shot.question is question and shot.fields == about:
                 self._show(shot, question, found)
                 if (drift := shot.channel.drift) and drift is not snapshot.drift:
                     self.drift_measured(shot.channel, drift)

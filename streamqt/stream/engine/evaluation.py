@@ -80,7 +80,9 @@ def _result(snapshot: Snapshot) -> ShotResult:
     question, fit, own = snapshot.question, snapshot.fit, snapshot.own()
     record = ShotRecord(snapshot.values() if snapshot.final else None, snapshot.missing, snapshot.clipped)
     if fit is not None:
-        record = record._replace(pinned=fit.pinned, failure=fit.failure, examination=fit.examination)
+        record = record._replace(
+            pinned=fit.pinned, failure=fit.failure, examination=fit.examination, jumped=fit.jumped
+        )
     target = question.direction if question.dim == own.gram.dim else None
     return shot_result(own, record, target, pool=snapshot.pool, final=snapshot.final)
 

@@ -25,10 +25,6 @@ COUNTERS = (
 )
 
 
-class _Refused(InputError):
-    """What travels with a shot is refused, and so the shot cannot begin."""
-
-
 class Intake:
     """Hands each shot that ends with samples to `ended`, with the reason. Times are the caller's.
 
@@ -54,7 +50,7 @@ class Intake:
         self._messages = 0
         # For finished shots: below which index a sample is surely a repeat, and whether one was announced.
         self._recent: OrderedDict[Key, tuple[int, bool]] = OrderedDict()
-        # Shots whose metadata was refused. The rest of one must not pass for a shot that has none.
+        # Shots whose metadata was refused, and why.
         self.refused: dict[Key, str] = {}
         self._last_chunk: tuple[Estimator | None, int] = None, 0
 
@@ -95,7 +91,7 @@ class Intake:
             else:
                 self._to_shot(message, (message.source, message.shot), frame, now)
         except InputError as error:
-            self._reject(message, str(error), isinstance(error, _Refused))
+            self._reject(message, str(error), type(message) is Samples and self._disown(message, str(error)))
         except Exception as error:
             # A replay meets the same frame again, so this must not be left to whoever calls.
             self._announce(fault(error))
@@ -149,6 +145,7 @@ class Intake:
             raise InputError("this shot began under a plan, so it takes no operators")
         if metadata is not None:
             shot.describe(metadata)
+            shot.told = (known.told if known else set()) | (fields or {}).keys()
             self.refused.pop(key, None)
         if shot is not known:
             self._register(key, shot, known, now)
@@ -168,25 +165,29 @@ class Intake:
         for held in reversed(shot.messages if type(shot) is UnnamedShot else []):
             fields = fields | (held.metadata or {})
         dim = (shot and shot.dim) or self._source(key[0]).dim or epoch.settings.required_dim
-        try:
-            metadata = metadata.with_fields(fields, epoch, dim)
-            if metadata.channel and epoch.settings.pooled:
-                epoch.group(metadata.group(epoch))
-        except InputError as error:
-            self.refused[key] = str(error)
-            if len(self.refused) > limits.KEPT_RESULTS:
-                del self.refused[next(iter(self.refused))]
-            if shot is not None:
-                self._discard(shot)
-            raise _Refused(str(error)) from None
+        metadata = metadata.with_fields(fields, epoch, dim)
+        if metadata.channel and epoch.settings.pooled:
+            epoch.group(metadata.group(epoch))
         return metadata
 
-    def _discard(self, shot: Shot) -> None:
-        """Without its tags or target, what came before would join the wrong pool or get the wrong score."""
-        del self.open[shot.key]
-        self.unseen.pop(shot.key, None)
-        self._count(rejected=sum(shot.counts().values()))
-        shot.release()
+    def _disown(self, message: Samples, reason: str) -> bool:
+        """Refuse a whole shot, if what was to travel with it is lost with this refused message.
+
+        Without its tags or target, the rest would join the wrong pool or get the wrong score.
+        """
+        shot = self.open.get(key := (message.source, message.shot))
+        new = (message.metadata or {}).keys() - (shot.told if shot else ())
+        if not new or (shot is None and key[1] in self._source(key[0]).finished):
+            return False
+        self.refused[key] = reason
+        if len(self.refused) > limits.KEPT_RESULTS:
+            del self.refused[next(iter(self.refused))]
+        if shot is not None:
+            del self.open[key]
+            self.unseen.pop(key, None)
+            self._count(rejected=sum(shot.counts().values()))
+            shot.release()
+        return True
 
     def _new_shot(self, key: Key, metadata: Metadata, unnamed: Shot | None) -> Shot:
         epoch, origin = (unnamed.epoch, unnamed.origin) if unnamed else (self.epoch, self._source(key[0]))

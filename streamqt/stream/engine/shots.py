@@ -100,6 +100,8 @@ class Shot:
         # Until `describe` says otherwise.
         self.metadata, self.group = Metadata(None), Group()
         self.fields: Fields = {}
+        # The names of the metadata that have come.
+        self.told: set[str] = set()
         self._question: Question | None = None
         self.length = 2**63 if self.plan is None else len(self.plan)
         self._clips = self.plan is not None and self.plan.clips

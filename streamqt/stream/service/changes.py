@@ -33,6 +33,8 @@ def _target(engine: Engine, request: Fields) -> Fields:
         return {"target": None, "target_name": None, "threshold": None}
     name = target.strip()[:80] if isinstance(target, str) else None
     dim = epoch.settings.dim or epoch.dim if name is None else engine.intake.dim
+    if name is not None and epoch.plan is not None:
+        dim = epoch.plan.dim
     return {
         "target": read_state(target, "target", dim, epoch.plan.labels if epoch.plan else None),
         "target_name": name,

@@ -116,7 +116,7 @@ class Service:
         if self.lock.acquire(blocking=wait):
             try:
                 if self.state != "stopped":
-                    self.evaluate()
+                    self.drain()
             except Exception as error:
                 self.engine.fault(error)
             finally:
@@ -193,8 +193,6 @@ class Service:
     def evaluate(self) -> None:
         """Publish the running estimates that are due, and all else that is ready."""
         engine = self.engine
-        if self.scheduler.outcomes:
-            self.drain()
         if engine.intake.unseen:
             now, previews = time.perf_counter(), self.scheduler.lanes[PREVIEWS]
             # Leave most of the processor to the final estimates.
@@ -299,7 +297,9 @@ class Service:
         for key, ended in engine.intake.overdue(now, self._shot_timeout_s(), behind):
             self._finish(key, ended, now)
         self.scheduler.watch()
-        self.evaluate()
+        self.drain()
+        if not behind:
+            self.evaluate()
         due = now - self._running_at >= interval_s and self.solves.idle
         if due and (job := engine.running_job(now - interval_s)):
             self._running_at = now

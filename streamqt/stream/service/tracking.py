@@ -13,8 +13,9 @@ import numpy as np
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.tracked import ShotTracker, TrackedShot
 from streamqt.plan import Plan
-from streamqt.stream.engine.channel import Channel, Drift
+from streamqt.stream.engine.channel import Drift
 from streamqt.stream.engine.engine import Engine
+from streamqt.stream.engine.settings import Target
 from streamqt.stream.engine.shots import DriftingShot
 from streamqt.stream.engine.tasks import FINALS, Skipped, Task
 from streamqt.stream.journal import fits, segments
@@ -23,6 +24,10 @@ from streamqt.stream.wire.messages import Key, unpack_arrays
 
 # A fit, the plan at its settings, and its record for the journal.
 _Outcome = tuple[TrackedShot, Plan, bytes]
+
+
+def _drift(tracker: ShotTracker, target: Target) -> Drift:
+    return Drift(target, tracker.drift_shapes(target.rho))
 
 
 class Tracking:
@@ -52,7 +57,8 @@ class Tracking:
             shot = engine.waiting[0].shot
             assert isinstance(shot, DriftingShot)
             if self._trackers and engine.epoch.channels.get(shot.channel.name) is shot.channel:
-                self._start(f"the fit of shot {shot.key[1]}", self._fit, self._fitted, shot, self._failed)
+                steps = (partial(step, shot) for step in (self._fit, self._fitted, self._failed))
+                self._start(f"the fit of shot {shot.key[1]}", *steps)
             else:
                 self.abandon(shot.key, "the service was restarted without its model")
         for name, tracker in self._trackers.items():
@@ -61,36 +67,22 @@ class Tracking:
             channel = engine.epoch.channels[name]
             if name in self._unprepared:
                 self._unprepared.remove(name)
-                self._start(
-                    "getting the tracker ready", lambda each: each.prepare(), lambda *_: None, tracker
-                )
+                self._start("getting the tracker ready", tracker.prepare, bool, engine.fault)
             elif (target := channel.drift_wanted) and not (channel.drift and channel.drift.target == target):
                 # It could delay a fit, so it has waited for a shot that lasts long enough to need it. A
                 # model that fails here is not asked again.
                 channel.drift, channel.drift_wanted = Drift(target, None), None
-                self._start("measuring the drift", self._drift, engine.drift_measured, channel)
+                done = partial(engine.drift_measured, channel)
+                self._start("measuring the drift", partial(_drift, tracker, target), done, engine.fault)
 
-    def _start(
-        self,
-        what: str,
-        work: Callable[[Any], Any],
-        done: Callable[[Any, Any], None],
-        subject: Any,
-        failed: Callable[[Any, BaseException], None] | None = None,
-    ) -> None:
-        def then(follow: Callable[[Any], None], outcome: Any) -> None:
+    def _start(self, what: str, work: Callable[[], Any], *ends: Callable[[Any], object]) -> None:
+        def then(follow: Callable[[Any], object], outcome: Any) -> None:
             self._busy = isinstance(outcome, Skipped)
             if not self._busy:
                 follow(outcome)
 
-        self._busy, fault = True, partial(failed, subject) if failed else self._engine.fault
-        ends = partial(then, partial(done, subject)), partial(then, fault)
-        self._engine.schedule(Task(FINALS, what, partial(work, subject), *ends, foreign=True))
-
-    def _drift(self, channel: Channel) -> Drift:
-        assert channel.drift is not None
-        target = channel.drift.target
-        return Drift(target, self._trackers[channel.name].drift_shapes(target.rho))
+        self._busy, (done, failed) = True, (partial(then, end) for end in ends)
+        self._engine.schedule(Task(FINALS, what, work, done, failed, foreign=True))
 
     def _outcome(self, shot: DriftingShot, fit: TrackedShot, plan: Plan) -> _Outcome:
         fit = replace(fit, examination=fit.examination or fit.evidence.linear().examination)
@@ -110,7 +102,7 @@ class Tracking:
     def _failed(self, shot: DriftingShot, error: BaseException) -> None:
         """The shot is estimated at the settings from before it, and flagged."""
 
-        def unfitted(shot: DriftingShot) -> _Outcome:
+        def unfitted() -> _Outcome:
             plan = shot.channel.latest
             assert plan is not None
             estimator = Estimator(plan, shot.sigma, skip_nan=True)
@@ -118,11 +110,11 @@ class Tracking:
             why, curve = f"{type(error).__name__}: {error}"[:300], np.full_like(shot.volts, math.nan)
             return self._outcome(shot, TrackedShot(estimator.evidence(), {}, (), why, curve), plan)
 
-        def lost(shot: DriftingShot, second: BaseException) -> None:
+        def lost(second: BaseException) -> None:
             self._engine.fault(second)
             self.abandon(shot.key, "its fit met a fault")
 
-        self._start(f"the estimate of shot {shot.key[1]}", unfitted, self._fitted, shot, lost)
+        self._start(f"the estimate of shot {shot.key[1]}", unfitted, partial(self._fitted, shot), lost)
 
     def _fitted(self, shot: DriftingShot, outcome: _Outcome) -> None:
         fit, plan, record = outcome

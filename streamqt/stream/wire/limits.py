@@ -30,8 +30,8 @@ CHECKPOINT_SHOT_BYTES = 2 * 2**20
 
 
 def groups(dim: int) -> int:
-    """The values of `group_by`. A pool can hold four (d², d²) matrices, and all pools a gigabyte."""
-    return min(1024, 2**30 // (32 * dim**4))
+    """The values of `group_by`. A pool can hold eight (d², d²) matrices, and all pools a gigabyte."""
+    return min(1024, 2**30 // (64 * dim**4))
 
 
 def open_shots(dim: int) -> int:
