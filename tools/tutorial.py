@@ -62,7 +62,7 @@ def execute(book: nbformat.NotebookNode, folder: Path) -> list[str]:
 
 def _shown(printed: str) -> str:
     lines = [line for line in printed.splitlines() if not _CHATTER.match(line)]
-    return "\n".join(textwrap.fill(line, 116, subsequent_indent="    ") for line in lines)
+    return "\n".join(textwrap.fill(line, 124, subsequent_indent="    ") for line in lines)
 
 
 def main() -> None:

@@ -59,8 +59,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _row(name: str, shot: Reconstruction) -> str:
-    parts = [f"{figure} {text}" for figure, text in shot.quoted()]
-    parts += [] if shot.fidelity is None else [f"physical fidelity {shot.fidelity:.4f} (biased)"]
+    figures = dict(shot.quoted()) | ({} if shot.fidelity is None else {"fidelity": shot.fidelity_text()})
+    parts = [f"{figure} {text}" for figure, text in figures.items()]
     parts += [f"purity {shot.purity:.4f}", f"{shot.rank} directions", f"sigma {shot.sigma:.3g}"]
     parts += [f"fit p {shot.p_value:.2g}"] if math.isfinite(shot.p_value) else []
     return f"{name}: {', '.join(parts)}{''.join(f'  {kind.upper()}' for kind in sorted(shot.kinds))}"

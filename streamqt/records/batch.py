@@ -207,7 +207,6 @@ class Batch:
             "sample_rate_hz": plan.sample_rate_hz,
             "detectors": [part.detector.to_dict() for part in plan.parts],
             "model": plan.experiment if isinstance(self._given, Plan) else self._given.to_dict(),
-            "calibrated": plan.calibrated,
             "sigma": request.sigma,
             "target": self._target_name,
             "method": request.method,

@@ -62,8 +62,8 @@ def methods_text(made: Mapping[str, Any], shots: Sequence[Reconstruction], group
             f"Shots were grouped by {by} into {_count(len(groups), 'mean')}, weighted by information."
         )
         parts += ["the scatter from shot to shot"] * any(group.shots > 1 for group in groups)
-    parts += ["the errors of the calibration"] * made["calibrated"]
-    exact = "" if made["calibrated"] else "; the calibration was taken as exact"
+    parts += ["the errors of the calibration"] * (shared := any(shot.shared for shot in shots))
+    exact = "" if shared else "; the calibration was taken as exact"
     said.append(f"Errors are one standard error, and include {_and(parts)}{exact}.")
     for noun, each in (("shot", shots), ("mean", groups)):
         if kinds := Counter(kind for one in each for kind in one.kinds):

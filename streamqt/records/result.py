@@ -22,7 +22,7 @@ from streamqt.states import fidelity, is_pure, purity
 from streamqt.tags import Tag
 
 # Not figures, so neither in JSON nor in a result file.
-_UNLISTED = ("kinds", "rows", "estimate", "member", "assessment", "mean", "target", "prepared")
+_UNLISTED = ("kinds", "rows", "estimate", "member", "assessment", "mean", "target", "prepared", "shared")
 BUDGET = ("noise", "scatter", "calibration")
 
 
@@ -93,10 +93,6 @@ class Figures:
             found = {"fidelity": (self.fidelity_linear, self.fidelity_stderr or 0.0), **found}
         return [(name, with_error(value, error, "±")) for name, (value, error) in found.items()]
 
-    def fidelity_text(self) -> str:
-        """The one to quote, or for a mixed target the only one."""
-        return dict(self.quoted()).get("fidelity") or f"{self.fidelity:.4f} (physical, biased)"
-
     def _rows(self) -> Rows:
         rows = self.quoted()
         if rows and rows[0][0] == "fidelity" and (budget := self.fidelity_budget):
@@ -133,6 +129,7 @@ class Reconstruction(Figures):
         error `fidelity_stderr`, and `fidelity_bounds` hold the truth with 95 % confidence.
         `fidelity_budget` has the parts of that error. The target is `target`, and is called `target_name`.
     tags, prepared: from the table of files or the shot's own file. The latter is a density matrix.
+    shared: whether its errors include any of the calibration.
     observables: an Expectation for each that was watched, by name.
     gain, gain_stderr: with `gain_spread`, this shot's gain (its atom number) over the detector's.
     parameters, pinned: the settings that were fitted, by name, and those that the record could not give.
@@ -165,10 +162,16 @@ class Reconstruction(Figures):
     notes: list[str]
     plot: str | None = None
     prepared: np.ndarray | None = None
+    shared: bool = False
     rows: Rows = field(default_factory=list)
     estimate: PhysicalEstimate | None = None
     member: Member | None = None
     assessment: Assessment | None = None
+
+    def fidelity_text(self) -> str:
+        """The one to quote and then the physical one, which is all that a mixed target has."""
+        linear = dict(self.quoted()).get("fidelity")
+        return f"{linear} (physical {self.fidelity:.4f})" if linear else f"{self.fidelity:.4f} (physical)"
 
     def _shown(self, warnings: list[str]) -> Rows:
         rows = self._rows()

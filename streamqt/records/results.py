@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -68,11 +69,11 @@ class Results(list[Reconstruction]):
 
 def group_line(group: Group) -> str:
     figures = [f"{name} {text}" for name, text in group.quoted()]
-    if group.fidelity is not None and "fidelity" not in dict(group.quoted()):
-        figures.insert(0, f"fidelity {group.fidelity_text()}")
-    elif budget := group.fidelity_budget:
+    if (budget := group.fidelity_budget) and math.isfinite(budget["noise"]):
         figures[0] += " ({})".format(", ".join(f"{part} {size:.2g}" for part, size in budget.items()))
-    figures += [f"purity {with_error(group.purity_linear, group.purity_stderr, '±')}"]
-    figures += [f"{group.shots} shot{'s' * (group.shots != 1)}"]
+    elif group.fidelity is not None:
+        figures.append(f"physical fidelity {group.fidelity:.4f} (biased)")
+    figures = figures or [f"purity {with_error(group.purity_linear, group.purity_stderr, '±')}"]
     flags = "".join(f"  {kind.upper()}" for kind in sorted(group.kinds))
-    return f"{printable(group.label() or 'all')}: {', '.join(figures)}{flags}"
+    shots = f"{group.shots} shot{'s' * (group.shots != 1)}"
+    return f"{printable(group.label() or 'all')}, {shots}: {', '.join(figures)}{flags}"

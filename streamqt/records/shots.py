@@ -193,6 +193,7 @@ class Reconstructor:
             target_name=_state_name(metadata.target, target),
             tags=dict(metadata.tags),
             prepared=prepared,
+            shared=linear.evidence.shared is not None,
             samples=estimate.samples,
             missing=int((active & np.isnan(record.on(len(active)))).sum()),
             clipped=fit.result.record.clipped,

@@ -185,7 +185,9 @@ def test_results_record_their_model_with_and_without_refit(lab):
         headers.append(header := json.loads(str(np.load("out.npz")["header"])))
         assert header["model"] == {"settings": {"x": 0}, "drift": {"x": 0.01}, "uncertainty": {"x": 0.001}}
         assert header["fingerprint"] in results.methods and ("x was fitted" in header["methods"]) == refit
-        assert "errors of the calibration" in results.methods
+        assert ("errors of the calibration" in results.methods) == (
+            results[0].fidelity_budget["calibration"] > 0
+        )
         assert refit or results[0].fidelity_budget["calibration"] > 0
     assert headers[0]["fingerprint"] == headers[1]["fingerprint"]
 
