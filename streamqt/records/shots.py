@@ -77,12 +77,6 @@ class _Fit(NamedTuple):
     pinned: list[str] | None = None
 
 
-def _result_of(fit: Any) -> ShotResult:
-    own = fit.estimate.linear
-    record = ShotRecord(clipped=fit.clipped)
-    return ShotResult(own, fit.assessment, own, own.examination, record, physical=fit.estimate)
-
-
 def _share(progress: Callable[[float], None], index: int, count: int, done: float) -> None:
     progress((index + done) / count)
 
@@ -160,7 +154,8 @@ class Reconstructor:
             parameters["time_origin_s"] = replace(
                 origin, value=origin.value - shift, start=origin.start - shift
             )
-        return _Fit(_result_of(fit), lambda: fit.plan, parameters, list(fit.pinned))
+        assert fit.result is not None
+        return _Fit(fit.result, lambda: fit.plan, parameters, list(fit.pinned))
 
     def _shot(
         self,
