@@ -109,3 +109,34 @@ def test_pools(kind, mode, tmp_path):
             assert found == pytest.approx(wanted, rel=0.15 if mode == "average" else 1e-6)
         assert np.linalg.norm(list(final["fidelity_budget"].values())) == pytest.approx(found[1])
         estimator.next_shot(keep)
+
+
+@pytest.mark.parametrize("mode", ["single", "average"])
+@each_kind
+def test_tracking(kind, mode, tmp_path):
+    tracker = Tracker(model_of(kind), SIGMA)
+    fits = [tracker.fit(values) for values in shots(kind, True)]
+    finals = served(kind, tmp_path, tracked=True, mode=mode)
+    routes = zip(fits, reconstructed(kind, True), finals, EXPECTED, strict=True)
+    for count, (fit, result, final, expected) in enumerate(routes, 1):
+        wanted = of_estimate(fit.estimate.linear)
+        # Fits start from different places, and stop within a small part of an error of the optimum.
+        close = {"rel": 0.02, "abs": 0.05 * wanted[1]}
+        assert of_fields(result.to_dict()) == pytest.approx(wanted, **close)
+        if mode == "single":
+            assert of_fields(final) == pytest.approx(wanted, **close)
+            assert final.get("gain_stderr", 0) == pytest.approx(result.gain_stderr or 0, rel=0.02)
+        else:
+            assert final["fidelity_linear"] == pytest.approx(
+                combine(fits[:count]).expectation(TARGET).value, abs=close["abs"]
+            )
+        field = fit.parameters["field_hz"]
+        for value, stderr in (
+            (result.parameters["field_hz"].value, result.parameters["field_hz"].stderr),
+            (final["parameters"]["field_hz"]["value"], final["parameters"]["field_hz"]["stderr"]),
+        ):
+            assert abs(value - field.value) < 0.05 * field.stderr and stderr == pytest.approx(
+                field.stderr, rel=0.02
+            )
+        for texts in (fit.warnings, result.warnings, final["warnings"]):
+            assert kinds_of(texts, kind) == expected

@@ -75,7 +75,7 @@ class SharedErrors:
             spread = inverse(joint[:count, :count] + np.diag(widths**-2.0))
             left = joint[count:, count:] - joint[count:, :count] @ spread @ joint[:count, count:]
             information, pulls = left / (self._record.sigma or 1.0) ** 2, fitted.pulls(columns).T
-            shared = both_shared(shared, Shared.of(names, covariance, pulls, information, marginalised=False))
+            shared = both_shared(shared, Shared.of(names, covariance, pulls, information))
         return shared
 
 

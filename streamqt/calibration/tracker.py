@@ -90,7 +90,8 @@ def _view(evaluator: Evaluator, fit: ShotFit, start: Values, failure: str | None
     linear = fit.result.own.evidence._replace(record=None).linear()
     linear.examination = fit.result.examination
     values, clipped = fit.volts[fit.plan.usable(fit.volts)], int(fit.plan.clipped(fit.volts).sum())
-    record = ShotRecord(values, 0, clipped, reasons, failure, linear.examination, fit.jumped)
+    missing = int(np.trim_zeros(~np.isnan(fit.volts), "b").size - np.count_nonzero(~np.isnan(fit.volts)))
+    record = ShotRecord(values, missing, clipped, reasons, failure, linear.examination, fit.jumped)
     result = shot_result(linear, record).solved(method)
     assert result.physical is not None
     estimate, assessment = result.physical, result.assessment

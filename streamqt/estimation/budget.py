@@ -47,53 +47,33 @@ class Shared(NamedTuple):
 
     pulls: (k, d²), how far each moves the evidence's b.
     leftover: the most that they may add to the residual sum of squares, in the units of the evidence.
-    counted: Σ pulls² over the shots whose J allows for these errors already, as if they were their own.
+    floor: what the model lacks of the signal, where that looks like a state. It acts as noise that repeats in
+        every shot, and adds this times J⁺ to the covariance.
     """
 
     names: tuple[str, ...]
     pulls: np.ndarray
     leftover: float = 0.0
-    counted: float = 0.0
+    floor: float = 0.0
 
     @classmethod
     def of(
-        cls,
-        names: Sequence[str],
-        covariance: np.ndarray,
-        pulls: np.ndarray,
-        information: np.ndarray,
-        *,
-        marginalised: bool,
+        cls, names: Sequence[str], covariance: np.ndarray, pulls: np.ndarray, information: np.ndarray
     ) -> Shared | None:
         """From errors of settings with this covariance, for one shot.
 
         With the whitened rows A and the whitened slopes S of the record by those settings:
         pulls: (k, d²), SᵀA.
         information: (k, k), SᵀS less what the state can imitate.
-        marginalised: whether the whitening took these very errors out, under this covariance.
         """
         independent, root = independent_errors(names, covariance)
         if not independent:
             return None
-        pulls = root.T @ pulls
-        leftover = most_leftover(root.T @ information @ root)
-        return cls(independent, pulls, leftover, float(np.vdot(pulls, pulls)) if marginalised else 0.0)
+        return cls(independent, root.T @ pulls, most_leftover(root.T @ information @ root))
 
     def scaled(self, factor: float) -> Shared:
         """For evidence whose weight was multiplied by `factor`."""
-        return Shared(self.names, self.pulls * factor, self.leftover * factor, self.counted * factor**2)
-
-    def moved_to(self, pulls: np.ndarray) -> Shared:
-        """The same errors, for other evidence of the same samples."""
-        before = float(np.vdot(self.pulls, self.pulls))
-        return self._replace(
-            pulls=pulls, counted=before and self.counted * float(np.vdot(pulls, pulls)) / before
-        )
-
-    @property
-    def counted_share(self) -> float:
-        """How much of their variance J⁺ holds: all for one such shot, and 1/n for n alike."""
-        return min(self.counted / float(np.vdot(self.pulls, self.pulls)), 1.0) if self.counted else 0.0
+        return Shared(self.names, self.pulls * factor, self.leftover * factor, self.floor * factor)
 
 
 def both_shared(first: Shared | None, second: Shared | None) -> Shared | None:
@@ -106,7 +86,7 @@ def both_shared(first: Shared | None, second: Shared | None) -> Shared | None:
         pulls = np.zeros((len(names), first.pulls.shape[1]))
         pulls[: len(first.names)] = first.pulls
         pulls[[names.index(name) for name in second.names]] += second.pulls
-    return Shared(names, pulls, first.leftover + second.leftover, first.counted + second.counted)
+    return Shared(names, pulls, first.leftover + second.leftover, first.floor + second.floor)
 
 
 class Scatter(NamedTuple):

@@ -180,8 +180,8 @@ class LinearEstimate(_Printable):
         """(noise, scatter, calibration, the scatter's dof) along rows whose variance by J⁺ is `noise`."""
         evidence, root = self.evidence, self.evidence.gram.factors.root
         calibration = np.square(directions @ self._shifts.T).sum(axis=1) * self.widening**2
-        if evidence.shared:
-            noise = np.maximum(noise - evidence.shared.counted_share * calibration, 0)
+        if evidence.shared and evidence.shared.floor:
+            calibration += noise * evidence.shared.floor / noise_variance(self)
         if not evidence.scatter:
             return noise, 0 * noise, calibration, 0 * noise + math.inf
         seen = directions @ root.T
@@ -300,7 +300,7 @@ class PhysicalEstimate(_Printable):
         if evidence.shared and excess > 0:
             # The calibration's errors move the estimate too, and by more errors of noise in a larger pool.
             moved = np.square(evidence.shared.pulls @ evidence.gram.factors.root.T).sum() / evidence.weight
-            moved *= UNLUCKY * (1 - evidence.shared.counted_share) / noise_variance(self.linear)
+            moved = (UNLUCKY * moved + 2 * evidence.shared.floor * self.rank) / noise_variance(self.linear)
             excess = max(math.sqrt(excess) - math.sqrt(moved), 0.0) ** 2
         # The true state's excess is chi-squared with `rank` degrees of freedom, and the best state's is less.
         if self.linear.sigma is None:

@@ -73,6 +73,14 @@ class Evidence(NamedTuple):
             return self.varying.physical(self, method, solver, warm)
         return estimate_physical(self, method, solver, warm)
 
+    def with_floor(self, share: float) -> Evidence:
+        """For one shot of a model that lacks this rms share of the signal, in a way that no shot can show."""
+        if not (share and (rank := self.gram.factors.rank)):
+            return self
+        x = self.linear().coordinates
+        floor = share**2 * self.weight * float(x @ self.gram.matrix @ x) / rank
+        return self._replace(shared=(self.shared or Shared((), np.zeros((0, len(x)))))._replace(floor=floor))
+
     def summable(self) -> Evidence:
         """The same without its `bias`, and with the same residual."""
         if self.bias is None:
@@ -172,7 +180,7 @@ class Evidence(NamedTuple):
             if not (weight > 0 and precision > 0):
                 raise ValueError("its weight is not positive")
             if "shared_names" in arrays:
-                names = tuple(np.asarray(arrays["shared_names"], np.uint8).tobytes().decode().split("\n"))
+                names = tuple(np.asarray(arrays["shared_names"], np.uint8).tobytes().decode().splitlines())
                 pulls = taken("shared_pulls", len(names), size)
                 shared = Shared(names, pulls, *taken("shared_scalars", 2).tolist())
             if "scatter_seen" in arrays:

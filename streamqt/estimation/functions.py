@@ -54,7 +54,8 @@ def _axes(linear: LinearEstimate, unit: float) -> tuple[np.ndarray, np.ndarray]:
         covariance = root @ scatter.seen @ root.T / share if share > 1e-6 else covariance
     if evidence.shared:
         shifts = evidence.shared.pulls @ root.T
-        covariance += (1 - evidence.shared.counted_share) * shifts.T @ shifts
+        covariance += shifts.T @ shifts
+        covariance += evidence.shared.floor / (evidence.weight * unit**2) * np.eye(len(root))
     variances, axes = np.linalg.eigh(covariance)
     return variances, axes.T
 

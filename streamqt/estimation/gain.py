@@ -138,7 +138,7 @@ def _about(raw: Evidence, fit: _Fit) -> Evidence:
     b[-1] += fit.gain * math.sqrt(gram.dim) * (fit.score - fit.information * (fit.gain - 1))
     # The prior counts as one more sample, but by itself says nothing of an unknown σ.
     count = raw.count - (not raw.noise_given and fit.dof < 1 and fit.information > 0)
-    shared = raw.shared and raw.shared.moved_to(weight * fit.shifts(raw.shared.pulls) @ marginal.matrix)
+    shared = raw.shared and raw.shared._replace(pulls=weight * fit.shifts(raw.shared.pulls) @ marginal.matrix)
     return raw._replace(
         gram=marginal, weight=weight, b=b, square_sum=square_sum, count=count, shared=shared, bias=None
     )
@@ -148,7 +148,10 @@ def _at_gain(raw: Evidence, gain: float) -> Evidence:
     """The evidence if the gain were known to be this."""
     row, shift = raw.weight * raw.gram.matrix[-1], (gain - 1) / math.sqrt(raw.gram.dim)
     square_sum = raw.square_sum - shift * float(2 * raw.b[-1] - shift * row[-1])
-    b, shared = gain * (raw.b - shift * row), raw.shared and raw.shared.moved_to(gain * raw.shared.pulls)
+    b, shared = (
+        gain * (raw.b - shift * row),
+        raw.shared and raw.shared._replace(pulls=gain * raw.shared.pulls),
+    )
     return raw._replace(weight=raw.weight * gain**2, b=b, square_sum=square_sum, shared=shared, bias=None)
 
 

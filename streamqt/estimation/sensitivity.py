@@ -73,14 +73,15 @@ def _whole(plan: Plan) -> tuple[tuple[str, ...], Response]:
         return plan.sensitivity.names, plan.sensitivity.response
     names = tuple(dict.fromkeys(n for part in plan.parts if part.sensitivity for n in part.sensitivity.names))
     total, pulls = np.zeros((plan.dim**2,) * 2), np.zeros((len(names), plan.dim**2, plan.dim**2))
-    leftover = 0.0
+    leftover = lacking = 0.0
     for part in plan.parts:
         total += (gram := _rows(part)[2]).matrix
         if own := part.sensitivity:
             pulls[[names.index(name) for name in own.names]] += _pulls(gram, own.response.maps)
             leftover += own.response.leftover * gram.size
+            lacking = max(lacking, own.response.lacking)
     gram = Gram(total, _RCOND)
-    return names, Response(_maps(gram, pulls), leftover / (gram.size or 1.0))
+    return names, Response(_maps(gram, pulls), leftover / (gram.size or 1.0), lacking)
 
 
 def tables_of(plan: Plan) -> tuple[tuple[str, ...], Response]:
@@ -96,6 +97,7 @@ def with_calibration(evidence: Evidence, plan: Plan) -> Evidence:
     mapped = (response.maps.reshape(-1, len(state)) @ state.astype(np.float32)).reshape(len(names), -1)
     pulls = raw.weight * _pulls(raw.gram, mapped.T[None].astype(float))[0].T
     raw = raw._replace(shared=Shared(names, pulls, response.leftover * raw.weight * raw.gram.size))
+    raw = raw.with_floor(response.lacking)
     return (
         with_gain(raw, evidence.varying.precision)._replace(record=evidence.record)
         if evidence.varying

@@ -64,7 +64,8 @@ def with_errors(model: Model, plan: Plan) -> Plan:
 
     @cache
     def tables() -> list[Response]:
-        return responses(plan, _changes(model, plan, errors), mixing)
+        found = responses(plan, _changes(model, plan, errors), mixing)
+        return [each._replace(lacking=errors.get("signal", 0.0)) for each in found]
 
     return plan.with_sensitivity(
         [Sensitivity(independent, lambda part=part: tables()[part]) for part in range(len(plan.parts))]  # type: ignore[misc]

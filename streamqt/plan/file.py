@@ -36,10 +36,8 @@ def _packed(
     if details["evolution"] is not None:
         arrays["evolution_samples"], arrays["evolution_maps"] = details["evolution"]
     if sensitivity := details["sensitivity"]:
-        header["errors"], (arrays["error_maps"], header["error_leftover"]) = (
-            sensitivity.names,
-            sensitivity.response,
-        )
+        header["errors"] = sensitivity.names
+        arrays["error_maps"], *header["error_sizes"] = sensitivity.response
     if details["iq"]:
         header["iq"] = True
     if details["nuisance"] is not None:
@@ -54,12 +52,9 @@ def _unpacked(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], prefi
     if f"{prefix}evolution_maps" in arrays:
         details["evolution"] = arrays[f"{prefix}evolution_samples"], arrays[f"{prefix}evolution_maps"]
     if "errors" in header:
-        tables = (
-            arrays[f"{prefix}error_maps"],
-            header["error_leftover"],
-            arrays[f"{prefix}coordinates"].shape[-1],
-        )
-        details["sensitivity"] = Sensitivity.stored(header["errors"], *tables)
+        (leftover, lacking), size = header["error_sizes"], arrays[f"{prefix}coordinates"].shape[-1]
+        maps = arrays[f"{prefix}error_maps"]
+        details["sensitivity"] = Sensitivity.stored(header["errors"], maps, leftover, lacking, size)
     details["iq"] = header.get("iq", False)
     if "nuisance" in header or f"{prefix}nuisance" in arrays:
         details["nuisance"] = arrays[f"{prefix}nuisance"]

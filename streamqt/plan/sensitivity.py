@@ -21,10 +21,12 @@ class Response(NamedTuple):
     maps: (k, d², d²), from a state's coordinates to the shift of their estimate. The last row, where the
         trace cannot shift, is the pull on it that remains, over Tr J.
     leftover: the most that the errors add to the residual sum of squares, over Tr J.
+    lacking: the rms share of the signal that the model lacks, for `Evidence.with_floor`.
     """
 
     maps: np.ndarray
     leftover: float
+    lacking: float = 0.0
 
 
 class Sensitivity:
@@ -38,9 +40,11 @@ class Sensitivity:
         return self._work_out()
 
     @classmethod
-    def stored(cls, names: Any, maps: np.ndarray, leftover: Any, size: int) -> Sensitivity:
-        response = Response(maps.astype(np.float32, copy=False), float(leftover))
-        if maps.shape != (len(names), size, size) or not (np.isfinite(maps).all() and response.leftover >= 0):
+    def stored(cls, names: Any, maps: np.ndarray, leftover: Any, lacking: Any, size: int) -> Sensitivity:
+        response = Response(maps.astype(np.float32, copy=False), float(leftover), float(lacking))
+        if maps.shape != (len(names), size, size) or not (
+            np.isfinite(maps).all() and response.leftover >= 0 <= response.lacking
+        ):
             raise InputError("its calibration's errors have the wrong shape, or are not finite")
         return cls(tuple(map(str, names)), lambda: response)
 

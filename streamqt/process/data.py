@@ -156,7 +156,6 @@ class Data:
             evidence = output.evidence
             if evidence.shared:
                 moves = output.shifts @ dual
-                noise -= evidence.shared.counted_share * float(moves @ moves)
                 for name, move in zip(evidence.shared.names, moves.tolist(), strict=True):
                     shared[name] += move
             if evidence.scatter:

@@ -79,9 +79,9 @@ def test_the_intervals_of_means_hold_the_truth(jitter):
     assert 0.91 < held / 250 < 0.99
 
 
-def with_gain_error(own, error, name="gain", marginalised=False):
+def with_gain_error(own, error, name="gain"):
     pulls, nothing = own.b[None], np.zeros((1, 1))
-    return own._replace(shared=Shared.of([name], [[error**2]], pulls, nothing, marginalised=marginalised))
+    return own._replace(shared=Shared.of([name], [[error**2]], pulls, nothing))
 
 
 def test_an_error_that_shots_share_does_not_average_away_and_one_of_each_calibration_does():
@@ -92,11 +92,16 @@ def test_an_error_that_shots_share_does_not_average_away_and_one_of_each_calibra
     )
     two = combine([with_gain_error(own, 0.01), with_gain_error(own, 0.01, "another")] * 50)
     assert two.expectation(Z).budget["calibration"] == pytest.approx(0.008 / 2**0.5)
-    # A shot whose own J allows for the error has it once.
-    counted = with_gain_error(own, 0.01, marginalised=True)
-    assert counted.linear().expectation(Z).stderr == pytest.approx(own.linear().expectation(Z).stderr)
-    noise = (0.05**2 / 20 - 0.008**2) ** 0.5
-    assert combine([counted] * 4).expectation(Z).stderr == pytest.approx(np.hypot(noise / 2, 0.008))
+
+
+@pytest.mark.parametrize("sigma", [0.05, None])
+def test_what_a_model_lacks_acts_as_noise_that_repeats(sigma):
+    own = shot(PAULIS, qubit(z=0.8), np.random.default_rng(0), given=bool(sigma))
+    bloch = [own.linear().expectation(each).value for each in (X, Y, Z)]
+    for count in (1, 100):
+        stored = Evidence.from_arrays(own.with_floor(0.01).to_arrays())
+        budget = combine([stored] * count).expectation(X).budget
+        assert budget["calibration"] == pytest.approx(0.01 * np.linalg.norm(bloch) / 3**0.5)
 
 
 def test_a_gain_that_is_off_by_its_stated_error_is_no_misfit_of_a_large_pool():

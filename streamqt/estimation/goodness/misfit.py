@@ -73,7 +73,7 @@ def faint_signal(linear: LinearEstimate) -> float:
 def excused(linear: LinearEstimate) -> float:
     """The most of the residual sum of squares that is no fault: that, and the calibration's stated errors."""
     shared = linear.evidence.shared
-    return faint_signal(linear) + (shared.leftover * (1 - shared.counted_share) if shared else 0.0)
+    return faint_signal(linear) + (shared.leftover if shared else 0.0)
 
 
 def noise_variance(linear: LinearEstimate) -> float:
