@@ -23,10 +23,22 @@ def with_error(value: float, error: float, sign: str = "+/-") -> str:
     """A value to the precision of its standard error; no value at all where the error is not finite."""
     if not (math.isfinite(value) and math.isfinite(error)):
         return "not measured"
-    if error >= 1e5 or 0 < max(abs(value), error) < 1e-5:
-        return f"{value:.4g} {sign} {error:.2g}"
     places = decimals_for(error)
-    return f"{round(value, places) + 0.0:.{places}f} {sign} {error:.{places}f}"
+    fixed = f"{round(value, places) + 0.0:.{places}f}"
+    if error >= 1e5 or len(fixed) > 13 or 0 < max(abs(value), error) < 1e-5:
+        return f"{value:.4g} {sign} {error:.2g}"
+    return f"{fixed} {sign} {error:.{places}f}"
+
+
+def directions_text(measured: float, dim: int) -> str:
+    """How much of a state is measured. The code calls it `rank`, which readers would take for the state's."""
+    return f"{measured:.0f} of {dim**2 - 1} directions"
+
+
+def bounds_text(low: float, high: float, confidence: float) -> str:
+    """Rounded outwards, so that they claim no more than was found."""
+    ends = math.floor(1e4 * low) / 1e4, math.ceil(1e4 * high) / 1e4
+    return "{:g} % bounds {:.4f} to {:.4f}".format(100 * confidence, *ends)
 
 
 def bias_text(method: str, fidelity: float) -> str:

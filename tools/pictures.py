@@ -26,11 +26,13 @@ import zmq
 from PIL import Image
 from rich.console import Console
 from rich.terminal_theme import MONOKAI
+from scipy.linalg import expm
 
 from streamqt import Detector
 from streamqt.atoms import RfMicrowave
 from streamqt.calibration import Tracker
-from streamqt.models.drifting import drifting_settings, plan_for_state
+from streamqt.models.drifting import drifting_settings, simulated_plan
+from streamqt.process import standard_inputs
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import default_state, load_state, squeezed_cat_state
 from streamqt.stream import Client, Producer, Server, Subscriber
@@ -38,7 +40,7 @@ from streamqt.views.live.follow import TOPICS
 from streamqt.views.live.terminal import Monitor
 from tests.stream.rig import PATIENCE_S
 from tests.views.bench import Screen
-from tests.views.chromium import chromium, dashboard
+from tests.views.browsers import chromium, dashboard
 from tests.views.systems import SIGMA, STATE, iq_plan
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -128,7 +130,7 @@ def starting(studio: Studio) -> None:
 
 def tracked(studio: Studio) -> None:
     model = RfMicrowave(seed=1, atom="Rb87", detector=Detector(gain_spread=0.05))
-    plan, rng = model.plan(), np.random.default_rng(1)
+    plan, evaluator, rng = model.plan(), model.evaluator(), np.random.default_rng(1)
     name = default_state(plan.dim, plan.labels)
     rho = load_state(name, plan.dim, plan.labels)
     sigma = noise_sigma(plan, rho, 100)
@@ -141,20 +143,56 @@ def tracked(studio: Studio) -> None:
     with studio.service(plan, sigma, **options) as (producer, client, subscriber):
         for shot, settings in zip(range(SHOTS), drifting_settings(model, 0.4, 0.1, rng), strict=False):
             values = simulate_record(
-                plan_for_state(model, settings, rho, plan), rho, sigma, seed=rng, gain=rng.normal(1, 0.05)
+                simulated_plan(evaluator, settings, rho), rho, sigma, seed=rng, gain=rng.normal(1, 0.05)
             )
             # One shot has a glitch, and one is cut short.
             values[500] += 40 * sigma * (shot == 12)
             producer.send_shot(values[: 70 if shot == 20 else None], shot=shot)
             client.wait(shot, producer.source, PATIENCE_S)
             time.sleep(0.3)
-        studio.take("tracked", "#shot-note", f"shot {SHOTS - 1}")
+        studio.take("tracked", "#shot-axis", f"shot {SHOTS - 1}")
         studio.watch("watch", subscriber, 80, 32)
         producer.send(values[: len(values) // 2], shot=SHOTS, start=0)
-        studio.take("provisional", "#warning", "Provisional")
+        studio.take("provisional", "#running", "Provisional")
         studio.page.set_viewport_size(NARROW)
-        studio.take("narrow", "#warning", "Provisional")
+        studio.take("narrow", "#running", "Provisional")
         studio.page.set_viewport_size(WIDE)
+
+
+def scan(studio: Studio) -> None:
+    """Rabi flopping of a spin, with a pulse area that jitters, averaged for each pulse length."""
+    model = RfMicrowave(seed=1, atom="Rb87")
+    plan, rng = model.plan(), np.random.default_rng(1)
+    start, turn = np.eye(plan.dim)[0], plan.observables["Fx"]
+    sigma = noise_sigma(plan, start, 30)
+    options = {"mode": "average", "group_by": "pulse_us", "watch": ["Fx", "Fy", "Fz"]}
+    with studio.service(plan, sigma, **options) as (producer, client, subscriber):
+        for shot, pulse_us in enumerate([2.5 * step for step in range(1, 14)] * 5):
+            state, target = (
+                expm(-0.2j * pulse_us * area * turn) @ start for area in (rng.normal(1.01, 0.01), 1)
+            )
+            values = simulate_record(plan, state, sigma, seed=rng)
+            producer.send_shot(values, shot=shot, tags={"pulse_us": pulse_us}, target=target)
+            client.wait(shot, producer.source, PATIENCE_S)
+        studio.take("scan", "#shot-name", f"shot {shot},")
+        studio.watch("watch-scan", subscriber, 80, 28)
+        studio.page.select_option("[data-choice=quantity]", "Fz")
+        studio.take("scan-observable", "#shot-name", f"shot {shot},")
+
+
+def gate(studio: Studio) -> None:
+    """A rotation that goes too far, in a stray field."""
+    plan, rng = RfMicrowave(seed=1, atom="Rb87").plan(), np.random.default_rng(1)
+    spin, inputs = plan.observables, standard_inputs(plan.dim)
+    wanted = expm(-0.5j * np.pi * spin["Fx"])
+    actual = expm(-0.04j * spin["Fx"] + 0.02j * spin["Fz"]) @ wanted
+    sigma = noise_sigma(plan, inputs[0], 30)
+    with studio.service(plan, sigma, gate=wanted) as (producer, client, subscriber):
+        for shot, ket in enumerate([*inputs] * 2):
+            producer.send_shot(simulate_record(plan, actual @ ket, sigma, seed=rng), shot=shot, prepared=ket)
+            client.wait(shot, producer.source, PATIENCE_S)
+        studio.take("gate", "#seconds", f"at {shot + 1} shots")
+        studio.watch("watch-gate", subscriber, 80, 28)
 
 
 def iq(studio: Studio) -> None:
@@ -162,7 +200,7 @@ def iq(studio: Studio) -> None:
     with studio.service(plan, None, method="shrinkage") as (producer, _, subscriber):
         for shot in range(3):
             producer.send_shot(simulate_record(plan, STATE, SIGMA, seed=shot), shot=shot)
-        studio.take("iq", "#shot-note", "shot 2")
+        studio.take("iq", "#shot-axis", "shot 2")
         studio.watch("watch-iq", subscriber)
 
 
@@ -185,38 +223,44 @@ def plain(studio: Studio) -> None:
         for shot in range(1, SHOTS):
             time.sleep(max(0.0, began + shot - time.monotonic()))
             shoot(shot)
-        studio.take("dashboard", "#shot-note", f"shot {SHOTS - 1}")
+        studio.take("dashboard", "#shot-axis", f"shot {SHOTS - 1}")
         studio.take("stale", "#link", "Stale")
         shoot(SHOTS, pink=4 * sigma)
-        studio.take("misfit", "#shot-note", f"shot {SHOTS}")
+        studio.take("misfit", "#shot-axis", f"shot {SHOTS}")
         studio.watch("watch-misfit", subscriber)
         client.set_mode("accumulate")
         for shot in range(SHOTS + 1, SHOTS + 5):
             shoot(shot)
-        studio.take("pooled", "#shot-note", f"shot {shot}")
+        studio.take("pooled", "#shot-axis", f"shot {shot}")
         client.set_threshold(None)
         client.set_target(None)
         client.set_mode("single")
         for shot in range(SHOTS + 5, SHOTS + 10):
             shoot(shot)
-        studio.take("no-target", "#shot-note", f"shot {shot}")
+        studio.take("no-target", "#shot-axis", f"shot {shot}")
+
+
+def tops(taken: dict[str, Image.Image], **rows: int) -> Image.Image:
+    """The first row or two of panels of each named picture, one below the other."""
+    heights, gap = [(275, 580)[count - 1] for count in rows.values()], 20
+    sheet = Image.new("RGB", (WIDE["width"], sum(heights) + gap * (len(rows) - 1)), "white")
+    for index, (name, height) in enumerate(zip(rows, heights, strict=True)):
+        sheet.paste(taken[name].crop((0, 0, sheet.width, height)), (0, sum(heights[:index]) + gap * index))
+    return sheet
 
 
 def dashboards(folder: Path | None) -> None:
     with chromium() as browser:
         studio = Studio(browser, folder)
-        for scene in (tracked, plain, *((starting, iq) if folder else ())):
+        for scene in (tracked, scan, gate, plain, *((starting, iq) if folder else ())):
             scene(studio)
             if scene is plain:
                 taken = studio.taken.copy()
     save(taken["dashboard"], "dashboard.png", 1440)
     save(taken["tracked"], "dashboard-tracked.png", 1440)
     save(taken["watch"], "watch.png", 900, palette=True)
-    width, height, gap = WIDE["width"], 290, 20
-    sheet = Image.new("RGB", (width, 4 * height + 3 * gap), "white")
-    for index, name in enumerate(("provisional", "stale", "misfit", "lost")):
-        sheet.paste(taken[name].crop((0, 0, width, height)), (0, index * (height + gap)))
-    save(sheet, "dashboard-states.png", 900, palette=True)
+    save(tops(taken, provisional=1, stale=1, misfit=1, lost=1), "dashboard-states.png", 900, palette=True)
+    save(tops(taken, scan=1, gate=2), "dashboard-scan.png", 1440)
 
 
 if __name__ == "__main__":

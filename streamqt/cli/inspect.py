@@ -78,15 +78,16 @@ def run(args: argparse.Namespace) -> int:
             f"{found.complete_samples:,} samples, at {found.complete_time_s * 1e3:.4g} ms."
         )
     print(f"With sigma = {found.sigma:.3g}:\n")
-    print("  samples   time/ms  rank  condition     error   F pure  F mixed  atom number")
+    print("  samples   time/ms  directions  condition     error   F pure  F mixed  atom number")
     for stage in found.stages:
         print(
-            f"{stage.samples:9,} {stage.time_s * 1e3:9.4g} {stage.rank:5} {stage.condition:10.2g} "
+            f"{stage.samples:9,} {stage.time_s * 1e3:9.4g} {stage.rank:11} {stage.condition:10.2g} "
             f"{stage.expected_error:9.3g} {stage.pure_fidelity:8.4f} {stage.mixed_fidelity:8.4f} "
             f"{_gain(stage.gain_stderr):>12}"
         )
     print(
-        "\ncondition: of the inverse covariance, over the measured directions.\n"
+        f"\ndirections: how many of the {found.directions} are measured.\n"
+        "condition: of the inverse covariance, over the measured directions.\n"
         "error: rms Hilbert-Schmidt error of the linear estimate, sqrt(Tr C).\n"
         f"F: mean fidelity of the physical estimate, over {found.trials} random states of each kind.\n"
         "atom number: how well the record alone measures it, or any other gain; - if it does not."

@@ -13,8 +13,8 @@ from streamqt.cli.endpoints import add_endpoint_options
 from streamqt.cli.inputs import count, positive
 
 # How long the last shot's convergence is waited for. A busy service skips it.
-_COURSE_WAIT_S = 2.0
-_MATRICES = ("rho", "stderr", "target")
+_CONVERGENCE_WAIT_S = 2.0
+_MATRICES = ("rho", "stderr", "target", "gate", "error_hamiltonian", "error_moved")
 Message = tuple[str, dict[str, Any]]
 
 
@@ -25,7 +25,7 @@ def add_view_options(parser: argparse.ArgumentParser) -> None:
         "--stale-after",
         type=positive,
         metavar="S",
-        help="call the data stale after S seconds without any (default: 5, or longer if shots are slow)",
+        help="call the data stale after S seconds without any (default: 5 to 120, to suit the shots)",
     )
 
 
@@ -33,8 +33,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_view_options(parser)
     parser.add_argument("--shots", type=count, metavar="N", help="stop once N more shots have finished")
     parser.add_argument("--duration", type=positive, metavar="S", help="stop after S seconds")
+    parser.add_argument(
+        "--scan",
+        metavar="TAG",
+        help="show a scan against this tag (default: the service's --group-by, or one that varies)",
+    )
+    parser.add_argument("--observable", metavar="NAME", help="scan this watched observable, not the fidelity")
     parser.add_argument("--json", action="store_true", help="print each message as a line of JSON")
-    parser.add_argument("--matrices", action="store_true", help="with --json, keep rho, stderr and target")
+    parser.add_argument(
+        "--matrices", action="store_true", help="with --json, keep rho and the other matrices"
+    )
     parser.add_argument("--convergence", action="store_true", help="with --json, print that topic too")
 
 
@@ -68,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
                 heard += topic not in ("", "event")
                 finished += topic == "physical" and bool(fields.get("final")) and not fields.get("replay")
             if finished == args.shots and last is None:
-                last, deadline = key, min(deadline, time.monotonic() + _COURSE_WAIT_S)
+                last, deadline = key, min(deadline, time.monotonic() + _CONVERGENCE_WAIT_S)
             if time.monotonic() > deadline or (last and "convergence" not in topics):
                 return
 
@@ -78,7 +86,9 @@ def run(args: argparse.Namespace) -> int:
                 log(f"Following {args.output}")
                 _print_lines(messages(subscriber), args.matrices)
             else:
-                with Monitor(args.output, stale_after_s=args.stale_after) as monitor:
+                with Monitor(
+                    args.output, stale_after_s=args.stale_after, tag=args.scan, observable=args.observable
+                ) as monitor:
                     for message in messages(subscriber):
                         if message:
                             monitor.feed(*message)

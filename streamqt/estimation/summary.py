@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.formatting import Rows, matrix_svg, p_text, rows_html, rows_text, with_error
+from streamqt.formatting import Rows, directions_text, matrix_svg, p_text, rows_html, rows_text, with_error
 from streamqt.labels import basis_labels
 
 _SHOWN_POPULATIONS = 4
@@ -30,7 +30,7 @@ def estimate_rows(estimate: Any) -> Rows:
     rho, dim = estimate.rho, len(estimate.rho)
     names = [name.replace("⟩", ">") for name in basis_labels(getattr(estimate, "labels", None), dim)]
     rows = [
-        ("data", f"{estimate.samples:,} samples, rank {estimate.rank} of {dim**2 - 1}"),
+        ("data", f"{estimate.samples:,} samples, {directions_text(estimate.rank, dim)}"),
         ("fit", fit_text(linear)),
     ]
     if math.isfinite(linear.expected_error):

@@ -1,14 +1,16 @@
 import dataclasses
 import json
 import math
+import re
 
 import numpy as np
 import pytest
 
 from streamqt import Detector, fidelity
+from streamqt.formatting import with_error
 from streamqt.states import random_mixed_state
 from streamqt.stream.engine.reports import event
-from streamqt.views.live.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Point, RunHistory
+from streamqt.views.live.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Figures
 from tests.stream import drifting
 from tests.views.bench import PLAN, Bench, tracked
 from tests.views.systems import LABELS, SIGMA, STATE, estimator, iq_plan, record, small_plan
@@ -20,6 +22,10 @@ def link(bench):
 
 def column(page, source, name):
     return page["plots"][source]["data"][name]
+
+
+def quoted(estimate, name="fidelity"):
+    return with_error(estimate[f"{name}_linear"], estimate[f"{name}_stderr"], "±")
 
 
 def tiles(page):
@@ -35,7 +41,7 @@ def test_the_link_goes_through_every_state_and_back():
     assert link(bench) == "waiting"
     bench.shot(0)
     assert (link(bench), bench.page()["texts"]["verdict"]) == ("live", "PASS\nabove 0.9")
-    bench.heartbeat(after_s=6)
+    bench.heartbeat(after_s=31)
     assert (link(bench), bench.page()["texts"]["verdict"]) == ("stale", "old\nwas pass")
     bench.now += 4
     assert link(bench) == "gone"
@@ -83,10 +89,11 @@ def test_figures_and_plots_are_those_of_the_messages():
     bench.shot(1, after_s=2)
     wire, page = bench.last["physical"], bench.page(part="imag")
     texts = page["texts"]
-    assert texts["headline"] == f"{wire['fidelity']:.4f}"
-    assert float(texts["second"]) == pytest.approx(wire["fidelity_linear"], abs=5e-5)
-    assert json.loads(texts["interval"]) == pytest.approx(wire["fidelity_interval"], abs=5e-5)
-    assert "90 %" in texts["second-note"]
+    value, stderr = map(float, texts["headline"].split(" ± "))
+    assert value == pytest.approx(wire["fidelity_linear"], abs=5e-5)
+    assert stderr == pytest.approx(wire["fidelity_stderr"], rel=0.05)
+    assert page["title"] == f"{texts['headline']} · streamqt"
+    assert texts["seconds"].startswith(f"physical {wire['fidelity']:.4f}: for display")
     assert column(page, "run_physical", "y")[1] == pytest.approx(wire["fidelity"], abs=1e-6)
     for name, matrix in (("estimate", wire["rho"]), ("target", STATE)):
         cells = page["plots"][name]["data"]
@@ -102,7 +109,7 @@ def test_figures_and_plots_are_those_of_the_messages():
         pytest.approx(wire["observables"]["P1"]["value"], abs=1e-4),
     )
     assert tiles(page)["sample rate"][0] == "200 S/s"
-    low, high = map(float, texts["bounds"].removeprefix("90 % bounds ").split(" to "))
+    low, high = map(float, re.search(r"90 % bounds (.*) to (.*): for", texts["seconds"]).groups())
     assert 0 <= wire["fidelity_bounds"][0] - low < 1e-4
     assert 0 <= high - wire["fidelity_bounds"][1] < 1e-4
     assert "positive" not in json.dumps(page) + bench.frame()
@@ -115,8 +122,10 @@ def test_what_is_not_measured_yet_has_no_number():
     page = bench.page()
     json.dumps(page, allow_nan=False)
     assert page["flags"]["trust"] == "partial"
-    assert "rank 10 of 24" in page["texts"]["warning"]
-    assert (page["texts"]["second"], page["texts"]["interval"], page["texts"]["error"]) == ("–", "", "–")
+    assert "10 of 24 directions" in page["texts"]["warning"]
+    assert "±" not in page["texts"]["headline"]
+    assert f"{bench.last['physical']['fidelity']:.4f}" not in page["texts"]["headline"]
+    assert page["texts"]["error"] == "–"
     assert page["tables"]["observables"][1] == ["P1", "not measured"]
     assert column(page, "shot_linear", "y") == []
 
@@ -172,20 +181,16 @@ def test_a_steady_run_reads_a_steady_rate_until_it_stops(cycle_s, shots, samples
 
 
 @pytest.mark.parametrize("span", ["recent", "all"])
-def test_the_headline_and_the_axis_number_a_shot_alike_even_after_the_producer_restarts(span):
-    bench, fidelities = Bench(), []
-    numbers = [*range(101, 109), *range(1, 7)]
+def test_shots_stand_under_the_producer_s_numbers_until_it_restarts_them(span):
+    bench, numbers = Bench(), [*range(101, 109), *range(1, 7)]
     for number in numbers:
         bench.source = "first" if number > 100 else "second"
         bench.shot(number, after_s=1)
-        fidelities.append(bench.last["physical"]["fidelity"])
+        if number == 108:
+            assert column(bench.page(span=span), "run_linear", "x") == numbers[:8]
     page = bench.page(span=span)
-    dots, ticks = page["plots"]["run_physical"]["data"], page["plots"]["run_labels"]["data"]
     assert page["texts"]["shot-name"].startswith("shot 6,")
-    assert dots["shot"] == numbers
-    assert len(ticks["at"]) > 1
-    for at, label in zip(ticks["at"], ticks["label"], strict=True):
-        assert dots["y"][dots["x"].index(at)] == pytest.approx(fidelities[numbers.index(int(label))])
+    assert (column(page, "run_linear", "x"), column(page, "run_linear", "shot")) == ([*range(14)], numbers)
 
 
 def test_an_unconverged_estimate_is_bad():
@@ -206,9 +211,9 @@ def test_figures_of_an_earlier_target_or_epoch_are_withdrawn():
     bench.engine.configure(PLAN, dataclasses.replace(settings, target=np.diag([1.0, 0, 0, 0, 0])))
     bench.heartbeat()
     page = bench.page()
-    assert (page["texts"]["headline"], page["texts"]["interval"]) == ("–", "")
+    assert (page["texts"]["headline"], page["texts"]["seconds"]) == ("–", "")
     assert column(page, "shot_physical", "y") == [None]
-    assert page["texts"]["run-empty"]
+    assert len(column(page, "run_linear", "y")) == 1, "the history stays"
     bench.shot(1)
     bench.engine.configure(PLAN, bench.engine.epoch.settings, reset=True)
     bench.heartbeat()
@@ -220,9 +225,8 @@ def test_without_a_target_the_purity_has_its_own_error_and_not_the_expected_one(
     bench.shot(0)
     wire, page = bench.last["physical"], bench.page()
     texts = page["texts"]
-    assert (texts["headline-name"], texts["headline"]) == ("Purity", f"{wire['purity']:.4f}")
-    assert float(texts["second"]) == pytest.approx(wire["purity_linear"], abs=5e-5)
-    assert float(texts["interval"].removeprefix("± ")) == pytest.approx(wire["purity_stderr"], abs=5e-5)
+    assert (texts["headline-name"], texts["headline"]) == ("Purity", quoted(wire, "purity"))
+    assert texts["seconds"].startswith(f"physical {wire['purity']:.4f}")
     assert column(page, "run_linear", "low") == [
         pytest.approx(wire["purity_linear"] - wire["purity_stderr"], abs=1e-5)
     ]
@@ -236,28 +240,48 @@ def test_a_mixed_target_is_given_no_error_bar():
     bench.shot(0)
     texts = bench.page()["texts"]
     assert texts["headline"] == f"{bench.last['physical']['fidelity']:.4f}"
-    assert texts["second"] == texts["interval"] == texts["bounds"] == ""
+    assert texts["seconds"] == ""
+    assert texts["headline-note"].startswith("physical estimate, biased")
 
 
-def test_a_result_stays_up_briefly_and_not_while_solving_stalls():
-    bench = Bench()
+def test_a_result_stays_up_while_the_next_shot_runs_and_not_while_solving_stalls():
+    bench = Bench(threshold=0.9)
     bench.shot(0)
-    bench.send(record(PLAN)[:50], shot=1)
-    assert bench.page()["texts"]["shot-name"].startswith("shot 0, final")
+    finished = quoted(bench.last["physical"])
     bench.heartbeat(after_s=1.5)
-    assert bench.page()["texts"]["shot-name"].startswith("shot 1, running")
+    bench.send(record(PLAN)[:50], shot=1)
+    texts, running = bench.page()["texts"], f"shot 1, running: {quoted(bench.last['physical'])}"
+    assert (texts["shot-name"][:13], texts["headline"]) == ("shot 0, final", finished)
+    assert texts["running"].startswith(running)
+    assert texts["matrix-note"] == "shot 1, running"
+    assert bench.frame().index(finished) < bench.frame().index(running)
     for shot in range(2, 6):
         bench.heartbeat(after_s=1)
-        bench.send(record(PLAN), shot, solve=False)
+        bench.send(record(PLAN, seed=shot), shot, solve=False)
     texts = bench.page()["texts"]
-    assert (texts["shot-name"][:6], texts["headline"]) == ("shot 5", "–")
+    assert (texts["shot-name"][:6], texts["headline"]) == ("shot 5", quoted(bench.last["linear"]))
+    assert "physical" not in texts["seconds"]
+
+
+def test_a_backlog_shows_in_both_views_but_one_slow_fit_is_none():
+    bench = Bench()
+    bench.shot(0)
+    bench.heartbeat(after_s=7, lag_s=7.0, shots_waiting=1)
+    assert (link(bench), tiles(bench.page())["lag"]) == ("live", ("7.0 s", False))
+    bench.heartbeat(lag_s=3.0, shots_waiting=4)
+    assert (link(bench), bench.page()["texts"]["link-detail"]) == ("live", "3 s behind, 4 shots waiting")
+    bench.heartbeat(after_s=40, lag_s=25.0, shots_waiting=40, solves_queued=1)
+    page = bench.page()
+    assert (page["title"], tiles(page)["lag"]) == ("Behind · streamqt", ("25.0 s", True))
+    for text in (page["texts"]["link-detail"], bench.frame()):
+        assert "25 s behind, 41 shots waiting" in text
 
 
 def test_a_fast_shot_s_convergence_is_drawn_until_its_figures_are_outdated():
     bench = Bench(confidence=0.9)
-    bench.shot(0, course=True)
+    bench.shot(0, convergence=True)
     page = bench.page()
-    assert page["texts"]["shot-note"] == "convergence of shot 0"
+    assert page["texts"]["shot-axis"].startswith("shot 0 ·")
     assert "convergence of shot 0" in bench.frame()
     half = estimator(PLAN, record(PLAN, seed=0)[:200])
     assert column(page, "shot_physical", "x")[9] == 2.0
@@ -270,20 +294,21 @@ def test_a_fast_shot_s_convergence_is_drawn_until_its_figures_are_outdated():
     assert column(page, "information", "rank")[:2] == [20, 24]
     bench.engine.configure(PLAN, dataclasses.replace(bench.engine.epoch.settings, confidence=0.99))
     bench.heartbeat()
-    assert (bench.page()["texts"]["bounds"], column(bench.page(), "shot_bounds", "low")) == ("", [])
+    assert "bounds" not in bench.page()["texts"]["seconds"]
+    assert column(bench.page(), "shot_bounds", "low") == []
     settings = dataclasses.replace(bench.engine.epoch.settings, target=np.diag([1.0, 0, 0, 0, 0]))
     bench.engine.configure(PLAN, settings)
     bench.heartbeat()
     assert column(bench.page(), "shot_physical", "y") == [None] * 20
 
 
-def test_a_shot_without_a_course_shows_the_last_one_by_name_but_none_from_before_a_reset():
+def test_a_shot_without_a_convergence_shows_the_last_one_by_name_but_none_from_before_a_reset():
     bench = Bench(mode="accumulate")
     bench.shot(0)
-    bench.shot(1, course=True)
+    bench.shot(1, convergence=True)
     bench.shot(2)
     texts = bench.page()["texts"]
-    assert (texts["shot-name"][:6], texts["shot-note"]) == ("shot 2", "convergence of shot 1")
+    assert (texts["shot-name"][:6], texts["shot-axis"][:6]) == ("shot 2", "shot 1")
     bench.engine.configure(PLAN, bench.engine.epoch.settings, reset=True)
     bench.shot(3)
     assert column(bench.page(), "shot_physical", "y") == [pytest.approx(bench.last["physical"]["fidelity"])]
@@ -294,7 +319,7 @@ def test_fitted_settings_are_drawn_against_time_with_pinned_and_failed_shots():
     bench = tracked([at(0.0), at(0.05, 1), at(0.9, 2), at(0.1, 3)[:190], at(0.08, 4)])
     page = bench.page()
     json.dumps(page, allow_nan=False)
-    assert page["flags"]["settings"] == "fitted"
+    assert page["flags"]["slot"] == "drift"
     (name, last), _ = page["tables"]["drift-names"]
     assert (name, float(last.split("±")[0])) == ("x", pytest.approx(0.08, abs=0.01))
     fitted = page["plots"]["drift_fitted"]["data"]
@@ -309,8 +334,8 @@ def test_fitted_settings_are_drawn_against_time_with_pinned_and_failed_shots():
     bench.now += 5
     bench.publish("linear", **bench.running)
     bench.now += 2.5
-    assert bench.page()["texts"]["warning"].startswith("Provisional")
-    assert bench.page()["flags"]["trust"] == "partial"
+    assert bench.page()["texts"]["running"].endswith("Provisional")
+    assert (bench.page()["flags"]["trust"], bench.page()["flags"]["drawn"]) == ("good", "partial")
     assert "Provisional" in bench.frame()
 
 
@@ -333,14 +358,14 @@ def test_the_atom_number_is_drawn_without_tracking():
 def test_an_iq_record_of_two_parts_is_drawn_end_to_end_in_both_quadratures():
     plan = iq_plan()
     bench = Bench(plan)
-    bench.shot(0, course=True)
+    bench.shot(0, convergence=True)
     page, values = bench.page(), record(plan, seed=0)
     assert column(page, "record", "x") == list(range(len(plan)))
     assert column(page, "record_edges", "at") == [149.5]
     for name, part in (("", np.real), ("_q", np.imag)):
         np.testing.assert_allclose(column(page, f"record{name}", "value"), part(values), atol=1e-4)
         assert np.std(column(page, f"residuals{name}", "y")) == pytest.approx(1, abs=0.15)
-    assert page["texts"]["shot-axis"] == "samples"
+    assert page["texts"]["shot-axis"] == "shot 0 · samples"
 
 
 @pytest.mark.parametrize(
@@ -348,7 +373,7 @@ def test_an_iq_record_of_two_parts_is_drawn_end_to_end_in_both_quadratures():
     [
         ({"sigma": None}, "warning", "Fit not tested"),
         ({"sigma": 3 * SIGMA}, "warning", "σ is too large"),
-        ({"method": "shrinkage"}, "headline-note", "physical estimate, shrinkage"),
+        ({"method": "shrinkage"}, "seconds", "for display, shrinkage"),
     ],
 )
 def test_both_views_word_what_the_service_found(settings, element, words):
@@ -372,7 +397,7 @@ def test_bias_has_a_sign_only_near_the_target():
     for target, words in ((STATE, "biased low"), (np.diag([1.0, 0, 0, 0, 0]), "biased")):
         bench = Bench(target=target)
         bench.shot(0)
-        assert bench.page()["texts"]["headline-note"].endswith(words)
+        assert bench.page()["texts"]["seconds"].splitlines()[0].endswith(words)
 
 
 def test_plots_are_sent_only_when_they_may_have_changed():
@@ -396,10 +421,10 @@ def test_a_flood_of_one_event_hides_no_other():
 def test_a_long_run_is_bounded_and_keeps_its_worst_shots():
     bench = Bench()
     bench.heartbeat()
-    history = bench.board.run.history = RunHistory()
+    history = bench.board.run.histories[True]
     for number in range(10_000):
         score = {1234: 0.5, 4321: 0.2}.get(number, 0.99)
-        history.add(Point(number, score, score, 0.9, 1, flagged=number == 4321, shot=number))
+        history.add(Figures(number, score, score, 0.01, flagged=number == 4321, shot=number))
     assert len(history.recent) == RECENT_SHOTS
     assert RUN_GROUPS / 2 <= len(history.groups) <= RUN_GROUPS
     assert sum(group.count for group in history.groups) == 10_000

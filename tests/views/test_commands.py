@@ -55,7 +55,7 @@ def test_watch_prints_the_service_s_results_and_stops_after_so_many_shots():
             wire = service.client.wait(1, producer.source)
             text, last = plain.stdout.read(), json.loads(lines.stdout.readlines()[-1])
     assert (plain.returncode, lines.returncode) == (0, 0)
-    assert f"shot 1, final | 400 samples | fidelity {wire['fidelity']:.4f}" in text
+    assert f"shot 1, final | 400 samples | fidelity {wire['fidelity_linear']:.4f} +/-" in text
     assert f"{wire['fidelity']:.4f} at 400 samples" in text.splitlines()[-1]
     assert (last["topic"], last["shot"], last["fidelity"]) == ("physical", 1, wire["fidelity"])
     assert "rho" not in last
@@ -77,8 +77,9 @@ def test_watch_fails_if_nothing_ever_answers(publisher, capsys):
         encode("physical", {"rho": np.full((2, 2), np.nan)}),
         encode("record", {"times_s": np.ones(3), "values": np.ones(3), "fit": np.ones(2)}),
         encode("convergence", {"position": np.ones(3), "fidelity": np.ones(2)}),
+        encode("process", {"dim": 2, "error_hamiltonian": np.eye(2)}),
     ],
-    ids=["garbage", "no rho", "oblong", "not finite", "ragged", "ragged course"],
+    ids=["garbage", "no rho", "oblong", "not finite", "ragged", "ragged convergence", "half a picture"],
 )
 def test_an_unreadable_message_becomes_an_event(publisher, frame):
     with Subscriber(publisher.last_endpoint.decode(), frame.split()[0].decode()) as subscriber:

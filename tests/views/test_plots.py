@@ -1,4 +1,5 @@
 import re
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -64,7 +65,7 @@ def test_the_wigner_map_puts_a_spin_along_y_at_the_y_mark():
 @pytest.mark.parametrize("plot", [plot_density_matrix, plot_wigner])
 def test_a_doubtful_estimate_is_stamped(plot):
     options = {"spin": 1} if plot is plot_wigner else {}
-    assert "rank 10 of 24" in words(plot(estimator(PLAN, VALUES[:10]).physical(), axes(), **options))
+    assert "10 of 24 directions" in words(plot(estimator(PLAN, VALUES[:10]).physical(), axes(), **options))
     assert "misfit" in words(plot(estimator(PLAN, VALUES, SIGMA / 2).linear(), axes(), **options))
 
 
@@ -122,7 +123,7 @@ def test_an_iq_record_of_two_parts_is_drawn_in_both_quadratures():
         "fit of Q",
         "Samples of 2 parts",
         "95 % bounds",
-        f"unbiased purity {result.purity_linear:.4f} ±",
+        f"Purity {result.purity_linear:.4f} ±",
     ):
         assert part in text
 
@@ -138,6 +139,21 @@ def test_a_misfit_widens_the_curves_as_it_does_the_result_and_each_doubt_is_stam
         assert f"errors widened ×{result.widening:.3g}" in words(report_figure(PLAN, VALUES, estimate))
     for sigma, kind in ((None, "untested"), (3 * SIGMA, "sigma-too-large")):
         assert kind in words(plot_convergence(convergence(PLAN, VALUES, sigma=sigma, points=2), axes()))
+
+
+@pytest.mark.parametrize(("panels", "inches"), [(1, (7, 5)), (2, (7, 3)), (3, (7, 2.4))])
+@pytest.mark.parametrize("labels", [RfMicrowave().labels, RfMicrowave(atom="Rb87").labels, LABELS], ids=len)
+def test_the_labels_of_bars_do_not_overprint_in_a_panel_of_a_paper_s_figure(labels, panels, inches):
+    figure = Figure(figsize=inches, layout="constrained")
+    ax = figure.subplots(1, panels, subplot_kw={"projection": "3d"}, squeeze=False)[0, 0]
+    plot_density_bars(random_mixed_state(len(labels), 1), ax, labels=labels)
+    figure.draw_without_rendering()
+    rows, columns = ax.get_xticklabels(), ax.get_yticklabels()
+    assert min(len(rows), len(columns)) >= 2
+    assert all(each.get_text() == labels[int(at)] for each, at in zip(rows, ax.get_xticks(), strict=True))
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in (*rows, *columns)]
+    assert not [(a, b) for a, b in combinations(boxes, 2) if a.overlaps(b)]
 
 
 def test_a_software_filter_acts_on_record_and_fit_alike():
@@ -160,8 +176,8 @@ def test_a_report_states_both_fidelities_and_a_misfit_that_chi_squared_cannot_se
     values = VALUES + 0.1 * np.sin(np.arange(400) / 20)
     estimate = estimator(PLAN, values, None).physical()
     text = words(report_figure(PLAN, values, estimate, target=STATE))
-    assert f"Fidelity {fidelity(estimate.rho, STATE):.4f} (physical" in text
-    assert f"linear fidelity {estimate.linear.expectation(STATE).value:.4f} ±" in text
+    assert f"physical {fidelity(estimate.rho, STATE):.4f} (for display" in text
+    assert f"Fidelity {estimate.linear.expectation(STATE).value:.4f} ±" in text
     assert "Warning, misfit" in text
     assert "F = 1," in text
     assert "F = 1/2," in text

@@ -31,16 +31,16 @@ def test_the_panel_shows_the_message_s_figures_and_fits_80_by_24():
     wire, frame = bench.last["physical"], bench.frame()
     for part in (
         f"{wire['fidelity']:.4f}",
-        f"{wire['fidelity_interval'][1]:.4f}",
-        "rank 24 of 24",
+        f"Fidelity  {wire['fidelity_linear']:.4f} ± {wire['fidelity_stderr']:.4f}",
+        "24 of 24 directions",
         "PASS",
         "█",
     ):
         assert part in frame
-    assert f"χ²/dof {wire['chi2'] / wire['dof']:.3f}" in frame
-    assert "95 % interval" in frame
+    assert f"χ²/dof {bench.last['linear']['chi2'] / bench.last['linear']['dof']:.3f}" in frame
+    assert "95 % bounds" in frame
     assert len(frame.splitlines()) <= 24
-    bench.heartbeat(after_s=10)
+    bench.heartbeat(after_s=31)
     assert "Stale" in bench.frame()
     assert "PASS" not in bench.frame()
 
@@ -60,16 +60,16 @@ def test_a_pipe_gets_one_plain_line_for_each_result_and_change():
     with bench.monitor:
         stream_a_shot(bench)
         wire = bench.last["physical"]
-        bench.shot(1, sigma=3 * SIGMA, course=True)
+        bench.shot(1, sigma=3 * SIGMA, convergence=True)
         bench.now += 10
         bench.monitor.refresh()
         bench.monitor.refresh()
     lines = bench.screen.text().splitlines()
     good, bad = (line for line in lines if "final" in line)
-    assert f"fidelity {wire['fidelity']:.4f} (physical) | linear {wire['fidelity_linear']:.4f}" in good
+    assert f"fidelity {wire['fidelity_linear']:.4f} +/- {wire['fidelity_stderr']:.4f} | physical" in good
     assert "MISFIT" in bad
-    (course,) = (line for line in lines if line.startswith("shot 1, convergence"))
-    assert course.endswith(f"{bench.last['physical']['fidelity']:.4f} at 400 samples | untrusted")
+    (trace,) = (line for line in lines if line.startswith("shot 1, convergence"))
+    assert trace.endswith(f"{bench.last['physical']['fidelity']:.4f} at 400 samples | untrusted")
     assert [line for line in lines if line.startswith("Service gone")] == lines[-1:]
     assert "\x1b" not in bench.screen.text()
 

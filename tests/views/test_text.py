@@ -20,7 +20,7 @@ def test_a_good_estimate_prints_its_figures_and_no_warning():
     assert float(value) == pytest.approx(linear.rho[top, top].real, abs=1e-4)
     assert float(error) == pytest.approx(linear.stderr[top, top].real, rel=0.05)
     for text in (repr(linear), repr(physical)):
-        assert "400 samples, rank 24 of 24" in text
+        assert "400 samples, 24 of 24 directions" in text
         assert f"{linear.chi2:.1f}/376" in text
         assert "WARNING" not in text
         assert text.isascii()
@@ -68,5 +68,7 @@ def test_numbers_are_rounded_to_their_error():
     assert with_error(0.99876, 0.00234) == "0.9988 +/- 0.0023"
     assert with_error(-1e-5, 0.12) == "0.00 +/- 0.12"
     assert with_error(3.2e-9, 4e-11) == "3.2e-09 +/- 4e-11"
+    assert with_error(9.9e37, 0.002) == "9.9e+37 +/- 0.002"
+    assert with_error(9192631770.2, 1.5) == "9192631770.2 +/- 1.5"
     assert with_error(0.5, float("inf")) == "not measured"
     assert [with_prefix(value, "S/s") for value in (999_800, 1250, 0)] == ["1 MS/s", "1.25 kS/s", "0 S/s"]

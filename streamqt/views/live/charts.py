@@ -6,11 +6,13 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
-from streamqt.formatting import with_prefix
+from streamqt.formatting import with_error, with_prefix
+from streamqt.labels import printable
 from streamqt.views.live import readings
 from streamqt.views.live.drift import lanes
-from streamqt.views.live.history import Point, Shot, number
+from streamqt.views.live.history import Figures, ShotEstimates, number
 from streamqt.views.live.run import RunState
+from streamqt.views.live.scan import Bar, span_of
 
 #: One line: pieces of text, each alone or with its style.
 Parts = list[str | tuple[str, str]]
@@ -31,9 +33,9 @@ def _nines(figure: float) -> float:
     return figure if math.isnan(figure) else -math.log10(max(1 - figure, 1e-3)) / 3
 
 
-def _columns(points: Sequence[Point], length: float, width: int) -> list[Point | None]:
+def _columns(points: Sequence[Figures], length: float, width: int) -> list[Figures | None]:
     """For each column, the last estimate made by then."""
-    columns: list[Point | None] = [None] * width
+    columns: list[Figures | None] = [None] * width
     starts = [min(width - 1, int(width * point.x / length)) if point.x >= 0 else 0 for point in points]
     for point, start in zip(points, starts, strict=True):
         columns[start : starts[-1] + 1] = [point] * (starts[-1] + 1 - start)
@@ -46,6 +48,7 @@ class Charts:
     def __init__(self, run: RunState, width: int, ascii_only: bool, dim: bool) -> None:
         self._run, self._width, self._dim = run, width, dim
         self._blocks = _ASCII_BLOCKS if ascii_only else _BLOCKS
+        self._sign = "+/-" if ascii_only else "±"
 
     def _bars(self, heights: Sequence[float], states: Sequence[str], rows: int = 1) -> list[Parts]:
         lines: list[Parts] = []
@@ -57,31 +60,58 @@ class Charts:
                 lines[-1].append((blocks, "dim" if self._dim else style))
         return lines
 
-    def within_shot(self, shot: Shot, tall: bool) -> list[Parts]:
-        course, width = self._run.course(shot), max(10, self._width - _MARGIN)
-        length = max(1.0, number(self._run.plan, "samples"), *(point.x for point in course.physical))
-        columns = _columns(course.physical, length, width)
+    def within_shot(self, shot: ShotEstimates, tall: bool) -> list[Parts]:
+        trace, width = self._run.trace(shot), max(10, self._width - _MARGIN)
+        plan = self._run.plan(trace.about)
+        length = max(1.0, number(plan, "samples"), *(point.x for point in trace.physical))
+        columns = _columns(trace.physical, length, width)
         heights = [_nines(point.physical) if point else math.nan for point in columns]
         states = ["failed" if point and point.flagged else "" for point in columns]
         # Each tick names the top edge of its row.
         ticks = ("0.999", "", "0.99", "", "0.9", "") if tall else ("0.999", "0.99", "0.9")
         rows = zip(ticks, self._bars(heights, states, len(ticks)), strict=True)
-        rate = readings.sample_rate_hz(self._run.plan)
+        rate = readings.sample_rate_hz(plan)
         end = with_prefix(length / rate, "s") if rate > 0 else f"{length:,.0f} samples"
-        name = "" if course.shot is None else f"convergence of shot {course.shot}"
-        axis = f"{'in shot':<{_MARGIN}}0{name:^{max(0, width - 1 - len(end))}}{end}"
+        name = f"{'convergence of ' * trace.afterwards}{readings.shot_name(trace.about)}"
+        axis = f"{'physical':<{_MARGIN}}0{name:^{max(0, width - 1 - len(end))}}{end}"
         return [*([(f"{tick:>{_MARGIN - 1}} ", "dim"), *bars] for tick, bars in rows), [(axis, "dim")]]
 
-    def by_shot(self) -> list[Parts]:
-        recent = sorted(self._run.history.recent)[-max(1, self._width - _MARGIN - 18) :]
+    def by_shot(self, targeted: bool) -> list[Parts]:
+        recent = sorted(self._run.histories[targeted].recent)[-max(1, self._width - _MARGIN - 18) :]
         if len(recent) < 2:
             return []
-        figures = [point.physical for point in recent]
-        trusted = [point.physical for point in recent if not point.flagged] or figures
+        figures = [point.best for point in recent]
+        trusted = [point.best for point in recent if not point.flagged] or figures
         low, high = min(trusted), max(trusted)
         heights = [(figure - low) / (high - low or 1) for figure in figures]
         bars = self._bars(heights, ["failed" if point.flagged else "" for point in recent])[0]
-        return [[(f"{'by shot':<{_MARGIN}}", "dim"), *bars, (f" {low:.4f} to {high:.4f}", "dim")]]
+        ends = f"{readings.figure(low)} to {readings.figure(high)}"
+        return [[(f"{'by shot':<{_MARGIN}}", "dim"), *bars, (f" {ends}", "dim")]]
+
+    def error_bars(self, title: str, bars: Sequence[Bar], room: int) -> list[Parts]:
+        """A heading, and a row for each bar on one scale. Where not all fit, an even selection."""
+        count = max(1, min(len(bars), room - 1))
+        shown = (
+            [bars[round(index * (len(bars) - 1) / max(count - 1, 1))] for index in range(count)]
+            if bars
+            else []
+        )
+        texts = [with_error(bar.value, bar.stderr, self._sign) for bar in shown]
+        names = min(self._width // 4, max((len(bar.label) for bar in shown), default=0))
+        values, (low, high) = max(map(len, texts), default=0), span_of(shown)
+        width = max(5, self._width - names - values - 4)
+        lines: list[Parts] = [[(title + f" ({count} of {len(bars)} fit here)" * (count < len(bars)), "dim")]]
+        for bar, text in zip(shown, texts, strict=True):
+            drawn = ""
+            if bar.measured:
+                shares = [(bar.value + side * bar.stderr - low) / (high - low) for side in (-1, 0, 1)]
+                left, centre, right = (round(min(max(share, 0), 1) * (width - 1)) for share in shares)
+                drawn = " " * left + "-" * (centre - left) + "ox"[bar.flagged] + "-" * (right - centre)
+            style = "dim" if self._dim else "red" if bar.flagged else "yellow"
+            lines.append(
+                [f"{printable(bar.label, max(names, 4)):>{names}}  {text:>{values}}  ", (drawn, style)]
+            )
+        return lines
 
     def settings(self) -> list[Parts]:
         """A heading, and for each fitted setting its last value and a column for each recent shot."""
@@ -91,7 +121,10 @@ class Charts:
         values = max(len(lane.readings[-1].text) for lane in found)
         count = max(5, self._width - names - values - 3)
         shown = lanes(list(self._run.drift.recent)[-count:])
-        times = [readings.clock_text(found[0].readings[-count:][end].time) for end in (0, -1)]
+        times = [
+            readings.clock_text(end(each.time for lane in shown for each in lane.readings))
+            for end in (min, max)
+        ]
         lines: list[Parts] = [
             [(f"fitted settings, {times[0]} to {times[1]} (o pinned, x failed or misfit)", "dim")]
         ]

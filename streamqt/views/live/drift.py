@@ -14,7 +14,7 @@ from streamqt.views.live.history import RECENT_SHOTS, Curve, Fields, number
 ATOM_NUMBER = "atom number"
 
 
-class Reading(NamedTuple):
+class Setting(NamedTuple):
     """One setting in one shot. state: fitted, pinned, or failed (the shot misfits, or had no fit)."""
 
     time: float
@@ -36,7 +36,7 @@ class Lane(NamedTuple):
     """`low` and `high` end the scale. Failed shots have no say in it, or one would flatten all the rest."""
 
     name: str
-    readings: list[Reading]
+    readings: list[Setting]
     low: float
     high: float
 
@@ -55,18 +55,19 @@ def fitted_settings(final: Fields) -> dict[str, Fields]:
 
 
 def lanes(finals: Iterable[Fields]) -> list[Lane]:
-    """A lane for each setting that any of these final estimates has, with a reading for every one of them."""
+    """A lane for each setting of each plan, with a reading for every one of that plan's final estimates."""
     finals = sorted(finals, key=lambda final: number(final, "number"))
-    tables = [fitted_settings(final) for final in finals]
+    tables = [(final, fitted_settings(final)) for final in finals]
+    keys = dict.fromkeys((final.get("plan", ""), name) for final, table in tables for name in table)
     made = []
-    for name in dict.fromkeys(name for table in tables for name in table):
+    for plan, name in sorted(keys, key=lambda key: key[0]):
         readings = []
-        for final, table in zip(finals, tables, strict=True):
+        for final, table in (pair for pair in tables if pair[0].get("plan", "") == plan):
             value, stderr = number(table.get(name), "value"), number(table.get(name), "stderr")
             state = "pinned" if name in final.get("pinned", ()) else "fitted"
             if final.get("misfit") or not math.isfinite(value):
                 state = "failed"
-            readings.append(Reading(number(final, "time"), final.get("shot"), value, stderr, state))
+            readings.append(Setting(number(final, "time"), final.get("shot"), value, stderr, state))
         # Measured records may all misfit a little, and their drift is still worth seeing.
         scaled = [each for each in readings if each.state != "failed"] or readings
         ends = [
@@ -75,9 +76,8 @@ def lanes(finals: Iterable[Fields]) -> list[Lane]:
             for side in (-1, 1)
             if math.isfinite(each.value)
         ] or [math.nan]
-        made.append(
-            Lane(ATOM_NUMBER if name == "gain" else printable(name, 40), readings, min(ends), max(ends))
-        )
+        title = f"{plan}: " * bool(plan) + (ATOM_NUMBER if name == "gain" else name)
+        made.append(Lane(printable(title, 60), readings, min(ends), max(ends)))
     return made
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _TICK_S = 0.1
 #: What both views subscribe to.
-TOPICS = ("linear", "physical", "event", "status", "history", "convergence")
+TOPICS = ("linear", "physical", "event", "status", "history", "convergence", "process")
 
 
 def _check(topic: str, fields: dict[str, Any]) -> None:
@@ -25,6 +25,10 @@ def _check(topic: str, fields: dict[str, Any]) -> None:
         square = isinstance(rho, np.ndarray) and rho.ndim == 2 and 0 < len(rho) == rho.shape[1]
         if not (square and np.isfinite(fields["rho"]).all()):
             raise InputError(f"a {topic} message has no finite, square rho")
+    elif topic == "process" and "error_hamiltonian" in fields:
+        shapes = {getattr(fields.get(name), "shape", ()) for name in ("error_hamiltonian", "error_moved")}
+        if shapes != {(fields.get("dim"),) * 2}:
+            raise InputError("a process message lacks two square matrices of its error")
     elif topic == "record":
         shapes = {getattr(fields.get(name), "shape", ()) for name in ("times_s", "values", "fit")}
         if [len(shape) for shape in shapes] != [1]:

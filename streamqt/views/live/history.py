@@ -1,4 +1,4 @@
-"""Bounded memories of a stream: the course of one shot, and the results of a whole run."""
+"""Bounded memories of a stream: the estimates of one shot, and the results of a whole run."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ RUN_GROUPS = 400
 # What the plots need of an estimate.
 _PLOTTED = (
     *("position", "shot", "number", "time", "rank", "expected_error", "misfit", "warnings"),
-    *("fidelity", "fidelity_linear", "fidelity_stderr", "fidelity_interval", "fidelity_bounds"),
+    *("fidelity", "fidelity_linear", "fidelity_stderr", "fidelity_bounds", "plan"),
     *("purity", "purity_linear", "purity_stderr", "parameters", "pinned", "gain", "gain_stderr"),
 )
 
@@ -33,7 +33,11 @@ def without(fields: Fields, names: set[str]) -> Fields:
     return {name: value for name, value in fields.items() if name not in names}
 
 
-class Point(NamedTuple):
+def untrusted(estimate: Fields) -> bool:
+    return bool(estimate.get("misfit") or {"misfit", "unconverged"} & set(estimate.get("warnings", ())))
+
+
+class Figures(NamedTuple):
     """The plotted figures of one estimate: its fidelity, or its purity where there is no target.
 
     What is not measured is NaN.
@@ -42,9 +46,7 @@ class Point(NamedTuple):
     x: float  #: sample position within a shot, or the count of finished shots within a run
     physical: float = math.nan
     linear: float = math.nan
-    low: float = math.nan  #: of `linear`: the fidelity's interval, or the purity ± 1 standard error
-    high: float = math.nan
-    spread: float = math.nan  #: the standard error of `linear`
+    stderr: float = math.nan  #: of `linear`
     least: float = math.nan  #: `fidelity_bounds`
     most: float = math.nan
     rank: float = math.nan
@@ -53,20 +55,19 @@ class Point(NamedTuple):
     shot: float = math.nan  #: as the producer numbers it
 
     @classmethod
-    def of(cls, estimate: Fields, x: float, targeted: bool) -> Point:
-        name, unknown = "fidelity" if targeted else "purity", (math.nan, math.nan)
-        stderr = number(estimate, f"{name}_stderr")
+    def of(cls, estimate: Fields, x: float, targeted: bool) -> Figures:
+        name = "fidelity" if targeted else "purity"
+        stderr, error = number(estimate, f"{name}_stderr"), number(estimate, "expected_error")
         linear = number(estimate, f"{name}_linear") if math.isfinite(stderr) else math.nan
-        ends, bounds = (linear - stderr, linear + stderr), unknown
-        if targeted:
-            ends = estimate.get("fidelity_interval", unknown) if math.isfinite(linear) else unknown
-            bounds = estimate.get("fidelity_bounds", unknown)
-        error = number(estimate, "expected_error")
-        flagged = bool(estimate.get("misfit")) or "unconverged" in estimate.get("warnings", ())
-        figures = (number(estimate, name), linear, *ends, stderr, *bounds, number(estimate, "rank"))
-        return cls._make(
-            [x, *figures, error if error < math.inf else math.nan, flagged, number(estimate, "shot")]
-        )
+        bounds = (targeted and estimate.get("fidelity_bounds")) or (math.nan, math.nan)
+        figures = number(estimate, name), linear, stderr, *bounds, number(estimate, "rank")
+        rest = error if error < math.inf else math.nan, untrusted(estimate), number(estimate, "shot")
+        return cls._make([x, *figures, *rest])
+
+    @property
+    def best(self) -> float:
+        """The unbiased figure where there is one."""
+        return self.physical if math.isnan(self.linear) else self.linear
 
 
 class Curve:
@@ -79,12 +80,12 @@ class Curve:
         self._count = 0
 
     @classmethod
-    def of_course(cls, course: Fields) -> Curve:
+    def of_convergence(cls, message: Fields) -> Curve:
         """A `convergence` message, as if each of its points had been published as an estimate."""
         curve = cls()
-        columns = {name: value.tolist() for name, value in course.items() if isinstance(value, np.ndarray)}
+        columns = {name: value.tolist() for name, value in message.items() if isinstance(value, np.ndarray)}
         for values in zip(*columns.values(), strict=True):
-            point = {**course, **dict(zip(columns, values, strict=True))}
+            point = {**message, **dict(zip(columns, values, strict=True))}
             point["fidelity_bounds"] = number(point, "fidelity_low"), number(point, "fidelity_high")
             curve.add(point | {"warnings": [] if point.get("converged", 1) else ["unconverged"]})
         return curve
@@ -101,23 +102,27 @@ class Curve:
         self._count += 1
 
     def withdraw(self, names: set[str]) -> None:
+        """Drop what new settings have outdated. A new target leaves alone a shot that brought its own."""
+        if "fidelity" in names and self.latest and self.latest.get("own_target"):
+            return
         self.latest = self.latest and without(self.latest, names)
         self.entries = [without(entry, names) for entry in self.entries]
 
-    def points(self, targeted: bool) -> list[Point]:
-        return [Point.of(entry, number(entry, "position"), targeted) for entry in self.entries]
+    def points(self, targeted: bool) -> list[Figures]:
+        return [Figures.of(entry, number(entry, "position"), targeted) for entry in self.entries]
 
 
-class Shot:
-    """What has been published about one shot. `course` is its `convergence`, which follows its end."""
+class ShotEstimates:
+    """What has been published about one shot. Its `convergence` follows its end."""
 
     def __init__(self) -> None:
-        self.linear, self.physical, self.course = Curve(), Curve(), Curve()
+        self.linear, self.physical, self.convergence = Curve(), Curve(), Curve()
 
     @property
     def estimate(self) -> Fields:
         """The estimate to show. A physical one also carries the linear figures of the same data."""
-        return self.physical.latest or self.linear.latest or {}
+        physical, linear = self.physical.latest or {}, self.linear.latest or {}
+        return linear if not physical or (linear.get("final") and not physical.get("final")) else physical
 
 
 @dataclass
@@ -149,16 +154,11 @@ class RunHistory:
     """The last shots one by one, and all shots in groups that double in size as the run grows."""
 
     def __init__(self) -> None:
-        self.recent: deque[Point] = deque(maxlen=RECENT_SHOTS)
+        self.recent: deque[Figures] = deque(maxlen=RECENT_SHOTS)
         self.groups: list[Group] = []
         self.group_size = 1
 
-    def drop_intervals(self) -> None:
-        """Intervals at an earlier confidence would be drawn under the new one's name."""
-        bare = [point._replace(low=point.linear, high=point.linear) for point in self.recent]
-        self.recent = deque(bare, maxlen=RECENT_SHOTS)
-
-    def add(self, point: Point) -> None:
+    def add(self, point: Figures) -> None:
         score = point.physical
         if math.isnan(score + point.x) or any(point.x == seen.x for seen in self.recent):
             return

@@ -13,14 +13,18 @@ from streamqt.formatting import elapsed
 from streamqt.labels import printable
 from streamqt.stream.wire.results import outdated_fields
 from streamqt.views.live.drift import Drift
-from streamqt.views.live.history import Curve, Fields, Point, RunHistory, Shot, number
+from streamqt.views.live.history import Curve, Fields, Figures, RunHistory, ShotEstimates, number
 from streamqt.views.live.pace import Pace
+from streamqt.views.live.scan import Scan
 
 GONE_AFTER_S = 3.0
 STALE_AFTER_S = 5.0
 _LONGEST_CYCLE_S = 120.0
+# Until three shots have shown how long a cycle is, a pause may be no more than that.
+_FIRST_CYCLES_S = 30.0
 # A finished shot stays up this long, so that fast shots show their results and not their first samples.
 _HOLD_S = 1.0
+_SLOW_S = 1.0
 _FEWEST_FOR_A_CURVE = 5
 _KEPT_SHOTS = 128
 _KEPT_EVENTS = 20
@@ -30,17 +34,18 @@ _ASKED = ("target", "confidence", "threshold", "precision")
 class Link(NamedTuple):
     """Whether the figures on show are current."""
 
-    state: str  #: connecting, starting, waiting, live, stale or gone
+    state: str  #: connecting, starting, waiting, live, stale (no data, or far behind it) or gone
     title: str
     detail: str
 
 
-class Course(NamedTuple):
-    """What to draw against the time within a shot. `shot` is None unless this is a `convergence` message."""
+class Trace(NamedTuple):
+    """What to draw against the time within a shot, and the message that says which shot that is."""
 
-    physical: list[Point]
-    linear: list[Point]
-    shot: int | None
+    physical: list[Figures]
+    linear: list[Figures]
+    about: Fields
+    afterwards: bool  #: it is from the topic `convergence`, and not the running estimates
 
 
 @dataclass
@@ -49,13 +54,14 @@ class Event:
     message: str
     time: float
     count: int = 1
+    shot: tuple[Any, Any] | None = None
 
 
 class RunState:
     """The latest estimates, history and health of one service. It starts afresh when the service does.
 
     `now` is in seconds on any steady clock. Data is stale after `stale_after_s`; by default after 5 s
-    or two and a half of the experiment's recent cycles, whichever is longer.
+    or two and a half of the experiment's recent cycles, whichever is longer, and 30 s until those are known.
     """
 
     def __init__(self, endpoint: str = "", stale_after_s: float | None = None) -> None:
@@ -79,25 +85,34 @@ class RunState:
         self._forget_estimates()
 
     def _forget_estimates(self) -> None:
-        self.history = RunHistory()
-        self.drift = Drift()
-        self._course = Curve()
+        #: Of the fidelity (True), each shot's to its own target, and of the purity (False).
+        self.histories = {True: RunHistory(), False: RunHistory()}
+        self.drift, self.scan = Drift(), Scan()
+        #: The latest message on the topic `process`, and the figures of those so far against their shots.
+        self.gate: Fields = {}
+        self.gate_curve = Curve()
+        self._convergence = Curve()
         self.record: Fields | None = None
-        self._shots: dict[tuple[Any, Any], Shot] = {}
-        self._newest: Shot | None = None
-        self._solved: Shot | None = None
-        self._finished: Shot | None = None
+        self._shots: dict[tuple[Any, Any], ShotEstimates] = {}
+        self._newest: ShotEstimates | None = None
+        self._solved: ShotEstimates | None = None
+        self._finished: ShotEstimates | None = None
+        self._ended: ShotEstimates | None = None
         self._finished_at = self._data_at = -math.inf
         self._unsolved_since = math.inf
         self.revision += 1
 
-    @property
-    def targeted(self) -> bool:
-        return self.status.get("target") is not None
+    def targeted(self, estimate: Fields) -> bool:
+        """Whether an estimate's figure is a fidelity. Without a target, it is the purity."""
+        return not self.status or self.status.get("target") is not None or bool(estimate.get("own_target"))
 
-    @property
-    def plan(self) -> Fields:
-        return self.status.get("plan") or {}
+    def plan(self, about: Fields) -> Fields:
+        """The description of the plan that a message's shot was measured with."""
+        return (self.status.get("plans") or {}).get(about.get("plan")) or self.status.get("plan") or {}
+
+    def estimates_of(self, about: Fields) -> ShotEstimates:
+        """All that has come about the shot of this message."""
+        return self._shots.get(_key(about)) or ShotEstimates()
 
     def feed(self, topic: str, fields: Fields, now: float) -> None:
         """Take in one message of the output socket."""
@@ -122,21 +137,36 @@ class RunState:
             self.record = fields
             self.revision += 1
         elif topic == "convergence":
-            self._course = Curve.of_course(fields)
-            if shot := self._shots.get((fields.get("source"), fields.get("shot"))):
-                shot.course = self._course
+            shot = self.estimates_of(fields)
+            about = {**fields, "own_target": shot.estimate.get("own_target")}
+            shot.convergence = self._convergence = Curve.of_convergence(about)
             self.revision += 1
+        elif topic == "process":
+            self._take_gate(fields)
         elif topic == "history":
             for estimate in fields["shots"]:
                 self._remember(estimate)
                 self.pace.add_final(estimate)
+            for estimate in fields.get("groups", ()):
+                self.scan.add(estimate, self.plan(estimate).get("dim"))
+            if earlier := fields.get("process"):
+                self.gate_curve = Curve()
+                for entry in earlier:
+                    self.gate_curve.add({**entry, "position": entry.get("shots")})
         elif topic == "event":
             self._stopping |= fields.get("kind") == "stopping"
-            self.note(fields.get("kind"), fields.get("message"), number(fields, "time"))
+            self.note(fields.get("kind"), self.event_text(fields), number(fields, "time"), _key(fields))
 
-    def note(self, kind: object, message: object, time: float) -> None:
+    def event_text(self, event: Fields) -> str:
+        """A misfit is announced when first seen, so its figures may be of the start of a shot only."""
+        linear, text = self.estimates_of(event).linear.latest, str(event.get("message"))
+        if event.get("kind") == "misfit" and linear and not linear.get("final"):
+            text = f"after {number(linear, 'position'):,.0f} samples of {text}"
+        return printable(text, 600)
+
+    def note(self, kind: object, message: str, time: float, shot: tuple[Any, Any] | None = None) -> None:
         """List an event. A repeat replaces the last of its kind, so that a flood hides nothing else."""
-        event = Event(printable(kind, 24), printable(message), time)
+        event = Event(printable(kind, 24), message, time, shot=shot)
         for earlier in [earlier for earlier in self.events if earlier.kind == event.kind]:
             event.count += earlier.count
             self.events.remove(earlier)
@@ -148,26 +178,36 @@ class RunState:
         self.revision += 1
         if not before:
             return
-        if (before.get("plan") or {}).get("fingerprint") != self.plan.get("fingerprint"):
+        if _fingerprints(before) != _fingerprints(status):
             self._forget_estimates()
+        if number(self.gate, "epoch") < number(status, "epoch"):
+            self.gate, self.gate_curve = {}, Curve()
         changed = [key for key in _ASKED if not np.array_equal(before.get(key), status.get(key))]  # type: ignore[arg-type]
-        if "target" in changed:
-            self.history = RunHistory()
-        elif "confidence" in changed and self.targeted:
-            self.history.drop_intervals()
-        if outdated := outdated_fields(changed):
-            self._course.withdraw(outdated)
-            for shot in filter(None, {*self._shots.values(), self._solved, self._finished}):
-                for curve in (shot.linear, shot.physical, shot.course):
+        # A new target and a new confidence may come in one status, and spare different shots.
+        for outdated in filter(None, (outdated_fields([key]) for key in changed)):
+            self._convergence.withdraw(outdated)
+            for shot in filter(None, {*self._shots.values(), self._solved, self._finished, self._ended}):
+                for curve in (shot.linear, shot.physical, shot.convergence):
                     curve.withdraw(outdated)
+
+    def _take_gate(self, process: Fields) -> None:
+        if number(process, "epoch") < number(self.status, "epoch"):
+            return
+        if self.gate and process.get("epoch") != self.gate.get("epoch"):
+            self.gate_curve = Curve()
+        self.gate = process
+        # The end of a physical solve repeats the last shot's figures.
+        if not number(process, "shots") <= number(self.gate_curve.latest, "position"):
+            self.gate_curve.add({**process, "position": process.get("shots")})
+        self.revision += 1
 
     def _take_estimate(self, topic: str, estimate: Fields, now: float) -> None:
         if estimate.get("replay"):
             # A replayed estimate is as old as the service's own clock says; of unknown age, it is not fresh.
             age = number(self.status, "time") + now - self._status_at - number(estimate, "time")
             now -= max(age, 0.0) if math.isfinite(age) else math.inf
-        key = (estimate.get("source"), estimate.get("shot"))
-        shot = self._shots.get(key) or Shot()
+        key = _key(estimate)
+        shot = self.estimates_of(estimate)
         (shot.linear if topic == "linear" else shot.physical).add(estimate)
         self._shots[key] = shot
         if len(self._shots) > _KEPT_SHOTS:
@@ -176,6 +216,15 @@ class RunState:
         self.revision += 1
         if estimate.get("final") and not estimate.get("replay"):
             self.pace.add_final(estimate)
+        if estimate.get("final"):
+            self._ended = shot if topic == "linear" else self._ended
+            self.scan.add(estimate, self.plan(estimate).get("dim"))
+            # What was said of the shot's first samples gives way to what holds for all of it.
+            for event in self.events:
+                if (event.kind, event.shot) == ("misfit", key) and estimate.get("doubts"):
+                    event.message = printable(
+                        f"shot {key[1]}: {estimate['doubts'][0].removeprefix('misfit: ')}", 600
+                    )
         if topic == "linear":
             self._newest = shot
             self._unsolved_since = min(self._unsolved_since, now)
@@ -186,32 +235,62 @@ class RunState:
             self._remember(estimate)
 
     def _remember(self, final: Fields) -> None:
-        point = Point.of(final, number(final, "number"), self.targeted)
-        if point.rank < number(self.status, "dim") ** 2 - 1 and math.isnan(point.linear):
-            point = point._replace(flagged=True)
-        self.history.add(point)
+        dim = self.plan(final).get("dim") or number(self.status, "dim")
+        for targeted, history in self.histories.items():
+            point = Figures.of(final, number(final, "number"), targeted)
+            unmeasured = point.rank < dim**2 - 1 and math.isnan(point.linear)
+            history.add(point._replace(flagged=point.flagged or unmeasured))
         self.drift.add(final)
+        self.scan.add(final, self.plan(final).get("dim"))
         self.revision += 1
 
-    def shot(self, now: float) -> Shot | None:
-        """The shot to show: one just finished, else the one last solved, unless solving has stalled."""
+    def _solving_stalled(self, now: float) -> bool:
+        return now - self._unsolved_since > 2 * _HOLD_S
+
+    def shot(self, now: float) -> ShotEstimates | None:
+        """The shot to draw: one just finished, else the one last solved, unless solving has stalled."""
         if now - self._finished_at < _HOLD_S:
             return self._finished
-        if self._solved is None or (now - self._unsolved_since > 2 * _HOLD_S):
-            return self._newest
-        return self._solved
+        return self._newest if self._solved is None or self._solving_stalled(now) else self._solved
 
-    def course(self, shot: Shot) -> Course:
+    def result(self, now: float) -> ShotEstimates | None:
+        """The shot whose figure leads: the last to finish, which stays up while the next one runs."""
+        ended, solved = (
+            number(each.estimate if each else None, "number") for each in (self._ended, self._finished)
+        )
+        if self._finished is None or (ended > solved and self._solving_stalled(now)):
+            return self._ended or self.shot(now)
+        return self._finished
+
+    def trace(self, shot: ShotEstimates) -> Trace:
         """The shot's `convergence`, else its running estimates, else the last `convergence` of another."""
-        course = shot.course
-        fast = shot.estimate.get("final") and len(shot.physical.entries) < _FEWEST_FOR_A_CURVE
-        if fast and not course.entries and number(self._course.latest, "epoch") == shot.estimate.get("epoch"):
-            course = self._course
-        if course.latest:
-            points = course.points(self.targeted)
-            return Course(points, points, course.latest.get("shot"))
-        physical = shot.physical.points(self.targeted)
-        return Course(physical, shot.linear.points(self.targeted) or physical, None)
+        estimate, curve = shot.estimate, shot.convergence
+        fast = estimate.get("final") and len(shot.physical.entries) < _FEWEST_FOR_A_CURVE
+        if fast and not curve.entries and number(self._convergence.latest, "epoch") == estimate.get("epoch"):
+            curve = self._convergence
+        targeted = self.targeted(curve.latest or estimate)
+        if curve.latest:
+            points = curve.points(targeted)
+            return Trace(points, points, curve.latest, True)
+        physical = shot.physical.points(targeted)
+        return Trace(physical, shot.linear.points(targeted) or physical, estimate, False)
+
+    @property
+    def lag_s(self) -> float:
+        return max(number(self.status, "lag_s"), number(self.status, "solve_lag_s"))
+
+    @property
+    def waiting(self) -> int:
+        """Shots that have ended, and have no final estimate yet."""
+        return sum(self.status.get(key) or 0 for key in ("shots_waiting", "solves_queued"))
+
+    @property
+    def backlog(self) -> str:
+        """How far the service is behind, in words. One shot that is being worked on is no backlog."""
+        if not self.lag_s > (_FIRST_CYCLES_S if self.waiting == 1 else _SLOW_S):
+            return ""
+        waiting = f", {self.waiting:,} shot{'s' * (self.waiting > 1)} waiting" * bool(self.waiting)
+        return f"{elapsed(self.lag_s)} behind{waiting}"
 
     def link(self, now: float) -> Link:
         place = f" at {self.endpoint}" if self.endpoint else ""
@@ -226,14 +305,27 @@ class RunState:
             return Link("gone", "Service stopped", f"It shut down {elapsed(silence)} ago.{old}")
         if silence > max(GONE_AFTER_S, 6 * number(self.status, "heartbeat_s")):
             return Link("gone", "Service gone", f"No heartbeat{place} for {elapsed(silence)}.{old}")
+        if self.backlog and self.lag_s > STALE_AFTER_S:
+            return Link("stale", "Behind", f"The service is {self.backlog}.{old}")
         if not self._shots:
             return Link("waiting", "Waiting for data", "The service is up, and has made no estimate yet.")
-        limit = self.stale_after_s or max(STALE_AFTER_S, min(2.5 * self.pace.cycle_s, _LONGEST_CYCLE_S))
+        usual = max(STALE_AFTER_S, min(2.5 * self.pace.cycle_s, _LONGEST_CYCLE_S))
         age = now - self._data_at
-        if age > limit:
+        if (
+            age > (self.stale_after_s or (usual if self.pace.cycle_s else _FIRST_CYCLES_S))
+            and not self.waiting
+        ):
             since = f" for {elapsed(age)}" if age < math.inf else ""
             return Link("stale", "Stale", f"The service is up, but has had no usable data{since}.")
-        lag = max(0.0, number(self.status, "lag_s"), number(self.status, "solve_lag_s"))
-        if lag > limit:
-            return Link("stale", "Behind", f"The service reports a lag of {elapsed(lag)}.")
-        return Link("live", "Live", f"last data {elapsed(age)} ago" if age >= 2 else "")
+        return Link(
+            "live", "Live", self.backlog or (f"last data {elapsed(age)} ago" if 2 <= age < math.inf else "")
+        )
+
+
+def _key(about: Fields) -> tuple[Any, Any]:
+    return about.get("source"), about.get("shot")
+
+
+def _fingerprints(status: Fields) -> list[Any]:
+    plans = [status.get("plan") or {}, *(status.get("plans") or {}).values()]
+    return [plan.get("fingerprint") for plan in plans]

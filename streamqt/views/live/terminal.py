@@ -15,13 +15,15 @@ from rich.panel import Panel
 from rich.text import Text
 
 from streamqt.estimation.methods import DEFAULT_METHOD
-from streamqt.formatting import with_prefix
+from streamqt.formatting import with_error, with_prefix
 from streamqt.labels import printable
 from streamqt.views.live import readings
 from streamqt.views.live.charts import Charts, Parts
 from streamqt.views.live.drift import lanes
-from streamqt.views.live.history import Curve, Fields, Shot, number
+from streamqt.views.live.headline import Headline, gate_headline, headline, running_text
+from streamqt.views.live.history import Curve, Fields, ShotEstimates, number
 from streamqt.views.live.run import Link, RunState
+from streamqt.views.live.scan import Bar, error_terms
 
 _FRAME_S = 0.1
 _LINE_S = 0.5
@@ -38,6 +40,7 @@ _TO_ASCII = str.maketrans(
         "⟩": ">",
         "µ": "u",
         "ρ": "rho",
+        "≥": ">=",
     }
 )
 # Cyan against yellow and red survives colour blindness and the 16 colours of an old console.
@@ -50,6 +53,8 @@ class Monitor:
     """Shows a service's messages. Call `feed` with each one, and `refresh` at least twice a second.
 
     Used as a context manager; the last frame stays on the screen.
+
+    tag, observable: what a scan is drawn against, and of. By default, the fidelity against a tag that varies.
     """
 
     def __init__(
@@ -57,19 +62,21 @@ class Monitor:
         endpoint: str = "",
         *,
         stale_after_s: float | None = None,
+        tag: str | None = None,
+        observable: str | None = None,
         console: Console | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.run = RunState(endpoint, stale_after_s)
         self._console = console = console or Console()
-        self._clock = clock
+        self._clock, self._tag, self._observable = clock, tag, observable
         self._live = None
         if console.is_terminal and not console.is_dumb_terminal and console.file.isatty():
             self._live = Live(console=console, auto_refresh=False, vertical_overflow="crop")
         # The fonts of legacy Windows consoles lack the eighth blocks, whatever the encoding says.
         self._ascii = not self._live or console.legacy_windows or not console.encoding.startswith("utf")
         self._drawn_at = -math.inf
-        self._announced = "live"
+        self._announced = "Live"
         self._early: deque[Fields] = deque(maxlen=1024)
         self._started = clock()
 
@@ -95,9 +102,12 @@ class Monitor:
             self._announce(self.run.link(now))
             self._print(self._line(self._early.popleft()))
         if topic == "convergence" and self.run.status:
-            self._print(self._course_line(Curve.of_course(fields), fields.get("shot")))
+            self._print(self._convergence_line(fields))
+        elif topic == "process":
+            line = gate_headline(fields)
+            self._print(readings.joined([line.about, *self._stated(line), *line.details, line.warning]))
         elif topic == "event":
-            self._print(f"{printable(fields.get('kind'), 24)}: {printable(fields.get('message'))}")
+            self._print(f"{printable(fields.get('kind'), 24)}: {self.run.event_text(fields)}")
         elif topic == "physical" and (fields.get("final") or now - self._drawn_at >= _LINE_S):
             self._drawn_at = now
             self._announce(self.run.link(now))
@@ -114,44 +124,60 @@ class Monitor:
             self._drawn_at = self._clock()
 
     def _print(self, line: str) -> None:
-        print(line.translate(_TO_ASCII), file=self._console.file, flush=True)
+        # Tags and names may hold any character, and a log's encoding may not.
+        line = line.translate(_TO_ASCII).encode("ascii", "backslashreplace").decode()
+        print(line, file=self._console.file, flush=True)
 
     def _announce(self, link: Link) -> None:
-        if link.state != self._announced:
-            self._announced = link.state
+        if link.title != self._announced:
+            self._announced = link.title
             self._print(f"{link.title}. {link.detail if link.state != 'live' else ''}".strip())
 
+    @staticmethod
+    def _stated(line: Headline) -> list[str]:
+        physical = line.physical and f"physical {line.physical}, biased"
+        return [
+            f"{line.name.lower()} {line.value}{' (physical, biased)' * line.biased}",
+            physical,
+            line.bounds,
+        ]
+
     def _line(self, estimate: Fields) -> str:
-        shot = Shot()
-        shot.physical.add(estimate)
-        line = readings.headline(shot, self.run.status)
-        parts = [readings.shot_text(estimate), f"{line.name.lower()} {line.value} (physical)"]
-        if line.interval and self.run.targeted:
-            parts += [f"linear {line.second}, {readings.percent(estimate)} {line.interval}"]
-        elif line.interval:
-            parts += [f"unbiased {line.second} {line.interval}"]
-        parts += [line.bounds, f"rank {readings.rank_text(estimate)}", f"χ²/dof {readings.chi2_text(shot)}"]
-        if estimate.get("method") != DEFAULT_METHOD:
-            parts.append(printable(estimate.get("method"), 24))
-        if (rate := self.run.pace.rates()[0]) > 0:
-            parts.append(with_prefix(rate, "S/s"))
-        parts += [f"{lane.name} {lane.readings[0].text}" for lane in lanes([estimate])]
-        parts += [
+        shot = self.run.estimates_of(estimate)
+        line, rate = headline(self.run, estimate), self.run.pace.rates()[0]
+        watched = (estimate.get("observables") or {}).get(self._observable)
+        parts = [
+            readings.shot_text(self.run, estimate, self._tag),
+            *self._stated(line),
+            watched
+            and f"{self._observable} {with_error(number(watched, 'value'), number(watched, 'stderr'))}",
+            readings.directions(estimate),
+            " ".join(readings.chi2_tile(shot)[:2]),
+            estimate.get("method") != DEFAULT_METHOD and printable(estimate.get("method"), 24),
+            rate > 0 and with_prefix(rate, "S/s"),
+            *(f"{lane.name} {lane.readings[0].text}" for lane in lanes([estimate])),
             line.verdict_text.replace("\n", " "),
             line.warning,
-            "replayed" * bool(estimate.get("replay")),
+            self.run.backlog,
+            estimate.get("replay") and "replayed",
         ]
-        return " · ".join(filter(None, parts))
+        return readings.joined(parts)
 
-    def _course_line(self, course: Curve, shot: object) -> str:
-        points = course.points(self.run.targeted)
+    def _convergence_line(self, message: Fields) -> str:
+        targeted = self.run.targeted(self.run.estimates_of(message).estimate)
+        points = Curve.of_convergence(message).points(targeted)
         shown = [
             points[index] for index in sorted({(len(points) - 1) // share for share in (16, 8, 4, 2, 1)})
         ]
-        steps = ", ".join(f"{readings.figure(each.physical, '.4f')} at {each.x:,.0f}" for each in shown)
-        name = "fidelity" if self.run.targeted else "purity"
-        flag = " · untrusted" * any(point.flagged for point in shown)
-        return f"shot {printable(shot, 20)}, convergence · {name} {steps} samples{flag}"
+        steps = ", ".join(f"{readings.figure(each.physical)} at {each.x:,.0f}" for each in shown)
+        name, flag = "fidelity" if targeted else "purity", any(point.flagged for point in shown)
+        return readings.joined(
+            [
+                f"{readings.shot_name(message)}, convergence",
+                f"physical {name} {steps} samples",
+                flag and "untrusted",
+            ]
+        )
 
     def _text(self, *parts: str | tuple[str, str]) -> Text:
         text = Text(no_wrap=True, overflow="crop" if self._ascii else "ellipsis")
@@ -160,51 +186,72 @@ class Monitor:
             text.append(words.translate(_TO_ASCII) if self._ascii else words, style)
         return text
 
-    def _result(self, shot: Shot, live: bool) -> list[Parts]:
-        line = readings.headline(shot, self.run.status, live)
-        good = live and line.trust == "good"
+    def _result(self, line: Headline, live: bool) -> list[Parts]:
+        good, indent = live and line.trust == "good", " " * 10
         verdict = line.verdict_text.replace("\n", " " if live else ": ")
-        note = line.second_note.replace(" estimate,", ",").replace("with its ", "")
-        second = f"{line.second:<7} {line.interval}".strip()
-        lines: list[Parts] = [
+        notes: list[Parts] = [[indent, (text, "dim")] for text in (line.note, *line.seconds, *line.details)]
+        return [
             [(f" {line.warning} ", _ALARM) if line.trust == "bad" else (line.warning, "yellow")],
             [
-                f"{line.name:<10}",
-                (f"{line.value:<8}", "bold cyan" if good else "dim"),
-                (f"{line.note}  ", "dim"),
+                f"{line.name:<9} ",
+                (f"{line.value}  ", "bold yellow" if good else "dim"),
                 (f" {verdict} " if verdict else "", _VERDICT_STYLES.get(line.verdict, "")),
             ],
-            [" " * 10, (second and f"{second}  ", "yellow" if good else "dim"), (note, "dim")],
+            *notes,
         ]
-        if line.bounds:
-            lines.append([" " * 10, (line.bounds, "" if good else "dim")])
-        return lines
 
-    def _figures(self, shot: Shot) -> Parts:
-        estimate = shot.estimate
-        parts: Parts = [("rank ", "dim"), readings.rank_text(estimate)]
-        parts += [("  expected error of ρ ", "dim"), readings.error_text(estimate)]
-        if self.run.targeted and math.isfinite(number(estimate, "purity_stderr")):
-            parts += [("  unbiased purity ", "dim"), readings.purity_text(estimate)]
+    def _figures(self, estimate: Fields) -> Parts:
+        error = readings.error_text(number(estimate, "expected_error"))
+        parts: Parts = [readings.directions(estimate), ("  expected error of ρ ", "dim"), error]
+        if self.run.targeted(estimate) and math.isfinite(number(estimate, "purity_stderr")):
+            parts += [("  purity ", "dim"), readings.purity_text(estimate)]
         return parts
 
-    def _observables(self, shot: Shot, live: bool) -> list[Parts]:
-        style = "" if live and readings.headline(shot, self.run.status).trust == "good" else "dim"
+    def _observables(self, estimate: Fields, live: bool) -> list[Parts]:
+        style = "" if live and headline(self.run, estimate).trust == "good" else "dim"
+        rows = readings.observable_rows(estimate, self.run.plan(estimate))
+        names = max([9, *(len(row[0]) for row in rows)])
         return [
-            [f"{name:<9} ", ("".join(f"{value:>20} " for value in values), style if index else "dim")]
-            for index, (name, *values) in enumerate(readings.observable_rows(shot.estimate, self.run.plan))
+            [f"{name:<{names}} ", ("".join(f"{value:>20} " for value in values), style if index else "dim")]
+            for index, (name, *values) in enumerate(rows)
         ]
+
+    def _body(self, shot: ShotEstimates, result: Fields, live: bool, width: int, room: int) -> list[Parts]:
+        """Charts and lists, in `room` lines if they fit: of the gate, else of the scan, else of the shot."""
+        run, charts = self.run, Charts(self.run, max(10, width), self._ascii, not live)
+        if run.gate:
+            bars = [Bar.of(point) for point in run.gate_curve.points(True) if math.isfinite(point.linear)]
+            terms = error_terms(run.gate, max(1, room // 2 - 1))
+            below = (
+                charts.error_bars("coherent error, the clearest terms in rad", terms, room) if terms else []
+            )
+            return charts.error_bars("process fidelity against shots", bars, room - len(below)) + below
+        scan = run.scan.view(run.status, self._tag, self._observable)
+        if scan.bars:
+            # The terminal has a row for each value, so of repeats it shows the last.
+            bars = list({bar.label: bar for bar in scan.bars}.values())
+            return charts.error_bars(f"{scan.title}, {scan.note}", bars, room)
+        below = [*charts.by_shot(run.targeted(result)), self._figures(shot.estimate)]
+        if scan.note:
+            below.append([(scan.note, "yellow")])
+        settings, observables = charts.settings(), self._observables(shot.estimate, live)
+        # What is left beside a short chart goes to the lists first.
+        room -= len(below) + 4
+        observables = _cut(observables, max(room - len(settings), min(3, room // 3)))
+        settings = _cut(settings, room - len(observables))
+        chart = charts.within_shot(shot, tall=room - len(settings) - len(observables) >= 3)
+        return chart + below + settings + observables
 
     def frame(self) -> RenderableType:
         """The live panel as it stands."""
-        now = self._clock()
-        link, shot, status = self.run.link(now), self.run.shot(now), self.run.status
+        run, now = self.run, self._clock()
+        link, shot, result, status = run.link(now), run.shot(now), run.result(now), run.status
         width, live = min(self._console.width, _WIDEST), link.state == "live"
-        name = readings.shot_text(shot.estimate) if shot and live and not link.detail else ""
-        lines: list[Parts] = [
-            [(f" {link.title} ", _LINK_STYLES.get(link.state, "reverse")), f" {link.detail}{name}"]
-        ]
-        tiles = readings.health(self.run, shot, link.state in ("gone", "starting")) if status else []
+        estimate = result.estimate if result else {}
+        line = gate_headline(run.gate) if run.gate else headline(run, estimate, live, self._tag)
+        state = (f" {link.title} ", _LINK_STYLES.get(link.state, "reverse"))
+        lines: list[Parts] = [[state, f" {readings.joined([link.detail, live and line.about])}"]]
+        tiles = readings.health(run, result, link.state in ("gone", "starting")) if status else []
         health: list[Parts] = [
             [
                 part
@@ -214,25 +261,22 @@ class Monitor:
             for row in (tiles[:4], tiles[4:])
             if row
         ]
-        news: list[Parts] = [[(text, "yellow")] for text in readings.doubts(shot)[:2]]
+        news: list[Parts] = [[(text, "yellow")] for text in line.doubts[:2]]
         news += [
             [(f"{at} ", "dim"), (f"{kind} ", "bold"), text]
-            for at, kind, text in readings.event_rows(self.run)
+            for at, kind, text in readings.event_rows(run, {} if run.gate else estimate)
         ]
         if shot:
-            charts = Charts(self.run, max(10, width - 4), self._ascii, not live)
-            lines += self._result(shot, live)
-            below = [*charts.by_shot(), self._figures(shot)]
-            settings, observables = charts.settings(), self._observables(shot, live)
-            # What is left beside the frame, a short chart and one line of news goes to the lists first.
-            room = self._console.height - 2 - len(lines) - len(below) - len(health) - 4 - 1
-            observables = _cut(observables, max(room - len(settings), min(3, room // 3)))
-            settings = _cut(settings, room - len(observables))
-            lines += charts.within_shot(shot, tall=room - len(settings) - len(observables) >= 3)
-            lines += below + settings + observables
+            lines += self._result(line, live)
+            if running := running_text(run, shot, result):
+                lines.append([running])
+            # The frame takes two lines, and news at least one.
+            lines += self._body(
+                shot, estimate, live, width - 4, self._console.height - 3 - len(lines) - len(health)
+            )
         lines += health
         lines += news[: min(3, max(1, self._console.height - 2 - len(lines)))]
-        title = self._text(("streamqt", "bold"), f"  {readings.settings_text(status)}".rstrip())
+        title = self._text(("streamqt", "bold"), f"  {readings.settings_text(run, estimate)}".rstrip())
         frame = box.ASCII if self._ascii else box.ROUNDED
         body = Group(*(self._text(*parts) for parts in lines))
         return Panel(body, frame, title=title, title_align="left", width=width)

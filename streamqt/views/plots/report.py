@@ -17,7 +17,7 @@ from streamqt.estimation.bounds import fidelity_bounds
 from streamqt.estimation.goodness.quality import assess
 from streamqt.estimation.purity import unbiased_purity
 from streamqt.estimation.summary import fit_text
-from streamqt.formatting import bias_text, with_error
+from streamqt.formatting import bias_text, bounds_text, directions_text, with_error
 from streamqt.labels import basis_labels, manifolds, printable
 from streamqt.states import density_matrix, fidelity, is_pure
 from streamqt.views.palette import VERMILION
@@ -51,15 +51,20 @@ def _summary(estimate: PhysicalEstimate, target: Any) -> list[str]:
     linear, lines = estimate.linear, []
     if target is not None:
         overlap = fidelity(estimate.rho, target)
-        lines.append([f"Fidelity {overlap:.4f} (physical, {bias_text(estimate.method, overlap)})"])
+        bias = bias_text(estimate.method, overlap)
         if is_pure(target):
-            lines[0].append(f"linear fidelity {with_error(*linear.expectation(target)[:2], '±')}")
-            lines[0].append("95 % bounds {:.4f} to {:.4f}".format(*fidelity_bounds(linear, target, 0.95)))
-    physical = f"{np.vdot(estimate.rho, estimate.rho).real:.4f} (physical, {bias_text(estimate.method, 0)})"
-    lines.append([f"Purity {physical}", f"unbiased purity {with_error(*unbiased_purity(linear)[:2], '±')}"])
-    lines.append(
-        [f"{estimate.samples:,} samples", fit_text(linear).replace("chi2", "χ²").replace("sigma", "σ")]
-    )
+            quoted = with_error(*linear.expectation(target)[:2], "±")
+            bounds = bounds_text(*fidelity_bounds(linear, target, 0.95), 0.95)
+            physical = f"physical {overlap:.4f} (for display, {bias})"
+            lines.append(
+                [f"Fidelity {quoted} (linear, the one to quote)", physical, f"{bounds} (for pass or fail)"]
+            )
+        else:
+            lines.append([f"Fidelity {overlap:.4f} (physical, {bias}: a mixed target has no error bar)"])
+    physical = f"physical {np.vdot(estimate.rho, estimate.rho).real:.4f} ({bias_text(estimate.method, 0)})"
+    lines.append([f"Purity {with_error(*unbiased_purity(linear)[:2], '±')} (unbiased)", physical])
+    fit = fit_text(linear).replace("chi2", "χ²").replace("sigma", "σ")
+    lines.append([f"{estimate.samples:,} samples", directions_text(estimate.rank, len(estimate.rho)), fit])
     if linear.examination.size > 0:
         lines[-1].append(f"misfit size {100 * linear.examination.size:.3g} % of the signal")
     if linear.widening > 1:

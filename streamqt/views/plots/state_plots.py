@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamqt.errors import InputError, require
 from streamqt.estimation.goodness.quality import assess
+from streamqt.formatting import directions_text
 from streamqt.labels import Manifold, basis_labels, manifolds
 from streamqt.views.palette import BLUE, GREY, VERMILION
 from streamqt.views.plots.canvas import axes_or_new, stamp
@@ -17,6 +18,7 @@ from streamqt.views.plots.wigner import spin_wigner, state_matrix
 
 _PARTS: dict[str, Any] = {"abs": np.abs, "real": np.real, "imag": np.imag}
 _MOST_TICKS = 18
+_LABEL_POINTS = 7
 _PART_NAMES = {"abs": r"$|\rho_{jk}|$", "real": r"Re $\rho_{jk}$", "imag": r"Im $\rho_{jk}$"}
 
 
@@ -46,8 +48,8 @@ def _flag(ax: Any, state: Any) -> None:
         titles = assessment.titles if assessment else []
     if titles:
         estimate = getattr(state, "estimate", None) or state
-        rank = f"rank {estimate.rank} of {len(state.rho) ** 2 - 1}"
-        stamp(ax, [rank if title == "incomplete" else title for title in titles], VERMILION)
+        measured = directions_text(estimate.rank, len(state.rho))
+        stamp(ax, [measured if title == "incomplete" else title for title in titles], VERMILION)
 
 
 def plot_density_matrix(
@@ -89,6 +91,30 @@ def plot_density_matrix(
     return ax
 
 
+def _name_states(axis: Any, names: list[str], wanted: list[int], crowding: float) -> None:
+    """Label as many of the wanted states as have room, which is known only once the figure is laid out.
+
+    crowding: the axes' side, in font sizes, that one label takes up.
+    """
+    ticker = require("matplotlib.ticker", "plot")
+
+    class Roomy(ticker.Locator):  # type: ignore[name-defined]
+        def __call__(self) -> list[int]:
+            points = 72 * min(axis.axes.bbox.size) / axis.figure.dpi
+            gap, kept = len(names) * crowding * _LABEL_POINTS / points, wanted[:1]
+            for tick in wanted[1:]:
+                # The last row's label would meet the first column's, at the near corner.
+                if tick - kept[-1] >= gap and (axis is axis.axes.yaxis or len(names) - tick >= gap / 2):
+                    kept.append(tick)
+            return kept
+
+    axis.set_major_locator(Roomy())
+    axis.set_major_formatter(
+        lambda tick, _: names[int(tick)].replace("$", r"\$") if 0 <= tick < len(names) else ""
+    )
+    axis.set_tick_params(labelsize=_LABEL_POINTS)
+
+
 def plot_density_bars(
     state: Any,
     ax: Any = None,
@@ -125,15 +151,14 @@ def plot_density_bars(
     faces = (colours[:, None, :3] * shade[..., None]).reshape(-1, 3).clip(0, 1)
     ax.bar3d(rows - 0.4, columns - 0.4, np.minimum(heights, 0), 0.8, 0.8, np.abs(heights), faces, shade=False)
     blocks = manifolds(names)
+    ticks = list(range(len(rho)))
     if blocks and len(rho) > 8:
-        # The two ends of neighbouring manifolds would collide, so each shows its first and middle state.
         ticks = sorted(
             {i for m in blocks for i in (m.rows.start, m.rows.start + int(m.spin))} | {len(rho) - 1}
         )
-    else:
-        ticks = list(range(0, len(rho), -(-len(rho) // 8)))
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(ticks, [names[i] for i in ticks], fontsize="x-small", parse_math=False)
+    # From this viewpoint the rows run down a third of the axes' height, and the columns across most of it.
+    _name_states(ax.xaxis, names, ticks, 1.3 / 0.3)
+    _name_states(ax.yaxis, names, ticks, (0.55 * max(map(len, names)) + 0.4) / 0.62)
     for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
         axis.set_pane_color((1, 1, 1, 0))
     span = (-0.6, len(rho) - 0.4)
@@ -142,7 +167,7 @@ def plot_density_bars(
     ax.text(span[1], span[0], 1.2 * top, _PART_NAMES[part], ha="center", va="bottom")
     ax.tick_params(pad=-1)
     ax.tick_params(axis="z", labelsize="x-small", pad=1)
-    ax.locator_params(axis="z", nbins=4)
+    ax.locator_params(axis="z", nbins=3)
     ax.grid(False)
     ax.view_init(elev=36, azim=24)
     ax.set_box_aspect((1, 1, 0.5), zoom=0.92)

@@ -13,6 +13,7 @@ from bokeh.models import (
     HoverTool,
     LinearAxis,
     LinearColorMapper,
+    NoOverlap,
     Range1d,
 )
 from bokeh.models.annotations.legends import ColorBar
@@ -53,6 +54,7 @@ def _plot(name: str, **options: Any) -> Any:
 def _style(axis: Any) -> Any:
     axis.update(axis_line_color=None, major_tick_line_color=None, minor_tick_line_color=None)
     axis.update(major_label_text_color=_MUTED, major_label_text_font_size="13px", major_tick_out=0)
+    axis.major_label_policy = NoOverlap(min_distance=1)
     return axis
 
 
@@ -84,18 +86,36 @@ def _fidelity(name: str) -> Any:
         plot.line("x", "y", source=physical, color=SKY, line_width=3)
         dots = [plot.scatter("x", "y", source=physical, color=SKY, size=5)]
     else:
-        plot.segment("x", "low", "x", "high", source=linear, color=ORANGE, line_alpha=0.4, line_width=2)
+        plot.segment("x", "low", "x", "high", source=linear, color=ORANGE, line_alpha=0.6, line_width=2)
         dots = [
-            plot.scatter("x", "y", source=linear, color=ORANGE, size=6, marker="diamond"),
-            plot.scatter("x", "y", source=physical, color=SKY, size=5),
+            plot.scatter("x", "y", source=physical, color=SKY, size=3),
+            plot.scatter("x", "y", source=linear, color=ORANGE, size=8, marker="diamond"),
         ]
-        _name_ticks(name, [plot.xaxis[0]])
-        _style(plot.xaxis[0])
+        plot.xaxis[0].update(name="run_axis", ticker=BasicTicker(min_interval=1, desired_num_ticks=5))
+        plot.xaxis[0].formatter.use_scientific = False
     flagged = _source(f"{name}_flagged", "x y at shot" if name == "run" else "x y shot")
     height = "at" if name == "run" else "y"
     dots.append(plot.scatter("x", height, source=flagged, color=_INK, marker="x", size=11, line_width=2.5))
     place = "at @x{0,0.[000]}" if name == "shot" else "in shot @shot{0}"
     plot.add_tools(HoverTool(renderers=dots, tooltips=f"@y{{0.0000}} {place}", limit=1))
+    return plot
+
+
+def _scan() -> Any:
+    """It has an axis of numbers and one of labels, of which the page shows one."""
+    plot = _plot("scan", min_border_right=16)
+    trusted, flagged = (_source(name, "x y low high label") for name in ("scan", "scan_flagged"))
+    plot.hspan(y=[0], color=_MUTED, line_alpha=0.6)
+    plot.segment("x", "low", "x", "high", source=trusted, color=ORANGE, line_alpha=0.8, line_width=2)
+    dots = [
+        plot.scatter("x", "y", source=trusted, color=ORANGE, size=8, marker="diamond"),
+        plot.scatter("x", "y", source=flagged, color=_INK, marker="x", size=11, line_width=2.5),
+    ]
+    plot.add_tools(HoverTool(renderers=dots, tooltips="@label", limit=1))
+    plot.xaxis[0].update(name="scan_numbers", ticker=BasicTicker())
+    plot.add_layout(labels := _style(LinearAxis()), "below")
+    _name_ticks("scan", [labels])
+    labels.major_label_policy.min_distance = 6
     return plot
 
 
@@ -114,7 +134,7 @@ def _matrix(name: str) -> Any:
     bar.update(major_label_text_color=_MUTED, major_label_text_font_size="11px", major_tick_line_color=None)
     bar.ticker = BasicTicker(desired_num_ticks=4)
     bar.formatter = CustomJSTickFormatter(
-        code="return String(Number(tick.toFixed(6))).replace('-', '−').padEnd(5)"
+        code="return String(Number(tick.toPrecision(3))).replace('-', '−').padEnd(5)"
     )
     plot.add_layout(bar, "right")
     return plot
@@ -141,7 +161,9 @@ def _information() -> Any:
     rank_axis.major_label_text_color = _INK
     plot.add_layout(rank_axis, "right")
     plot.yaxis[0].major_label_text_color = ORANGE
-    plot.yaxis[0].formatter = CustomJSTickFormatter(code="return String(Number(tick.toPrecision(3)))")
+    plot.yaxis[0].formatter = CustomJSTickFormatter(
+        code="return tick >= 1e4 || tick < 1e-4 ? tick.toExponential(0) : String(Number(tick.toPrecision(3)))"
+    )
     curves = _source("information", "x rank error")
     for column, style in (("rank", {"color": _INK, "y_range_name": "rank"}), ("error", {"color": ORANGE})):
         plot.line("x", column, source=curves, line_width=2, **style)
@@ -201,6 +223,7 @@ def figure_items() -> list[Any]:
     plots = {
         "shot": _fidelity("shot"),
         "run": _fidelity("run"),
+        "scan": _scan(),
         "estimate": _matrix("estimate"),
         "target": _matrix("target"),
         "populations": _populations(),

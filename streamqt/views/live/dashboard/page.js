@@ -7,7 +7,6 @@ const DESIGN_REM_PX = 15;
 const SIZED = ["major_label_text_font_size", "size", "line_width"];
 const SIZED_WHOLE = ["min_border", "min_border_left", "major_label_standoff", "label_standoff", "width"];
 
-const choices = { part: "abs", span: "recent", zoom: "whole" };
 const drawn = new Map();
 const designSizes = new Map();
 let revision = "";
@@ -15,6 +14,8 @@ let page = null;
 let wake = () => {};
 
 const element = (id) => document.getElementById(id);
+// The reader's choices live in the address, so that they outlast a reload and can be bookmarked.
+const choices = () => new URLSearchParams(location.hash.slice(1));
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 async function load(path) {
@@ -37,7 +38,7 @@ function changed(key, value) {
 
 // Text from the stream reaches the page only through textContent.
 function node(tag, text) {
-  return Object.assign(document.createElement(tag), { textContent: text, title: text });
+  return Object.assign(document.createElement(tag), { textContent: text });
 }
 
 function parent(tag, children, className = "") {
@@ -48,7 +49,7 @@ function parent(tag, children, className = "") {
 
 function showTexts(texts) {
   for (const [id, text] of Object.entries(texts)) {
-    if (element(id).textContent !== text) Object.assign(element(id), { textContent: text, title: text });
+    if (element(id).textContent !== text) element(id).textContent = text;
   }
 }
 
@@ -63,12 +64,38 @@ function showPlots(plots) {
   }
 }
 
+// No control is ever replaced, so none loses the keyboard's focus.
+function showChoices(offered) {
+  for (const [name, [chosen, values]] of Object.entries(offered)) {
+    const control = document.querySelector(`[data-choice=${name}]`);
+    if (control.tagName === "SELECT") {
+      if (changed(`options ${name}`, values)) control.replaceChildren(...values.map((value) => new Option(value, value)));
+      if (control.value !== chosen) control.value = chosen;
+      continue;
+    }
+    control.hidden = values.length < 2;
+    for (const button of control.children) {
+      button.hidden = !values.includes(button.value);
+      button.setAttribute("aria-pressed", button.value === chosen);
+    }
+  }
+}
+
+function choose({ target }) {
+  const chosen = choices();
+  chosen.set(target.closest("[data-choice]").dataset.choice, target.value);
+  history.replaceState(null, "", `#${chosen}`);
+  wake();
+}
+
 function show(state) {
   if (page !== null && page !== state.page) location.reload();
   page = state.page;
   Object.assign(document.body.dataset, state.flags);
   document.title = state.title;
   showTexts(state.texts);
+  showChoices(state.choices);
+  element("headline").style.setProperty("--characters", state.texts.headline.length);
   for (const [id, rows] of Object.entries(state.tables)) {
     if (!changed(`table ${id}`, rows)) continue;
     element(id).replaceChildren(...rows.map((row) => parent("tr", row.map((cell) => node("td", cell)))));
@@ -104,16 +131,8 @@ function rescale() {
 }
 
 async function run() {
-  for (const button of document.querySelectorAll("nav button")) {
-    button.onclick = () => {
-      const { choice } = button.parentNode.dataset;
-      choices[choice] = document.body.dataset[choice] = button.value;
-      for (const other of document.querySelectorAll(`[data-choice=${choice}] button`)) {
-        other.setAttribute("aria-pressed", other.value === button.value);
-      }
-      wake();
-    };
-  }
+  for (const button of document.querySelectorAll("nav button")) button.onclick = choose;
+  for (const list of document.querySelectorAll("select")) list.onchange = choose;
   addEventListener("resize", rescale);
   for (;;) {
     let began = performance.now();
@@ -123,7 +142,10 @@ async function run() {
         await Promise.all((await load("figures.json")).map((item) => Bokeh.embed.embed_item(item)));
         rescale();
       }
-      const state = await load(`state?${new URLSearchParams({ ...choices, revision })}`);
+      const asked = String(choices());
+      const state = await load(`state?${asked}&revision=${revision}`);
+      // An answer to earlier choices would set the controls back.
+      if (asked !== String(choices())) continue;
       began = performance.now();
       show(state);
     } catch (error) {

@@ -10,16 +10,16 @@ from streamqt.formatting import decimals_for, time_unit
 from streamqt.views.live import readings
 from streamqt.views.live.dashboard.sheet import Sheet, round_up
 from streamqt.views.live.drift import Lane, lanes
-from streamqt.views.live.history import number
+from streamqt.views.live.history import Fields, number
 from streamqt.views.live.run import RunState
 
 # The share of a lane's height that its scale takes.
 _FILL = 0.56
 
 
-def _record_axis(sheet: Sheet, run: RunState, times_s: np.ndarray) -> tuple[np.ndarray, str]:
+def _record_axis(sheet: Sheet, plan: Fields, times_s: np.ndarray) -> tuple[np.ndarray, str]:
     """Where each sample stands. Each part of a joined plan has its own times, so those go by sample."""
-    ends = np.cumsum([part["samples"] for part in run.plan.get("parts", ())])
+    ends = np.cumsum([part["samples"] for part in plan.get("parts", ())])
     sheet.data("record_edges", at=ends[:-1] - 0.5)
     if len(ends) > 1:
         return np.arange(len(times_s)) * math.ceil(ends[-1] / len(times_s)), f"samples of {len(ends)} parts"
@@ -31,11 +31,11 @@ def draw_record(sheet: Sheet, run: RunState) -> None:
     record = run.record
     used = np.isfinite(record["values"]) if record else np.zeros(0, bool)
     if record is None or not used.any():
-        planless = run.status and not run.plan
+        planless = run.status and not run.plan({})
         sheet.texts["record-empty"] = "Shown for a service with a plan" if planless else "No record yet"
         sheet.texts["record-axis"] = ""
         return
-    x, axis = _record_axis(sheet, run, record["times_s"])
+    x, axis = _record_axis(sheet, run.plan(record), record["times_s"])
     sigma, iq = number(record, "sigma"), np.iscomplexobj(record["values"])
     # Past the last sample the fit is a prediction, and from an unfinished estimate a poor one.
     reached = np.arange(len(x)) <= np.flatnonzero(used)[-1]
@@ -58,7 +58,7 @@ def draw_record(sheet: Sheet, run: RunState) -> None:
     sheet.plots["residuals_ticks"] = {"ticks": [-reach, 0, reach]}
     sheet.texts |= {
         "record-empty": "",
-        "record-axis": f"shot {record.get('shot')} · {axis}",
+        "record-axis": f"{readings.shot_name(record)} · {axis}",
         "record-fit": "fit of I" if iq else "fit of the physical estimate",
         "record-q": "fit of Q" if iq else "",
         "residual-name": "residual in units of σ, below" if sigma > 0 else "residual, below",
@@ -69,8 +69,9 @@ def _scale(lane: Lane) -> dict[float, str]:
     """The labels of a lane's two ends, by height."""
     if not lane.high > lane.low:
         return {}
-    places, tiny = decimals_for(lane.high - lane.low), max(abs(lane.low), abs(lane.high)) < 1e-4
-    return {at: format(end, ".2g" if tiny else f".{places}f") for at, end in ((0, lane.low), (1, lane.high))}
+    places = decimals_for(lane.high - lane.low)
+    plain = 1e-4 <= max(abs(lane.low), abs(lane.high)) < 1e11
+    return {at: format(end, f".{places}f" if plain else ".2g") for at, end in ((0, lane.low), (1, lane.high))}
 
 
 def draw_settings(sheet: Sheet, run: RunState, whole_run: bool) -> None:
@@ -80,7 +81,7 @@ def draw_settings(sheet: Sheet, run: RunState, whole_run: bool) -> None:
     sheet.tables["drift-names"] = [[lane.name, lane.readings[-1].text] for lane in found]
     if not found:
         return
-    first, last = (end(each.time for each in found[0].readings) for end in (min, max))
+    first, last = (end(each.time for lane in found for each in lane.readings) for end in (min, max))
     marks: dict[str, list[tuple[float | str, ...]]] = {"fitted": [], "pinned": [], "failed": []}
     labels: dict[float, str] = {}
     for index, lane in enumerate(found):
