@@ -133,11 +133,13 @@ class Batch:
             shots = aligner.choose(_traces(traces, options, aligner.grid.samples))
             rows = [Metadata()] * len(shots) if table is None else row_metadata(table, len(shots))
             self.items = [(shot, {None: row}) for shot, row in zip(shots, rows, strict=True)]
-        self._check_rows(aligner, Metadata(target=self._target_name or target))
+        states = self._states(aligner, Metadata(target=target))
 
-        watched, page = self._watched(watch or (), aligner.dim), self._paths.get("--plot")
+        watched, page = self._watched(() if watch is None else watch, aligner.dim), self._paths.get("--plot")
         alone, pooled = len(self.items) == 1, keep or bool(by)
-        self._request = Request(options, sigma, method, watched, tuple(by), page, plotter, alone, pooled)
+        self._request = Request(
+            options, sigma, method, states, watched, tuple(by), page, plotter, alone, pooled
+        )
         self._groups = Groups(by, method, watched) if by else None
         self._grams: WeakValueDictionary[int, Gram] = WeakValueDictionary()
         self.shots = Results(self._provenance)
@@ -169,19 +171,29 @@ class Batch:
             raise InputError(f"--refit needs an experiment or a Model, and {name} holds only operators")
         return model
 
-    def _check_rows(self, aligner: Aligner, default: Metadata) -> None:
-        """Give each row the defaults, and refuse a state that cannot be read."""
-        rows = [row for _, segments in self.items for row in segments.values()]
-        if len(plans := {str(row.plan) for row in rows}) > 1:
+    def _states(self, aligner: Aligner, default: Metadata) -> dict[str, np.ndarray | None]:
+        """Give each row the defaults, and read every state that is named, once and before any work."""
+        states: dict[str, np.ndarray | None] = {}
+
+        def checked(state: Any) -> Any:
+            if not _is_path(state):
+                return aligner.state(state)
+            if not from_tag(name := os.fspath(state)) and name not in states:
+                states[name] = aligner.state(name)
+            return name
+
+        default = default._replace(target=checked(default.target))
+        for _, segments in self.items:
+            for key, row in segments.items():
+                segments[key] = row._replace(target=checked(row.target), prepared=checked(row.prepared)).over(
+                    default
+                )
+        if len(plans := {str(row.plan) for _, segments in self.items for row in segments.values()}) > 1:
             raise InputError(
                 f"the table names {len(plans)} plans, and reconstruct takes one: give each its own table. "
                 "In Python, combine() takes the results of several"
             )
-        states = [state for row in [default, *rows] for state in (row.target, row.prepared)]
-        for state in {state if isinstance(state, str) else id(state): state for state in states}.values():
-            aligner.state(None if from_tag(state) else state)
-        for _, segments in self.items:
-            segments.update({key: row.over(default) for key, row in segments.items()})
+        return states
 
     def _watched(self, watch: Any, dim: int) -> dict[str, np.ndarray]:
         given = dict(watch) if isinstance(watch, Mapping) else dict.fromkeys(_names(watch, "watch"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
@@ -21,7 +22,9 @@ def archive_kind(path: Path) -> str:
     try:
         if path.suffix.lower() == ".csv":
             with path.open("rb") as file:
-                return "table of results" * (b"purity_linear" in file.readline(2**16))
+                return "table of results" * bool(
+                    re.search(rb"purity_linear.*warnings\s*$", file.readline(2**16))
+                )
         with zipfile.ZipFile(path) as archive, archive.open("format.npy") as member:
             kind = str(np.lib.format.read_array(member, allow_pickle=False))
     except Exception:  # Whatever is wrong with a damaged file, its reader reports.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import math
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -46,6 +45,7 @@ _CACHED_PLANS = 4
 class Request:
     """What is wanted of every shot.
 
+    states: those that are known by name beforehand.
     alone: whether there is only one file. pooled: whether each result's `member` will be used.
     folder: what paths count from, which a worker of a cluster would not know.
     """
@@ -53,6 +53,7 @@ class Request:
     records: RecordOptions
     sigma: float | None = None
     method: str = DEFAULT_METHOD
+    states: Mapping[str, np.ndarray | None] = field(default_factory=dict)
     watch: Mapping[str, np.ndarray] = field(default_factory=dict)
     group_by: tuple[str, ...] = ()
     plot: Path | None = None
@@ -91,8 +92,8 @@ def reason_of(error: BaseException) -> str:
 
 def _state_name(given: Any, rho: np.ndarray | None) -> str | None:
     """An array is named by its content, so that a table's rows show which of them share a target."""
-    if rho is None or isinstance(given, str | os.PathLike):
-        return given and os.fspath(given)
+    if rho is None or isinstance(given, str):
+        return given
     return f"state {hashlib.sha256((rho.round(9) + 0.0).tobytes()).hexdigest()[:8]}"
 
 
@@ -132,6 +133,11 @@ class Reconstructor:
             outcome.shots.append(_warned(replace(result, notes=[*result.notes, *notes]), raised))
         return outcome
 
+    def _state(self, given: Any) -> np.ndarray | None:
+        if isinstance(given, str) and given in self._request.states:
+            return self._request.states[given]
+        return self._aligner.state(beside(given, self._request.folder))
+
     def _plot_path(self, *numbers: int | None) -> Path | None:
         plot = self._request.plot
         shown = [number for number in numbers[self._request.alone :] if number is not None]
@@ -168,7 +174,7 @@ class Reconstructor:
         reading: list[str],
     ) -> Reconstruction:
         request, source, aligner = self._request, self._source, self._aligner
-        target, prepared = (aligner.state(beside(each, request.folder)) for each in metadata[1::2])
+        target, prepared = self._state(metadata.target), self._state(metadata.prepared)
         place = {"path": path, "channel": shot[0].channel, "segment": shot[0].segment}
         group_tags(metadata.tags, place, request.group_by)  # A shot that fits no group is refused unread.
         record, moved = aligner.align(shot)

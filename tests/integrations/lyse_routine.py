@@ -34,6 +34,8 @@ import lyse  # noqa: E402
 run = lyse.Run(shot)
 refusals = []
 for trace, start_s in [
+    ("scope", 0),
+    ("board", 30e-6),
     ("polarimeter", 1.5),
     ("polarimeter", "t_controls"),
     ("photodiode", 1.5),

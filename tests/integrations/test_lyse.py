@@ -30,6 +30,9 @@ def test_a_routine_stores_the_estimate_in_the_shot_file(tmp_path):
         for name, interval_s in [("polarimeter", 1e-6), ("other", 1.25e-6)]:
             columns = [1.5 + waited_s + interval_s * steps, volts]
             file[f"data/traces/{name}"] = np.rec.fromarrays(columns, dtype=[("t", "f8"), ("values", "f4")])
+        file["data/traces/scope"] = np.rec.fromarrays([1e-6 * steps, volts], names="t,CH1")
+        file["data/traces/board/channelA"] = volts
+        file.create_group("devices/board").attrs["acquisition_rate"] = 1e6
     with running_lab() as lab:
         script = Path(__file__).with_name("lyse_routine.py")
         words = [sys.executable, "-P", script, tmp_path, lab.service.input, lab.service.control, shot]

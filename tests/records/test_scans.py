@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import pickle
+import socket
 import tracemalloc
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
@@ -162,6 +163,7 @@ def test_segments_and_shots_with_no_target(lab):
         ({"scan": "scan.png"}, "needs --group-by"),
         ({"group_by": "puls"}, "no tag 'puls' to group by: it has pulse, remark"),
         ({"watch": "Fx"}, "no observable 'Fx'"),
+        ({"watch": FZ}, "one or more names"),
         ({"target": "kat"}, "kat"),
         ({"executor": 3}, "must be an Executor"),
         ({"table": {"file": ["a", "b"], "plan": ["p", "q"]}}, "2 plans"),
@@ -242,6 +244,15 @@ def test_a_dask_cluster_gives_the_same_table(lab, capsys):
     for here, there in zip(rows_of("here.csv"), rows_of("there.csv"), strict=True):
         for column in ("shots", "fidelity_linear", "fidelity_stderr"):
             assert float(there[column]) == pytest.approx(float(here[column]), rel=1e-7)
+
+
+def test_a_scheduler_that_is_not_there(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "_CONNECT_TIMEOUT_S", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="no Dask scheduler answers"):
+            reconstruct(PLAN, RECORDS, executor=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
 
 
 class Stuck(Executor):
