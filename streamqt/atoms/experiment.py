@@ -38,7 +38,7 @@ from streamqt.models.model import Model
 from streamqt.models.solving import solution, solved_plan
 from streamqt.models.terms import (
     DETECTOR_KEYS,
-    PREPARATION,
+    ERROR_KEYS,
     Learnt,
     Term,
     Values,
@@ -145,7 +145,7 @@ class Experiment(Model, ABC):
         self._set("intensity_nodes", table[0])
         self._set("intensity_weights", table[1])
         terms = self.terms if self.uncertainty or self.drift or self.learnt != Learnt() else {}
-        known = [*numbers, *terms, *DETECTOR_KEYS, PREPARATION]
+        known = [*numbers, *terms, *ERROR_KEYS]
         self._set("uncertainty", validation.sizes_by_key(self.uncertainty, "uncertainty", known))
         drifting = [*self.setting_widths(), *(name for name in terms if terms[name].kind != "spread")]
         self._set("drift", validation.sizes_by_key(self.drift, "drift", drifting))
@@ -362,16 +362,6 @@ class Experiment(Model, ABC):
 
     def driven(self) -> DrivenAtoms:
         return DrivenAtoms(self)
-
-    def stand_in(self) -> Any:
-        from types import SimpleNamespace
-
-        quick = self.changed(detector=None).evaluator()
-        if quick.exact:
-            return None
-        return SimpleNamespace(
-            operators=lambda *given: quick.rows(*given).copy(), signals=quick.signals, slopes=quick.slopes
-        )
 
     @property
     def brightest(self) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -52,6 +53,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--drift",
         action="store_true",
         help="let the apparatus drift, and show each shot with and without tracking",
+    )
+    flawed(
+        "--gate",
+        action="store_true",
+        help="measure a flawed pulse from the standard inputs; --shots and --seconds are then of rounds (2)",
     )
     add("--state", help="a state's name or a file (default: the paper's squeezed + cat state, or cat)")
     add("--snr", type=positive, default=100.0, help="rms of the signal over the noise (100)")
@@ -126,6 +132,15 @@ def _dashboard(
     return child, page
 
 
+def _quoted(final: dict[str, Any]) -> str:
+    """The fidelity to publish. A mixed state has no unbiased one."""
+    from streamqt.formatting import with_error
+
+    if math.isfinite(final.get("fidelity_stderr", math.inf)):
+        return with_error(final["fidelity_linear"], final["fidelity_stderr"])
+    return f"{final['fidelity']:.4f} (physical, biased)"
+
+
 def _learnt(experiment: Experiment, record: Callable[[np.ndarray], np.ndarray], sigma: float) -> Model:
     """The experiment as calibrated from shots of the two states that optical pumping makes."""
     import numpy as np
@@ -135,7 +150,7 @@ def _learnt(experiment: Experiment, record: Callable[[np.ndarray], np.ndarray], 
     ends = [np.diag(np.eye(experiment.dim)[level]) for level in (0, -1)]
     with progress(f"Learning the apparatus from {_KNOWN_SHOTS} shots of known states") as report:
         known = [(rho, record(rho)) for rho in ends * (_KNOWN_SHOTS // 2)]
-        model = calibrate(experiment, known, sigma=sigma, progress=report).experiment
+        model = calibrate(experiment, known, sigma=sigma, progress=report).model
     fields = dict.fromkeys(model.terms[name].setting for name in model.learnt.terms)
     log(f"It learnt {len(model.learnt.terms)} terms, of {', '.join(fields) or 'no field'}.")
     return model
@@ -179,11 +194,11 @@ def _drifting(args: argparse.Namespace, stack: ExitStack, folder: Path) -> None:
     page = _dashboard(args, stack, folder, server.output)[1] if args.dashboard else {}
     shown = next(name for name in ("bias_offset_hz", *experiment.DRIVES) if name in experiment.settings)
     if not args.json:
-        print(f"{'':4}  {shown:^28}  {'fidelity':^22}".rstrip())
-        print(f"shot  {'true':>9}  {'fitted':<17}  {worse:<16}  {better}")
+        print(f"{'':4}  {shown:^28}  {'fidelity':^46}".rstrip())
+        print(f"shot  {'true':>9}  {'fitted':<17}  {worse:<26}  {better}")
     elif page:
         print_json(page)
-    rows = []
+    rows, linear = [], []
     for shot, settings in zip(range(args.shots), shots, strict=False):
         volts = record(rho, settings)
         for producer, _client in ends.values():
@@ -192,16 +207,15 @@ def _drifting(args: argparse.Namespace, stack: ExitStack, folder: Path) -> None:
         rows.append(
             {name: {key: final[key] for key in ("fidelity", "warnings")} for name, final in finals.items()}
         )
+        linear.append([final.get("fidelity_linear", final["fidelity"]) for final in finals.values()])
         fitted = finals[better]["parameters"]
         if args.json:
             print_json({"shot": shot, "settings": settings, "parameters": fitted, **rows[-1]})
         else:
-            plain, tracked = (
-                f"{each['fidelity']:.4f} {', '.join(each['warnings'])}" for each in rows[-1].values()
-            )
+            plain, tracked = (f"{_quoted(each)} {', '.join(each['warnings'])}" for each in finals.values())
             fit = "{value:7.1f} +/- {stderr:<5.1f}".format(**fitted[shown])
             print(
-                f"{shot:4}  {settings[shown]:9.1f}  {fit}  {plain:<16}  {tracked}".rstrip(),
+                f"{shot:4}  {settings[shown]:9.1f}  {fit}  {plain:<26}  {tracked}".rstrip(),
                 flush=True,
             )
         time.sleep(args.seconds if args.dashboard else 0)
@@ -210,8 +224,8 @@ def _drifting(args: argparse.Namespace, stack: ExitStack, folder: Path) -> None:
     if args.json:
         print_json({"protocol": args.protocol, "shots": args.shots, "fidelity": means, "flagged": flagged})
     else:
-        for name in ends:
-            print(f"{name}: mean fidelity {means[name]:.4f}, {flagged[name]} of {args.shots} flagged")
+        for name, mean in zip(ends, np.mean(linear, axis=0), strict=True):
+            print(f"{name}: mean linear fidelity {mean:.4f}, {flagged[name]} of {args.shots} flagged")
 
 
 def _prepare(args: argparse.Namespace, folder: Path) -> tuple[list[object], list[object]]:
@@ -270,10 +284,15 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--seed must be zero or more")
     if args.dashboard:
         require("bokeh", "dashboard")  # Say so now, not after the service has compiled its kernels.
-    args.shots = args.shots or (20 if args.dashboard else 10 if args.drift or args.rough else 1)
+    args.shots = args.shots or (20 if args.dashboard else 10 if args.drift or args.rough else 1 + args.gate)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+        if args.gate:
+            from streamqt.cli.demo_gate import show_gate
+
+            show_gate(args, _apparatus(args)[1], lambda output: _dashboard(args, stack, folder, output)[1])
+            return 0
         if args.drift or args.rough:
             _drifting(args, stack, folder)
             return 0
@@ -304,5 +323,5 @@ def run(args: argparse.Namespace) -> int:
         )
     else:
         doubts = f" Warnings: {', '.join(final['warnings'])}." if final["warnings"] else ""
-        print(f"Final fidelity {final['fidelity']:.4f}, from {final['samples']:,} samples.{doubts}")
+        print(f"Final fidelity {_quoted(final)}, from {final['samples']:,} samples.{doubts}")
     return 0

@@ -71,6 +71,7 @@ class Evaluator:
 
     exact: whether `rows` and `slopes` are the model's own, and not just within a few per cent.
     precise: set this for records so clean that an error of 2e-5 in exact signals would show.
+    tolerance: the share by which exact signals may be off, where that makes them far quicker.
     ripple_s: the period of any small, fast part of the signal, or else 0.
     rippling: settings besides the time origin whose effect nearly repeats with that period.
     expensive: settings whose every change costs many times a usual trial.
@@ -81,7 +82,7 @@ class Evaluator:
     [[1.0]]
     """
 
-    exact, precise, ripple_s = True, False, 0.0
+    exact, precise, tolerance, ripple_s = True, False, 0.0, 0.0
     rippling: Collection[str] = ()
     expensive: Collection[str] = ()
 
@@ -263,11 +264,12 @@ class Evaluator:
         if not (pace := self._pace(term)):
             return 0.0
         step, alone = _BEND / pace, {**values, **dict.fromkeys(self._spreads, 0.0)}
-        if values[name] > 3 * step**2:
-            low, high = (
-                self._record(alone | {name: values[name] + by}, rho, stop)[1] for by in (0, step**2 / 10)
-            )
-            return (high - low) / (step**2 / 10)
+        if values[name] > step**2:
+            # For a Gaussian of variance v, d⟨f⟩/dv = ⟨(x²/v − 1)·f⟩ / 2v.
+            classes = self._spread_classes(alone | {name: values[name]})[:-1]
+            nodes = _hermite_rule(3 * math.sqrt(values[name]) * pace, name)[0]
+            changes = [weight * (self._record(local, rho, stop)[1] - plain) for weight, local in classes]
+            return (nodes**2 - 1) @ np.array(changes) / (2 * values[name])
         along = term.along or {term.setting: 1.0}
         for shrunk in step * 0.1 ** np.arange(3):
             sides = [{key: sign * shrunk * x for key, x in along.items()} for sign in (1, -1)]

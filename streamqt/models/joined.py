@@ -138,7 +138,7 @@ class Joined(Evaluator):
             ]
             self._last = settings, trace.readout, seen
         for part in self._parts:
-            part.precise = self.precise
+            part.precise, part.tolerance = self.precise, self.tolerance
         return self._last[1:]
 
     def _links(self, values: Values) -> dict[str, list[Values]]:

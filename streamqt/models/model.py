@@ -26,9 +26,8 @@ from streamqt.models.errors import with_errors
 from streamqt.models.evaluator import Evaluator, ModelError
 from streamqt.models.joined import joined, tracing
 from streamqt.models.terms import (
-    DETECTOR_KEYS,
+    ERROR_KEYS,
     GAIN,
-    PREPARATION,
     FieldShape,
     Learnt,
     Term,
@@ -50,8 +49,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Model", "ModelError", "describe"]
 
-StandIn = Any
-Sampled = Any
 MAX_SETTINGS = 256
 # These are keywords of `plan` and `changed`, so no setting can have their names.
 _RESERVED = ("progress", "uncertainty")
@@ -232,9 +229,6 @@ class Model:
             joined(self) if (type(self).plan, type(self)._plan) == (Model.plan, Model._plan) else None
         ) or Evaluator(self)
 
-    def stand_in(self) -> Any:
-        return None
-
     def check_names(self, names: Iterable[str]) -> None:
         """Refuse a name that is not a setting of this model."""
         known = [*self.settings, *self.terms]
@@ -329,7 +323,7 @@ class Model:
 
     def _revised(self, values: Values, drifts: Values, uncertainty: Values, learnt: Any) -> Self:
         """A checked copy. The values and drifts go over the model's own, and the two tables replace its."""
-        self.check_names([*values, *drifts, *(set(uncertainty) - {*DETECTOR_KEYS, PREPARATION})])
+        self.check_names([*values, *drifts, *(set(uncertainty) - set(ERROR_KEYS))])
         other = copy.copy(self)
         other._values = self._values | {
             n: real_number(x, n) for n, x in values.items() if n not in self.terms

@@ -35,6 +35,8 @@ _FARTHEST = 3.0
 _ROUGH, _FINE = 2e-3, 1e-4
 # The surrogate must give slopes to this share, and operators to a third of it, or it is not used.
 _TRUSTED = 0.1
+# The share by which it misjudges the effect of a spread, a few drifts from the model's own values.
+_FOLDING = 0.15
 # The surrogate keeps about 60 bytes for each of these matrix elements, and 8 more for each class of atoms.
 _MAX_ELEMENTS, _KEPT_CLASSES = 8_000_000, 8
 
@@ -234,6 +236,8 @@ class Stepped(Evaluator):
         self, values: Values, states: np.ndarray, stop: int | None = None, exact: bool = True
     ) -> np.ndarray:
         columns, full = to_coordinates(states).T, {**self.own, **values}
+        if exact and (quick := self._with_folded_spreads(full, columns, stop)) is not None:
+            return quick.T
         classes = self._all_classes(full, (None if self.precise else _FINE) if exact else _ROUGH)
         rows = self._evolved(self._trial(full, stop, exact), classes, columns).rows
         if exact and self.precise and self._origin_s(full) - self._grid.time_origin_s < MARGIN_S:
@@ -242,6 +246,25 @@ class Stepped(Evaluator):
             index = (np.arange(len(rows)) + self._shift(full)).clip(0, len(rows) - 1)
             rows = rows + (self._own_rows @ columns - stepped)[index] * self.layout(full).active[:, None]
         return self._gained(full, rows).T
+
+    def _with_folded_spreads(
+        self, values: Values, columns: np.ndarray, stop: int | None
+    ) -> np.ndarray | None:
+        """Exact signals, but for what the surrogate says that spreads add, if that is within `tolerance`."""
+        variances = [self.own[name] for name in self._spreads]
+        if not (self.tolerance and any(variances) and variances == [values[name] for name in self._spreads]):
+            return None
+        if self.precise or not self._trusted or self._tables_for(values, True) is not self._tables[0]:
+            return None
+        trial, classes = self._trial(values, stop), self._classes(values, _ROUGH)
+        plain = self._gained(
+            values,
+            sum((one.rows @ columns for one in self._each(trial, classes, self._own_decay)), np.zeros(())),
+        )
+        added = self.rows(values, stop) @ columns - plain
+        if _FOLDING * np.linalg.norm(added) > self.tolerance * np.linalg.norm(plain):
+            return None
+        return self._gained(values, self._evolved(trial, self._classes(values, _FINE), columns).rows) + added
 
     def delayed(self, values: Values, rho: np.ndarray, delays_s: np.ndarray) -> np.ndarray:
         values = {**self.own, **values}

@@ -25,9 +25,10 @@ from streamqt.labels import printable
 Values = Mapping[str, float]
 
 GAIN = "gain"
-# What a calibration gives errors for, besides settings and terms.
 DETECTOR_KEYS = ("detector.gain", "detector.offset")
 PREPARATION = "preparation_error"
+# What has errors besides settings and terms. The last is the rms share of the signal that a model misses.
+ERROR_KEYS = (*DETECTOR_KEYS, PREPARATION, "signal")
 _GAIN_DROOP = 0.02
 
 
@@ -118,7 +119,10 @@ class Learnt:
     @classmethod
     def from_dict(cls, table: Any, catalogue: Mapping[str, Term], span_s: float | None) -> Learnt:
         """A checked one, from a table or another. `span_s` is the default."""
-        given = flattened(table.to_dict(False) if isinstance(table, Learnt) else table, "learnt")
+        if isinstance(table, Learnt):  # Its correlations have been checked, which is the slow part.
+            plain = cls.from_dict(table.without(table.correlated).to_dict(False), catalogue, span_s)
+            return replace(plain, correlated=table.correlated, correlation=table.correlation)
+        given = flattened(table, "learnt")
         spreads = {name.replace(".variance", ".spread"): name for name in catalogue if ".variance" in name}
         others = ["span_s", "correlated", "correlation", PREPARATION, "warnings"]
         check_keys(given, "learnt", [*spreads, *catalogue, *others])
@@ -149,9 +153,7 @@ class Learnt:
             raise InputError("a calibration's covariance must be finite")
         matrix = (covariance + covariance.T) / 2 / np.outer(*[np.where(errors > 0, errors, 1.0)] * 2)
         np.fill_diagonal(matrix, 1.0)
-        whole = replace(
-            self, correlated=tuple(names), correlation=tuple(map(tuple, matrix.round(10).tolist()))
-        )
+        whole = replace(self, correlated=tuple(names), correlation=_correlation(matrix.round(10), names))
         return whole.without(
             {name for name, row in zip(names, whole.correlation, strict=True) if row.count(0) == len(row) - 1}
         )
@@ -159,6 +161,8 @@ class Learnt:
     def without(self, names: Collection[str]) -> Learnt:
         """With no correlations for these names."""
         kept = [k for k, name in enumerate(self.correlated) if name not in names]
+        if len(kept) == len(self.correlated):
+            return self
         rows = tuple(tuple(self.correlation[j][k] for k in kept) for j in kept)
         return replace(self, correlated=tuple(self.correlated[k] for k in kept), correlation=rows)
 

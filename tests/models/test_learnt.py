@@ -181,3 +181,16 @@ def test_rewriting_a_file_keeps_its_comments(tmp_path):
 def test_a_bad_table_is_refused_by_key(keys, cause):
     with pytest.raises(InputError, match=cause):
         experiment_from_dict({"protocol": "rf-microwave", **SHORT, **keys}).plan()
+
+
+def test_a_tolerance_shortens_the_way_to_a_signal_with_spreads():
+    model = RfMicrowave(
+        atom="Rb87", duration_s=1e-3, learnt={"bias_offset_hz.spread": 60, "mw_hz.spread": 400}
+    )
+    evaluator, rho = model.evaluator(), random_mixed_state(8, 0, 1)[None]
+    values = {key: model.settings[key] + drift for key, drift in model.drifts.items()}
+    true, errors = evaluator.signals(values, rho), []
+    for evaluator.tolerance in (1e-5, 3e-3):
+        errors.append(distance(evaluator.signals(values, rho), true))
+    assert errors[0] == 0 < errors[1] < 1e-3
+    assert distance(model.changed(learnt={}).evaluator().signals(values, rho), true) > 5e-3
