@@ -84,6 +84,15 @@ def test_a_late_joiner_gets_the_last_estimate_of_every_group_since_the_reset(mon
     assert [(entry["group"], entry["shots"]) for entry in history["groups"]] == [(1, 1), (2, 1), (3, 3)]
 
 
+def test_shots_can_be_grouped_by_their_own_targets():
+    desk = Desk(NOMINAL, sigma=0.02, mode="accumulate", group_by="target")
+    for shot in range(4):
+        # A ket with any phase is the same target as its projector.
+        ket = 1j**shot * np.linalg.eigh(STATES[shot % 2])[1][:, -1]
+        desk.chunks(record(shot % 2, shot), shot=shot, target=ket if shot else STATES[0])
+    assert [(final["shots"], final["warnings"]) for final in desk.finals] == [(1, [])] * 2 + [(2, [])] * 2
+
+
 def test_plans_of_two_dimensions_or_grouped_by_plan_stay_apart():
     qubit = random_plan(2, 50)
     for plans, group_by in (({"a": NOMINAL, "b": qubit}, None), (PLANS, "plan")):

@@ -62,10 +62,11 @@ class Metadata(NamedTuple):
         return Metadata(channel, tags, target, prepared)
 
     def group(self, epoch: Epoch) -> GroupKey:
-        """The name of the plan can stand in for a tag called "plan"."""
+        """Its plan and its own target stand in for tags called "plan" and "target"."""
         assert self.channel is not None
         by, plan = epoch.settings.group_by, self.channel.plan
-        value = {"plan": self.channel.name or None, **(self.tags or {})}.get(by) if by else None
+        target = (self.target.name or self.target.id) if self.target else None
+        value = {"plan": self.channel.name or None, "target": target, **(self.tags or {})}.get(by or "")
         return None if plan is None else plan.dim, value
 
 

@@ -49,8 +49,9 @@ class Publisher:
         self._pack = packer()
 
     def frame(self, topic: str, fields: Fields, *, catch_up: bool = False) -> bytes:
-        body = self._pack(fields)
-        count = len(fields)
+        body, count = self._pack(fields), len(fields)
+        if count >= 16 and not catch_up:
+            return _LIVE[topic][:-1] + body
         lead = _CATCH_UP[topic] + count.to_bytes(4) if catch_up else _LIVE[topic] + count.to_bytes(2)
         return lead + body[1 if count < 16 else 3 :]
 
