@@ -89,8 +89,10 @@ def _wine_variables(folder: Path) -> dict[str, str]:
         "WINEPREFIX": str(folder / "prefix"),
         "WINEDEBUG": "-all",
         # Microsoft's C runtime comes with conda-forge's Python, and Wine's stand-in would hide its ways with
-        # files. With .NET and the HTML engine off, a new prefix does not offer to download them.
-        "WINEDLLOVERRIDES": "ucrtbase=native,builtin;mscoree=;mshtml=",
+        # files. With .NET and the HTML engine off, a new prefix does not offer to download them, and
+        # with no debugger a crash ends the run and does not hang it.
+        "WINEDLLOVERRIDES": "ucrtbase=native,builtin;mscoree=;mshtml=;winedbg.exe=",
+        "MPLBACKEND": "agg",  # Tk crashes Wine.
     }
 
 

@@ -79,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         args = _parser(words[0] if words else None).parse_args(words)
-        as_json = getattr(args, "json", False) and args.subcommand != "serve"
+        as_json = getattr(args, "json", False)
         with only_json_on_stdout() if as_json else nullcontext(), COMPILATION.shared():
             code = int(import_module(f"streamqt.cli.{args.subcommand}").run(args))
         print(end="", flush=True)  # Left to the exit, a closed pipe would print an exception.
