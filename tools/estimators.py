@@ -225,7 +225,8 @@ def main() -> int:
     }
     for name in args.only or tables:
         print(text := table(*tables[name]), end="\n\n", flush=True)
-        fill("estimators.md", name, text)
+        if name not in ("headline", "spins"):  # These are only printed.
+            fill("estimators.md", name, text)
     for each in missed:
         print(f"missed: {each}")
     return bool(missed)

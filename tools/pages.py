@@ -38,8 +38,8 @@ def blocks(page: str) -> list[Block]:
     ]
 
 
-def _sections(page: str, mark: str) -> dict[str, str]:
-    parts = re.split(rf"(?m)^{mark} (.*)", (DOCS / page).read_text(encoding="utf-8"))
+def _sections(page: str, heading: str) -> dict[str, str]:
+    parts = re.split(f"(?m)^{heading}", (DOCS / page).read_text(encoding="utf-8"))
     return dict(zip(parts[1::2], parts[2::2], strict=True))
 
 
@@ -47,15 +47,15 @@ def contents() -> dict[str, dict[str, str]]:
     """The manual's parts, each with the files and titles of its pages, as docs/index.md lists them."""
     listed = {
         part: {page: title for title, page in re.findall(r"(?m)^\| \[(.*?)\]\(([\w-]+\.md)\)", text)}
-        for part, text in _sections("index.md", "##").items()
+        for part, text in _sections("index.md", "## (.*)").items()
     }
     return {part: pages for part, pages in listed.items() if pages}
 
 
 def public_names() -> dict[str, dict[str, list[str]]]:
     """Module, name and members, as the tables of docs/api.md list them."""
-    row = r"(?m)^\| `(\w+)` \|[^|]*\|(?:([^|\n]*)\|)?$"
+    row = r"(?m)^\| `(\w+)` \|[^|]*\|([^|\n]*)\|$"
     return {
-        module.strip("`"): {name: re.findall(r"`(\w+)`", members) for name, members in re.findall(row, text)}
-        for module, text in _sections("api.md", "###").items()
+        module: {name: re.findall(r"`(\w+)`", members) for name, members in re.findall(row, text)}
+        for module, text in _sections("api.md", r"\| \*\*`(.*)`\*\*").items()
     }

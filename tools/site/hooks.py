@@ -79,7 +79,7 @@ def on_files(files: Files, config: Any) -> None:
 def _linked(markdown: str) -> str:
     """docs/api.md, with each name leading to its docstring."""
     for module, names in public_names().items():
-        start = markdown.index(f"\n### `{module}`\n")
+        start = markdown.index(f"| **`{module}`** |")
         section = markdown[start:]
         for name in names:
             section = re.sub(rf"(?m)^\| `{name}`", f"| [`{name}`][{module}.{name}]", section, count=1)

@@ -15,7 +15,7 @@ from streamqt.estimation.tails import chi_squared_tail, ratio_tail, two_sided
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
 
-_CAUSE = "the state or the apparatus has changed: reset the pool, forget faster, or track the settings"
+_CAUSE = "the state or the apparatus has changed: use the mode average, reset the pool, or fit what drifts"
 # Noise may vary somewhat from shot to shot, and pooling still gives the right errors.
 _NOISE_RATIO = 4.0
 

@@ -31,7 +31,7 @@ MISFIT_P_VALUE = 4e-3
 # The main test has that level to itself. The p-values of the others are multiplied by this, so that all of
 # them together add about 0.1 % to the chance of a false alarm.
 SIDE_TEST = 16
-_MODEL_CAUSES = "the trigger time and the calibration; if settings drift, fit them (--refit, --track)"
+_MODEL_CAUSES = "the trigger time; `streamqt diagnose` finds what the model lacks, or what drifts"
 # Noise this much stronger at the signal's frequencies than on the whole makes the errors 10 % too small.
 _HARMFUL_COLOUR = 1.2
 
@@ -91,7 +91,7 @@ def chi_squared(linear: LinearEstimate) -> Finding:
     p = chi_squared_tail(max(linear.chi2 - linear.rounding, 0) / scale, (dof + faint) / scale)
     ratio = linear.chi2 / dof
     detail = f"the residuals are not noise: chi2/dof is {ratio:.3g}"
-    return Finding(p, detail, f"check sigma, {_MODEL_CAUSES}", math.sqrt(ratio))
+    return Finding(p, detail, f"check sigma and {_MODEL_CAUSES}", math.sqrt(ratio))
 
 
 def gain(linear: LinearEstimate) -> Finding:
