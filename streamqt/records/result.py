@@ -16,7 +16,7 @@ from streamqt.estimation.goodness.quality import Assessment
 from streamqt.estimation.mean import MeanState
 from streamqt.estimation.pool import Member
 from streamqt.estimation.purity import unbiased_purity
-from streamqt.formatting import Rows, rows_html, rows_text, with_error
+from streamqt.formatting import Rows, bounds_text, rows_html, rows_text, with_error
 from streamqt.labels import printable
 from streamqt.states import fidelity, is_pure, purity
 from streamqt.tags import Tag
@@ -102,8 +102,8 @@ class Figures:
         if self.fidelity is not None:
             rows.append(("physical fidelity", f"{self.fidelity:.4f}  (of the state rho, and biased)"))
         if self.fidelity_bounds and not math.isnan(self.fidelity_bounds[0]):
-            bounds = "{:.4f} to {:.4f}".format(*self.fidelity_bounds)
-            rows.append(("95 % bounds", f"{bounds}  (to claim that it is above a value)"))
+            name, word, ends = bounds_text(*self.fidelity_bounds, 0.95).partition("bounds ")
+            rows.append((name + word.strip(), f"{ends}  (to claim that it is above a value)"))
         return rows
 
     def label(self) -> str:
