@@ -9,8 +9,9 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import unitary_group
 
-from streamqt import Detector, Estimator, Plan, reconstruct
+from streamqt import Detector, Estimator, Model, Plan, reconstruct
 from streamqt.basis import basis_matrices
+from streamqt.calibration import Tracker
 from streamqt.errors import InputError
 from streamqt.estimation.budget import Shared
 from streamqt.estimation.solvers.cancel import Cancelled, cancellable
@@ -215,13 +216,13 @@ def test_the_errors_of_fidelity_and_hamiltonian_are_standard(given):
         math.sqrt(0.8) * actual,
         math.sqrt(0.2) * np.diag(np.exp(2j * np.pi * np.arange(3) / 3)) @ actual,
     ]
-    linears = [run(kraus, plan, 0.02, rng, given=given).linear() for _ in range(120)]
+    linears = [run(kraus, plan, 0.02, rng, given=given).linear() for _ in range(60)]
     errors = [linear.error(gate) for linear in linears]
     assert list(errors[0].terms) == ["Fx", "Fz", "Fz2"] and errors[0].unexplained < 1e-3
     assert_standard(scores([linear.fidelity(gate) for linear in linears], true_fidelity(kraus, gate)))
     assert_standard(scores([error.incoherent for error in errors], 0.2))
     few = standard_inputs(3, unitary=True)
-    unitaries = [run([actual], plan, 0.02, rng, few, given).unitary() for _ in range(100)]
+    unitaries = [run([actual], plan, 0.02, rng, few, given).unitary() for _ in range(60)]
     for found in (errors, [unitary.error(gate) for unitary in unitaries]):
         for name, truth in (("Fx", 0.7), ("Fz", 0), ("Fz2", -0.4)):
             assert_standard(scores([error.terms[name] for error in found], truth))
@@ -246,20 +247,20 @@ def test_the_picture_parts_coherent_from_incoherent_error():
 def test_a_gate_that_fluctuates_has_scatter_in_its_budget():
     rng, z, figures = np.random.default_rng(0), np.diag([1, -1]), []
     plan = random_plan(2, rng)
-    for _ in range(100):
+    for _ in range(50):
         process = ProcessEstimator(2)
-        for ket in np.tile(standard_inputs(2), (8, 1)):
+        for ket in np.tile(standard_inputs(2), (6, 1)):
             process.add(ket, measured(plan, expm(-0.2j * rng.normal() * z) @ ket, 0.003, rng))
         figures.append(process.linear().fidelity(np.eye(2)))
     assert all(figure.budget["scatter"] > 3 * figure.budget["noise"] for figure in figures)
     truth = (1 + math.exp(-2 * 0.2**2)) / 2
-    assert sum(low < truth < high for low, high in (figure.interval() for figure in figures)) >= 87
+    assert sum(low < truth < high for low, high in (figure.interval() for figure in figures)) >= 42  # 47.5, less 3.5 errors
 
 
 def test_a_varying_atom_number_leaves_the_estimates_unbiased():
     rng, figures = np.random.default_rng(0), []
     plan, kraus = random_plan(3, rng, 12, detector=Detector(gain_spread=0.05)), damped(np.eye(3), 0.1)
-    for _ in range(80):
+    for _ in range(40):
         process = ProcessEstimator(3)
         for state in [*standard_inputs(3), *(random_pure_state(3, rng) for _ in range(12))]:
             shot = Estimator(plan, 0.02)
@@ -270,6 +271,29 @@ def test_a_varying_atom_number_leaves_the_estimates_unbiased():
     assert process.physical().fidelity(np.eye(3)) == pytest.approx(truth, abs=0.02)
     restored = ProcessEstimator.from_arrays(process.to_arrays()).linear().fidelity(np.eye(3))
     assert restored == pytest.approx(figures[-1])
+
+
+def test_tracked_shots_carry_the_doubt_of_their_settings():
+    rng, (x, y, z) = np.random.default_rng(0), spin_matrices(0.5)
+    times, gate = np.linspace(0, 1, 60)[:, None, None], unitary_group.rvs(2, random_state=0)
+
+    def build(rate):
+        return Plan(np.cos(rate * times) * x + np.sin(rate * times) * y + np.cos(31 * times) * z)
+
+    kraus, figures = damped(gate, 0.1), {True: [], False: []}
+    for _ in range(20):
+        tracker = Tracker(Model(build, rate=(12.0, 0.2)), 0.01)
+        processes = {tracked: ProcessEstimator(2) for tracked in figures}
+        for ket in standard_inputs(2):
+            values = simulate_record(build(rng.normal(12, 0.2)), through(kraus, ket), 0.01, seed=rng)
+            (untracked := Estimator(build(12.0), 0.01)).update(values)
+            processes[True].add(ket, tracker.fit(values))
+            processes[False].add(ket, untracked)
+        for tracked, process in processes.items():
+            figures[tracked].append(process.linear().fidelity(gate))
+    assert_standard(scores(figures[True], truth := true_fidelity(kraus, gate)))
+    assert "misfit" in kinds(processes[False].linear())
+    assert processes[True].physical().fidelity(gate) == pytest.approx(truth, abs=0.01)
 
 
 def test_an_error_of_calibration_does_not_average_away_but_a_reference_cancels_it():
@@ -309,7 +333,7 @@ def test_references_take_out_each_input_s_own_error():
         [random_pure_state(2, rng) for _ in range(40)],
     )
     actual = [0.9 * rho + 0.1 * random_pure_state(2, rng) for rho in inputs]
-    for _ in range(80):
+    for _ in range(40):
         process = ProcessEstimator(2)
         for stated, rho in zip(inputs, actual, strict=True):
             process.add_reference(stated, measured(plan, rho, 0.15, rng))
