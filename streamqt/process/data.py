@@ -55,6 +55,19 @@ def _variances(outputs: Sequence[Output], duals: np.ndarray) -> np.ndarray:
     return found
 
 
+def _floor(pairs: Sequence[tuple[Output, np.ndarray]], spreads: np.ndarray) -> float:
+    """The variance from what a model lacks. That is linear in the state, so like outputs are off alike."""
+    floors = np.array([output.evidence.shared.floor if output.evidence.shared else 0 for output, _ in pairs])
+    if not floors.any():
+        return 0.0
+    duals, states = np.array([dual for _, dual in pairs]), np.array([output.state for output, _ in pairs])
+    states[:, -1] = states.shape[1] ** -0.25
+    sizes = np.linalg.norm(duals, axis=1) * np.linalg.norm(states, axis=1)
+    return float(
+        np.square(duals.T * (np.sqrt(floors * spreads.clip(0)) / np.where(sizes, sizes, 1)) @ states).sum()
+    )
+
+
 def _excess(seen: float, variances: np.ndarray, spare: np.ndarray) -> tuple[float, float]:
     """(by how much of itself the variance is too low, the dof of that), from residuals with `spare` dof."""
     if not 0 < (expected := float(spare @ variances)) < math.inf or spare.sum() < 0.5:
@@ -166,18 +179,19 @@ class Data:
             if len(output.steps):
                 seen += output.spread * float(np.square(output.steps @ dual).sum())
         calibration += sum(move**2 for move in shared.values())
+        variances = np.append(own, (each - own)[referred])
+        calibration += _floor(pairs, variances / self.variance)
 
         # Scatter shows between the repeats of an input, and between the inputs. The greater counts.
         repeats = np.array([len(output.steps) for output, _ in pairs], float)
         excesses = [
-            _excess(seen, np.append(own, (each - own)[referred]), repeats),
+            _excess(seen, variances, repeats),
             (widening**2 - 1, math.inf),
         ]
         if spare is not None:
             residuals = np.einsum("ij,ij->i", duals, self.states - self.prepared @ transfer.T)
             excesses.append(_excess(float(residuals @ residuals), each + declared, spare))
         (excess, dof), wide = max(excesses), self.assessment.widening**2
-        noise = max(noise, 0.0)
         scatter += max(excess + 1 - wide, 0.0) * noise
         random = noise * wide + scatter
         # Welch and Satterthwaite's degrees of freedom, for a sum of variances.
@@ -210,6 +224,7 @@ class Data:
             for output in self.outputs:
                 if shared := output.evidence.shared:
                     allowed += UNLUCKY * float(np.vdot(output.shifts, shared.pulls))
+                    allowed += 2 * shared.floor * output.evidence.gram.factors.rank
         return allowed
 
     def test(

@@ -44,13 +44,18 @@ class LinearProcess(Channel):
         self.data, size = data, data.dim**2
         grams = {evidence.gram for evidence in data.evidences}
         noisy = any(evidence.varying or evidence.bias is not None for evidence in data.evidences)
-        large = len(grams) * size**2 > SMALL
-        whole = all(gram.factors.complete for gram in grams)
-        self._alike = len(grams) == 1
-        self._scalar = self._alike or (whole and bool(noisy or large or data.references))
+        whole = np.array([evidence.gram.factors.complete for evidence in data.evidences])
+        large, self._alike = len(whole) * size**2 > SMALL, len(grams) == 1
+        self._scalar = self._alike or bool(whole.all() and (noisy or large or data.references))
+        if self._scalar or (large and whole.any()):
+            self._duals, self._spanned = regression(data.inputs, data.weights * (whole | self._alike))
+            # A few records that were cut short are not worth seconds, if the rest do or nothing would.
+            self._scalar |= self._spanned == size or data.ranks < size * (size - 1)
         if self._scalar:
-            self._duals, self._spanned = regression(data.inputs, data.weights)
-            transfer, self._null = data.states.T @ self._duals, data.evidences[0].gram.factors.null
+            transfer, self._null = (
+                data.states.T @ self._duals,
+                data.evidences[whole.argmax()].gram.factors.null,
+            )
             self._rank = (size - 1 - len(self._null)) * self._spanned
             self.complete = self._rank == size * (size - 1)
         else:

@@ -112,3 +112,18 @@ def test_slips_get_one_line(lab, capsys, tmp_path, words, message):
     (tmp_path / "bare.csv").write_text("file\nrun/0.csv\n", encoding="utf-8")
     assert main(["process", "plan.npz", *words.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_demo_finds_the_flaws_that_it_hid(capsys, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    words = "demo --gate --protocol light-shift --atom Rb87 --seconds 0.01 --json"
+    assert main(words.split()) == 0
+    *running, final = map(json.loads, capsys.readouterr().out.splitlines())
+    assert [line["shots"] for line in running] == list(range(1, 25))
+    assert running[0]["fidelity_stderr"] is None
+    assert running[23]["fidelity_budget"]["noise"] == pytest.approx(
+        running[11]["fidelity_budget"]["noise"] / 2**0.5
+    )
+    assert final["fidelity_linear"] == pytest.approx(final["truth"], abs=4 * final["fidelity_stderr"])
+    term = final["error_terms"]["Fx"]
+    assert term["value"] == pytest.approx(0.03, abs=4 * term["stderr"]) and term["stderr"] < 0.003

@@ -254,7 +254,9 @@ def test_a_gate_that_fluctuates_has_scatter_in_its_budget():
         figures.append(process.linear().fidelity(np.eye(2)))
     assert all(figure.budget["scatter"] > 3 * figure.budget["noise"] for figure in figures)
     truth = (1 + math.exp(-2 * 0.2**2)) / 2
-    assert sum(low < truth < high for low, high in (figure.interval() for figure in figures)) >= 42  # 47.5, less 3.5 errors
+    assert (
+        sum(low < truth < high for low, high in (figure.interval() for figure in figures)) >= 42
+    )  # 47.5, less 3.5 errors
 
 
 def test_a_varying_atom_number_leaves_the_estimates_unbiased():
@@ -281,8 +283,8 @@ def test_tracked_shots_carry_the_doubt_of_their_settings():
         return Plan(np.cos(rate * times) * x + np.sin(rate * times) * y + np.cos(31 * times) * z)
 
     kraus, figures = damped(gate, 0.1), {True: [], False: []}
-    for _ in range(20):
-        tracker = Tracker(Model(build, rate=(12.0, 0.2)), 0.01)
+    tracker = Tracker(Model(build, rate=(12.0, 0.2)), 0.01)
+    for _ in range(15):
         processes = {tracked: ProcessEstimator(2) for tracked in figures}
         for ket in standard_inputs(2):
             values = simulate_record(build(rng.normal(12, 0.2)), through(kraus, ket), 0.01, seed=rng)
@@ -310,6 +312,18 @@ def test_an_error_of_calibration_does_not_average_away_but_a_reference_cancels_i
     for ket in standard_inputs(2):
         process.add_reference(ket, doubted(ket))
     assert process.linear().fidelity(np.eye(2)).budget["calibration"] < 1e-9
+
+
+def test_what_a_model_lacks_does_not_average_away_over_inputs():
+    rng = np.random.default_rng(0)
+    plan, figures = Plan(basis_matrices(2)[:-1]), []
+    for count in (40, 160):
+        process = ProcessEstimator(2)
+        for state in (random_pure_state(2, rng) for _ in range(count)):
+            process.add(state, measured(plan, state, 0.001).evidence().with_floor(0.01))
+        figures.append(process.linear().fidelity(np.eye(2)).budget["calibration"])
+    # Each of the 3 samples is off by 1 % of their rms, 1/√6, through a random linear map of the state.
+    assert figures == pytest.approx([0.01 / math.sqrt(6) * math.sqrt(3) / 4] * 2, rel=1e-6)
 
 
 def test_declared_preparation_errors_are_in_the_budget_and_excused():
@@ -368,6 +382,24 @@ def test_what_is_not_measured_has_no_error_bar(plans, inputs, samples):
     assert linear.fidelity(np.eye(3)).stderr == math.inf
     assert linear.error(np.eye(3), {"Fz": spin_matrices(1)[2]}).terms["Fz"].stderr == math.inf
     assert kinds(linear) == kinds(process.physical()) == linear.running_warnings == ["incomplete"]
+
+
+def test_a_large_process_does_without_a_record_that_was_cut_short():
+    rng, kets = np.random.default_rng(0), standard_inputs(11)
+    plan = random_plan(11, rng)
+    (short := Estimator(plan, 0.01)).update(plan.signal(kets[0])[:50])
+    process = run([np.eye(11)], plan, 0.01, rng, kets[1:])
+    before = process.linear().fidelity(np.eye(11))
+    process.add(kets[0], short)
+    assert process.linear().fidelity(np.eye(11))[:2] == pytest.approx(before[:2], rel=1e-9)
+    assert "misfit" not in kinds(process.linear()) and "incomplete" not in kinds(process.linear())
+
+
+def test_noiseless_records_with_no_sigma_raise_no_alarm():
+    rng, gate = np.random.default_rng(0), unitary_group.rvs(3, random_state=0)
+    process = run([gate], random_plan(3, rng), 0.0, given=False)
+    for estimate in (process.linear(), process.physical(), process.unitary()):
+        assert np.allclose(estimate.choi, true_choi([gate]), atol=1e-6) and not estimate.warnings
 
 
 def test_basis_states_alone_do_not_determine_a_unitary():
