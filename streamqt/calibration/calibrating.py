@@ -17,7 +17,7 @@ from streamqt.calibration.learning import learnt
 from streamqt.calibration.likelihood import GAIN, OFFSET, ORIGIN, KnownState, Observed, Values
 from streamqt.calibration.report import calibration_of
 from streamqt.calibration.results import HOPELESS, MAX_MISFIT, Calibration, RecordFit
-from streamqt.calibration.runs import check_model, checked_sigma, chosen, observed_records
+from streamqt.calibration.runs import check_model, checked_impurity, checked_sigma, chosen, observed_records
 from streamqt.calibration.verdicts import judged, require_fit
 from streamqt.checks import real_number
 from streamqt.errors import InputError
@@ -231,8 +231,7 @@ def fitted(
 ) -> Calibration:
     """What `calibrate` and its recipes share. `usual`: the user has left the choice of `names` to them."""
     sigma, max_misfit = checked_sigma(sigma), real_number(max_misfit, "max_misfit", positive=True)
-    if not 0 <= (impure := real_number(preparation_error, "preparation_error")) <= 0.5:
-        raise InputError(f"preparation_error is a share of the atoms (1 % is 0.01) up to 0.5, got {impure:g}")
+    impure = checked_impurity(preparation_error)
     report, ticks = progress or (lambda done: None), count(1)
     report(0.0)
     evaluator = model.evaluator()

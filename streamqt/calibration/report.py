@@ -7,14 +7,17 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from streamqt.calibration.candidates import IMPURITY
 from streamqt.calibration.fit import Fit, Solution
 from streamqt.calibration.likelihood import GAIN, OFFSET, KnownState, Observed
 from streamqt.calibration.results import Calibration, Parameter, RecordFit, with_spares
 from streamqt.calibration.search import FAR
+from streamqt.calibration.verdicts import unseen_share
 from streamqt.models.evaluator import Evaluator
 from streamqt.models.model import Model
+from streamqt.models.terms import SIGNAL
 
 # In standard errors: a change of the offset that is made, and a pull against a limit that is reported.
 _SIGNIFICANT = 4.0
@@ -129,10 +132,14 @@ def calibration_of(
             "take 8 or more"
         )
     kept = [k for k, n in enumerate(fit.names) if not n.startswith(IMPURITY) and covariance[k, k] > 0]
+    names, covariance = [fit.names[k] for k in kept], covariance[np.ix_(kept, kept)]
+    if share := unseen_share(records, here.points, fits, fit.spent(local, step)):
+        table[SIGNAL] = Parameter(0.0, share, note="the share that the model still misses, which pools carry")
+        names, covariance = [*names, SIGNAL], block_diag(covariance, share**2)
     calibrated = model.calibrated(
         {name: value for name, value in values.items() if not name.startswith(IMPURITY)},
-        names=[fit.names[k] for k in kept],
-        covariance=covariance[np.ix_(kept, kept)],
+        names=names,
+        covariance=covariance,
         drift=drifts,
         preparation_error=impure,
         warnings=warnings,

@@ -151,8 +151,7 @@ class Calibration:
         protocol = getattr(self.experiment, "protocol", None)
         title = f"Calibration of the {protocol} protocol" if protocol else "Calibration"
         notices = [f"Warning: {text}" for text in self.warnings]
-        ensemble: Any = self.experiment if protocol else None
-        return report_figure(title, parameter_table(self.parameters), notices, self.fits, ensemble)
+        return report_figure(title, parameter_table(self.parameters), notices, self.fits, self.experiment)
 
     def save_report(self, path: str | Path) -> None:
         """Save `figure` as a .png, .pdf or .svg file."""

@@ -96,6 +96,12 @@ def checked_sigma(sigma: float | None) -> float | None:
     return None if sigma is None else noise_level(sigma)
 
 
+def checked_impurity(preparation_error: float) -> float:
+    if not 0 <= (share := real_number(preparation_error, "preparation_error")) <= 0.5:
+        raise InputError(f"preparation_error is a share of the atoms (1 % is 0.01) up to 0.5, got {share:g}")
+    return share
+
+
 def chosen(model: Model, free: Iterable[str] | None, default: Iterable[str]) -> list[str]:
     """The settings to fit, in the model's order."""
     if free is None:

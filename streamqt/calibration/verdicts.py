@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.calibration.likelihood import Observed, Point
+from streamqt.calibration.likelihood import RCOND, KnownState, Observed, Point
 from streamqt.calibration.results import CalibrationError, RecordFit
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.goodness.quality import Assessment
+from streamqt.estimation.gram import Gram
 from streamqt.estimation.record_fit import fit_record
 from streamqt.estimation.result import ShotRecord, ShotResult, shot_result
 from streamqt.labels import printable
@@ -112,6 +113,31 @@ def compared(
     # A few wild samples widen the errors, but do not make the model wrong.
     spiked = float(np.sum(fit.spikes**2)) / fit.samples / (fit.snr * fit.sigma + 1e-100) ** 2
     return replace(fit, misfit=math.sqrt(max(fit.misfit**2 - spiked, 0))), result.assessment
+
+
+def unseen_share(
+    records: Sequence[Observed], points: Sequence[Point], fits: Sequence[RecordFit], spent: np.ndarray
+) -> float:
+    """The rms share of the signal that the model still misses in a way that a change of state would mimic.
+
+    No shot of an unknown state can show that, and no pool averages it away. Known states do show it, as too
+    much residual along the operators. It is 0 unless that is significant.
+    """
+    seen = expected = power = 0.0
+    known: object = None
+    for record, point, fit, less in zip(records, points, fits, spent.tolist(), strict=True):
+        if not isinstance(record, KnownState):
+            continue
+        if known != (known := (record.evaluator, record.pattern)):
+            layout = record.layout(point.values)
+            whitener, rows = record.whitener(layout), record.evaluator.rows(record.settings(point.values))
+            design = whitener.apply(layout.recorded(rows))
+            basis = design @ Gram(design.T @ design, RCOND).factors.root.T
+            directions = float(whitener.covariance(basis).trace())
+        variance = fit.sigma**2
+        seen += float(np.square(point.residual @ basis).sum()) / variance
+        expected, power = expected + max(directions - less, directions / 2), power + point.power / variance
+    return math.sqrt((seen - expected) / power) if seen - expected > 4 * math.sqrt(2 * expected) + 10 else 0.0
 
 
 def require_fit(fits: Sequence[RecordFit], max_misfit: float, advice: str, each: float = 0.0) -> None:

@@ -1,4 +1,4 @@
-"""`streamqt calibrate`: fit an experiment file or a user's Model to records of known states."""
+"""`streamqt calibrate`: fit an experiment file or a user's Model to records, and learn the apparatus."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import positive
@@ -50,13 +50,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("light-shift protocol: spin along +y, field along x").add_argument
     add("--faraday", type=Path, metavar="RECORD", help="the Larmor run in Faraday analysis")
     add("--birefringence", type=Path, metavar="RECORD", help="the Larmor run analysed as for tomography")
-    parser.add_argument_group("rf-microwave protocol, and Models of your own").add_argument(
+    add = parser.add_argument_group("records under the experiment's own waveforms").add_argument
+    add(
         "--known",
         nargs=2,
         action="append",
         default=[],
         metavar=("STATE", "RECORD"),
-        help="a named state or a file, and its record under the experiment's waveforms; repeat for more",
+        help="a named state or a file, and its record; repeat for more",
+    )
+    add("--unknown", nargs="+", action="extend", default=[], metavar="RECORD", help="records of unknown states")
+    add(
+        "--preparation-error",
+        type=positive,
+        default=0.0,
+        metavar="FRACTION",
+        help="rms share of the atoms that are not in the known states, as 0.01 for 1 %%",
     )
     add_record_options(parser)
 
@@ -94,33 +103,37 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
     from streamqt.states import load_state
 
     aligner = Aligner.of(model, record_options(args))
-    if not isinstance(model, LightShift):
-        if args.faraday or args.birefringence or not args.known:
-            kind = "an rf-microwave experiment" if isinstance(model, RfMicrowave) else "a Model"
-            raise InputError(
-                f"{args.experiment} is {kind}: give --known STATE RECORD for each record, and neither "
-                "--faraday nor --birefringence"
-            )
-        basis = model if isinstance(model, RfMicrowave) else model.plan()
-        known: list[tuple[object, Run]] = []
-        for source, path in args.known:
-            state = load_state(source, basis.dim, basis.labels)
-            known += [(state, each) for each in _runs(Path(path), aligner)]
-        free = args.free and [name.strip() for name in args.free.split(",")]
-        if isinstance(model, RfMicrowave):
-            return partial(calibrate_rf_microwave, model, known, free=free)
-        return partial(calibrate, model, known, free=free)
-    if args.known or args.free or not (args.faraday and args.birefringence):
+    larmor, others = args.faraday or args.birefringence, args.known or args.unknown
+    if not isinstance(model, LightShift) and (larmor or not others):
+        kind = "an rf-microwave experiment" if isinstance(model, RfMicrowave) else "a Model"
+        raise InputError(
+            f"{args.experiment} is {kind}: give --known STATE RECORD for each record or --unknown RECORD, "
+            "and neither --faraday nor --birefringence"
+        )
+    # Only the Larmor runs give the distribution of the intensity, so they come first.
+    further = others and not larmor and model.uncertainty
+    if isinstance(model, LightShift) and not further and (args.free or not (args.faraday and args.birefringence)):
         raise InputError(
             f"{args.experiment} is a light-shift experiment: give --faraday and --birefringence, not --known "
-            "or --free"
+            "or --free alone; those refine a file that is calibrated already"
         )
+    basis = model if isinstance(model, LightShift | RfMicrowave) else model.plan()
+    states = [load_state(source, basis.dim, basis.labels) for source, _ in args.known]
+    records: dict[str, Any] = {
+        "known": [(s, run) for s, (_, path) in zip(states, args.known, strict=True) for run in _runs(Path(path), aligner)],
+        "unknown": [run for path in args.unknown for run in _runs(Path(path), aligner)],
+        "preparation_error": args.preparation_error,
+    }
+    if not larmor:
+        free = args.free and [name.strip() for name in args.free.split(",")]
+        recipe: Any = calibrate_rf_microwave if isinstance(model, RfMicrowave) else calibrate
+        return partial(recipe, model, free=free, **records)
     runs = []
     for path in (args.faraday, args.birefringence):
         if len(found := _runs(path, aligner)) > 1:
             raise InputError(f"{path} holds {len(found)} records: pick one with --segment or --channel")
         runs += found
-    return partial(calibrate_light_shift, model, *runs)
+    return partial(calibrate_light_shift, model, *runs, **records)
 
 
 def _checked_outputs(args: argparse.Namespace, model: Model) -> Path | None:
@@ -129,7 +142,7 @@ def _checked_outputs(args: argparse.Namespace, model: Model) -> Path | None:
     from streamqt.models.loading import source_path
     from streamqt.views.plots.report import check_plot_path
 
-    known = [Path(name) for pair in args.known for name in pair]
+    known = [Path(name) for pair in [*args.known, args.unknown] for name in pair]
     inputs = [source_path(args.experiment), args.faraday, args.birefringence, *known]
     check_output(args.out, "--out", *inputs)
     suffix = args.out.suffix.lower()

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamqt.atoms import LightShift
+from streamqt.calibration.calibrating import calibrate
 from streamqt.calibration.fit import inverse
 from streamqt.calibration.recipes import intensity
 from streamqt.calibration.recipes.intensity import Mixture
@@ -24,7 +25,7 @@ from streamqt.calibration.recipes.larmor import (
 )
 from streamqt.calibration.report import offset_line
 from streamqt.calibration.results import MAX_MISFIT, Calibration, CalibrationError, Parameter, RecordFit
-from streamqt.calibration.runs import as_run, check_protocol, checked_sigma
+from streamqt.calibration.runs import as_run, check_protocol, checked_impurity, checked_sigma
 from streamqt.calibration.verdicts import require_fit
 from streamqt.checks import real_number
 from streamqt.errors import InputError
@@ -45,6 +46,9 @@ def calibrate_light_shift(
     faraday: Any,
     birefringence: Any,
     *,
+    known: Sequence[tuple[Any, Any]] = (),
+    unknown: Iterable[Any] = (),
+    preparation_error: float = 0.0,
     sigma: float | None = None,
     max_misfit: float = MAX_MISFIT,
     progress: Callable[[float], None] | None = None,
@@ -55,6 +59,9 @@ def calibrate_light_shift(
     analysis at any gain, and `birefringence` with the polarimeter as it is for tomography. Each is volts on
     the experiment's sample grid, a Run or a Trace. `sigma` is the noise per sample in volts, measured if not
     given. Raises CalibrationError if a fit misses by more than `max_misfit` of the signal, beyond noise.
+
+    `known` and `unknown` are records under the experiment's own waveforms, from which `calibrate` then learns
+    what a constant field cannot show. `preparation_error` is as there, and also widens the error of the gain.
     """
     check_protocol(experiment, LightShift)
     sigma, max_misfit = checked_sigma(sigma), real_number(max_misfit, "max_misfit", positive=True)
@@ -62,7 +69,12 @@ def calibrate_light_shift(
         raise InputError(
             "a calibration needs starting values of larmor_x_hz and scattering_rate_hz, not zero"
         )
-    report = progress or (lambda done: None)
+    impure, unknown = checked_impurity(preparation_error), list(unknown)
+    share, told = 0.3 if len(known) or unknown else 1.0, progress or (lambda done: None)
+
+    def report(done: float) -> None:
+        told(share * done)
+
     records = [
         _record(experiment, faraday, "Faraday run", sigma),
         _record(experiment, birefringence, "birefringence run", sigma),
@@ -95,9 +107,16 @@ def calibrate_light_shift(
     require_fit(
         fits, max_misfit, "Each run fits alone, but not both with one intensity distribution: take them again"
     )
-    result = _result(experiment, joint, fits, warnings, mixture.peak_error(joint.rates, smoothing, variance))
+    peak_error = mixture.peak_error(joint.rates, smoothing, variance)
+    result = _result(experiment, joint, fits, warnings, peak_error, impure)
     report(1.0)
-    return result
+    if share == 1:
+        return result
+    options: dict[str, Any] = {"sigma": sigma, "max_misfit": max_misfit, "preparation_error": impure}
+    more = calibrate(
+        result.model, known, unknown=unknown, progress=lambda done: told(min(share + (1 - share) * done, 1)), **options
+    )
+    return Calibration(more.model, {**result.parameters, **more.parameters}, result.fits + more.fits, result.warnings + more.warnings)
 
 
 def _record(experiment: LightShift, values: Any, name: str, sigma: float | None) -> LarmorRun:
@@ -209,7 +228,7 @@ def _combined(values: list[float], errors: np.ndarray, start: float) -> tuple[Pa
 
 
 def _result(
-    nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], warnings: list[str], peak_error: float
+    nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], warnings: list[str], peak_error: float, impure: float
 ) -> Calibration:
     fit.scales = [record.variance(each) ** -0.5 for record, each in zip(fit.records, fits, strict=True)]
     columns, free, data = fit.system()
@@ -274,17 +293,16 @@ def _result(
         detector = replace(detector, offset=kept)
     spacing = fit.rates[1] - fit.rates[0]
     nodes = (fit.rates[0] + spacing * np.arange(-1, len(fit.rates) + 1)).clip(0) / rate
-    uncertainty = {key: entry.stderr for key, entry in written.items() if math.isfinite(entry.stderr)}
+    names = [key for key, entry in written.items() if math.isfinite(entry.stderr)]
     # With the nodes held, changing the rate moves the whole distribution, and that is known far better.
-    uncertainty["scattering_rate_hz"] = rate * mean_error / mean
-    settings: dict[str, Any] = {key: entry.value for key, entry in written.items()}
-    experiment = nominal.changed(
-        **settings,
-        intensity_spread=0.0,
-        intensity_nodes=nodes,
-        intensity_weights=np.pad(fit.weights, 1) * rate / spacing,
-        detector=detector,
-        uncertainty=uncertainty,
+    sizes = {key: written[key].stderr for key in names} | {"scattering_rate_hz": rate * mean_error / mean}
+    # Atoms that were not in the coherent state look like a lower gain.
+    sizes |= {"detector.gain": impure * abs(gain)} if impure else {}
+    covariance, weights = np.diag(np.square(list(sizes.values()))), [names.index("birefringence"), names.index("faraday")]
+    covariance[np.ix_(weights, weights)] = errors[own + 2 : own + 4, own + 2 : own + 4] / gain**2
+    ensemble: dict[str, Any] = {"intensity_nodes": nodes, "intensity_weights": np.pad(fit.weights, 1) * rate / spacing}
+    experiment = nominal.changed(**ensemble, intensity_spread=0.0, detector=detector, uncertainty={}).calibrated(
+        {key: entry.value for key, entry in written.items()}, names=list(sizes), covariance=covariance, warnings=warnings
     )
     derived = {
         "mean_scattering_rate_hz": Parameter(float(mean), mean_error, note=f"over the {len(nodes)} nodes"),
