@@ -17,12 +17,12 @@ from streamqt.calibration.search import FAR
 from streamqt.calibration.verdicts import unseen_share
 from streamqt.models.evaluator import Evaluator
 from streamqt.models.model import Model
-from streamqt.models.terms import SIGNAL
 
 # In standard errors: a change of the offset that is made, and a pull against a limit that is reported.
 _SIGNIFICANT = 4.0
 # With fewer records than this, what repeats cannot be told from what does not.
 _FEW = 4
+SIGNAL = "signal"
 # A smaller share of atoms in wrong levels may be standing in for something else, and moves no result far.
 _IMPURE = 0.002
 _MOST_WARNINGS = 12
@@ -35,7 +35,7 @@ def offset_line(start: float, value: float, stderr: float) -> tuple[float, Param
     return value if significant else start, line
 
 
-def _rooted(square: Parameter) -> Parameter:
+def rooted(square: Parameter) -> Parameter:
     """The rms, from its square."""
     value = max(square.value, 0.0)
     error = math.sqrt(value + square.stderr) - math.sqrt(value)
@@ -108,7 +108,7 @@ def calibration_of(
             entry = replace(entry, value=0.0, note=entry.note or "no spread is seen")
         values[name] = entry.value
         if root != name:
-            entry = _rooted(entry)
+            entry = rooted(entry)
         elif name == OFFSET:
             values[name], entry = offset_line(entry.start, entry.value, error)
         table[root] = entry

@@ -59,7 +59,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar=("STATE", "RECORD"),
         help="a named state or a file, and its record; repeat for more",
     )
-    add("--unknown", nargs="+", action="extend", default=[], metavar="RECORD", help="records of unknown states")
+    add(
+        "--unknown",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="RECORD",
+        help="records of unknown states",
+    )
     add(
         "--preparation-error",
         type=positive,
@@ -112,15 +119,23 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
         )
     # Only the Larmor runs give the distribution of the intensity, so they come first.
     further = others and not larmor and model.uncertainty
-    if isinstance(model, LightShift) and not further and (args.free or not (args.faraday and args.birefringence)):
+    if (
+        isinstance(model, LightShift)
+        and not further
+        and (args.free or args.known or not (args.faraday and args.birefringence))
+    ):
         raise InputError(
             f"{args.experiment} is a light-shift experiment: give --faraday and --birefringence, not --known "
-            "or --free alone; those refine a file that is calibrated already"
+            "or --free, which are for a file that has been calibrated with those"
         )
     basis = model if isinstance(model, LightShift | RfMicrowave) else model.plan()
     states = [load_state(source, basis.dim, basis.labels) for source, _ in args.known]
     records: dict[str, Any] = {
-        "known": [(s, run) for s, (_, path) in zip(states, args.known, strict=True) for run in _runs(Path(path), aligner)],
+        "known": [
+            (s, run)
+            for s, (_, path) in zip(states, args.known, strict=True)
+            for run in _runs(Path(path), aligner)
+        ],
         "unknown": [run for path in args.unknown for run in _runs(Path(path), aligner)],
         "preparation_error": args.preparation_error,
     }

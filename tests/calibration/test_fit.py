@@ -75,11 +75,14 @@ def test_a_limit_that_the_records_press_against_is_reported():
 
 
 @pytest.mark.parametrize(
-    "starts", [{"decay": 1e-6}, {"decay": 1e-200}, {"phase": 1.2e-16}, {"gain": 0.0, "hz": 6.0}, {"gain": 1e-9}]
+    "starts",
+    [{"decay": 1e-6}, {"decay": 1e-200}, {"phase": 1.2e-16}, {"gain": 0.0, "hz": 6.0}, {"gain": 1e-9}],
 )
 def test_a_tiny_or_zero_start_is_left(starts):
     truth = {"hz": 6.2, "decay": 2.0, "gain": 1.0, "phase": 0.4}
-    model = Model(lambda **given: flop(**truth | given), **{name: (value, 0) for name, value in starts.items()})
+    model = Model(
+        lambda **given: flop(**truth | given), **{name: (value, 0) for name, value in starts.items()}
+    )
     for name, entry in calibrate(model, [(UP, record(**truth))], sigma=SIGMA).parameters.items():
         assert abs(entry.value - truth[name]) < 4 * entry.stderr < 0.2
 

@@ -136,6 +136,31 @@ def test_drift_between_the_runs_is_reported(runs):
     assert len(result.warnings) == 2 and all("drifts" in text for text in result.warnings)
 
 
+def test_a_field_that_droops_and_varies_over_the_cloud_and_a_falling_gain_are_learnt():
+    terms = {"larmor_x_hz.t1": -30.0, "larmor_hz.variance": 30.0**2, "gain.t1": -0.02}
+    truth, rng = LightShift(duration_s=2e-3, intensity_spread=0.04).changed(**terms), np.random.default_rng(8)
+    result = calibrate_light_shift(NOMINAL, *(noisy(signal, rng) for signal in larmor_signals(truth)))
+    assert_recovered(result, truth)
+    assert not result.warnings and result.model.settings["larmor_y_hz.t1"] == pytest.approx(-30, abs=1)
+    for name, value in terms.items():
+        assert abs(result.model.settings[name] - value) < 4 * result.model.uncertainty[name] < abs(value)
+
+
+def test_coloured_noise_is_allowed_for_in_the_weights(signals):
+    """Noise that is slow beside the precession hardly disturbs it, but only if the fit whitens it."""
+    nominal, rng, errors = replace(NOMINAL, detector=Detector(noise_ar=[0.995])), np.random.default_rng(9), []
+    for each in (nominal, NOMINAL):
+        noises = each.detector.colour(rng.normal(size=(4000, 2)), 1e6)[2000:].T
+        result = calibrate_light_shift(
+            each, *(s + 0.003 * n / n.std() for s, n in zip(signals, noises, strict=True))
+        )
+        assert not result.warnings and all(
+            abs(pull(result.parameters[n], getattr(TRUTH, n))) < 4 for n in FITTED
+        )
+        errors.append(result.parameters["birefringence"].stderr)
+    assert errors[0] < 0.9 * errors[1]
+
+
 def test_a_sigma_that_is_too_small_shows_in_chi_squared_and_narrows_no_error(signals, runs):
     sigma = np.sqrt(np.mean(signals[1] ** 2)) / 100
     result = calibrate_light_shift(NOMINAL, *runs, sigma=sigma / 2)

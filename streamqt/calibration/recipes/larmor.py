@@ -9,16 +9,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Legendre
 from scipy.fft import next_fast_len
 from scipy.linalg import block_diag
 
 from streamqt.atoms import LightShift
 from streamqt.basis import to_coordinates
-from streamqt.calibration.fit import Fit, Unknown
+from streamqt.calibration.fit import Fit, Linearised, Unknown, eliminated
+from streamqt.calibration.learning import learnt
 from streamqt.calibration.likelihood import Point, Values, stateless
 from streamqt.calibration.recipes.intensity import Mixture
 from streamqt.calibration.results import RecordFit
@@ -35,7 +37,11 @@ from streamqt.states import coherent_state
 FREQUENCY_REACH = 0.1
 RATE_REACH = 1.6
 _MIN_SAMPLES = 200
+# Neither nodes nor terms are spent on a closer fit than this share of the signal, however little the noise.
+FINEST_MISFIT = 1e-3
 _POWER = "power"
+# The terms that a constant field along x can show. How it varies within a run is laid to the coil.
+_TERMS = ("larmor_x_hz.t1", "larmor_x_hz.t2", "larmor_hz.variance", "gain.t1", "gain.t2", "gain.t3")
 
 
 class LarmorRun:
@@ -107,6 +113,8 @@ class Modes:
     """The 2F modes of a Larmor run, for the observables (F_xF_y + F_yF_x, F_z)."""
 
     def __init__(self, experiment: LightShift) -> None:
+        self.terms = {name: experiment.terms[name] for name in _TERMS if name in experiment.terms}
+        self._span_s = experiment.span_s
         orders, vectors = np.linalg.eigh(-1j * experiment.control_generators()[0] / (2 * np.pi))
         basis = vectors[:, np.abs(orders - 1) < 0.5]
         self.exponents, modes = np.linalg.eig(basis.conj().T @ experiment.probe_generator() @ basis)
@@ -114,6 +122,23 @@ class Modes:
         state = np.linalg.solve(modes, basis.conj().T @ to_coordinates(np.outer(ket, ket.conj())))
         observables = [experiment.changed(birefringence=a, faraday=1 - a).observable() for a in (1.0, 0.0)]
         self.amplitudes = (2 * to_coordinates(np.array(observables)) @ basis @ modes * state).T
+
+    def roughened(self, times: np.ndarray, terms: Values) -> tuple[np.ndarray, np.ndarray]:
+        """(the (n,) factor that these terms put on a signal, the (n, k) derivatives of its logarithm)."""
+        shapes, exponent, gain = np.zeros((len(terms), len(times)), complex), 0j * times, 1 + 0 * times
+        for shape, (name, value) in zip(shapes, terms.items(), strict=True):
+            setting, kind, order = self.terms[name][:3]
+            wave = Legendre.basis(order, (0, self._span_s))
+            if setting == "gain":
+                shape[:] = wave(times)
+                gain = gain + value * shape.real
+            else:
+                shape[:] = (
+                    -2 * (np.pi * times) ** 2 if kind == "spread" else 2j * np.pi * wave.integ(lbnd=0)(times)
+                )
+                exponent = exponent + value * shape
+        shapes[[name.startswith("gain") for name in terms]] /= gain
+        return gain * np.exp(exponent), shapes.T
 
     def envelopes(self, times: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """(rates, times, 2) complex: the envelopes for a triangle of unit area on each evenly spaced rate."""
@@ -145,19 +170,22 @@ def _carrier(times: np.ndarray, larmor_hz: float) -> np.ndarray:
 
 
 def linearise(
-    modes: Modes, record: LarmorRun, run: Precession, rates: np.ndarray, weights: np.ndarray
+    modes: Modes, record: LarmorRun, run: Precession, rates: np.ndarray, weights: np.ndarray, terms: Values
 ) -> tuple[np.ndarray, np.ndarray]:
     """The signal of each rate, and the mixture's derivatives.
 
-    These are by the fields of Precession, and by the logarithm of all rates together.
+    These are by the fields of Precession, by the logarithm of all rates together, and by the terms.
     """
     times = record.times_s + run.time_origin_s
-    carrier, envelopes = _carrier(times, run.larmor_hz), modes.envelopes(times, rates)
+    factor, shapes = modes.roughened(times, terms)
+    carrier, envelopes = factor * _carrier(times, run.larmor_hz), modes.envelopes(times, rates)
     mixed = np.tensordot(weights, envelopes, axes=1)
     total = mixed @ run.weights
     decay = np.gradient(total, 1 / record.rate_hz)
     slope = 2j * np.pi * run.larmor_hz * total + decay
-    derivatives = np.column_stack([2j * np.pi * times * total, slope, mixed, times * decay])
+    derivatives = np.column_stack(
+        [2j * np.pi * times * total, slope, mixed, times * decay, total[:, None] * shapes]
+    )
     columns = (carrier * (envelopes.reshape(-1, 2) @ run.weights).reshape(len(rates), -1)).real.T
     return columns, (carrier[:, None] * derivatives).real
 
@@ -224,16 +252,17 @@ class LarmorFit:
     # With two runs, the probe's power in the first over that in the second is fitted too.
     power: float = 1.0
     smoothing: float = 0.0
+    terms: Values = field(default_factory=dict)
     noise, weighed, exact_slopes = 1.0, False, True
 
     def _linearised(self, index: int, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         own = rates * self.power if index == 0 else rates
-        return linearise(self.modes, self.records[index], self.runs[index], own, weights)
+        return linearise(self.modes, self.records[index], self.runs[index], own, weights, self.terms)
 
     def system(self, rates: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(columns, free, data) of all runs, stacked; on other `rates` if they are given.
 
-        `free` has the slopes by each run's `Precession` and by any power, and then the baselines.
+        `free` has the slopes by each run's `Precession`, any power and the terms, and then the baselines.
         """
         weights = self.weights if rates is None else self.weights_on(rates)
         parts = []
@@ -241,9 +270,10 @@ class LarmorFit:
             signals = self._linearised(index, self.rates if rates is None else rates, weights)
             columns, slopes = (scale * record.condition(each) for each in signals)
             brighter = slopes[:, 4 : 3 + len(self.runs)] * (index == 0) / self.power
-            parts.append((columns, slopes[:, :4], brighter, scale * record.baseline, scale * record.data))
-        stacked, own, powers, baselines, data = zip(*parts, strict=True)
-        free = np.hstack([block_diag(*own), np.vstack(powers), block_diag(*baselines)])
+            common = np.hstack([brighter, slopes[:, 5:]])
+            parts.append((columns, slopes[:, :4], common, scale * record.baseline, scale * record.data))
+        stacked, own, commons, baselines, data = zip(*parts, strict=True)
+        free = np.hstack([block_diag(*own), np.vstack(commons), block_diag(*baselines)])
         return np.vstack(stacked), free, np.concatenate(data)
 
     def weights_on(self, rates: np.ndarray) -> np.ndarray:
@@ -263,12 +293,15 @@ class LarmorFit:
             found |= {
                 f"{n} {index}": Unknown(*each) for n, *each in zip(run._fields, run, widths, strict=True)
             }
-        return found | ({_POWER: Unknown(self.power, 0.01, 0.1)} if len(self.runs) > 1 else {})
+        found |= {_POWER: Unknown(self.power, 0.01, 0.1)} if len(self.runs) > 1 else {}
+        known = self.modes.terms
+        return found | {n: Unknown(x, known[n].width, known[n].low) for n, x in self.terms.items()}
 
     def _move(self, values: Values) -> None:
         numbers = list(values.values())
         self.runs = [Precession(*numbers[4 * index : 4 * index + 4]) for index in range(len(self.runs))]
         self.power = values.get(_POWER, 1.0)
+        self.terms = {name: values[name] for name in self.terms}
 
     def evaluate(self, values: Values) -> Point:
         """This moves the runs to these values, and the weights to the best for them."""
@@ -281,8 +314,7 @@ class LarmorFit:
         left = data - signal - baseline @ ((data - signal) @ baseline)
         slopes = free[:, : len(values)] - baseline @ (baseline.T @ free[:, : len(values)])
         smooth = mixture.cost(weights, self.smoothing) - mixture.cost(weights)
-        dof = sum(record.independent for record in self.records)
-        return Point(values, left @ left + smooth, signal @ signal, dof, left, slopes, weights, weights)
+        return Point(values, left @ left + smooth, signal @ signal, self._dof, left, slopes, weights, weights)
 
     def slopes(self, point: Point, names: Sequence[str]) -> np.ndarray:
         return point.signal
@@ -300,6 +332,42 @@ class LarmorFit:
         self._move(here.values)
         self.weights = here.points[0].amounts
         return here.cost - step.fall * step.noise
+
+    def learn(self) -> None:
+        """Take up the terms that the runs demand, beyond all that the distribution can make up for."""
+        for _ in range(4):
+            before, known = self.terms, self.modes.terms
+            self.terms = {name: before.get(name, 0.0) for name in known}
+            unknowns = {n: u._replace(prior=1e3 * u.width) for n, u in self._unknowns.items()}
+            unknowns |= {n: Unknown(0.0, term.width, term.low, prior=term.width) for n, term in known.items()}
+            columns, free, data = self.system()
+            signal, count = columns @ self.weights, len(unknowns)
+            # No share of the atoms can change by more than about the largest.
+            shares = (columns - signal[:, None]) * self.weights.max()
+            noise = np.linalg.norm(
+                data - signal - free @ np.linalg.lstsq(free, data - signal)[0]
+            ) / math.sqrt(self._dof)
+            noise = max(noise, FINEST_MISFIT * float(np.std(signal)))
+            widths = np.append(
+                [u.width for u in unknowns.values()], np.full(free.shape[1] - count, np.std(data))
+            )
+            rows = np.hstack([free * widths, shares]) / noise
+            hidden = np.arange(rows.shape[1]) >= count
+            curvature, pull = eliminated(
+                (rows.T @ rows)[None], ((data - signal) @ rows)[None] / noise, 1.0 * hidden
+            )
+            offsets = [self.terms.get(n, 0.0) / u.width for n, u in unknowns.items()]
+            local = Linearised(np.array([np.pad(offsets, (0, hidden.sum()))]), curvature, pull, curvature)
+            families = {name: term[:2] for name, term in known.items()}
+            found = learnt(unknowns, local.of(np.arange(count)), unknowns.keys() - known.keys(), families)
+            self.terms = {name: value for name, value in self.terms.items() if found[name].prior}
+            if self.terms.keys() == before.keys():
+                return
+            self.converge()
+
+    @property
+    def _dof(self) -> float:
+        return sum(record.independent for record in self.records)
 
     def judged(self, index: int) -> tuple[RecordFit, list[str]]:
         """How well one run is fitted, and its warnings."""

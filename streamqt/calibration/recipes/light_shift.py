@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from streamqt.atoms import LightShift
 from streamqt.calibration.calibrating import calibrate
@@ -15,6 +16,7 @@ from streamqt.calibration.fit import inverse
 from streamqt.calibration.recipes import intensity
 from streamqt.calibration.recipes.intensity import Mixture
 from streamqt.calibration.recipes.larmor import (
+    FINEST_MISFIT,
     FREQUENCY_REACH,
     RATE_REACH,
     LarmorFit,
@@ -23,7 +25,7 @@ from streamqt.calibration.recipes.larmor import (
     Precession,
     search,
 )
-from streamqt.calibration.report import offset_line
+from streamqt.calibration.report import offset_line, rooted
 from streamqt.calibration.results import MAX_MISFIT, Calibration, CalibrationError, Parameter, RecordFit
 from streamqt.calibration.runs import as_run, check_protocol, checked_impurity, checked_sigma
 from streamqt.calibration.verdicts import require_fit
@@ -35,8 +37,6 @@ _FRINGE_CHI2 = 25
 _MIN_SIGNAL_CHI2 = 400
 # Nodes, and the χ² that dropping each tail may cost, by preference. Noise can fake a thin, distant tail.
 _NODE_CHOICES = ((17, 9), (17, 20), (33, 9), (65, 9))
-# Nodes are not spent on a closer fit than this share of the signal, however little noise there is.
-_FINEST_MISFIT = 1e-3
 # The birefringence weight, over the Faraday weight, past which a run is not in Faraday analysis.
 _FARADAY_PURITY = 0.2
 
@@ -114,9 +114,18 @@ def calibrate_light_shift(
         return result
     options: dict[str, Any] = {"sigma": sigma, "max_misfit": max_misfit, "preparation_error": impure}
     more = calibrate(
-        result.model, known, unknown=unknown, progress=lambda done: told(min(share + (1 - share) * done, 1)), **options
+        result.model,
+        known,
+        unknown=unknown,
+        progress=lambda done: told(min(share + (1 - share) * done, 1)),
+        **options,
     )
-    return Calibration(more.model, {**result.parameters, **more.parameters}, result.fits + more.fits, result.warnings + more.warnings)
+    return Calibration(
+        more.model,
+        {**result.parameters, **more.parameters},
+        result.fits + more.fits,
+        result.warnings + more.warnings,
+    )
 
 
 def _record(experiment: LightShift, values: Any, name: str, sigma: float | None) -> LarmorRun:
@@ -143,10 +152,12 @@ def _fit_alone(modes: Modes, record: LarmorRun, nominal: LightShift) -> LarmorFi
     fit.converge()
     rates, mixture = _finer(fit)
     fit.rates, fit.weights = rates, mixture.solve()
+    if fit.judged(0)[0].imperfect:
+        fit.learn()
     # Half a period later, with the gain negated and a little birefringence added, a Faraday signal is the
     # same to 2 %. Only converged fits on good nodes tell such fringes apart; where noise hides that, the
     # nearest stands.
-    tried = [replace(each, rates=fit.rates, weights=fit.weights) for each in tried]
+    tried = [replace(each, rates=fit.rates, weights=fit.weights, terms=fit.terms) for each in tried]
     costs = [each.converge() for each in tried]
     limit = min(costs) * (1 + _FRINGE_CHI2 / record.independent)
     good = [each for each, cost in zip(tried, costs, strict=True) if cost <= limit]
@@ -199,10 +210,11 @@ def _settle_nodes(fit: LarmorFit) -> tuple[Mixture, float, float]:
         scale**2 * record.data @ record.data for scale, record in zip(fit.scales, fit.records, strict=True)
     )
     fit.converge()
+    fit.learn()
     for _ in range(2):
         fine, finest = _finer(fit)
         best = finest.cost(finest.solve())
-        variance = max(best, _FINEST_MISFIT**2 * power) / samples
+        variance = max(best, FINEST_MISFIT**2 * power) / samples
         for count, tail_chi2 in _NODE_CHOICES:
             low, high = fine[list(finest.support(variance, tail_chi2))]
             margin = max(fine[1] - fine[0], (high - low) / 12, 0.002 * high)
@@ -228,7 +240,12 @@ def _combined(values: list[float], errors: np.ndarray, start: float) -> tuple[Pa
 
 
 def _result(
-    nominal: LightShift, fit: LarmorFit, fits: list[RecordFit], warnings: list[str], peak_error: float, impure: float
+    nominal: LightShift,
+    fit: LarmorFit,
+    fits: list[RecordFit],
+    warnings: list[str],
+    peak_error: float,
+    impure: float,
 ) -> Calibration:
     fit.scales = [record.variance(each) ** -0.5 for record, each in zip(fit.records, fits, strict=True)]
     columns, free, data = fit.system()
@@ -238,8 +255,8 @@ def _result(
     # A share of the atoms cannot be out by more than about the largest share, whatever the data leave open.
     held = np.arange(jacobian.shape[1]) >= free.shape[1]
     errors = inverse(jacobian.T @ jacobian + np.diag(held / fit.weights[top] ** 2))
-    # The columns are each run's four, the power, and each run's baseline.
-    stderr, own, level = np.sqrt(errors.diagonal()), 4, 9 + fit.records[0].baseline.shape[1]
+    # The columns are each run's four, the power, the terms, and each run's baseline.
+    stderr, own, level = np.sqrt(errors.diagonal()), 4, 9 + len(fit.terms) + fit.records[0].baseline.shape[1]
     leverage = fit.rates[others] - fit.rates[top]
     mean, mean_error = (
         fit.rates @ fit.weights,
@@ -249,13 +266,13 @@ def _result(
 
     shared = {}
     for k, (key, field) in enumerate((("larmor_x_hz", "larmor_hz"), ("time_origin_s", "time_origin_s"))):
-        values = [getattr(run, field) for run in fit.runs]
+        both = [getattr(run, field) for run in fit.runs]
         shared[key], agree = _combined(
-            values, errors[np.ix_([k, own + k], [k, own + k])], getattr(nominal, key)
+            both, errors[np.ix_([k, own + k], [k, own + k])], getattr(nominal, key)
         )
         if not agree:
             warnings.append(
-                f"{key} is {values[0]:.7g} in the Faraday run and {values[1]:.7g} in the birefringence run: "
+                f"{key} is {both[0]:.7g} in the Faraday run and {both[1]:.7g} in the birefringence run: "
                 "it drifts between runs, so reconstruct with a refit"
             )
     if abs(fit.power - 1) > max(5 * stderr[2 * own], 0.002):
@@ -298,12 +315,34 @@ def _result(
     sizes = {key: written[key].stderr for key in names} | {"scattering_rate_hz": rate * mean_error / mean}
     # Atoms that were not in the coherent state look like a lower gain.
     sizes |= {"detector.gain": impure * abs(gain)} if impure else {}
-    covariance, weights = np.diag(np.square(list(sizes.values()))), [names.index("birefringence"), names.index("faraday")]
-    covariance[np.ix_(weights, weights)] = errors[own + 2 : own + 4, own + 2 : own + 4] / gain**2
-    ensemble: dict[str, Any] = {"intensity_nodes": nodes, "intensity_weights": np.pad(fit.weights, 1) * rate / spacing}
-    experiment = nominal.changed(**ensemble, intensity_spread=0.0, detector=detector, uncertainty={}).calibrated(
-        {key: entry.value for key, entry in written.items()}, names=list(sizes), covariance=covariance, warnings=warnings
+    covariance, weights = (
+        np.diag(np.square(list(sizes.values()))),
+        [names.index("birefringence"), names.index("faraday")],
     )
+    covariance[np.ix_(weights, weights)] = errors[own + 2 : own + 4, own + 2 : own + 4] / gain**2
+    terms = slice(9, 9 + len(fit.terms))
+    learnt = {
+        n: Parameter(x, e, 0.0, "learnt") for (n, x), e in zip(fit.terms.items(), stderr[terms], strict=True)
+    }
+    values = {key: entry.value for key, entry in (written | learnt).items()}
+    # The other coil is taken to droop alike.
+    ratio = nominal.larmor_y_hz / nominal.larmor_x_hz
+    values |= {n.replace("_x_", "_y_"): ratio * x for n, x in fit.terms.items() if "_x_" in n and ratio}
+    ensemble: dict[str, Any] = {
+        "intensity_nodes": nodes,
+        "intensity_weights": np.pad(fit.weights, 1) * rate / spacing,
+    }
+    experiment = nominal.changed(
+        **ensemble, intensity_spread=0.0, detector=detector, uncertainty={}
+    ).calibrated(
+        values,
+        names=[*sizes, *learnt],
+        covariance=block_diag(covariance, errors[terms, terms]),
+        warnings=warnings,
+    )
+    written |= {
+        n.replace(".variance", ".spread"): rooted(e) if "variance" in n else e for n, e in learnt.items()
+    }
     derived = {
         "mean_scattering_rate_hz": Parameter(float(mean), mean_error, note=f"over the {len(nodes)} nodes"),
         "faraday_run_gain": Parameter(fit.runs[0].faraday, stderr[3], note="volts per unit of Fz"),
