@@ -25,6 +25,8 @@ from streamqt.plan import Plan, Readout
 Values = Mapping[str, float]
 
 ORIGIN, GAIN, OFFSET = "time_origin_s", "detector.gain", "detector.offset"
+# In a model's `uncertainty`: the share of the signal that it is known to miss.
+SIGNAL = "signal"
 MIN_SAMPLES = 12
 RCOND = 1e-10
 # The signal jumps at model time 0. Samples within this many errors of it, but no more than this many samples

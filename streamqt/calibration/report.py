@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from streamqt.calibration.candidates import IMPURITY
 from streamqt.calibration.fit import Fit, Solution
-from streamqt.calibration.likelihood import GAIN, OFFSET, KnownState, Observed
+from streamqt.calibration.likelihood import GAIN, OFFSET, SIGNAL, KnownState, Observed
 from streamqt.calibration.results import Calibration, Parameter, RecordFit, with_spares
 from streamqt.calibration.search import FAR
 from streamqt.calibration.verdicts import unseen_share
@@ -22,7 +22,6 @@ from streamqt.models.model import Model
 _SIGNIFICANT = 4.0
 # With fewer records than this, what repeats cannot be told from what does not.
 _FEW = 4
-SIGNAL = "signal"
 # A smaller share of atoms in wrong levels may be standing in for something else, and moves no result far.
 _IMPURE = 0.002
 _MOST_WARNINGS = 12

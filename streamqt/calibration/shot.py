@@ -10,14 +10,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from streamqt.calibration import search
 from streamqt.calibration.fit import Fit, Linearised, Solution, Step, Unknown, inverse
-from streamqt.calibration.likelihood import UnknownState, Values, signal_threshold
+from streamqt.calibration.likelihood import SIGNAL, UnknownState, Values, signal_threshold
 from streamqt.calibration.pooling import SharedErrors, pooling_bias
 from streamqt.calibration.results import RecordFit
 from streamqt.calibration.verdicts import record_fit
@@ -240,30 +240,41 @@ def _concluded(
     record: UnknownState, unknowns: Mapping[str, Unknown], values: Values, dark: bool = False
 ) -> ShotFit:
     """Pin what the record cannot give, and step with the exact model until the rest are near enough."""
-    exact, reasons = (
-        record.evaluator.exact,
-        {n: _IDLE for n, u in unknowns.items() if dark and u.prior == math.inf},
-    )
+    exact, decided = record.evaluator.exact, dark
+    pinned = {name: _IDLE for name, unknown in unknowns.items() if dark and unknown.prior == math.inf}
+
+    def vague(step: Step) -> list[str]:
+        """The settings that may have to be pinned, unless they have plainly jumped."""
+        errors = np.sqrt(fit.covariance(step).diagonal()) / fit.widths
+        loose = (errors > _VAGUEST / 3) & (np.abs(step.common) < _SHORT_STEP * errors)
+        return [name for name in compress(fit.names, loose) if unknowns[name].prior == math.inf]
 
     def near(here: Solution, local: Linearised, step: Step) -> bool:
+        if not decided and (vague(step) or _unmeasured(fit, local, step)):
+            return True
         if exact:
-            return step.fall < 1e-4 or bool(_unmeasured(fit, local, step))
+            return step.fall < 1e-4
         # What a long step leaves out spreads over all that is fitted, and must be small in each.
         share = math.sqrt(step.motion * step.noise / (here.power + 1e-300))
         small = math.sqrt(step.motion) * (_SLOPE_ERROR + share) < 0.15 * record.evaluator.dim
         moves = np.abs(step.common - fit.offsets(here.values)) * fit.widths
         short = (moves <= _SHORT_STEP * np.sqrt(fit.covariance(step).diagonal())).all()
-        return share > 0.5 or bool((small and short) or _unmeasured(fit, local, step))
+        return share > 0.5 or bool(small and short)
 
     errors = {name: unknown.width for name, unknown in unknowns.items()}
     while True:
-        fit = Fit([record], {n: u._replace(prior=0.0) if n in reasons else u for n, u in unknowns.items()})
-        values = {**values, **{name: unknowns[name].start for name in reasons}}
+        fit = Fit([record], {n: u._replace(prior=0.0) if n in pinned else u for n, u in unknowns.items()})
+        values = {**values, **{name: unknowns[name].start for name in pinned}}
         fit.select(1.0, values, errors)
         here, local, step = fit.converge(fit.at(values), near, 15 if exact else 6)
-        if not (more := _unmeasured(fit, local, step)):
-            return _marginalised(fit, here, local, step, reasons)
-        reasons, values = reasons | more, here.values
+        if decided or not ((loose := vague(step)) or _unmeasured(fit, local, step)):
+            return _marginalised(fit, here, local, step, pinned)
+        # This is decided at the expected values. At the fitted ones a decay that noise has raised would be
+        # pinned and one that it has lowered would not, which biases the state.
+        values = {**here.values, **{name: unknowns[name].start for name in loose}}
+        if values != here.values and (there := fit.tried(here, fit.offsets(values))):
+            step = fit.step(there, local := fit.linearise(there))
+        pinned, decided, values = _unmeasured(fit, local, step), True, here.values
 
 
 def _marginalised(
@@ -321,6 +332,7 @@ def _marginalised(
         shared=shared.of(found, shapes, np.array(priors) / noise),
         bias=None if bias is None else bias / (record.sigma or 1.0) ** 2,
     )
+    raw = raw.with_floor(model.uncertainty.get(SIGNAL, 0.0))
     result = shot_result(with_gain(raw, varying.precision) if varying else raw)
     data = record.data(plan, point.values)
     dark = data @ data - point.residual @ point.residual < signal_threshold(result.own.rank) * noise**2

@@ -86,22 +86,16 @@ def _view(evaluator: Evaluator, fit: ShotFit, start: Values, failure: str | None
     for name, value in () if fit.result.gain else model.scales.items():
         parameters.setdefault(name, Parameter(value, known.get(name, math.nan), value, _SCALE))
 
-    # Users keep thousands of these, so the operators go, now that the residuals have been tested.
-    linear = fit.result.own.evidence._replace(record=None).linear()
-    linear.examination = fit.result.examination
     values, clipped = fit.volts[fit.plan.usable(fit.volts)], int(fit.plan.clipped(fit.volts).sum())
     missing = int(np.trim_zeros(~np.isnan(fit.volts), "b").size - np.count_nonzero(~np.isnan(fit.volts)))
-    record = ShotRecord(values, missing, clipped, reasons, failure, linear.examination, fit.jumped)
-    result = shot_result(linear, record).solved(method)
+    record = ShotRecord(values, missing, clipped, reasons, failure, fit.result.examination, fit.jumped)
+    result = shot_result(fit.result.own, record).solved(method)
     assert result.physical is not None
     estimate, assessment = result.physical, result.assessment
-    estimate.linear.examination = linear.examination
-    p_values = linear.p_value, estimate.positivity_p_value
+    p_values = estimate.linear.p_value, estimate.positivity_p_value
     if _noiseless(evaluator, fit) and not failure:
         assessment = Assessment(tuple(doubt for doubt in assessment.doubts if doubt.kind != "misfit"))
         result, p_values = replace(result, assessment=assessment), (math.nan, math.nan)
-    # Samples at declared limits are allowed for, and are only counted.
-    warned = tuple(doubt for doubt in assessment.doubts if doubt.kind != "clipped" or doubt.cause)
     errors = {
         n: fitted[n].stderr for n in fit.fitted if n not in fit.pinned and math.isfinite(fitted[n].stderr)
     }
@@ -112,7 +106,7 @@ def _view(evaluator: Evaluator, fit: ShotFit, start: Values, failure: str | None
         tuple(name for name, entry in parameters.items() if entry.note.startswith("pinned")),
         fit.report,
         *p_values,
-        tuple(replace(assessment, doubts=warned).texts),
+        tuple(assessment.texts),
         assessment,
         clipped,
         result,

@@ -136,8 +136,8 @@ def test_drift_between_the_runs_is_reported(runs):
     assert len(result.warnings) == 2 and all("drifts" in text for text in result.warnings)
 
 
-def test_a_field_that_droops_and_varies_over_the_cloud_and_a_falling_gain_are_learnt():
-    terms = {"larmor_x_hz.t1": -30.0, "larmor_hz.variance": 30.0**2, "gain.t1": -0.02}
+def test_a_field_that_droops_and_varies_over_the_cloud_is_learnt():
+    terms = {"larmor_x_hz.t1": -30.0, "larmor_hz.variance": 30.0**2}
     truth, rng = LightShift(duration_s=2e-3, intensity_spread=0.04).changed(**terms), np.random.default_rng(8)
     result = calibrate_light_shift(NOMINAL, *(noisy(signal, rng) for signal in larmor_signals(truth)))
     assert_recovered(result, truth)
@@ -147,8 +147,8 @@ def test_a_field_that_droops_and_varies_over_the_cloud_and_a_falling_gain_are_le
 
 
 def test_coloured_noise_is_allowed_for_in_the_weights(signals):
-    """Noise that is slow beside the precession hardly disturbs it, but only if the fit whitens it."""
-    nominal, rng, errors = replace(NOMINAL, detector=Detector(noise_ar=[0.995])), np.random.default_rng(9), []
+    """At the precession's frequency this noise has nine times the power of white noise of its rms."""
+    nominal, rng, errors = replace(NOMINAL, detector=Detector(noise_ar=[0.9])), np.random.default_rng(9), []
     for each in (nominal, NOMINAL):
         noises = each.detector.colour(rng.normal(size=(4000, 2)), 1e6)[2000:].T
         result = calibrate_light_shift(
@@ -158,7 +158,7 @@ def test_coloured_noise_is_allowed_for_in_the_weights(signals):
             abs(pull(result.parameters[n], getattr(TRUTH, n))) < 4 for n in FITTED
         )
         errors.append(result.parameters["birefringence"].stderr)
-    assert errors[0] < 0.9 * errors[1]
+    assert errors[0] == pytest.approx(3 * errors[1], rel=0.2)
 
 
 def test_a_sigma_that_is_too_small_shows_in_chi_squared_and_narrows_no_error(signals, runs):

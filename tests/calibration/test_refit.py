@@ -106,7 +106,7 @@ def test_works_through_the_detector_chain(detector):
     sigma = noise_sigma(plan, PURE, 100)
     result = refit(model, simulate_record(plan, PURE, sigma, seed=5), sigma=sigma)
     assert fidelity(result.rho, PURE) >= 0.99
-    assert result.p_value > 1e-3 and not result.warnings
+    assert result.p_value > 1e-3 and result.assessment.warnings == ["clipped"] * bool(detector.clip)
     assert all(abs(pull(result.parameters[name], value)) < 4 for name, value in DRIFT.items())
 
 
