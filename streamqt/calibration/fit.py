@@ -170,13 +170,13 @@ class Fit(Generic[R]):
         self._priors, self._scatters = (table[4:] / self.widths) ** 2
         self._free = self._priors > 0
         # The declared limits, and then those at which the model was found to refuse a value.
-        self._limits = self._declared = (self._ends - self._start) / self.widths
+        self.limits = self._declared = (self._ends - self._start) / self.widths
 
     def offsets(self, values: Values) -> np.ndarray:
         return (np.array([values[name] for name in self.names]) - self._start) / self.widths
 
     def values(self, offsets: np.ndarray, others: Values) -> dict[str, float]:
-        values = np.clip(self._start + np.clip(offsets, *self._limits) * self.widths, *self._ends)
+        values = np.clip(self._start + np.clip(offsets, *self.limits) * self.widths, *self._ends)
         return {**others, **dict(zip(self.names, values.tolist(), strict=True))}
 
     def select(self: Fit[Observed], share: float, values: Values, errors: Values | None = None) -> None:
@@ -252,8 +252,8 @@ class Fit(Generic[R]):
         curvature, pull = eliminated(curvature, pull, self._scatters)
         precision, free = curvature.sum(axis=0) + np.diag(self._precisions(hold)), self._free
         common = np.zeros(len(free))
-        common[free] = _bounded(precision[free][:, free], pull.sum(axis=0)[free], *self._limits[:, free])
-        offsets = np.clip(common + self._scatters * (pull - curvature @ common), *self._limits)
+        common[free] = _bounded(precision[free][:, free], pull.sum(axis=0)[free], *self.limits[:, free])
+        offsets = np.clip(common + self._scatters * (pull - curvature @ common), *self.limits)
         before = self._penalty(self.offsets(here.values), local.offsets, hold)
         fall = _fall(local, offsets) / noise + before - self._penalty(common, offsets, hold)
         return Step(
@@ -269,8 +269,8 @@ class Fit(Generic[R]):
                 for _ in range(halvings):
                     middle = (good + bad) / 2
                     good, bad = (middle, bad) if self.tried(here, start + middle * unit) else (good, middle)
-                self._limits, found = self._limits.copy(), True
-                self._limits[int(bad > 0), index] = start[index] + good
+                self.limits, found = self.limits.copy(), True
+                self.limits[int(bad > 0), index] = start[index] + good
         return found
 
     def _improved(
@@ -323,7 +323,7 @@ class Fit(Generic[R]):
         self, here: Solution, near: Callable[[Solution, Linearised, Step], bool], steps: int = 30
     ) -> tuple[Solution, Linearised, Step]:
         """Step until the next step is `near` enough not to be taken, and return that one too."""
-        damping, self._limits = 0.0, self._declared
+        damping, self.limits = 0.0, self._declared
         while True:
             local = self.linearise(here)
             step = self.step(here, local)
@@ -333,7 +333,7 @@ class Fit(Generic[R]):
                 else self._improved(here, local, step, damping, False)
             )
             if found is None:
-                return here, local, step if self._limits is self._declared else self.step(here, local)
+                return here, local, step if self.limits is self._declared else self.step(here, local)
             here, damping, steps = found[0], found[2] / 30, steps - 1
 
     def taken(self, here: Solution, local: Linearised, noise: float | None = None) -> Solution:
@@ -356,7 +356,7 @@ class Fit(Generic[R]):
 
     def pressed(self, here: Solution, local: Linearised, step: Step) -> dict[str, float]:
         """The parameters that lie at a limit, each with how many errors beyond it the records would go."""
-        at = (np.abs(step.common - self._limits) < 1e-9).any(axis=0) & self._free
+        at = (np.abs(step.common - self.limits) < 1e-9).any(axis=0) & self._free
         if not at.any():
             return {}
         open_ = {name: u._replace(low=-math.inf, high=math.inf) for name, u in self.unknowns.items()}

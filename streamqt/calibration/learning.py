@@ -16,8 +16,8 @@ from streamqt.calibration.fit import Linearised, Unknown, eliminated, inverse
 
 # What priors must gain in twice the log of the records' probability: a family of them together, which chance
 # gives to about one calibration in five hundred, and each member. A field that droops at all is unlikely to
-# do so in one order alone.
-_FAMILY, _MEMBER = 15.0, 1.0
+# do so in one order alone. An own part needs less: one too many costs a shot little, and one too few flags it.
+_FAMILY, _MEMBER = 15.0, np.array([[3.0], [1.0]])
 # A prior of which the records resolve less than this share, and which is still shrinking, is dropped.
 _UNRESOLVED = 0.01
 
@@ -106,7 +106,7 @@ def learnt(
         found = _settled(curvature, pull, own, learning[:, kept], steps)
         gains, fitted = found.gains(), learning[:, kept] & (own > 0)
         gains[0, found.common < lows[kept]] = -math.inf
-        families_gain = np.where(fitted, gains - _MEMBER, 0).clip(0) @ related[kept][:, kept]
+        families_gain = np.where(fitted, gains - 1, 0).clip(0) @ related[kept][:, kept]
         failing = fitted & ((gains < _MEMBER) | (families_gain < _FAMILY))
         if failing.any():
             # One at a time, since of two terms that are alike neither is needed while the other is there.

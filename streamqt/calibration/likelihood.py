@@ -181,6 +181,7 @@ class Observed(ABC):
             self._whitener = None
         self.after, self.share, self.exact = after, share, exact
         self.evaluator.precise = exact and self.spread > _CLEAN * self.noise
+        self.evaluator.tolerance = 0.2 * self.noise / self.spread
         self.stop = int(np.flatnonzero(used).max(initial=0)) + 1
 
     @property

@@ -44,6 +44,9 @@ _JUMP = 6.0
 _LEAST_DISTINCT = 0.02
 # A setting is pinned if its error would be this many times what is known of it beforehand.
 _VAGUEST = 2.0
+# From an error of this many drifts, the state is fitted with the setting under a prior of `_VAGUEST` drifts.
+# Shots on either side of being pinned then weigh alike, so noise cannot choose which count more in a pool.
+_LOOSE = 0.4
 _MIMICKED = "the record cannot separate it from the state"
 _IDLE = "the record hardly depends on it"
 
@@ -160,7 +163,7 @@ def fit_shot(
         if wide.tried(kept, wide.offsets(start)):
             minima.append(search.grown(wide, start, tolerance, share))
         before, (kept, doubt) = kept, search.preferred(minima, distances)
-        if kept is not before and (away(kept.values, before.values).max() > 0.1 or best.failure):
+        if kept is not before and (away(kept.values, before.values).max() > 0.1 or best.lost > enough):
             best = _concluded(record, unknowns, search.approached(fit, kept.values, tolerance))
 
     near = [(start, None) for start in (first, *[own] * (expected != own))]
@@ -244,9 +247,9 @@ def _concluded(
     pinned = {name: _IDLE for name, unknown in unknowns.items() if dark and unknown.prior == math.inf}
 
     def vague(step: Step) -> list[str]:
-        """The settings that may have to be pinned, unless they have plainly jumped."""
+        """The settings that the record gives only loosely, unless they have plainly jumped."""
         errors = np.sqrt(fit.covariance(step).diagonal()) / fit.widths
-        loose = (errors > _VAGUEST / 3) & (np.abs(step.common) < _SHORT_STEP * errors)
+        loose = (errors > _LOOSE) & (np.abs(step.common) < _SHORT_STEP * errors)
         return [name for name in compress(fit.names, loose) if unknowns[name].prior == math.inf]
 
     def near(here: Solution, local: Linearised, step: Step) -> bool:
@@ -259,16 +262,21 @@ def _concluded(
         small = math.sqrt(step.motion) * (_SLOPE_ERROR + share) < 0.15 * record.evaluator.dim
         moves = np.abs(step.common - fit.offsets(here.values)) * fit.widths
         short = (moves <= _SHORT_STEP * np.sqrt(fit.covariance(step).diagonal())).all()
-        return share > 0.5 or bool(small and short)
+        hopeless = step.fall * step.noise < 0.5 * here.cost and share > 0.3
+        return hopeless or bool(small and short)
 
     errors = {name: unknown.width for name, unknown in unknowns.items()}
+    loose: list[str] = []
     while True:
-        fit = Fit([record], {n: u._replace(prior=0.0) if n in pinned else u for n, u in unknowns.items()})
-        values = {**values, **{name: unknowns[name].start for name in pinned}}
+        fixed = [name for name, reason in pinned.items() if reason in (_IDLE, _MIMICKED) or name not in loose]
+        priors = {name: _VAGUEST * unknowns[name].width for name in loose} | dict.fromkeys(fixed, 0.0)
+        fit = Fit([record], {n: u._replace(prior=priors.get(n, u.prior)) for n, u in unknowns.items()})
+        values = {**values, **{name: unknowns[name].start for name in fixed}}
         fit.select(1.0, values, errors)
         here, local, step = fit.converge(fit.at(values), near, 15 if exact else 6)
         if decided or not ((loose := vague(step)) or _unmeasured(fit, local, step)):
-            return _marginalised(fit, here, local, step, pinned)
+            alone = {n: u._replace(prior=0.0) if n in fixed else u for n, u in unknowns.items()}
+            return _marginalised(fit, here, Fit([record], alone), local, pinned)
         # This is decided at the expected values. At the fitted ones a decay that noise has raised would be
         # pinned and one that it has lowered would not, which biases the state.
         values = {**here.values, **{name: unknowns[name].start for name in loose}}
@@ -278,19 +286,25 @@ def _concluded(
 
 
 def _marginalised(
-    fit: Fit[UnknownState], here: Solution, local: Linearised, step: Step, pinned: Mapping[str, str]
+    fit: Fit[UnknownState],
+    here: Solution,
+    alone: Fit[UnknownState],
+    local: Linearised,
+    pinned: Mapping[str, str],
 ) -> ShotFit:
-    (record,), (point,) = fit.records, here.points
+    """The state under the priors of `fit`, and the settings as this shot `alone` gives them."""
+    (record,), (point,), alone.limits = fit.records, here.points, fit.limits
+    step, fixed = alone.step(here, local), [name for name in pinned if not fit.unknowns[name].prior]
     model, noise = record.evaluator.model, record.noise * math.sqrt(step.noise)
     slopes = record.slopes(point, fit.names)
     # A setting that the records press hard against its limit stays there, and leaves a misfit.
-    pressed = fit.pressed(here, local, step)
+    pressed = alone.pressed(here, local, step)
     widths = {n: u.prior for n, u in fit.unknowns.items() if pressed.get(n, 0.0) < _SHORT_STEP}
     # The rest of a pinned setting's error is the same in every shot.
-    lasting = {n: model.uncertainty.get(n, model.presumed.get(n, 0.0)) for n in pinned}
+    lasting = {n: model.uncertainty.get(n, model.presumed.get(n, 0.0)) for n in fixed}
     widths |= {n: math.sqrt(max(fit.unknowns[n].width ** 2 - size**2, 0.0)) for n, size in lasting.items()}
     columns = dict(zip(fit.names, slopes.T, strict=True))
-    shared = SharedErrors(record, point, columns, pinned)
+    shared = SharedErrors(record, point, columns, fixed)
     widths = {name: width for name, width in (shared.measured(noise) | widths).items() if width}
     shapes = np.column_stack([slopes[:, :0], *(shared.columns[name] for name in widths)])
     # A prior is about the start, not about the point that the search has reached.
@@ -309,9 +323,10 @@ def _marginalised(
     gram = record.operators(point.values).gram if (plan.usable(used) == record.used).all() else None
     found = fit_record(plan, volts, record.sigma, shapes, priors, gram=None if rings.size else gram)
 
-    errors = dict(zip(widths, np.sqrt(found.covariance.diagonal()).tolist(), strict=False))
-    errors, values = fit.errors(step) | errors, fit.values(step.common, point.values)
-    if not pressed and len(plan.parts) > 1:
+    errors, values = alone.errors(step), alone.values(step.common, point.values)
+    if fit.unknowns == alone.unknowns:
+        errors |= zip(widths, np.sqrt(found.covariance.diagonal()).tolist(), strict=False)
+    if fit.unknowns == alone.unknowns and not pressed and len(plan.parts) > 1:
         # Only this last fit weighs each part by its own noise.
         moves = dict(zip(widths, found.amplitudes.tolist(), strict=False))
         moved = {
@@ -324,7 +339,7 @@ def _marginalised(
     fitted = {name: Fitted(values[name], errors[name]) for name in fit.names}
     fitted |= {name: Fitted(*fit.unknowns[name][:2]) for name in pinned}
 
-    free = {name: width for name, width in widths.items() if name in fit.unknowns and name not in pinned}
+    free = {name: width for name, width in widths.items() if name in fit.unknowns and name not in fixed}
     varying = found.evidence.varying
     raw = varying.raw._replace(record=found.evidence.record) if varying else found.evidence
     bias = pooling_bias(record, point, free, noise)

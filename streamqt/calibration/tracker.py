@@ -72,7 +72,9 @@ def _fitted(fit: ShotFit) -> dict[str, Fitted]:
     return {n: e if n in fit.pinned else Fitted(e.value, e.stderr * widening) for n, e in found.items()}
 
 
-def _view(evaluator: Evaluator, fit: ShotFit, start: Values, failure: str | None, method: str) -> Refit:
+def _view(
+    evaluator: Evaluator, volts: np.ndarray, fit: ShotFit, start: Values, failure: str | None, method: str
+) -> Refit:
     model, fitted, known = evaluator.model, _fitted(fit), evaluator.model.uncertainty
     parameters = {
         n: Parameter(*e, start.get(n, 1.0), "jumped" * (n in fit.jumped)) for n, e in fitted.items()
@@ -87,7 +89,7 @@ def _view(evaluator: Evaluator, fit: ShotFit, start: Values, failure: str | None
         parameters.setdefault(name, Parameter(value, known.get(name, math.nan), value, _SCALE))
 
     values, clipped = fit.volts[fit.plan.usable(fit.volts)], int(fit.plan.clipped(fit.volts).sum())
-    missing = int(np.trim_zeros(~np.isnan(fit.volts), "b").size - np.count_nonzero(~np.isnan(fit.volts)))
+    missing = int(np.count_nonzero(~np.trim_zeros(~np.isnan(volts), "b")))
     record = ShotRecord(values, missing, clipped, reasons, failure, fit.result.examination, fit.jumped)
     result = shot_result(fit.result.own, record).solved(method)
     assert result.physical is not None
@@ -169,7 +171,7 @@ def refit(
                 others[spare] = Unknown(evaluator.own[spare], unknowns[usual].width)
                 other = fit_shot(observed, others, evaluator.own)
                 fit = other if other.result.own.residual < 0.9 * fit.result.own.residual else fit
-    result = _view(evaluator, fit, evaluator.own, fit.failure, method)
+    result = _view(evaluator, volts, fit, evaluator.own, fit.failure, method)
     report(1.0)
     return result
 
@@ -251,9 +253,9 @@ class Tracker:
     def fit(self, record: Any, *, start: int = 0, method: str = DEFAULT_METHOD) -> Refit:
         """Fit the next shot, given as for `refit`. One that cannot be fitted comes back with a warning."""
         check_method(method)
-        before = self._centre
-        fit, failure = self._next(*_placed(self._evaluator, record, start, self.sigma))
-        return _view(self._evaluator, fit, before, failure, method)
+        before, (volts, sigma) = self._centre, _placed(self._evaluator, record, start, self.sigma)
+        fit, failure = self._next(volts, sigma)
+        return _view(self._evaluator, volts, fit, before, failure, method)
 
     def track(self, values: np.ndarray, sigma: float | None = None) -> TrackedShot:
         """`fit` for the service, which makes its own estimates from the evidence."""

@@ -116,6 +116,7 @@ def test_a_late_start_gaps_and_another_method(record):
     result = refit(MODEL, volts, start=100, method="low-rank")
     assert fidelity(result.rho, PURE) >= 0.99
     assert (result.estimate.samples, result.estimate.method) == (1700, "low-rank")
+    assert "missing: 200 samples never came" in result.warnings
 
 
 def test_a_noiseless_record_is_no_misfit():

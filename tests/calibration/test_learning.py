@@ -1,0 +1,135 @@
+"""Learning a rough apparatus. The atoms' records come from a simulator that shares no code with the model."""
+
+import numpy as np
+import pytest
+
+from streamqt import InputError, Model, Plan, combine, fidelity
+from streamqt.atoms import RfMicrowave
+from streamqt.calibration import Tracker, calibrate, calibrate_rf_microwave
+from streamqt.calibration.fit import Linearised, Unknown
+from streamqt.calibration.learning import learnt
+from streamqt.models.loading import load_model
+from streamqt.simulation import simulate_record
+from streamqt.states import named_state, random_pure_state, spin_matrices
+from tests.calibration.apparatus import pull
+from tests.rough import Apparatus, Flaws
+
+NOMINAL, SIGMA = RfMicrowave(atom="Rb87", duration_s=6e-4), 0.002
+PUMPED = [named_state(name, 8) for name in ("basis:0", "basis:5")]
+
+
+def noisy(signal, rng, sigma=SIGMA):
+    return signal + sigma * rng.standard_normal(signal.shape)
+
+
+def test_priors_are_learnt_where_the_records_demand_them_and_nowhere_else():
+    rng, names = np.random.default_rng(0), [f"term {k}" for k in range(30)]
+    designs, truth = rng.normal(size=(40, 100, 30)), np.zeros((40, 30))
+    truth[:, 0], truth[:, 1] = 0.2, rng.normal(0, 0.5, 40)
+    data = np.einsum("rnk,rk->rn", designs, truth) + rng.normal(size=(40, 100))
+    curvature = designs.mT @ designs
+    local = Linearised(np.zeros((40, 30)), curvature, np.einsum("rnk,rn->rk", designs, data), curvature)
+    found = learnt(dict.fromkeys(names, Unknown(0, 1, prior=1, scatter=1)), local, [], {})
+    assert [name for name in names if found[name].prior] == ["term 0"]
+    assert [name for name in names if found[name].scatter] == ["term 1"]
+    assert found["term 1"].scatter == pytest.approx(np.std(truth[:, 1]), rel=0.1)
+
+
+def test_a_rough_apparatus_is_learnt_saved_and_tracked(tmp_path):
+    flaws = Flaws().only(
+        "settling_hz", "rf_phase_rad", "falling", "bias_drift_hz", "rf_drift", ripple_hz=(90, 60, 0)
+    )
+    lab, rng, done = Apparatus(NOMINAL, flaws), np.random.default_rng(1), []
+    known = [(rho, noisy(lab.signal(rho, rng), rng)) for rho in PUMPED * 3]
+    result = calibrate_rf_microwave(NOMINAL, known, sigma=SIGMA, progress=done.append)
+    assert not any(fit.imperfect for fit in result.fits) and done == sorted(done) and len(done) > 20
+    assert abs(pull(result.parameters["rf_phase_error_rad"], flaws.rf_phase_rad)) < 4
+    assert result.parameters["gain.t1"].value == pytest.approx(-flaws.falling / 2, rel=0.3)
+    assert result.parameters["bias_offset_hz.t1"].scatter > 0
+    result.save(tmp_path / "learnt.toml")
+    tracker = Tracker(load_model(tmp_path / "learnt.toml"), SIGMA)
+    states = [random_pure_state(8, rng) for _ in range(5)]
+    fits = [tracker.fit(noisy(lab.signal(rho, rng), rng)) for rho in states]
+    pulls = [pull(fit.estimate.linear.expectation(rho), 1) for fit, rho in zip(fits, states, strict=True)]
+    assert np.abs(pulls).max() < 3.5 and "bias_offset_hz.t1" in fits[0].parameters
+    assert min(fidelity(fit.rho, rho) for fit, rho in zip(fits, states, strict=True)) > 0.99
+
+
+def test_impure_pumping_is_measured_and_what_cannot_be_is_carried():
+    rng, plan, target = np.random.default_rng(2), NOMINAL.plan(), random_pure_state(8, 0)
+    leaked = [0.99 * rho + 0.01 * named_state(f"basis:{k}", 8) for rho, k in zip(PUMPED, (1, 6), strict=True)]
+    known = [(rho, noisy(plan.signal(true), rng)) for rho, true in zip(PUMPED, leaked, strict=True)]
+    assert "give preparation_error" in calibrate_rf_microwave(NOMINAL, known).warnings[0]
+    result = calibrate_rf_microwave(NOMINAL, known, preparation_error=0.01)
+    assert result.model.learnt.preparation_error == pytest.approx(0.01, abs=0.005) and not result.warnings
+    assert not result.model.learnt.terms
+    tracker = Tracker(result.model, SIGMA)
+    found = combine([tracker.fit(noisy(plan.signal(target), rng)) for _ in range(3)]).expectation(target)
+    assert abs(found.value - 1) < 0.005 < found.budget["calibration"] < 0.015
+
+
+def spin_model(**changes):
+    x, y, z = spin_matrices(1)
+    drive = [
+        2 * np.pi * 3e3 * z @ z,
+        (2 * np.pi * 2e4 * x, lambda t: np.cos(2e4 * t)),
+        (2 * np.pi * 2e4 * y, lambda t: np.sin(5e4 * t)),
+    ]
+    terms = {"field_hz": (2 * np.pi * z, 1e4, 30)}
+    return Model.from_master_equation(drive, [], z, terms=terms, duration_s=1e-3, sample_rate_hz=3e5).changed(
+        **changes
+    )
+
+
+def test_records_of_unknown_states_alone_teach_a_users_master_equation():
+    truth, rng = spin_model(**{"field_hz": 10040, "field_hz.t1": -25}), np.random.default_rng(3)
+    evaluator, fields = truth.evaluator(), 10040 + 20 * rng.standard_normal(20)
+    records = [
+        noisy(evaluator.signals({"field_hz": hz}, random_pure_state(3, rng)[None])[0], rng, 0.01)
+        for hz in fields
+    ]
+    result = calibrate(spin_model(), unknown=records)
+    assert list(result.model.learnt.terms) == ["field_hz.t1"] and not result.warnings
+    assert abs(pull(result.parameters["field_hz.t1"], -25)) < 4
+    assert result.parameters["field_hz"].value == pytest.approx(fields.mean(), abs=2)
+    assert result.parameters["field_hz"].scatter == pytest.approx(fields.std(), rel=0.15)
+
+
+def test_a_flaw_that_no_term_can_absorb_stays_a_misfit():
+    model, rng, up = spin_model(), np.random.default_rng(4), np.diag([1.0, 0, 0])
+    signal = model.plan().signal(up) + 0.03 * np.sin(np.arange(300) ** 2 / 300)
+    result = calibrate(model, [(up, noisy(signal, rng, 0.01)) for _ in range(2)], sigma=0.01)
+    assert all(fit.imperfect for fit in result.fits) and not result.model.learnt.terms
+    assert result.model.learnt.warnings == result.warnings
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, "0 were given"),
+        ({"unknown": [np.full(300, np.nan)]}, "unknown record 1 has 0 usable"),
+        ({"unknown": np.arange(300.0)}, "one row"),
+        ({"unknown": [np.arange(300.0)], "preparation_error": 5}, "1 % is 0.01"),
+    ],
+)
+def test_unusable_records_name_their_cause(options, cause):
+    with pytest.raises(InputError, match=cause):
+        calibrate(spin_model(), **options)
+
+
+def test_the_bias_of_a_noisy_tracked_shot_is_its_mean_pull_on_the_truth():
+    """Pairs of opposite noises cancel the first order, and leave the second with little scatter."""
+    times, rng = np.arange(100) / 100, np.random.default_rng(5)
+
+    def build(decay):
+        return Plan(np.exp(-decay * times)[:, None, None] * np.diag([1, -1]), 100)
+
+    model, rho, sigma = Model(build, decay=(3, 5)), np.diag([0.9, 0.1]), 0.1
+    pools, signal = [None, None], simulate_record(build(3), rho, 1e-9, seed=0)
+    for noise in rng.normal(0, sigma, (40, 100)):
+        for sign in (1, -1):
+            shot = Tracker(model, sigma).track(signal + sign * noise).evidence
+            for k, each in enumerate((shot, shot._replace(bias=None))):
+                pools[k] = each if pools[k] is None else pools[k] + each
+    corrected, plain = (pool.linear().expectation(np.diag([1, -1])).value - 0.8 for pool in pools)
+    assert abs(corrected) < 0.4 * abs(plain), (corrected, plain)
