@@ -16,7 +16,7 @@ from streamqt.calibration.fit import Linearised, Unknown, eliminated, inverse
 
 # What priors must gain in twice the log of the records' probability: a family of them together, which chance
 # gives to about one calibration in five hundred, and each member. A field that droops at all is unlikely to
-# do so in one order alone. An own part needs less: one too many costs a shot little, and one too few flags it.
+# do so in one order alone. An own part needs less: one too many costs little, one too few flags shots.
 _FAMILY, _MEMBER = 15.0, np.array([[3.0], [1.0]])
 # A prior of which the records resolve less than this share, and which is still shrinking, is dropped.
 _UNRESOLVED = 0.01

@@ -148,6 +148,7 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
         if len(found := _runs(path, aligner)) > 1:
             raise InputError(f"{path} holds {len(found)} records: pick one with --segment or --channel")
         runs += found
+    assert isinstance(model, LightShift)
     return partial(calibrate_light_shift, model, *runs, **records)
 
 
