@@ -26,16 +26,15 @@ _LISTEN = """() => {
             top: Math.min(a.y, b.y), bottom: Math.max(a.y, b.y)});
         fillText.call(this, text, x, y);
     };
+    for (const view of Bokeh.index.roots) view.request_repaint?.();
     window.labelsOf = name => {
         const view = Bokeh.index.roots.find(view => view.el.parentNode?.id === `plot-${name}`);
         return painted.get(view.canvas_view.primary.canvas) ?? [];
     };
 }"""
-_REPAINT = """async () => {
-    const frames = async () => { for (const _ of [1, 2, 3]) await new Promise(requestAnimationFrame); };
-    await frames();
-    for (const view of Bokeh.index.roots) view.request_repaint?.();
-    await frames();
+_PAINTED = """async () => {
+    for (const _ of [1, 2, 3, 4]) await new Promise(requestAnimationFrame);
+    await Promise.all(Bokeh.index.roots.map(view => view.ready));
 }"""
 # Text that is cut off, runs out of its panel or is painted over other text. A list may scroll downwards.
 _SPOILT = """() => {
@@ -88,7 +87,7 @@ class Stage:
         """Wait until the page has drawn the board as it is now."""
         chosen = self.page.evaluate("() => (wake(), Object.fromEntries(choices()))")
         self.until("wanted => revision === wanted", self.board.state(chosen)["revision"])
-        self.page.evaluate(_REPAINT)
+        self.page.evaluate(_PAINTED)
 
     def show(self, bench, size=(1366, 650), choices=""):
         self.board = bench.board

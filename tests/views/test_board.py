@@ -193,6 +193,16 @@ def test_shots_stand_under_the_producer_s_numbers_until_it_restarts_them(span):
     assert (column(page, "run_linear", "x"), column(page, "run_linear", "shot")) == ([*range(14)], numbers)
 
 
+def test_a_misfit_of_a_shot_s_start_is_taken_back_if_the_whole_fits():
+    bench = Bench()
+    bench.heartbeat()
+    bench.send(record(PLAN)[:100])
+    bench.publish("event", kind="misfit", message="shot 0: too weak", source="s", shot=0)
+    assert bench.page()["tables"]["events"][0][2] == "after 100 samples of shot 0: too weak"
+    bench.send(record(PLAN)[100:], start=100)
+    assert bench.page()["tables"]["events"][0][2].endswith("the whole fits")
+
+
 def test_an_unconverged_estimate_is_bad():
     bench = Bench()
     bench.shot(0)

@@ -171,7 +171,10 @@ def test_a_tracked_run_fits_a_laptop_a_wall_and_a_narrow_window(stage, drifted):
     for size in ((1366, 700), (2560, 1440), (420, 800)):
         stage.show(drifted, size)
         assert len(stage.text("#drift-names td").splitlines()) == 2 * 8
-        assert stage.text("#drift-failed") == "failed or misfit"
+        assert stage.text("#drift-failed") == "untrusted"
+        scales = stage.page.evaluate("() => labelsOf('drift').map(label => label.text)")
+        assert sorted(scales) == sorted(stage.data("drift_labels")["label"])
+        assert len(scales) == 2 * 8
 
 
 def test_clipping_is_said_in_full_and_events_are_not_cut(stage):

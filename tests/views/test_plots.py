@@ -152,7 +152,7 @@ def test_the_labels_of_bars_do_not_overprint_in_a_panel_of_a_paper_s_figure(labe
     assert min(len(rows), len(columns)) >= 2
     assert all(each.get_text() == labels[int(at)] for each, at in zip(rows, ax.get_xticks(), strict=True))
     figure.draw_without_rendering()
-    boxes = [label.get_window_extent() for label in (*rows, *columns)]
+    boxes = [label.get_window_extent() for label in (*rows, *columns, *ax.child_axes)]
     assert not [(a, b) for a, b in combinations(boxes, 2) if a.overlaps(b)]
 
 
@@ -179,6 +179,7 @@ def test_a_report_states_both_fidelities_and_a_misfit_that_chi_squared_cannot_se
     assert f"physical {fidelity(estimate.rho, STATE):.4f} (for display" in text
     assert f"Fidelity {estimate.linear.expectation(STATE).value:.4f} ±" in text
     assert "Warning, misfit" in text
+    assert "not to be quoted" in text
     assert "F = 1," in text
     assert "F = 1/2," in text
 

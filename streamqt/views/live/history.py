@@ -157,11 +157,15 @@ class RunHistory:
         self.recent: deque[Figures] = deque(maxlen=RECENT_SHOTS)
         self.groups: list[Group] = []
         self.group_size = 1
+        self._last = -math.inf
 
     def add(self, point: Figures) -> None:
         score = point.physical
-        if math.isnan(score + point.x) or any(point.x == seen.x for seen in self.recent):
+        # A late joiner hears of some shots twice.
+        repeated = point.x <= self._last and any(point.x == seen.x for seen in self.recent)
+        if repeated or math.isnan(score + point.x):
             return
+        self._last = max(self._last, point.x)
         self.recent.append(point)
         single = Group(point.x, point.shot, 1)
         if point.flagged:

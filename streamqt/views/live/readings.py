@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.formatting import directions_text, with_error, with_prefix
 from streamqt.labels import printable
 from streamqt.views.live.history import Fields, ShotEstimates, number
@@ -84,7 +85,7 @@ def settings_text(run: RunState, estimate: Fields) -> str:
         (dim := plan.get("dim") or status.get("dim")) and f"d = {dim}",
         target_text(run, estimate),
         mode + (f" by {status['group_by']}" if status.get("group_by") and status["mode"] != "single" else ""),
-        status.get("method"),
+        status.get("method") != DEFAULT_METHOD and status.get("method"),
     ]
     return joined(printable(part, 90) for part in parts if part)
 
@@ -191,7 +192,11 @@ def event_rows(run: RunState, shown: Fields) -> list[list[str]]:
 
     shown: the estimate whose doubts stand above the list, and need not be said again.
     """
-    said = ("misfit", (shown.get("source"), shown.get("shot"))) if shown.get("doubts") else None
+    said = (
+        ("misfit", (shown.get("source"), shown.get("shot")))
+        if shown.get("misfit") and shown.get("doubts")
+        else None
+    )
     return [
         [clock_text(event.time), event.kind + f" ×{event.count:,}" * (event.count > 1), event.message]
         for event in run.events

@@ -216,16 +216,12 @@ class RunState:
         self.revision += 1
         if estimate.get("final") and not estimate.get("replay"):
             self.pace.add_final(estimate)
-        if estimate.get("final"):
-            self._ended = shot if topic == "linear" else self._ended
-            self.scan.add(estimate, self.plan(estimate).get("dim"))
-            # What was said of the shot's first samples gives way to what holds for all of it.
-            for event in self.events:
-                if (event.kind, event.shot) == ("misfit", key) and estimate.get("doubts"):
-                    event.message = printable(
-                        f"shot {key[1]}: {estimate['doubts'][0].removeprefix('misfit: ')}", 600
-                    )
         if topic == "linear":
+            if estimate.get("final"):
+                self._ended = shot
+                # Its physical estimate may be skipped under overload, and a scan needs none.
+                self.scan.add(estimate, self.plan(estimate).get("dim"))
+                self._revise_misfit(estimate)
             self._newest = shot
             self._unsolved_since = min(self._unsolved_since, now)
             return
@@ -233,6 +229,16 @@ class RunState:
         if estimate.get("final"):
             self._finished, self._finished_at = shot, now
             self._remember(estimate)
+
+    def _revise_misfit(self, final: Fields) -> None:
+        """What was said of a shot's first samples gives way to what holds for all of it."""
+        for event in self.events:
+            if (event.kind, event.shot) == ("misfit", _key(final)):
+                doubts = final.get("doubts") if final.get("misfit") else None
+                text = (
+                    doubts[0].removeprefix("misfit: ") if doubts else "its start misfit, but the whole fits"
+                )
+                event.message = printable(f"shot {final.get('shot')}: {text}", 600)
 
     def _remember(self, final: Fields) -> None:
         dim = self.plan(final).get("dim") or number(self.status, "dim")

@@ -151,7 +151,9 @@ class Scan:
                 tag_text(value),
                 *_figure(final, view.quantity, status),
                 untrusted(final),
-                f"{number(final, 'shots'):,.0f} shots" if pooled else f"shot {final.get('shot')}",
+                f"{number(final, 'shots'):,.0f} shots"
+                if pooled
+                else f"shot {final.get('shot')} {final.get('plan', '')}".strip(),
             )
             for value, final in tagged
         ]

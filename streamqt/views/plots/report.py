@@ -46,7 +46,7 @@ def check_plot_path(path: str | Path) -> None:
     require("matplotlib", "plot")
 
 
-def _summary(estimate: PhysicalEstimate, target: Any) -> list[str]:
+def _summary(estimate: PhysicalEstimate, target: Any, misfit: bool) -> list[str]:
     """A line on the fidelity, if there is a target, one on the purity, and one on the fit."""
     linear, lines = estimate.linear, []
     if target is not None:
@@ -54,11 +54,10 @@ def _summary(estimate: PhysicalEstimate, target: Any) -> list[str]:
         bias = bias_text(estimate.method, overlap)
         if is_pure(target):
             quoted = with_error(*linear.expectation(target)[:2], "±")
+            advice = "not to be quoted" if misfit else "the one to quote"
             bounds = bounds_text(*fidelity_bounds(linear, target, 0.95), 0.95)
             physical = f"physical {overlap:.4f} (for display, {bias})"
-            lines.append(
-                [f"Fidelity {quoted} (linear, the one to quote)", physical, f"{bounds} (for pass or fail)"]
-            )
+            lines.append([f"Fidelity {quoted} (linear, {advice})", physical, f"{bounds} (for pass or fail)"])
         else:
             lines.append([f"Fidelity {overlap:.4f} (physical, {bias}: a mixed target has no error bar)"])
     physical = f"physical {np.vdot(estimate.rho, estimate.rho).real:.4f} ({bias_text(estimate.method, 0)})"
@@ -101,7 +100,7 @@ def report_figure(
     if warnings is None:
         warnings = estimate.warnings
     notices = [line for text in warnings for line in textwrap.wrap(f"Warning, {printable(text)}", 150)]
-    summary = _summary(estimate, goal)
+    summary = _summary(estimate, goal, any(text.startswith("misfit") for text in warnings))
     heights = [0.4 + 0.26 * len(summary + notices), 3.7, *([2.5] if blocks else []), 3.4]
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
     header, matrices, *spheres, records = figure.subfigures(len(heights), 1, height_ratios=heights)

@@ -172,7 +172,9 @@ def plot_density_bars(
     ax.view_init(elev=36, azim=24)
     ax.set_box_aspect((1, 1, 0.5), zoom=0.92)
     if colorbar and part == "abs":
-        bar = ax.figure.colorbar(phases, cax=ax.inset_axes((1.03, 0.25, 0.035, 0.45)))
+        # The rows' labels jut out of the axes by a length that does not shrink with them.
+        beside = ax.transAxes + mpl.transforms.ScaledTranslation(0.2, 0, ax.figure.dpi_scale_trans)
+        bar = ax.figure.colorbar(phases, cax=ax.inset_axes((0.98, 0.25, 0.035, 0.45), transform=beside))
         bar.ax.set_title(r"arg $\rho_{jk}$", fontsize="medium", pad=9)
         bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
     _flag(ax, state)

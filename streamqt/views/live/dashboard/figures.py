@@ -6,6 +6,7 @@ from typing import Any
 
 from bokeh.embed import json_item
 from bokeh.models import (
+    AllLabels,
     BasicTicker,
     ColumnDataSource,
     CustomJSTickFormatter,
@@ -24,6 +25,8 @@ from streamqt.views.palette import ORANGE, PINK, SKY
 
 _PANEL, _GRID, _MUTED, _INK = "#161c24", "#28313d", "#a3afbd", "#eef2f6"
 _DIVERGING = interp_palette(("#fff0c8", ORANGE, "#7d5410", "#1d2530", "#17608f", SKY, "#e0f4ff"), 255)
+# A tick's label in JavaScript: three digits at most, with an exponent where that is shorter.
+_SHORT = "(x => x && (x ** 2 < 1e-6 || x > 9999) ? x.toExponential() : `${x}`)(+tick.toPrecision(3))"
 
 
 def _source(name: str, columns: str) -> ColumnDataSource:
@@ -133,9 +136,7 @@ def _matrix(name: str) -> Any:
     bar = ColorBar(color_mapper=colours, width=8, padding=4, background_fill_alpha=0, name=f"{name}_bar")
     bar.update(major_label_text_color=_MUTED, major_label_text_font_size="11px", major_tick_line_color=None)
     bar.ticker = BasicTicker(desired_num_ticks=4)
-    bar.formatter = CustomJSTickFormatter(
-        code="return String(Number(tick.toPrecision(3))).replace('-', '−').padEnd(5)"
-    )
+    bar.formatter = CustomJSTickFormatter(code=f"return {_SHORT}.replace('-', '−').padEnd(5)")
     plot.add_layout(bar, "right")
     return plot
 
@@ -161,9 +162,7 @@ def _information() -> Any:
     rank_axis.major_label_text_color = _INK
     plot.add_layout(rank_axis, "right")
     plot.yaxis[0].major_label_text_color = ORANGE
-    plot.yaxis[0].formatter = CustomJSTickFormatter(
-        code="return tick >= 1e4 || tick < 1e-4 ? tick.toExponential(0) : String(Number(tick.toPrecision(3)))"
-    )
+    plot.yaxis[0].formatter = CustomJSTickFormatter(code=f"return {_SHORT}")
     curves = _source("information", "x rank error")
     for column, style in (("rank", {"color": _INK, "y_range_name": "rank"}), ("error", {"color": ORANGE})):
         plot.line("x", column, source=curves, line_width=2, **style)
@@ -214,7 +213,8 @@ def _drift() -> Any:
     ]
     plot.add_tools(HoverTool(renderers=dots, tooltips="@label", limit=1))
     _name_ticks("drift", [plot.yaxis[0]])
-    plot.yaxis[0].major_label_text_font_size = "10px"
+    # The lanes leave room for both ends of each scale, and one alone would be no use.
+    plot.yaxis[0].update(major_label_text_font_size="10px", major_label_policy=AllLabels())
     return plot
 
 

@@ -95,7 +95,7 @@ def draw_settings(sheet: Sheet, run: RunState, whole_run: bool) -> None:
         names = ("x", "y", "low", "high", "label")
         sheet.data(f"drift_{state}", **{name: [row[at] for row in rows] for at, name in enumerate(names)})
     sheet.texts["drift-pinned"] = "pinned" if marks["pinned"] else ""
-    sheet.texts["drift-failed"] = "failed or misfit" if marks["failed"] else ""
+    sheet.texts["drift-failed"] = "untrusted" if marks["failed"] else ""
     span = last - first or 1.0
     sheet.range("drift_x", -0.03 * span, 1.03 * span)
     sheet.range("drift_y", -len(found), 0)
