@@ -20,7 +20,7 @@ from streamqt.estimation.budget import Scatter, both_scatters
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.gain import with_gain
-from streamqt.estimation.goodness.misfit import Examination, Finding, faint_signal
+from streamqt.estimation.goodness.misfit import Examination, Finding, faint_signal, trace_pull
 from streamqt.estimation.goodness.quality import carried, pool_findings
 from streamqt.estimation.goodness.repeats import SummedResiduals
 from streamqt.estimation.gram import Gram
@@ -37,13 +37,14 @@ _LENGTHS, _FORGOTTEN = 16, 1e-6
 class Member(NamedTuple):
     """What a pool needs of one shot. It is plain numbers, so it can come from another process.
 
-    residual, dof, rank: of the shot's own fit.
+    residual, dof, rank, trace_pull: of the shot's own fit.
     """
 
     evidence: Evidence
     residual: float
     dof: float
     rank: int
+    trace_pull: float
     residuals: SummedResiduals | None
 
     @classmethod
@@ -52,7 +53,7 @@ class Member(NamedTuple):
         if examination.spectrum is not None:
             excused = faint_signal(own) + (evidence.shared.leftover if evidence.shared else 0.0)
             residuals = SummedResiduals.of(examination.spectrum, own.dof, excused)
-        return cls(evidence, own.residual, own.dof, own.rank, residuals)
+        return cls(evidence, own.residual, own.dof, own.rank, trace_pull(own), residuals)
 
 
 def _scatter(mean: LinearEstimate, members: Sequence[Member], later: bool) -> Scatter:
@@ -84,7 +85,8 @@ def _scatter(mean: LinearEstimate, members: Sequence[Member], later: bool) -> Sc
 
 def _mean(total: Evidence, earlier: Evidence | None, members: Sequence[Member]) -> Evidence:
     """The sum for a state that fluctuates: what sets the shots apart is its scatter, and no residual."""
-    fits: list[Member | LinearEstimate] = [*members, *([earlier.linear()] if earlier else [])]
+    before = [] if earlier is None else [earlier.linear()]
+    fits: list[Member | LinearEstimate] = [*members, *before]
     residual, dof, mean = sum(fit.residual for fit in fits), sum(fit.dof for fit in fits), total.linear()
     scatter = both_scatters(total.scatter, _scatter(mean, members, earlier is not None))
     if total.noise_given or dof >= 1:
@@ -92,6 +94,13 @@ def _mean(total: Evidence, earlier: Evidence | None, members: Sequence[Member]) 
         square_sum, count = raw.square_sum - (mean.residual - residual), raw.count - (mean.dof - dof)
         raw = raw._replace(square_sum=square_sum, count=count)
         total = with_gain(raw, total.varying.precision) if total.varying else raw
+    if not total.varying:
+        # Where shots differ in both J and state, their differences would pass for a wrong gain.
+        b = total.b.copy()
+        b[-1] += (
+            sum(member.trace_pull for member in members) + sum(map(trace_pull, before)) - trace_pull(mean)
+        )
+        total = total._replace(b=b)
     return total._replace(scatter=scatter)
 
 

@@ -126,6 +126,18 @@ def test_a_misfit_too_faint_for_one_shot_flags_the_pool_for_good(options, sigma)
     assert "residuals repeat" in " ".join(combine(wrong).warnings) and combine(right).warnings == []
 
 
+def test_a_scatter_is_no_wrong_gain_where_the_shots_differ_in_length_but_a_wrong_gain_shows():
+    rng, plan = np.random.default_rng(0), Plan([X, Y] * 20 + [Z + np.eye(2)] * 40 + [Z - np.eye(2)] * 40)
+    records = [
+        simulate_record(plan, qubit(z=0.3 * (-1) ** k), 0.05, seed=rng)[: 120 - 38 * (k % 2)]
+        for k in range(20)
+    ]
+    right, wrong = ([evidence(plan, gain * each, 0.05) for each in records] for gain in (1, 1.02))
+    assert "misfit" not in combine(right).assessment.warnings
+    assert not any(result.pool.finding for result in one_by_one(right, fluctuating=True))
+    assert "times the size" in combine(wrong).assessment.texts[0]
+
+
 def test_a_pool_is_stored_exactly_and_does_not_grow():
     rng = np.random.default_rng(0)
     shots = [with_gain_error(shot(SMOOTH, RHO, rng, SIGMA), 0.01) for _ in range(30)]

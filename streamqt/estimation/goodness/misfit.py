@@ -94,6 +94,12 @@ def chi_squared(linear: LinearEstimate) -> Finding:
     return Finding(p, detail, f"check sigma and {_MODEL_CAUSES}", math.sqrt(ratio))
 
 
+def trace_pull(linear: LinearEstimate) -> float:
+    """What is left of b on the trace, which the fit holds at 1."""
+    evidence = linear.evidence
+    return evidence.b.item(-1) - evidence.weight * traceless_dot(evidence.gram.matrix[-1], linear.coordinates)
+
+
 def gain(linear: LinearEstimate) -> Finding:
     """Free the trace of ρ, and see whether it comes out as 1.
 
@@ -101,12 +107,12 @@ def gain(linear: LinearEstimate) -> Finding:
     imitate. Its information is the Schur complement of the trace in J.
     """
     evidence, variance = linear.evidence, noise_variance(linear)
-    gram, row = evidence.gram, evidence.gram.matrix[-1]
+    gram = evidence.gram
     own = gram.derived("trace alone", gram.trace_alone)
     if not (own > 0 and variance > 0):
         return Finding(math.nan, "", "")
     own *= evidence.weight
-    score = evidence.b.item(-1) - evidence.weight * traceless_dot(row, linear.coordinates)
+    score = trace_pull(linear)
     seen = max(abs(score) / math.sqrt(own) - math.sqrt(excused(linear) + linear.rounding), 0)
     dof = math.inf
     if not evidence.noise_given:
