@@ -224,7 +224,8 @@ def _noise_doubts(shot: LinearEstimate, examination: Examination, flagged: bool)
 def pool_findings(pool: LinearEstimate) -> list[Finding]:
     """What no single shot shows but their summed evidence does."""
     total = misfit.chi_squared(pool)._replace(
-        detail="the pooled shots do not fit one state", cause="use the mode average, or reset the pool"
+        detail="the pooled shots do not fit one state",
+        cause="check sigma; if the state fluctuates, take its mean (mode average, or combine)",
     )
     return [finding._replace(widening=max(finding.widening, 1.0)) for finding in (total, misfit.gain(pool))]
 
