@@ -10,6 +10,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
+import select
 import shutil
 import struct
 import subprocess
@@ -138,6 +139,10 @@ def run_windows(arguments: list[str]) -> int:
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(command, cwd=ROOT, env=_wine_variables(folder), **pipes) as child:
         child.stdin.close()
-        while output := child.stdout.read1():
-            print(output.decode("cp1252", "replace"), end="", flush=True)
+        # Wine's own services inherit the pipe and may outlive Python, so its end is not waited for.
+        while (ready := select.select([child.stdout], [], [], 0.5)[0]) or child.poll() is None:
+            if ready:
+                if not (output := child.stdout.read1()):
+                    break
+                print(output.decode("cp1252", "replace"), end="", flush=True)
     return child.returncode
