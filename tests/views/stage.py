@@ -96,7 +96,7 @@ class Stage:
         self.settle()
         if folder := os.environ.get("STREAMQT_SCREENSHOTS"):
             Path(folder, f"{self.name}-{size[0]}.png").write_bytes(self.page.screenshot(full_page=True))
-        assert self.page.evaluate(_SPOILT) == []
+        assert not (spoilt := self.page.evaluate(_SPOILT)), spoilt
 
     def text(self, selector):
         return self.page.evaluate(_READABLE, selector)

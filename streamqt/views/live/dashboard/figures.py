@@ -57,7 +57,7 @@ def _plot(name: str, **options: Any) -> Any:
 def _style(axis: Any) -> Any:
     axis.update(axis_line_color=None, major_tick_line_color=None, minor_tick_line_color=None)
     axis.update(major_label_text_color=_MUTED, major_label_text_font_size="13px", major_tick_out=0)
-    axis.major_label_policy = NoOverlap(min_distance=1)
+    axis.update(major_label_policy=NoOverlap(min_distance=1), major_label_text_font="sans-serif")
     return axis
 
 
@@ -135,7 +135,7 @@ def _matrix(name: str) -> Any:
     _name_ticks(name, [plot.xaxis[0], plot.yaxis[0]])
     bar = ColorBar(color_mapper=colours, width=8, padding=4, background_fill_alpha=0, name=f"{name}_bar")
     bar.update(major_label_text_color=_MUTED, major_label_text_font_size="11px", major_tick_line_color=None)
-    bar.ticker = BasicTicker(desired_num_ticks=4)
+    bar.update(ticker=BasicTicker(desired_num_ticks=4), major_label_text_font="sans-serif")
     bar.formatter = CustomJSTickFormatter(code=f"return {_SHORT}.replace('-', '−').padEnd(5)")
     plot.add_layout(bar, "right")
     return plot
