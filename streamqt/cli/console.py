@@ -34,7 +34,7 @@ def _plain(value: Any) -> Any:
 
 def print_json(fields: Mapping[str, Any]) -> None:
     """Print one line of strict JSON: NaN and infinity become null, complex arrays {real, imag}."""
-    print(json.dumps(_plain(fields), default=str), file=(_json_streams or [sys.stdout])[-1], flush=True)
+    print(json.dumps(_plain(fields), default=str), file=(_json_streams or [sys.stdout])[0], flush=True)
 
 
 @contextmanager
