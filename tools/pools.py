@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Callable
 
 import numpy as np
+from scipy.stats import unitary_group
 
 from streamqt import Estimator, Model, Plan, combine
 from streamqt.calibration import Tracker, calibrate
 from streamqt.errors import StreamqtWarning
+from streamqt.process import ProcessEstimator, standard_inputs
 from streamqt.states import spin_matrices
 from tools.pages import fill, table
 
@@ -41,9 +44,8 @@ def states(angles: np.ndarray) -> np.ndarray:
     return 0.94 * kets[:, :, None] * kets[:, None, :].conj() + 0.02 * np.eye(3)
 
 
-def trial(seed: int, drift_hz: float, jitter: float, pools: list[int]) -> list[tuple[bool, bool, float]]:
-    """One apparatus, calibrated from two records. For each pool: (covered, flagged, the error)."""
-    rng = np.random.default_rng(seed)
+def apparatus(rng: np.random.Generator, drift_hz: float) -> tuple[Callable[[np.ndarray], np.ndarray], Model]:
+    """What a new apparatus records of a state, and its model as calibrated from two records."""
     field_hz, gain = 11 + 0.05 * rng.normal(), 1 + 0.05 * rng.normal()
 
     steady = operators(field_hz, gain)
@@ -57,7 +59,30 @@ def trial(seed: int, drift_hz: float, jitter: float, pools: list[int]) -> list[t
         lambda field_hz, gain: Plan(operators(field_hz, gain), SAMPLES), field_hz=(11, drift_hz), gain=(1, 0)
     )
     known = [np.outer(ket, ket.conj()) for ket in (np.ones(3) / 3**0.5, np.array([0.6, 0.8j, 0]))]
-    model = calibrate(nominal, [(rho, record(rho)) for rho in known], sigma=SIGMA).model
+    return record, calibrate(nominal, [(rho, record(rho)) for rho in known], sigma=SIGMA).model
+
+
+def gate_trial(seed: int) -> tuple[bool, bool, float]:
+    """(covered, flagged, the error) for a random gate that depolarises by 2 %, with the field tracked."""
+    rng = np.random.default_rng(seed)
+    record, model = apparatus(rng, 0.02)
+    gate, tracker, process = (
+        unitary_group.rvs(3, random_state=rng),
+        Tracker(model, SIGMA),
+        ProcessEstimator(3),
+    )
+    for ket in standard_inputs(3):
+        output = 0.98 * np.outer(gate @ ket, (gate @ ket).conj()) + 0.02 * np.eye(3) / 3
+        process.add(ket, tracker.fit(record(output)))
+    fidelity = process.linear().fidelity(gate)
+    low, high = fidelity.interval()
+    return low < 0.98 + 0.02 / 9 < high, bool(process.linear().warnings), fidelity.stderr
+
+
+def trial(seed: int, drift_hz: float, jitter: float, pools: list[int]) -> list[tuple[bool, bool, float]]:
+    """For each pool: (covered, flagged, the error)."""
+    rng = np.random.default_rng(seed)
+    record, model = apparatus(rng, drift_hz)
     shots = states(jitter * rng.normal(size=max(pools)))
     if drift_hz:
         tracker = Tracker(model, SIGMA)
@@ -81,6 +106,18 @@ def trial(seed: int, drift_hz: float, jitter: float, pools: list[int]) -> list[t
     return found
 
 
+def row(name: str, shots: int, outcomes: list[tuple[bool, bool, float]]) -> list[str]:
+    covered, flagged, error = np.mean(outcomes, axis=0)
+    cells = [name, f"{shots:,}", str(len(outcomes)), f"{error:.4f}", f"{covered:.1%}", f"{flagged:.1%}"]
+    print(*cells, sep="  ", flush=True)
+    return cells
+
+
+def gate_row(calibrations: int) -> list[str]:
+    outcomes = [gate_trial(10**7 + seed) for seed in range(calibrations)]
+    return row("the same, for a gate's fidelity", len(standard_inputs(3)), outcomes)
+
+
 def main(calibrations: int) -> None:
     warnings.simplefilter("ignore", StreamqtWarning)
     rows = []
@@ -90,12 +127,8 @@ def main(calibrations: int) -> None:
             pools = [count for count, share in shares.items() if seed < share * calibrations]
             for count, found in zip(pools, trial(10**6 * case + seed, drift_hz, jitter, pools), strict=True):
                 outcomes[count].append(found)
-        for count, found in outcomes.items():
-            covered, flagged, error = np.mean(found, axis=0)
-            rows.append(
-                [name, f"{count:,}", str(len(found)), f"{error:.4f}", f"{covered:.1%}", f"{flagged:.1%}"]
-            )
-            print(*rows[-1], sep="  ", flush=True)
+        rows += [row(name, count, found) for count, found in outcomes.items()]
+    rows.append(gate_row(calibrations))
     if calibrations == CALIBRATIONS:
         header = "Apparatus", "Shots", "Calibrations", "Mean error", "Covered", "Flagged"
         fill("accuracy.md", "pools", table(header, rows).replace("%", " %"))

@@ -132,9 +132,9 @@ def run(args: argparse.Namespace) -> int:
             }
         )
         return 0
-    print(f"{'':24}{'Tr C/σ²':>10}{'entropy':>10}{'rank':>6}")
+    print(f"{'':24}{'Tr C/σ²':>10}{'entropy':>10}{'directions':>12}")
     for name, row in ((f"median of {len(design.draws)} random", median), ("designed", merit)):
-        print(f"{name:24}{row.trace:10.4g}{row.entropy:10.3f}{row.rank:6}")
+        print(f"{name:24}{row.trace:10.4g}{row.entropy:10.3f}{row.rank:12}")
     if 0 < ratio < np.inf:
         print(f"Tr C is {ratio:.3f} times the median, after {design.iterations} gradient steps.")
     if design.gain_stderr is not None:
