@@ -1,6 +1,7 @@
 """Fits of a Model's settings to a lab's own records: to known states, or shot by shot with the state."""
 
 from streamqt.calibration.calibrating import calibrate
+from streamqt.calibration.diagnosis import diagnose
 from streamqt.calibration.recipes.light_shift import calibrate_light_shift
 from streamqt.calibration.recipes.rf_microwave import calibrate_rf_microwave
 from streamqt.calibration.results import Calibration, CalibrationError, Parameter, RecordFit, Refit
@@ -18,5 +19,6 @@ __all__ = [
     "calibrate",
     "calibrate_light_shift",
     "calibrate_rf_microwave",
+    "diagnose",
     "refit",
 ]

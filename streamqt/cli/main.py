@@ -36,6 +36,7 @@ COMMANDS = {
     "process": "estimate a gate's fidelity and error from recorded files",
     "noise": "measure the detector from records with no atoms",
     "calibrate": "fit a model's settings to records of known states",
+    "diagnose": "say what a model lacks, from records that it does not fit",
     "design": "find control waveforms that give more information",
     "inspect": "say what a plan measures, when, and how well",
 }

@@ -91,6 +91,12 @@ class Tables:
         # The nodes at which the stretches begin, and the last. The short first step joins the second.
         self.bounds = np.unique([0, *range(1 + stride, count, stride), count])
 
+    @property
+    def nbytes(self) -> int:
+        return self._unitaries.nbytes * (2 + len(self._slopes)) + sum(
+            each.nbytes for each in self._integrals.values()
+        )
+
     def _logarithms(self, unitaries: np.ndarray) -> np.ndarray:
         """No phase reaches π/2 in one step, so the sine of X has the eigenvectors of X."""
         matrices = packed.unpack(unitaries, self.steps.dim)

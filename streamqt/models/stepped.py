@@ -39,6 +39,8 @@ _TRUSTED = 0.1
 _FOLDING = 0.15
 # The surrogate keeps about 60 bytes for each of these matrix elements, and 8 more for each class of atoms.
 _MAX_ELEMENTS, _KEPT_CLASSES = 8_000_000, 8
+# Tables at other timings or far fields. Slopes by all the lags take one for each, record after record.
+_SPARE_TABLES, _SPARE_BYTES = 8, 60e6
 
 
 class _Trial(NamedTuple):
@@ -116,7 +118,13 @@ class Stepped(Evaluator):
                 exact and near(tables.values) and timing.items() <= tables.values.items()
             ):
                 return tables
-        self._tables = [self._tables[0], *self._tables[1:][-1:], Tables(self._driven, roles, wanted)]
+        while len(self._tables) > 2 and sum(each.nbytes for each in self._tables[1:]) > _SPARE_BYTES:
+            del self._tables[1]
+        self._tables = [
+            self._tables[0],
+            *self._tables[1:][-_SPARE_TABLES:],
+            Tables(self._driven, roles, wanted),
+        ]
         return self._tables[-1]
 
     def _shapes(self, values: Values, times_s: np.ndarray, gain: bool) -> dict[str, np.ndarray]:
