@@ -88,7 +88,3 @@ def simulated_plan(evaluator: Evaluator, values: Mapping[str, float], rho: np.nd
     rows = np.zeros((len(signal), evaluator.dim**2))
     rows[:, -1] = signal * math.sqrt(evaluator.dim)
     return evaluator.plan(values, rows)
-
-
-def plan_for_state(model: Model, settings: Mapping[str, float], rho: np.ndarray, nominal: Plan) -> Plan:
-    return simulated_plan(model.changed(**settings).evaluator(), {}, rho)

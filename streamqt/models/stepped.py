@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -50,9 +50,14 @@ class _Trial(NamedTuple):
     tables: Tables
     reading: Reading
     slow: dict[str, np.ndarray]
+    last: dict[Any, np.ndarray]
 
     def unitaries(self, local: Values) -> np.ndarray:
-        return self.tables.unitaries(local, self.slow, self.reading.nodes.max(initial=0))
+        """The last are kept, since the operators and then an exact signal ask for the same."""
+        if (key := tuple(local.items())) not in self.last:
+            self.last.clear()
+            self.last[key] = self.tables.unitaries(local, self.slow, self.reading.nodes.max(initial=0))
+        return self.last[key]
 
 
 def steppable(driven: Driven, values: Values) -> bool:
@@ -111,8 +116,10 @@ class Stepped(Evaluator):
         def near(centre: Values) -> bool:
             return all(abs(values[key] - centre[key]) <= _REACH * roles.widths[key] for key in roles.linear)
 
-        fields = {key: (values if exact and not near(own) else own)[key] for key in roles.linear}
-        wanted = own | fields | timing
+        far = exact and not near(own)
+        if not far and timing.items() <= own.items():
+            return self._tables[0]
+        wanted = own | {key: values[key] for key in roles.linear if far} | timing
         for tables in self._tables:
             if tables.values == wanted or (
                 exact and near(tables.values) and timing.items() <= tables.values.items()
@@ -150,7 +157,7 @@ class Stepped(Evaluator):
                 return trial
         seen = tables.generators(values), self._driven.observable_at(values)
         reading = tables.steps.reading(self._origin_s(values), stop, *seen)
-        trial = _Trial(values, tables, reading, self._shapes(values, tables.steps.middles, False))
+        trial = _Trial(values, tables, reading, self._shapes(values, tables.steps.middles, False), {})
         self._trials = [*self._trials[-1:], (key, trial)]
         return trial
 

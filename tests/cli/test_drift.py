@@ -1,8 +1,10 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from streamqt.atoms import LightShift
 from streamqt.calibration import Tracker
 from streamqt.cli.main import main
 from streamqt.models.loading import load_model
@@ -64,3 +66,38 @@ def test_the_demo_shows_drifting_rubidium_with_and_without_tracking(capsys):
     summary = json.loads(capsys.readouterr().out.splitlines()[-1])
     assert summary["flagged"] == {"untracked": 3, "tracked": 0}
     assert summary["fidelity"]["untracked"] < 0.995 and summary["fidelity"]["tracked"] > 0.997
+
+
+def test_the_demo_shows_the_gain_from_learning_a_rough_apparatus(capsys):
+    assert main(["demo", "--rough", "--atom", "Rb87", "--shots", "3", "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out.splitlines()[-1])
+    assert summary["flagged"]["learnt"] <= 1 and summary["flagged"]["tracked"] == 3
+    assert 1 - summary["fidelity"]["learnt"] < (1 - summary["fidelity"]["tracked"]) / 2
+
+
+def test_rough_records_can_be_saved(server, capsys):
+    model = LightShift(atom="Rb87", duration_s=3e-4)
+    model.save("lab.toml")
+    np.save("state.npy", [1, 0, 0])
+    assert (
+        main(
+            [
+                "simulate",
+                "lab.toml",
+                "--rough",
+                "--state",
+                "state.npy",
+                "--sigma",
+                "1e-6",
+                "--shots",
+                "2",
+                "--save",
+                "a.npy",
+            ]
+        )
+        == 0
+    )
+    first, second = np.load("a.npy") - model.signal([1, 0, 0])
+    assert np.std(first - second) > 1e-4 and np.std(first) < 0.2 * np.std(model.signal([1, 0, 0]))
+    assert simulate(server, "--rough") == 2
+    assert "can be rough" in capsys.readouterr().err
