@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from streamqt.array_files import load_array
+from streamqt.array_files import load_amplitudes
 from streamqt.checks import as_array, hermitian
 from streamqt.errors import InputError
 from streamqt.process.channel import checked_gate
@@ -42,7 +42,7 @@ def chosen_settings(
         raise InputError(f"{dashes}forgetting goes only with {dashes}mode forget")
     dim, name = dim if plan is None else plan.dim, None
     if gate is not None:
-        gate = as_array(load_array(str(gate)) if isinstance(gate, str | Path) else gate, "the gate")
+        gate = as_array(load_amplitudes(str(gate)) if isinstance(gate, str | Path) else gate, "the gate")
         gate = checked_gate(gate, dim := dim or max((*gate.shape, 2)))
     if isinstance(target, str | Path):
         if dim is None and not is_state_file(target):
