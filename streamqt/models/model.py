@@ -379,7 +379,10 @@ class Model:
         return names, correlation * np.outer(errors, errors)
 
     def field_shapes(self, times_s: np.ndarray) -> dict[str, FieldShape]:
-        """Each field that was found to vary within a shot, at these model times. The gain's mean is 1."""
+        """Each field that was found to vary within a shot, at these model times. The gain's mean is 1.
+
+        The error and the scatter are those of the shape: the mean's own would hide them.
+        """
         settings, (names, covariance), shapes = self.settings, self.covariance(), {}
         slow = {name: self.terms[name] for name in settings if name in self.terms and self.terms[name].order}
         for field in dict.fromkeys(term.setting for term in slow.values()):
@@ -387,9 +390,11 @@ class Model:
                 name: term.order for name, term in self.terms.items() if term.order and term.setting == field
             }
             curves = np.array([polynomial(order, times_s, self.span_s) for order in orders.values()])
+            mean = [settings.get(name, float(name == GAIN)) for name in orders] @ curves
+            curves[0] = 0
             chosen = curves.T @ np.equal.outer(list(orders), np.array(names, str))
             shapes[field] = FieldShape(
-                [settings.get(name, float(name == GAIN)) for name in orders] @ curves,
+                mean,
                 np.sqrt(np.sum(chosen @ covariance * chosen, axis=1).clip(0)),
                 np.sqrt([self.drifts.get(name, 0.0) ** 2 for name in orders] @ curves**2),
             )

@@ -17,6 +17,8 @@ from streamqt.errors import InputError
 
 # Parsing with comments is slow, and a larger file is a generator's table of phases.
 _MAX_KEPT_BYTES = 2**20
+# A row of a matrix, which would otherwise take a line for each number.
+_ROW = re.compile(r"^    \[\n((?: {8}[-+.e\d]+,\n)+)    \],", re.MULTILINE)
 
 
 def _decode(data: bytes) -> str:
@@ -49,7 +51,7 @@ def _update(document: MutableMapping[str, Any], old: Mapping[str, Any], new: Map
 
 def write_toml(path: str | Path, table: Mapping[str, Any]) -> None:
     """Write a file, whole or not at all. One that is there keeps its comments."""
-    text = tomli_w.dumps(table)
+    text = _ROW.sub(lambda row: f"    [{' '.join(row[1].split())[:-1]}],", tomli_w.dumps(table))
     with suppress(OSError, ValueError):
         if Path(path).stat().st_size <= _MAX_KEPT_BYTES and b"#" in (data := Path(path).read_bytes()):
             import tomlkit

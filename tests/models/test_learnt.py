@@ -142,7 +142,7 @@ def test_a_fields_shape_has_its_error_and_scatter():
     shapes = model.calibrated(values, names=names, covariance=[[4, 2], [2, 1]]).field_shapes(
         np.array([0, 1e-4])
     )
-    assert np.array(shapes["mw_hz"]) == pytest.approx(np.array([[33100, 32900], [1, 3], [5, 5]]))
+    assert np.array(shapes["mw_hz"]) == pytest.approx(np.array([[33100, 32900], [1, 1], [4, 4]]))
     assert shapes["gain"].mean == pytest.approx([1.01, 0.99])
 
 

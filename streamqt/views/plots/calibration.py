@@ -79,8 +79,8 @@ def _plot_fields(panel: Any, times_s: np.ndarray, shapes: Mapping[str, FieldShap
     ).ravel()
     for ax, (name, (mean, stderr, scatter)) in zip(axes, shapes.items(), strict=False):
         for size, alpha, colour, label in (
-            (scatter, 0.2, GREY, "rms from shot to shot"),
-            (stderr, 0.35, BLUE, "standard error"),
+            (scatter, 0.2, GREY, "rms of the shape from shot to shot"),
+            (stderr, 0.35, BLUE, "error of the shape"),
         ):
             ax.fill_between(
                 1e3 * times_s, mean - size, mean + size, color=colour, alpha=alpha, linewidth=0, label=label
@@ -126,7 +126,8 @@ def report_figure(
     for index, (line, style) in enumerate(lines):
         words.text(0.015, 1 - _LINE_INCHES * (index + 1.6) / heights[0], line, parse_math=False, **style)
     if lit:
-        _plot_intensity(picture.subplots(), experiment)
+        ratios = [2.8, heights[0] - 2.8 + 1e-3]
+        _plot_intensity(picture.subfigures(2, 1, height_ratios=ratios)[0].subplots(), experiment)
     if shapes:
         _plot_fields(panels.pop(0), times_s, shapes)
     for panel, fit in zip(panels, fits, strict=True):
