@@ -1,7 +1,7 @@
 """Stream twelve measured NMR records through `streamqt serve --track`, and print what comes out of each.
 
     git clone https://github.com/yezhuoyang/NMRPulse
-    python tools/dev.py run -m tools.nmr NMRPulse [--plot FILE]
+    python tools/dev.py run -m tools.nmr NMRPulse [--plot FILE] [--diagnose]
 
 The records are Zhuoyang Ye's, under the MIT licence, and are no part of this project.
 """
@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from streamqt import Estimator
+from streamqt.calibration import diagnose
 from streamqt.errors import require
 from streamqt.stream import Client, Producer
 from streamqt.views.palette import BLUE, GREY, ORANGE
@@ -93,6 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("clone", type=Path, help="a clone of the public repository")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the results")
+    parser.add_argument("--diagnose", action="store_true", help="also say what the model lacks")
     args = parser.parse_args()
     records = read_clone(args.clone)
     finals = through_the_service(list(records.values()))
@@ -113,6 +115,8 @@ def main() -> None:
         )
     if args.plot:
         draw(args.plot, records, finals)
+    if args.diagnose:
+        print(diagnose(nmr_model.model, list(records.values()), SIGMA))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from functools import cache
 import numpy as np
 
 from streamqt.basis import upper_triangle
+from streamqt.kernels.dense import dot
 from streamqt.kernels.jit import kernel
 from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store, total
 
@@ -226,14 +227,6 @@ def sparse_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    value = 0.0
-    for n in range(len(a)):
-        value += a[n] * b[n]
-    return value
-
-
-@kernel
 def evolve(
     steps: np.ndarray,
     kinds: np.ndarray,
@@ -270,7 +263,7 @@ def evolve(
             for n in range(size):
                 seen[n] = now[n] + lead * (slope[n] + lead / 2 * bend[n])
             for m in range(len(readouts)):
-                signals[m, sample] = _dot(seen, readouts[m, which[sample]])
+                signals[m, sample] = dot(seen, readouts[m, which[sample]])
             if stored < len(kept) and kept[stored] == sample:
                 for n in range(size):
                     states[stored, n] = seen[n]
@@ -379,11 +372,11 @@ def slopes(
         for n in range(dim):
             half[n] = 2 * product[(2 * side + 1) * n + side]
         for n in range(dim):
-            gained[size - dim + n] = _dot(diagonals[n], half)
+            gained[size - dim + n] = dot(diagonals[n], half)
         while i < len(rows) and stretches[i] == s:
-            partial = shares[i] * _dot(gained, rows[i])
+            partial = shares[i] * dot(gained, rows[i])
             for k in range(len(shapes)):
-                result[k, i] = _dot(sums[k], rows[i]) + shapes[k, s] * partial
+                result[k, i] = dot(sums[k], rows[i]) + shapes[k, s] * partial
             i += 1
         for k in range(len(shapes)):
             row, amount = sums[k], shapes[k, s]
