@@ -96,6 +96,8 @@ class Experiment(Model, ABC):
     PHASE_STEPS: ClassVar[dict[str, str]]
     # The amplitudes of the control fields.
     DRIVES: ClassVar[tuple[str, ...]]
+    # The highest polynomial of time in which they may droop.
+    _DRIVE_ORDERS: ClassVar[int] = 3
     _POSITIVE: ClassVar[tuple[str, ...]] = ("sample_rate_hz", "duration_s")
     _NOT_NEGATIVE: ClassVar[tuple[str, ...]] = ("scattering_rate_hz", "intensity_spread")
     # How settings act, as `dynamics.tables.Roles` defines it.
@@ -282,7 +284,9 @@ class Experiment(Model, ABC):
     def terms(self) -> dict[str, Term]:
         strays = {name: Term(name, "offset", width=rms) for name, (_, rms) in self.stray_operators().items()}
         drives = {
-            key: slow_terms(key, self._usual_drifts()[key], 2) for key in self.DRIVES if getattr(self, key)
+            key: slow_terms(key, self._usual_drifts()[key], self._DRIVE_ORDERS)
+            for key in self.DRIVES
+            if getattr(self, key)
         }
         light = (
             spread_term("scattering_rate_hz", 0.05 * self.scattering_rate_hz)

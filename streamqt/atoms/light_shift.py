@@ -55,6 +55,7 @@ class LightShift(Experiment):
     protocol: ClassVar[str] = "light-shift"
     PHASE_STEPS: ClassVar[dict[str, str]] = {"phi": "knot_interval_s"}
     DRIVES: ClassVar[tuple[str, ...]] = ("larmor_x_hz", "larmor_y_hz")
+    _DRIVE_ORDERS: ClassVar[int] = 4
     _POSITIVE: ClassVar[tuple[str, ...]] = (*Experiment._POSITIVE, "knot_interval_s")
     linear: ClassVar[tuple[str, ...]] = (*Experiment.linear, *DRIVES)
 

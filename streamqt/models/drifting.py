@@ -66,7 +66,7 @@ def rough_settings(model: Model, size: float = 1.0, seed: Seed = None) -> Iterat
             usual = 2 * size * terms[f"{setting}.t1"].width
             if setting == GAIN:
                 curve = -size * _FALLING * late**2
-            elif top > 2:
+            elif top > 4:  # Only a field that mains can reach has so many orders.
                 phases = np.outer(model.span_s * late, _MAINS_HZ) + rng.random(len(_MAINS_HZ))
                 curve = usual * (_SETTLING * np.exp(-late / 0.75) + np.sin(2 * np.pi * phases) @ _RIPPLE)
             else:

@@ -27,7 +27,7 @@ def _decode(data: bytes) -> str:
 
 def parse_toml(data: bytes) -> dict[str, Any]:
     text = _decode(data)
-    if "\0" in text:
+    if "\0" in text or (b"\0" in data and "=" not in text):
         raise InputError("this is a binary file, not an experiment file in TOML")
     try:
         return tomllib.loads(text)
