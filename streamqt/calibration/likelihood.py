@@ -38,7 +38,7 @@ _ROUGHNESS, _EARLY_ROUGHNESS = 0.01, 0.5
 # The signal-to-noise ratio from which an evaluator's usual exactness would show.
 _CLEAN = 500
 # How often a state's exact signal may be worked out at one point, and the allowance for faint directions.
-_MENDINGS, _MAGNIFIED = 4, 15
+_MENDINGS, _MAGNIFIED = 4, 5
 
 
 class Point(NamedTuple):
@@ -324,11 +324,13 @@ class Memory:
     """What records of unknown states share, so that many need no more memory than one.
 
     operators: the last few. slopes: by a name, the (N, d²) derivative of those at the model's own values.
+    home: the values at which fits start, and (k, N, d²) how some moves from there change the operators.
     """
 
     def __init__(self, size: int) -> None:
         self.operators: LRUCache[Any, Operators] = LRUCache(size)
         self.slopes: dict[str, np.ndarray] = {}
+        self.home: tuple[object, np.ndarray] = None, np.empty(0)
 
 
 def _leading(matrix: np.ndarray) -> np.ndarray:
@@ -397,6 +399,22 @@ class UnknownState(Observed):
         if made.get("slopes", (None,))[0] != key:
             made["slopes"] = key, super().slopes(point, names)
         return made["slopes"][1]
+
+    def changes(self, point: Point, moves: Sequence[tuple[str, float]]) -> np.ndarray:
+        """(N, k) the volts that each move adds, for one product once its table is made. Many shots share it."""
+        evaluator, settings = self.evaluator, self.settings(point.values)
+        if self._memory.home[0] != (key := (evaluator, settings, list(moves))):
+            rows = evaluator.rows(settings)
+            tables = np.zeros((len(moves), *rows.shape), np.float32)
+            for table, (name, step) in zip(tables, moves, strict=True):
+                if step:
+                    moved = evaluator.rows({**settings, name: settings[name] + step})
+                    # A sample that crosses model time 0 jumps, which is no slope.
+                    begun = max(each.any(axis=1).argmax() for each in (rows, moved))
+                    table[begun:] = (moved - rows)[begun:]
+            self._memory.home = key, tables
+        changes = self._memory.home[1] @ to_coordinates(point.rho).astype(np.float32)
+        return self.layout(point.values).recorded(changes.T.astype(float))
 
     def tabled_slope(self, point: Point, name: str, step: float) -> np.ndarray:
         """(N,) a rough slope, for one product, by what is expensive to try and is not fitted."""

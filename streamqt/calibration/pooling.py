@@ -21,7 +21,8 @@ from streamqt.estimation.record_fit import FittedRecord
 
 # In standard errors of one shot: a bound on the bias that is not worth correcting, and the error with which
 # a correction may be estimated.
-_NEGLIGIBLE, _PROBED = 0.04, 0.09
+_NEGLIGIBLE, _PROBED = 0.04, 0.12
+_MOST_PROBES = 12
 
 
 class SharedErrors:
@@ -111,10 +112,11 @@ def pooling_bias(
         """Bᵀ times these rows, and times those of the priors."""
         return (rows - slopes @ (inverse(slopes.T @ slopes + priors) @ (rows @ slopes + prior))) @ design
 
+    limits = {name: ends for name, ends in record.evaluator.model.limits.items() if name in widths}
     rng, total = np.random.default_rng(np.frombuffer(point.residual[:4].tobytes(), np.uint32)), None
     for directions, size in axes:
         # Less than one mixture is one in some of the shots, with a greater weight.
-        wanted = (size / _PROBED) ** 2
+        wanted = min((size / _PROBED) ** 2, _MOST_PROBES if record.evaluator.exact else _MOST_PROBES / 4)
         probes, weight = int(wanted + rng.random()), 1.0
         if size < _NEGLIGIBLE or not probes:
             continue
@@ -125,8 +127,10 @@ def pooling_bias(
             rows, prior = design @ change + slopes @ move, priors @ move
             # A short step gives the derivative, but positivity bends an approximate model's state sooner.
             for step in (0.1, -0.1) if record.evaluator.exact else (1.0, -1.0):
+                there = record.moved(point, step * change, dict(zip(names, step * move, strict=True)))
+                if any(not low <= there.values[n] <= high for n, (low, high) in limits.items()):
+                    continue
                 with suppress(InputError):
-                    there = record.moved(point, step * change, dict(zip(names, step * move, strict=True)))
                     designs = (
                         record.operators(there.values).design,
                         whitener.apply(record.slopes(there, names)),

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from streamqt.calibration.fit import Fit, Solution
-from streamqt.calibration.likelihood import ORIGIN, Observed, Values
+from streamqt.calibration.likelihood import ORIGIN, Observed, UnknownState, Values
 from streamqt.models.evaluator import Evaluator
 from streamqt.models.model import ModelError
 
@@ -27,6 +28,8 @@ _DIPS = 6
 _UNIT = 0.3
 # The share of the signal up to which a linear step finds the right period of a ripple.
 _LINEAR = 0.5
+# In drifts: the step of a finite difference.
+_NUDGE = 0.01
 
 
 def _shortest(fit: Fit[Observed]) -> float:
@@ -115,7 +118,7 @@ def preferred(minima: Sequence[Solution], distances: Callable[[Values], np.ndarr
     )
 
 
-def _origin_scan(fit: Fit[Observed], here: Solution) -> tuple[Values, bool]:
+def _origin_scan(fit: Fit[UnknownState], here: Solution, home: bool) -> tuple[Values, bool]:
     """One linear step for one record, with the time origin scanned over a period of the ripple either way.
 
     A fast ripple, such as the micromotion of an RF drive, gives the origin to nanoseconds but only modulo its
@@ -126,8 +129,13 @@ def _origin_scan(fit: Fit[Observed], here: Solution) -> tuple[Values, bool]:
     delays_s = record.evaluator.ripple_s * np.linspace(-1, 1, 11)
     others = [name for name in fit.names if name != ORIGIN]
     widths = np.array([fit.unknowns[name].width for name in others])
-    slopes = record.slopes(point, others) * widths
-    changes = record.evaluator.delayed(record.settings(point.values), point.rho, delays_s)
+    if home:
+        moves = [(name, _NUDGE * width) for name, width in zip(others, widths.tolist(), strict=True)]
+        both = record.changes(point, moves + [(ORIGIN, delay_s) for delay_s in delays_s.tolist()])
+        slopes, changes = both[:, : len(others)] / _NUDGE, both[:, len(others) :]
+    else:
+        slopes = record.slopes(point, others) * widths
+        changes = record.evaluator.delayed(record.settings(point.values), point.rho, delays_s)
     # The ends of the scan are whole periods away, so their difference is the slow part alone.
     slow = (changes[:, -1:] - changes[:, :1]) / 2
     curvature, pull, motion = record.quadratic(point, np.hstack([slopes, slow, changes]))
@@ -141,23 +149,34 @@ def _origin_scan(fit: Fit[Observed], here: Solution) -> tuple[Values, bool]:
     best = int(np.argmax(np.einsum("ij,ij->j", mixes, 2 * pull[:, None] - curvature @ mixes)))
     step, wider = mixes[:, best], slice(len(others) + 1)
     periods = float(np.linalg.solve(curvature[wider, wider], left[wider, best])[-1])
-    moves = dict(zip(others, step[linear] * widths, strict=True))
-    moves[ORIGIN] = fine_s[best] + round(periods) * delays_s[-1]
-    there = fit.offsets({name: point.values[name] + move for name, move in moves.items()})
+    found = dict(zip(others, step[linear] * widths, strict=True))
+    found[ORIGIN] = fine_s[best] + round(periods) * delays_s[-1]
+    there = fit.offsets({name: point.values[name] + move for name, move in found.items()})
     short = step @ motion @ step < _LINEAR**2 * point.power
     return fit.values(there, point.values), bool(abs(periods) < 0.5 and 0 < best < len(fine_s) - 1 and short)
 
 
-def approached(fit: Fit[Observed], values: Values, tolerance: float) -> Values:
-    """Values near the closest minimum of one whole record, and on the right period of any ripple."""
-    for _ in range(3 if fit.records[0].evaluator.ripple_s and ORIGIN in fit.names else 0):
+def approached(fit: Fit[Any], values: Values, tolerance: float, home: bool = False) -> Values:
+    """Values near the closest minimum of one whole record, and on the right period of any ripple.
+
+    home: many records of unknown states will start from these values, so it pays to keep tables there.
+    """
+    for attempt in range(3 if fit.records[0].evaluator.ripple_s and ORIGIN in fit.names else 0):
         fit.select(1.0, values)
         here = fit.at(values)
-        there, sure = _origin_scan(fit, here)
+        there, sure = _origin_scan(fit, here, home and not attempt)
         if sure:
             return there
         values = fit.steer(min(fit.at(there), here, key=lambda each: each.cost), tolerance / 2).values
     return grown(fit, values, tolerance, 1.0).values
+
+
+def prepare(fit: Fit[UnknownState], values: Values) -> None:
+    """Make all that `approached` keeps for records that start at these values."""
+    fit.select(1.0, values)
+    here = fit.at(values)
+    if fit.records[0].evaluator.ripple_s and ORIGIN in fit.names:
+        _origin_scan(fit, here, True)
 
 
 def natural_widths(evaluator: Evaluator, names: Sequence[str], states: np.ndarray, size: float) -> Values:

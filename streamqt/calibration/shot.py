@@ -130,7 +130,7 @@ def fit_shot(
     """
     evaluator, fit = record.evaluator, Fit([record], unknowns)
     own, tolerance = evaluator.own, 0.003 if evaluator.exact else 0.25
-    best = _concluded(record, unknowns, search.approached(fit, first, tolerance))
+    best = _concluded(record, unknowns, search.approached(fit, first, tolerance, home=True))
     settings = [name for name, unknown in unknowns.items() if unknown.prior == math.inf]
     expected, advised = {**first, **{n: u.start for n, u in unknowns.items()}}, evaluator.model.widths
 
@@ -159,9 +159,7 @@ def fit_shot(
 
     def consider(start: Values, share: float | None) -> None:
         nonlocal best, kept, doubt
-        wide.select(1.0, start)
-        if wide.tried(kept, wide.offsets(start)):
-            minima.append(search.grown(wide, start, tolerance, share))
+        minima.append(search.grown(wide, start, tolerance, share))
         before, (kept, doubt) = kept, search.preferred(minima, distances)
         if kept is not before and (away(kept.values, before.values).max() > 0.1 or best.lost > enough):
             best = _concluded(record, unknowns, search.approached(fit, kept.values, tolerance))
@@ -177,14 +175,12 @@ def fit_shot(
         # An alias fits as well as the truth. The likeliest are near the model's own values, or mirror images.
         jumped = away(kept.values, expected).max() > search.FAR
         mirrors = [{**kept.values, n: -kept.values[n]} for n, out in zip(settings, far, strict=True) if out]
-        for start in [
-            own,
-            *(each for each in mirrors if away(each, own).sum() < away(kept.values, own).sum()),
-        ]:
-            wide.select(1.0, start)
+        nearer = [each for each in mirrors if away(each, own).sum() < away(kept.values, own).sum()]
+        for start in [own, *nearer]:
+            wide.select(1.0, kept.values)
             there = wide.tried(kept, wide.offsets(start))
             if there and (jumped or there.cost < kept.cost + kept.power / 2):
-                consider(start, 1.0)
+                consider(there.values, 1.0)
     return _annotated(record, unknowns, expected, best, doubt)
 
 

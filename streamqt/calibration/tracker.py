@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from streamqt.calibration.fit import Unknown
+from streamqt.calibration.fit import Fit, Unknown
 from streamqt.calibration.likelihood import Memory, UnknownState, Values
 from streamqt.calibration.results import HOPELESS, Parameter, Refit, with_spares
 from streamqt.calibration.runs import as_run, check_model, checked_sigma, chosen, on_grid, shortage
-from streamqt.calibration.search import natural_widths
+from streamqt.calibration.search import natural_widths, prepare
 from streamqt.calibration.shot import ShotFit, fit_shot, unfitted
 from streamqt.checks import real_number, samples
 from streamqt.errors import InputError, SolverError
@@ -294,9 +294,7 @@ class Tracker:
     def prepare(self) -> None:
         """Get ready for the next shot, which otherwise does so itself. No result depends on when."""
         if self._last is not None and not self._evaluator.exact:
-            self._last.select(1.0, self._start(), {n: u.width for n, u in self._unknowns.items()}, False)
-            self._last.evaluate(self._home)
-            self._evaluator.rows(self._home)
+            prepare(Fit([self._last], self._unknowns), self._start())
 
     def _follow(self, fit: ShotFit) -> None:
         centre, drifts = dict(self._centre), self.drifts
