@@ -171,17 +171,17 @@ def _learning(
 ) -> tuple[Fit[Observed], Solution]:
     """Alternate between learning the priors and stepping under them.
 
-    Each round weighs a record by all that it leaves, so the largest faults are learnt first. If a misfit
-    remains, a last round allows for its being smooth, and drops what has only taken up a part of it.
+    Each round weighs a record by all that it leaves, so the largest faults are learnt first. If most of a
+    misfit remains, a last round allows for its being smooth, and drops what has only taken up a part of it.
     """
     unknowns, free, records = candidates.unknowns, candidates.free, fit.records
-    spent, widened = np.zeros(len(records)), False
+    spent, widened, first = np.zeros(len(records)), False, sum(point.cost for point in here.points)
     for round_ in count():
         for record, point, less in zip(records, here.points, spent, strict=True) if not widened else ():
             floor = record.sigma or (1e-4 if evaluator.exact else 1e-3) * record.spread
             record.noise, record.weighed = max(math.sqrt(point.cost / max(point.dof - less, 1)), floor), True
         local = Fit(records, unknowns, fit.tick).linearise(here)
-        found = learnt(unknowns, local, free, candidates.families)
+        found = learnt(unknowns, local, free, candidates.families, candidates.least)
         fit = Fit(records, found, fit.tick)
         here = fit.summed(here.values, here.points)
         step = fit.step(here, local, noise=1.0)
@@ -189,9 +189,13 @@ def _learning(
         live = {name: unknown for name, unknown in found.items() if unknown.prior or unknown.scatter}
         plain = live.keys() == set(free) and not any(unknown.scatter for unknown in live.values())
         here = fit.taken(here, local, 1.0)
-        if widened or (done and (plain or not any(each.imperfect for each in _judged(fit, here, spent)[0]))):
+        if widened or (done and plain):
             break
-        widened = done
+        if done:
+            fits, left = _judged(fit, here, spent)[0], sum(point.cost for point in here.points)
+            missed = sum(f.imperfect * f.misfit**2 * p.power for f, p in zip(fits, here.points, strict=True))
+            if not (widened := missed > first - left):
+                break
     return Fit(records, live, fit.tick), here
 
 

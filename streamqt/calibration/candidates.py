@@ -21,6 +21,8 @@ IMPURITY = "preparation_error"
 _TOGETHER = 30
 # To start from: the share of atoms in a wrong level, and the error of a gain.
 _IMPURE, _GAIN_ERROR = 0.01, 0.02
+# A smaller share may be standing in for another small fault of the model, and would only spoil the gain.
+_LEAST_IMPURE = 0.002
 # With more different states than this, they are taken to share their impurities.
 _MOST_STATES = 4
 
@@ -34,6 +36,11 @@ class Candidates(NamedTuple):
     unknowns: dict[str, Unknown]
     free: list[str]
     families: dict[str, Hashable]
+
+    @property
+    def least(self) -> dict[str, float]:
+        """The least values that are worth learning."""
+        return {name: _LEAST_IMPURE for name in self.unknowns if name.startswith(IMPURITY)}
 
     @property
     def always(self) -> dict[str, Unknown]:

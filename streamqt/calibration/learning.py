@@ -85,15 +85,20 @@ def learnt(
     local: Linearised,
     free: Collection[str],
     families: Mapping[str, Hashable],
+    least: Mapping[str, float],
 ) -> dict[str, Unknown]:
     """The candidates with the `prior` and `scatter` that the records demand, which for most are 0.
 
     candidates: with plausible sizes to start from. `local` is by them, with each record weighed by its noise.
     free: those whose `prior` stays as it is.
+    least: the least values that are worth keeping, where that is more than `low`.
     families: a key that related candidates share. One that has none is a family by itself.
     """
     table = np.array(list(candidates.values())).T
-    variances, lows = (table[4:] / table[1]) ** 2, (table[2] - table[0]) / table[1]
+    variances, lows = (
+        (table[4:] / table[1]) ** 2,
+        (np.array([least.get(n, u.low) for n, u in candidates.items()]) - table[0]) / table[1],
+    )
     keys = [families.get(name, name) for name in candidates]
     related = np.array([[first == second for second in keys] for first in keys])
     learning = np.array([[name not in free, True] for name in candidates]).T

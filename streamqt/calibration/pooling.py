@@ -76,7 +76,16 @@ class SharedErrors:
             spread = inverse(joint[:count, :count] + np.diag(widths**-2.0))
             left = joint[count:, count:] - joint[count:, :count] @ spread @ joint[:count, count:]
             information, pulls = left / (self._record.sigma or 1.0) ** 2, fitted.pulls(columns).T
-            shared = both_shared(shared, Shared.of(names, covariance, pulls, information))
+            found = Shared.of(names, covariance, pulls, information)
+            if found and names == list(self._record.evaluator.model.uncertainty):
+                # A calibration that was too poor to predict this record must not excuse its misfit.
+                most = (
+                    2
+                    * math.sqrt(2 * self._point.dof)
+                    * (1 if self._record.sigma else self._point.cost / self._point.dof)
+                )
+                found = found._replace(leftover=min(found.leftover, most))
+            shared = both_shared(shared, found)
         return shared
 
 

@@ -22,8 +22,6 @@ from streamqt.models.model import Model
 _SIGNIFICANT = 4.0
 # With fewer records than this, what repeats cannot be told from what does not.
 _FEW = 4
-# A smaller share of atoms in wrong levels may be standing in for something else, and moves no result far.
-_IMPURE = 0.002
 _MOST_WARNINGS = 12
 
 
@@ -118,7 +116,7 @@ def calibration_of(
         if isinstance(record, KnownState)
     ]
     impure = float(np.mean(shares or [0.0]))
-    if impure > _IMPURE and IMPURITY not in free:
+    if impure and IMPURITY not in free:
         warnings.append(
             f"{impure:.2%} of the atoms were not in the stated states. That is allowed for, but any that "
             "were spread evenly look like a lower gain: give preparation_error, so that the errors cover them"
@@ -133,7 +131,9 @@ def calibration_of(
     kept = [k for k, n in enumerate(fit.names) if not n.startswith(IMPURITY) and covariance[k, k] > 0]
     names, covariance = [fit.names[k] for k in kept], covariance[np.ix_(kept, kept)]
     if share := unseen_share(records, here.points, fits, fit.spent(local, step)):
-        table[SIGNAL] = Parameter(0.0, share, note="the share that the model still misses, which pools carry")
+        table[SIGNAL] = Parameter(
+            0.0, share, 0.0, note="the share that the model still misses, which pools carry"
+        )
         names, covariance = [*names, SIGNAL], block_diag(covariance, share**2)
     calibrated = model.calibrated(
         {name: value for name, value in values.items() if not name.startswith(IMPURITY)},

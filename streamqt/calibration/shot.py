@@ -343,7 +343,10 @@ def _marginalised(
         shared=shared.of(found, shapes, np.array(priors) / noise),
         bias=None if bias is None else bias / (record.sigma or 1.0) ** 2,
     )
-    raw = raw.with_floor(model.uncertainty.get(SIGNAL, 0.0))
+    if lacking := model.uncertainty.get(SIGNAL):
+        # That is a share of the whole signal, much of which the slopes have taken out of this evidence.
+        kept = float(point.amounts @ raw.gram.matrix @ point.amounts)
+        raw = raw.with_floor(lacking * math.sqrt(point.power / kept) if kept > 0 else 0.0)
     result = shot_result(with_gain(raw, varying.precision) if varying else raw)
     data = record.data(plan, point.values)
     dark = data @ data - point.residual @ point.residual < signal_threshold(result.own.rank) * noise**2

@@ -213,7 +213,7 @@ class Tracker:
         self._plan = evaluator.plan({}, evaluator.rows({}))
         # A faulty model fails here and not on every shot, and an approximate one makes its tables.
         state = random_pure_state(evaluator.dim, 0)
-        evaluator.slopes({}, state, list(self._unknowns))
+        evaluator.slopes({}, state, [*self._unknowns, *model.terms.keys() & model.uncertainty.keys()])
         evaluator.signals({}, state[None])
         for name, drift in self.drifts.items() if evaluator.exact else ():
             for value in (evaluator.own[name] + drift, evaluator.own[name] - drift):

@@ -29,7 +29,7 @@ def test_priors_are_learnt_where_the_records_demand_them_and_nowhere_else():
     data = np.einsum("rnk,rk->rn", designs, truth) + rng.normal(size=(40, 100))
     curvature = designs.mT @ designs
     local = Linearised(np.zeros((40, 30)), curvature, np.einsum("rnk,rn->rk", designs, data), curvature)
-    found = learnt(dict.fromkeys(names, Unknown(0, 1, prior=1, scatter=1)), local, [], {})
+    found = learnt(dict.fromkeys(names, Unknown(0, 1, prior=1, scatter=1)), local, [], {}, {})
     assert [name for name in names if found[name].prior] == ["term 0"]
     assert [name for name in names if found[name].scatter] == ["term 1"]
     assert found["term 1"].scatter == pytest.approx(np.std(truth[:, 1]), rel=0.1)

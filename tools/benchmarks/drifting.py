@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamqt import Estimator, fidelity
+from streamqt import Estimator, combine, fidelity
 from streamqt.atoms import RfMicrowave
+from streamqt.calibration import Tracker, calibrate_rf_microwave
 from streamqt.models.drifting import drifting_settings
 from streamqt.states import random_pure_state
 from streamqt.stream import Client, Producer
@@ -21,7 +22,8 @@ from tools.benchmarks.processes import STREAMQT, started
 from tools.benchmarks.rows import Row, seconds
 
 REFERENCE = Path(__file__).parents[2] / "tests" / "data" / "drifting.npz"
-SNR = 100
+ROUGH = REFERENCE.with_name("rough.npz")
+SNR, ROUGH_SIGMA = 100, 0.003
 # Between shots, as while the atoms are loaded. The service readies its next fit meanwhile.
 _PAUSE_S = 0.25
 
@@ -33,10 +35,11 @@ class Shots(NamedTuple):
     states: list[np.ndarray]
     signals: list[np.ndarray]
     settings: list[dict[str, float]]
+    sigma: float | None = None
 
     def noisy(self) -> tuple[float, np.ndarray]:
         signals = np.array(self.signals)
-        sigma = float(np.sqrt(np.mean(signals**2))) / SNR
+        sigma = self.sigma or float(np.sqrt(np.mean(signals**2))) / SNR
         return sigma, signals + sigma * np.random.default_rng(0).standard_normal(signals.shape)
 
 
@@ -100,7 +103,7 @@ def _accuracy(name: str, shots: Shots, finals: list[dict[str, Any]]) -> Iterator
     yield Row(f"{name}: rms error of the settings, in standard errors", rms, "", target=1.25, at_most=True)
 
 
-def _beside_cvxpy(shots: Shots) -> Iterator[Row]:
+def _peer(shots: Shots) -> Callable[[int], float]:
     """The peer solves for the state alone, from J and b ready made, of shots that have not drifted."""
     plan, sigma, rng, problems = shots.model.plan(), shots.noisy()[0], np.random.default_rng(2), []
     for rho in shots.states[:3]:
@@ -108,15 +111,53 @@ def _beside_cvxpy(shots: Shots) -> Iterator[Row]:
         estimator.update(plan.signal(rho) + sigma * rng.standard_normal(len(plan)))
         problems.append(estimator.evidence())
     peer = quickest(Plain, problems, [problem.physical().rho for problem in problems], [])[0]
+    return lambda shot: seconds(lambda: peer.solve(problems[shot % 3]))
+
+
+def _rough(peer: Callable[[int], float], count: int | None = None) -> Iterator[Row]:
+    """An apparatus that is learnt from eight shots of pumped states, and then served."""
+    with np.load(ROUGH) as file:
+        stored = dict(file)
+    nominal, rng = (
+        RfMicrowave(**{key: stored[key] for key in RfMicrowave.PHASE_STEPS}),
+        np.random.default_rng(3),
+    )
+    known, runs = (rng.normal(stored[key], ROUGH_SIGMA) for key in ("known_signals", "run_signals"))
+    begin, pairs = time.perf_counter(), list(zip(stored["known_states"], known, strict=True))
+    model = calibrate_rf_microwave(nominal, pairs, sigma=ROUGH_SIGMA).model
+    learning_s, theirs = time.perf_counter() - begin, list[float]()
+    assert isinstance(model, RfMicrowave)
+    shots = Shots(model, list(stored["states"][:count]), list(stored["signals"][:count]), [], ROUGH_SIGMA)
+    finals = served(shots, lambda shot: theirs.append(peer(shot)))
+    beside: dict[str, Any] = {"peer": "one plain cvxpy solve", "theirs": theirs, "at_most": True}
+    yield Row("Rough apparatus: calibration from 8 records", learning_s, "s", target=300, **beside)
+    waits = [final["wait_s"] for final in finals]
+    yield Row("Rough apparatus: last sample to final estimate", waits, "s", target=0.7, **beside)
+    yield Row(
+        "Rough apparatus: mean fidelity", float(np.mean([f["fidelity"] for f in finals])), "", target=0.995
+    )
+    yield Row(
+        f"Rough apparatus: shots flagged, of {len(finals)}", _flagged(finals), "", target=2, at_most=True
+    )
+    tracker, pulls = Tracker(model, ROUGH_SIGMA), []
+    for state, target, records in zip(stored["run_states"], stored["run_targets"], runs, strict=True):
+        found = combine([tracker.fit(record) for record in records[:count]]).expectation(target)
+        pulls.append(abs(found.value - fidelity(state, target)) / found.stderr)
+    yield Row(
+        "Rough apparatus: the worse of two runs' means, in errors", max(pulls), "", target=2, at_most=True
+    )
+
+
+def _beside_cvxpy(shots: Shots, peer: Callable[[int], float]) -> Iterator[Row]:
     theirs: list[float] = []
-    finals = served(shots, lambda shot: theirs.append(seconds(lambda: peer.solve(problems[shot % 3]))))
+    finals = served(shots, lambda shot: theirs.append(peer(shot)))
     yield Row(
         "Last sample to tracked final estimate, 7 settings",
         [final["wait_s"] for final in finals],
         "s",
         "one plain cvxpy solve",
         theirs,
-        0.7,
+        0.3,
         at_most=True,
         headline="A drifting shot: 7 settings and the state",
     )
@@ -124,7 +165,9 @@ def _beside_cvxpy(shots: Shots) -> Iterator[Row]:
 
 
 def measure() -> Iterator[Row]:
-    yield from _beside_cvxpy(reference())
+    peer = _peer(reference())
+    yield from _beside_cvxpy(reference(), peer)
+    yield from _rough(peer)
     other = simulated(RfMicrowave(seed=2), 14, jump_hz=150)
     yield from _accuracy("Other waveforms", other, finals := served(other))
     yield Row(

@@ -359,7 +359,7 @@ class LarmorFit:
             offsets = [self.terms.get(n, 0.0) / u.width for n, u in unknowns.items()]
             local = Linearised(np.array([np.pad(offsets, (0, hidden.sum()))]), curvature, pull, curvature)
             families = {name: term[:2] for name, term in known.items()}
-            found = learnt(unknowns, local.of(np.arange(count)), unknowns.keys() - known.keys(), families)
+            found = learnt(unknowns, local.of(np.arange(count)), unknowns.keys() - known.keys(), families, {})
             self.terms = {name: value for name, value in self.terms.items() if found[name].prior}
             if self.terms.keys() == before.keys():
                 return
