@@ -188,7 +188,8 @@ def _learning(
         done, spent = step.motion < _LEARNT * here.dof or round_ >= _ROUNDS, fit.spent(local, step)
         live = {name: unknown for name, unknown in found.items() if unknown.prior or unknown.scatter}
         plain = live.keys() == set(free) and not any(unknown.scatter for unknown in live.values())
-        here = fit.taken(here, local, 1.0)
+        before, here = here.cost, fit.taken(here, local, 1.0)
+        done = done or (round_ > 1 and here.cost > 0.98 * before)
         if widened or (done and plain):
             break
         if done:

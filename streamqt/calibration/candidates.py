@@ -62,10 +62,14 @@ def _impurities(records: Sequence[KnownState], size: float) -> dict[str, Unknown
             f"{IMPURITY}{which} in {each}": np.diag(row) - rho
             for each, row in zip(labels, np.eye(dim), strict=True)
         }
+        # Pumping leaves atoms in other levels. What else a state was made from is not known.
+        changes = changes if np.allclose(rho, np.diag(rho.diagonal())) else {}
         changes |= {f"{IMPURITY}{which}": even, IMPURITY: even} if size else {}
         record.impurities = {name: change for name, change in changes.items() if np.abs(change).max() > 0.01}
         found |= {
-            n: Unknown(0.0, _IMPURE, 0.0, 1.0, size or _IMPURE) for n in record.impurities if n not in found
+            n: Unknown(0.0, _IMPURE, 0.0, min(5 * max(size, _IMPURE), 1.0), size or _IMPURE)
+            for n in record.impurities
+            if n not in found
         }
     return found
 

@@ -337,12 +337,13 @@ class Fit(Generic[R]):
             here, damping, steps = found[0], found[2] / 30, steps - 1
 
     def taken(self, here: Solution, local: Linearised, noise: float | None = None) -> Solution:
-        """Take the whole step untested, as is needed after the priors have changed."""
-        for _ in range(3):
-            step = self.step(here, local, noise=noise)
-            if (found := self.tried(here, step.common, step.offsets)) is not None:
+        """Step after the priors have changed, which may raise the cost a little. It is damped if need be."""
+        for damping in (0.0, 1e-3, 1e-2, 0.1, 1.0, 100.0):
+            step = self.step(here, local, damping=damping, noise=noise)
+            if (found := self.tried(here, step.common, step.offsets)) is None:
+                self._find_limits(here, step.common, 30)
+            elif found.cost < 1.3 * max(here.cost, here.cost - _fall(local, step.offsets)):
                 return found
-            self._find_limits(here, step.common, 30)
         return self.at(self.values(self.offsets(here.values) * self._free, here.values))
 
     def covariance(self, step: Step) -> np.ndarray:

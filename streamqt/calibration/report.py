@@ -130,7 +130,8 @@ def calibration_of(
         )
     kept = [k for k, n in enumerate(fit.names) if not n.startswith(IMPURITY) and covariance[k, k] > 0]
     names, covariance = [fit.names[k] for k in kept], covariance[np.ix_(kept, kept)]
-    if share := unseen_share(records, here.points, fits, fit.spent(local, step)):
+    terms = sum(name in model.terms and name not in free for name in names)
+    if share := unseen_share(records, here.points, fits, fit.spent(local, step), terms and len(names)):
         table[SIGNAL] = Parameter(
             0.0, share, 0.0, note="the share that the model still misses, which pools carry"
         )

@@ -116,12 +116,16 @@ def compared(
 
 
 def unseen_share(
-    records: Sequence[Observed], points: Sequence[Point], fits: Sequence[RecordFit], spent: np.ndarray
+    records: Sequence[Observed],
+    points: Sequence[Point],
+    fits: Sequence[RecordFit],
+    spent: np.ndarray,
+    terms: int,
 ) -> float:
     """The rms share of the signal that the model still misses in a way that a change of state would mimic.
 
     No shot of an unknown state can show that, and no pool averages it away. Known states do show it, as too
-    much residual along the operators. It is 0 unless that is significant.
+    much residual along the operators. With no learnt `terms` it is 0 unless that is significant.
     """
     seen = expected = power = 0.0
     known: object = None
@@ -137,7 +141,14 @@ def unseen_share(
         variance = fit.sigma**2
         seen += float(np.square(point.residual @ basis).sum()) / variance
         expected, power = expected + max(directions - less, directions / 2), power + point.power / variance
-    return math.sqrt((seen - expected) / power) if seen - expected > 4 * math.sqrt(2 * expected) + 10 else 0.0
+    error = math.sqrt(2 * expected)
+    if not terms or not power:
+        return math.sqrt((seen - expected) / power) if seen - expected > 4 * error + 10 else 0.0
+    # A rough apparatus surely has more to it, so this is an upper estimate. The terms, which were chosen from
+    # about twice as many, have taken up some of it in these few states and will add as much in others.
+    states = {record.rho.tobytes() for record in records if isinstance(record, KnownState)}
+    taken = min(2 * terms / (len(states) * directions), 0.6)
+    return math.sqrt((max(seen - expected, 0.0) + error) / power * (1 + taken) / (1 - taken))
 
 
 def require_fit(fits: Sequence[RecordFit], max_misfit: float, advice: str, each: float = 0.0) -> None:
