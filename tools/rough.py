@@ -32,7 +32,7 @@ def shots(system: str, seed: int, count: int) -> np.ndarray:
     model, rng, usual = SYSTEMS[system](), np.random.default_rng(seed), Flaws()
     sizes = {f.name: np.multiply(f.default, rng.uniform(0.5, 1.5)) for f in fields(Flaws)}
     if system == "Rb87":
-        # Its microwave lines lie so that the usual share leaves 0.9 % that no term absorbs, and shots are flagged.
+        # In this atom the usual share leaves 0.7 % of the signal that no term absorbs.
         sizes["other_polarisations"] /= 5
     lab = Apparatus(model, replace(usual, **sizes | {"mains_hz": usual.mains_hz}), seed)
     sigma = float(np.std(model.signal(random_pure_state(model.dim, rng)))) / SNR

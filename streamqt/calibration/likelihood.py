@@ -401,7 +401,7 @@ class UnknownState(Observed):
         return made["slopes"][1]
 
     def changes(self, point: Point, moves: Sequence[tuple[str, float]]) -> np.ndarray:
-        """(N, k) the volts that each move adds, for one product once its table is made. Many shots share it."""
+        """(N, k) the volts that each move adds, for one product with a table that many shots share."""
         evaluator, settings = self.evaluator, self.settings(point.values)
         if self._memory.home[0] != (key := (evaluator, settings, list(moves))):
             rows = evaluator.rows(settings)

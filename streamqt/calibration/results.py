@@ -37,7 +37,7 @@ class CalibrationError(SolverError):
         """Plot the attempts to a .png, .pdf or .svg file."""
         from streamqt.views.plots.calibration import report_figure, save_figure
 
-        save_figure(report_figure("The calibration failed", [], [str(self)], self.fits), path)
+        save_figure(report_figure("The calibration failed", [], [str(self)], _drawn(self.fits)), path)
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,9 @@ class Calibration:
         protocol = getattr(self.experiment, "protocol", None)
         title = f"Calibration of the {protocol} protocol" if protocol else "Calibration"
         notices = [f"Warning: {text}" for text in self.warnings]
-        return report_figure(title, parameter_table(self.parameters), notices, self.fits, self.experiment)
+        return report_figure(
+            title, parameter_table(self.parameters), notices, _drawn(self.fits), self.experiment
+        )
 
     def save_report(self, path: str | Path) -> None:
         """Save `figure` as a .png, .pdf or .svg file."""
@@ -220,6 +222,12 @@ class Refit:
     def __repr__(self) -> str:
         lines = [repr(self.estimate), "", *parameter_table(self.parameters), "", self.fit.summary()]
         return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
+
+
+def _drawn(fits: tuple[RecordFit, ...]) -> list[RecordFit]:
+    """A page has room for only the eight that fit worst, in their order."""
+    worst = sorted(fits, key=lambda fit: (fit.misfit, fit.reduced_chi2))[-8:]
+    return [fit for fit in fits if fit in worst]
 
 
 def with_spares(model: Model, table: dict[str, Parameter]) -> dict[str, Parameter]:

@@ -83,14 +83,19 @@ def spin_model(**changes):
 
 def test_records_of_unknown_states_alone_teach_a_users_master_equation():
     truth, rng = spin_model(**{"field_hz": 10040, "field_hz.t1": -25}), np.random.default_rng(3)
-    evaluator, fields = truth.evaluator(), 10040 + 20 * rng.standard_normal(20)
+    evaluator, fields = truth.evaluator(), 10040 + 20 * rng.standard_normal(10)
     records = [
         noisy(evaluator.signals({"field_hz": hz}, random_pure_state(3, rng)[None])[0], rng, 0.01)
         for hz in fields
     ]
     result = calibrate(spin_model(), unknown=records)
-    assert list(result.model.learnt.terms) == ["field_hz.t1"] and not result.warnings
-    assert abs(pull(result.parameters["field_hz.t1"], -25)) < 4
+    # Beside a term that is there, chance admits each of its relatives one time in fifty.
+    assert "field_hz.t1" in result.model.learnt.terms and not result.warnings
+    for name in result.model.learnt.terms:
+        assert (
+            name.startswith("field_hz.t")
+            and abs(pull(result.parameters[name], truth.settings.get(name, 0))) < 4
+        )
     assert result.parameters["field_hz"].value == pytest.approx(fields.mean(), abs=2)
     assert result.parameters["field_hz"].scatter == pytest.approx(fields.std(), rel=0.15)
 

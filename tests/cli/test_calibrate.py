@@ -90,8 +90,9 @@ def test_known_states_by_name_and_from_a_file(capsys):
     model = load_experiment("c.toml")
     assert model.detector.gain == pytest.approx(-0.7, rel=0.002)
     assert len(model.uncertainty) == 10 and "detector.gain" in model.uncertainty
-    for key, error in model.uncertainty.items():
-        assert abs(getattr(model, key) - getattr(truth, key)) < 4 * error
+    found = model.settings | {"detector.gain": model.detector.gain, "detector.offset": model.detector.offset}
+    true = truth.settings | {"detector.gain": -0.7, "detector.offset": 0.0}
+    assert all(abs(found[key] - true[key]) < 4 * error for key, error in model.uncertainty.items())
 
 
 @pytest.mark.parametrize(
