@@ -29,7 +29,7 @@ PROBES = np.tensordot(np.cos(2 * np.pi * np.outer(TIMES, np.arange(6) * 1.7)), _
 CASES = {
     "steady": (0.0, 0.0, {1: 1, 30: 1, 1000: 1}),
     "the state jitters": (0.0, 0.2, {1: 1, 30: 1, 1000: 1}),
-    "the field drifts, and is tracked": (0.02, 0.0, {1: 1, 30: 1, 1000: 0.1}),
+    "the field drifts, and is tracked": (0.02, 0.0, {1: 1, 30: 0.5}),
 }
 
 
