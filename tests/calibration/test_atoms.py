@@ -65,7 +65,7 @@ def test_an_ensemble_with_a_varying_gain_behind_a_filter_with_a_gap():
     fit = Tracker(model).fit(volts)
     assert all(abs(pull(fit.parameters[name], value)) < 4 for name, value in (truth | {"gain": 0.93}).items())
     overlap = fit.estimate.linear.expectation(state)
-    assert abs(overlap.value - 1) < 4 * overlap.stderr and not fit.warnings
+    assert abs(overlap.value - 1) < 4 * overlap.stderr and fit.assessment.warnings == ["missing"]
 
 
 def test_calibrate_fits_a_rise_time_a_delay_and_the_phase_error():

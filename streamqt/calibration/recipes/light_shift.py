@@ -152,8 +152,9 @@ def _fit_alone(modes: Modes, record: LarmorRun, nominal: LightShift) -> LarmorFi
     fit.converge()
     rates, mixture = _finer(fit)
     fit.rates, fit.weights = rates, mixture.solve()
-    if fit.judged(0)[0].imperfect:
-        fit.learn()
+    # A droop that is left out can favour a wrong fringe, so a rough run has every term until one is chosen.
+    if rough := fit.judged(0)[0].imperfect:
+        fit.terms = dict.fromkeys(modes.terms, 0.0)
     # Half a period later, with the gain negated and a little birefringence added, a Faraday signal is the
     # same to 2 %. Only converged fits on good nodes tell such fringes apart; where noise hides that, the
     # nearest stands.
@@ -165,6 +166,8 @@ def _fit_alone(modes: Modes, record: LarmorRun, nominal: LightShift) -> LarmorFi
     # A sample just after model time 0 by this estimate might be just before it in truth.
     record.use(0.01 / abs(nominal.larmor_x_hz) - fit.runs[0].time_origin_s)
     fit.converge()
+    if rough:
+        fit.learn()
     return fit
 
 
