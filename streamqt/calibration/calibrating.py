@@ -105,7 +105,9 @@ def _searched(
 def _converged(fit: Fit[Observed], here: Solution, rough: bool = False) -> tuple[Solution, Linearised, Step]:
     """To a hundredth of an error where the slopes are exact. A `rough` fit is only a start for learning."""
     exact = all(record.evaluator.exact for record in fit.records)
-    enough = max(1e-4 if exact else 0.03 * len(fit.names), 1e-3 * here.dof * rough)
+    # Slopes that are a little off leave a little to gain in every part, the records' own included.
+    parts = len(fit.names) + len(fit.records) * sum(bool(each.scatter) for each in fit.unknowns.values())
+    enough = max(1e-4 if exact else 0.03 * parts, 1e-3 * here.dof * rough)
     return fit.converge(here, lambda here, local, step: step.fall < enough, 30 if exact else 12)
 
 
