@@ -30,7 +30,8 @@ def _run(before="", **environment):
 
 
 def test_without_a_writable_cache_kernels_still_run_and_the_remedy_is_given():
-    assert "set NUMBA_CACHE_DIR" in _run()
+    older_numba = "from numba.core.caching import CacheImpl; CacheImpl._locator_classes = []"
+    assert "set NUMBA_CACHE_DIR" in _run(older_numba)
 
 
 def test_kernels_run_and_are_cached_without_numbas_private_parts(tmp_path):
