@@ -4,7 +4,7 @@ With + and − for the upper and lower manifold, the frame is exp[−iω_RF t (F
 where θ = ω_µw − 2I ω_RF. In it everything has period π/ω_RF. All frequencies in this module are angular.
 
 The Hamiltonian is written once for each kind of averaging, as `Terms`. The plan's Floquet solver, the
-integrator for slow controls, the stand-in and the waveform design all read it from there.
+integrator for slow controls, the surrogate and the waveform design all read it from there.
 """
 
 from __future__ import annotations

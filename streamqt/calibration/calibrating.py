@@ -111,7 +111,9 @@ def _converged(fit: Fit[Observed], here: Solution, rough: bool = False) -> tuple
     return fit.converge(here, lambda here, local, step: step.fall < enough, 30 if exact else 12)
 
 
-def _judged(fit: Fit[Observed], here: Solution, spent: np.ndarray) -> tuple[tuple[RecordFit, ...], list[str]]:
+def weighed_fits(
+    fit: Fit[Observed], here: Solution, spent: np.ndarray
+) -> tuple[tuple[RecordFit, ...], list[str]]:
     """How well each record is fitted. Each is then weighed by what it leaves, widened for a misfit."""
     names = [name for name, unknown in fit.unknowns.items() if unknown.prior]
     verdicts = [judged(*each, names) for each in zip(fit.records, here.points, spent.tolist(), strict=True)]
@@ -120,7 +122,7 @@ def _judged(fit: Fit[Observed], here: Solution, spent: np.ndarray) -> tuple[tupl
     return tuple(found for found, _ in verdicts), [text for _, texts in verdicts for text in texts]
 
 
-def _found(
+def on_the_fringe(
     evaluator: Evaluator, records: Sequence[Observed], free: Sequence[str], others: bool, impure: float
 ) -> tuple[Candidates, Values, str | None, str]:
     """The candidates, and what `_searched` gives for them."""
@@ -143,7 +145,7 @@ def _alone(record: Observed, candidates: Candidates, values: Values) -> float:
     return point.cost / point.dof
 
 
-def _started(evaluator: Evaluator, fit: Fit[Observed], values: Values) -> Solution:
+def first_solution(evaluator: Evaluator, fit: Fit[Observed], values: Values) -> Solution:
     """The fit of the free settings with nothing adrift, but each unknown record on its own fringe."""
     errors = {name: unknown.width / 100 for name, unknown in fit.unknowns.items()}
     fit.select(1.0, values, errors)
@@ -195,7 +197,7 @@ def _learning(
         if widened or (done and plain):
             break
         if done:
-            fits, left = _judged(fit, here, spent)[0], sum(point.cost for point in here.points)
+            fits, left = weighed_fits(fit, here, spent)[0], sum(point.cost for point in here.points)
             missed = sum(f.imperfect * f.misfit**2 * p.power for f, p in zip(fits, here.points, strict=True))
             if not (widened := missed > first - left):
                 break
@@ -211,13 +213,13 @@ def _finished(
 ) -> tuple[Fit[Observed], Solution, tuple[RecordFit, ...], list[str]]:
     """From values on the right fringe to the best fit, with each record weighed by its own noise."""
     fit = Fit(records, candidates.always, tick)
-    here = _started(evaluator, fit, values)
+    here = first_solution(evaluator, fit, values)
     if any(judged(r, p, 0.0)[0].misfit < HOPELESS for r, p in zip(records, here.points, strict=True)):
         fit, here = _learning(evaluator, fit, here, candidates)
     for _ in range(3):
         here, local, step = _converged(fit, fit.summed(here.values, here.points))
         noises = np.array([record.noise for record in records])
-        fits, warnings = _judged(fit, here, fit.spent(local, step))
+        fits, warnings = weighed_fits(fit, here, fit.spent(local, step))
         changes = np.array([record.noise for record in records]) / noises
         if np.ptp(changes) < 0.1 * changes.max() or min(each.misfit for each in fits) > HOPELESS:
             break
@@ -254,7 +256,7 @@ def fitted(
         report(1 - 0.9 * 0.9 ** (next(ticks) / len(records)))
 
     with np.errstate(all="ignore"):
-        candidates, values, hint, rival = _found(evaluator, records, free, usual, impure)
+        candidates, values, hint, rival = on_the_fringe(evaluator, records, free, usual, impure)
         fit, here, fits, warnings = _finished(evaluator, records, candidates, values, tick)
         for spare, rather in model.spare.items() if usual else ():
             if (
@@ -264,11 +266,11 @@ def fitted(
             ):
                 # One record tells whether the other choice is worth a whole fit.
                 others, first = [spare if name == rather else name for name in free], copy(records[0])
-                other = _found(evaluator, [first], others, usual, impure)
+                other = on_the_fringe(evaluator, [first], others, usual, impure)
                 if _alone(first, *other[:2]) < _CURED * _alone(first, candidates, values):
                     free, (candidates, values, hint, rival) = (
                         others,
-                        _found(evaluator, records, others, usual, impure),
+                        on_the_fringe(evaluator, records, others, usual, impure),
                     )
                     fit, here, fits, warnings = _finished(evaluator, records, candidates, values, tick)
         began = ", ".join(f"{name} = {model.settings[name]:.6g}" for name in free if name in model.settings)

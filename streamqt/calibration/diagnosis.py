@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamqt.calibration import search
-from streamqt.calibration.calibrating import _found, _judged, _started
+from streamqt.calibration.calibrating import first_solution, on_the_fringe, weighed_fits
 from streamqt.calibration.candidates import IMPURITY
 from streamqt.calibration.fit import Fit, Linearised, Solution, Step, Unknown, eliminated
 from streamqt.calibration.likelihood import GAIN, OFFSET, KnownState, Observed
@@ -194,7 +194,7 @@ def _start(
     """Every parameter that may be at fault, and the records with the usual settings on the right fringe."""
     model, own = evaluator.model, evaluator.own
     free = [name for name in model.fitted_by_default if name not in model.terms]
-    candidates, values, *_ = _found(evaluator, records, free, True, 0.0)
+    candidates, values, *_ = on_the_fringe(evaluator, records, free, True, 0.0)
     unknowns = dict(candidates.unknowns)
     for name in model.widths.keys() & set(evaluator.expensive) - unknowns.keys():
         unknowns[name] = Unknown(own[name], model.widths[name], *model.limits.get(name, ()))
@@ -203,7 +203,7 @@ def _start(
         if not isinstance(records[0], KnownState):
             del unknowns[GAIN]  # It looks like the purity of an unknown state.
     values = {name: unknown.start for name, unknown in unknowns.items()} | dict(values)
-    return unknowns, _started(evaluator, Fit(records, candidates.always, tick), values)
+    return unknowns, first_solution(evaluator, Fit(records, candidates.always, tick), values)
 
 
 def _rescued(fit: Fit[Observed], here: Solution, unknowns: Mapping[str, Unknown]) -> Solution:
@@ -324,7 +324,7 @@ def diagnose(
             spent = fit.spent(local, step)
             if steady and before == chosen.keys():
                 break
-        fits = _judged(fit, here, spent)[0]
+        fits = weighed_fits(fit, here, spent)[0]
         if any(each.imperfect for each in fits):  # The records now weigh less, which widens the errors.
             step = fit.step(fit.summed(here.values, here.points), fit.linearise(here), noise=1.0)
     if min(each.misfit for each in fits) > HOPELESS:

@@ -77,7 +77,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_record_options(parser)
 
 
-def _runs(path: Path, aligner: Aligner) -> list[Run]:
+def runs_in(path: Path, aligner: Aligner) -> list[Run]:
     """Each chosen shot of a file, timed as `reconstruct` times it."""
     from streamqt.calibration import Run
     from streamqt.labels import printable
@@ -134,9 +134,9 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
         "known": [
             (s, run)
             for s, (_, path) in zip(states, args.known, strict=True)
-            for run in _runs(Path(path), aligner)
+            for run in runs_in(Path(path), aligner)
         ],
-        "unknown": [run for path in args.unknown for run in _runs(Path(path), aligner)],
+        "unknown": [run for path in args.unknown for run in runs_in(Path(path), aligner)],
         "preparation_error": args.preparation_error,
     }
     if not larmor:
@@ -145,7 +145,7 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
         return partial(recipe, model, free=free, **records)
     runs = []
     for path in (args.faraday, args.birefringence):
-        if len(found := _runs(path, aligner)) > 1:
+        if len(found := runs_in(path, aligner)) > 1:
             raise InputError(f"{path} holds {len(found)} records: pick one with --segment or --channel")
         runs += found
     assert isinstance(model, LightShift)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from streamqt.cli.calibrate import _runs
+from streamqt.cli.calibrate import runs_in
 from streamqt.cli.console import print_json, progress
 from streamqt.cli.inputs import positive
 from streamqt.cli.record_options import add_record_options, record_options
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     basis = (model if model.movable else model.plan()) if args.known else None
     for source, name in [*args.known, *((None, name) for name in args.records)]:
         state = None if source is None else load_state(source, basis.dim, basis.labels)  # type: ignore[union-attr]
-        runs = [run for path in record_paths([name]) for run in _runs(path, aligner)]
+        runs = [run for path in record_paths([name]) for run in runs_in(path, aligner)]
         records += runs
         states += [state] * len(runs)
     with progress("Diagnosing") as report:

@@ -185,7 +185,9 @@ def running_result(
 
     tested: the assessment of the shot's last test, by `shot_result`.
     """
-    kinds = glance(linear, missing=missing, clipped=clipped, taint=pool.contamination if pool else 0.0)
+    kinds = glance(
+        linear, missing=missing, clipped=clipped, contamination=pool.contamination if pool else 0.0
+    )
     finding = pool.finding if pool else None
     if not (finding or tested.misfit):
         return linear, kinds

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 RUNNING_P = 1e-5
 # Chance does not reach this in a lifetime of shots, so it may condemn a whole pool.
 GROSS_P = 1e-10
-# Bad shots may have moved any figure of a pool by at most √taint errors. Below this, that is forgotten.
-_NEGLIGIBLE_TAINT = 0.25
+# Bad shots may have moved a pool's figures by at most √contamination errors. Below this, that is forgotten.
+_NEGLIGIBLE = 0.25
 # Every kind of doubt, in the order in which they are listed. These are the words of `warnings` on the wire.
 KINDS = (
     "misfit",
@@ -122,7 +122,9 @@ class Assessment:
         """With the test that the whole pool fails, if it fails one."""
         if finding is None:
             return self
-        doubts = [doubt for doubt in self.doubts if doubt != _TAINTED and finding.detail not in doubt.detail]
+        doubts = [
+            doubt for doubt in self.doubts if doubt != _CONTAMINATED and finding.detail not in doubt.detail
+        ]
         place = sum(doubt.kind == "misfit" for doubt in doubts)
         doubts.insert(place, _misfit(finding))
         fit_p, widening = self.fit_p if self.misfit else finding.p, max(self.widening, finding.widening)
@@ -146,12 +148,12 @@ def _misfit(finding: Finding, size: float = math.nan) -> Doubt:
     return Doubt("misfit", detail, finding.cause)
 
 
-_TAINTED = Doubt("misfit", "the pool holds an earlier shot that did not fit", "reset it")
+_CONTAMINATED = Doubt("misfit", "the pool holds an earlier shot that did not fit", "reset it")
 
 
-def carried(taint: float, harm: float, forgetting: float) -> float:
-    """The taint that a pool takes into its next shot. It is a squared shift, so it fades twice as fast."""
-    return forgetting**2 * (taint + harm)
+def carried(contamination: float, harm: float, forgetting: float) -> float:
+    """What a pool takes into its next shot. It is a squared shift, so it fades twice as fast."""
+    return forgetting**2 * (contamination + harm)
 
 
 def suspect(chi2: float, dof: float) -> bool:
@@ -159,9 +161,11 @@ def suspect(chi2: float, dof: float) -> bool:
     return dof >= 1 and chi2 > dof + 4 * math.sqrt(2 * dof)
 
 
-def glance(linear: LinearEstimate, *, missing: int = 0, clipped: int = 0, taint: float = 0.0) -> list[str]:
+def glance(
+    linear: LinearEstimate, *, missing: int = 0, clipped: int = 0, contamination: float = 0.0
+) -> list[str]:
     """The kinds of doubt that need no test, for a running estimate."""
-    kinds = ["misfit"] if taint > _NEGLIGIBLE_TAINT else []
+    kinds = ["misfit"] if contamination > _NEGLIGIBLE else []
     if linear.rank < linear.dim**2 - 1:
         kinds.append("incomplete")
     if missing:
@@ -171,13 +175,13 @@ def glance(linear: LinearEstimate, *, missing: int = 0, clipped: int = 0, taint:
     return kinds
 
 
-def _plain_doubts(linear: LinearEstimate, missing: int, clipped: int, taint: float) -> list[Doubt]:
-    if not (kinds := glance(linear, missing=missing, clipped=clipped, taint=taint)):
+def _plain_doubts(linear: LinearEstimate, missing: int, clipped: int, contamination: float) -> list[Doubt]:
+    if not (kinds := glance(linear, missing=missing, clipped=clipped, contamination=contamination)):
         return []
     directions = linear.dim**2 - 1
     rank = f"{directions - linear.rank} of {directions} directions are not measured"
     worded = {
-        "misfit": _TAINTED,
+        "misfit": _CONTAMINATED,
         "incomplete": Doubt("incomplete", rank, "they rest on positivity alone"),
         "missing": Doubt("missing", f"{missing} samples never came"),
         "clipped": Doubt("clipped", f"{clipped} samples reached the detector's limits, and are left out"),
@@ -250,7 +254,7 @@ def assess(
     """Test an estimate, and list every reason to doubt it.
 
     shot, earlier: for a pooled estimate, the evidence of its latest shot and of the ones before, discounted.
-    taint: what `carried` gave after the last shot.
+    taint: the pool's contamination, as `carried` gave it after the last shot.
     fluctuating: the state may differ from shot to shot, so the shot need not agree with the pool.
     along: a pure target, along which the shot is also compared with the pool.
     final: False during a shot, when a misfit must be far clearer, since there are many looks.
