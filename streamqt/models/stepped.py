@@ -116,10 +116,10 @@ class Stepped(Evaluator):
         def near(centre: Values) -> bool:
             return all(abs(values[key] - centre[key]) <= _REACH * roles.widths[key] for key in roles.linear)
 
-        far = exact and not near(own)
-        if not far and timing.items() <= own.items():
+        if (not exact or near(own)) and timing.items() <= own.items():
             return self._tables[0]
-        wanted = own | {key: values[key] for key in roles.linear if far} | timing
+        # New exact tables are centred on the trial, since their slope by each field costs as much as they do.
+        wanted = own | {key: values[key] for key in roles.linear if exact} | timing
         for tables in self._tables:
             if tables.values == wanted or (
                 exact and near(tables.values) and timing.items() <= tables.values.items()
