@@ -114,22 +114,24 @@ def test_pools(kind, mode, tmp_path):
 @pytest.mark.parametrize("mode", ["single", "average"])
 @each_kind
 def test_tracking(kind, mode, tmp_path):
-    tracker = Tracker(model_of(kind), SIGMA)
-    fits = [tracker.fit(values) for values in shots(kind, True)]
+    fits = []
+    for records in np.split(shots(kind, True), 2):
+        tracker = Tracker(model_of(kind), SIGMA)
+        tracker.resume({"field_hz": fits[-1].parameters["field_hz"].value} if fits else {})
+        fits += [tracker.fit(values) for values in records]
     finals = served(kind, tmp_path, tracked=True, mode=mode)
     routes = zip(fits, reconstructed(kind, True), finals, EXPECTED, strict=True)
     for count, (fit, result, final, expected) in enumerate(routes, 1):
-        wanted = of_estimate(fit.estimate.linear)
-        # Fits start from different places, and stop within a small part of an error of the optimum.
-        close = {"rel": 0.02, "abs": 0.05 * wanted[1]}
-        assert of_fields(result.to_dict()) == pytest.approx(wanted, **close)
+        wanted, refitted = of_estimate(fit.estimate.linear), of_fields(result.to_dict())
+        # A refit starts from another place, and stops within a small part of an error of the optimum.
+        assert abs(refitted[0] - wanted[0]) < 0.05 * wanted[1]
+        assert refitted == pytest.approx(wanted, rel=0.02)
         if mode == "single":
-            assert of_fields(final) == pytest.approx(wanted, **close)
+            assert of_fields(final) == pytest.approx(wanted, rel=1e-6)
             assert final.get("gain_stderr", 0) == pytest.approx(result.gain_stderr or 0, rel=0.02)
         else:
-            assert final["fidelity_linear"] == pytest.approx(
-                combine(fits[:count]).expectation(TARGET).value, abs=close["abs"]
-            )
+            mean = combine(fits[:count]).expectation(TARGET).value
+            assert final["fidelity_linear"] == pytest.approx(mean, rel=1e-6)
         field = fit.parameters["field_hz"]
         for value, stderr in (
             (result.parameters["field_hz"].value, result.parameters["field_hz"].stderr),
