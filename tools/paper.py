@@ -1,4 +1,4 @@
-"""Regenerate the table and figures of docs/paper.md: `python tools/dev.py run -m tools.paper`.
+"""Regenerate the paper's results in docs/method.md: `python tools/dev.py run -m tools.paper`.
 
 Every record is simulated, from fixed seeds. The exit code is 1 if a result misses its target.
 """
@@ -191,7 +191,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=["table", *FIGURES], help="make just these parts")
     parser.add_argument(
-        "--out", type=Path, default=DOCS, help="folder for paper.md and images/ (default: docs)"
+        "--out", type=Path, default=DOCS, help="folder for method.md and images/ (default: docs)"
     )
     args = parser.parse_args()
     wanted = args.only or ["table", *FIGURES]
@@ -209,9 +209,9 @@ def main() -> int:
         lines.append(row.markdown())
         met &= row.met
         print(lines[-1], flush=True)
-    page = (DOCS / "paper.md").read_text(encoding="utf-8")
+    page = (DOCS / "method.md").read_text(encoding="utf-8")
     page = re.sub(r"(?s)(?<=<!-- results -->\n).*(?=<!-- end -->)", lambda _: "\n".join(lines) + "\n", page)
-    (args.out / "paper.md").write_text(page, encoding="utf-8", newline="\n")
+    (args.out / "method.md").write_text(page, encoding="utf-8", newline="\n")
     return 0 if met else 1
 
 
