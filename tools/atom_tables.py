@@ -80,7 +80,7 @@ def sensitivity() -> Table:
     # Fifteen points to a period of the ripple, centred on each sample; the first has no whole period.
     fine = replace(model, sample_rate_hz=30e6, time_origin_s=1e-6 - 7 / 30e6, duration_s=1999e-6).signal(rho)
     slow = fine.reshape(-1, 30)[:, :15].mean(axis=1)
-    yield ["the polarimeter averages over each 0.5 µs period of the ripple", percent(slow, signal[1:])]
+    yield ["the polarimeter averages over each 0.5 µs period of the micromotion", percent(slow, signal[1:])]
     changes: dict[str, Any] = {
         "g_ratio": 1.0032,
         "rf_detuning_hz": 10,

@@ -100,7 +100,7 @@ def main() -> None:
     plan, bandpass = model.plan(), Detector(bandpass_hz=(6e3, 80e3))
     filtered, sigma = plan.with_detector(bandpass), noise_sigma(plan, target, 100)
     given = Settings(dim=16, sigma=sigma, target=target, threshold=0.95)
-    print("| Case | True fidelity | Looks | Pass | Fail | Naive pass |\n" + "| --- " * 6 + "|")
+    print("| Case | True fidelity | Tests | Pass | Fail | Naive pass |\n" + "| --- " * 6 + "|")
     cases = [
         ("one shot", plan, given, 0.95, 1, 100),
         ("one shot", plan, given, 0.95, 1, 20),
