@@ -10,13 +10,14 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from streamqt.drawing import check_plot_path
 from streamqt.errors import InputError, StreamqtError, StreamqtWarning
 from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.records.batch import Batch
 from streamqt.records.options import RecordOptions
 from streamqt.records.result import Group, Reconstruction
 from streamqt.records.results import Results
-from streamqt.views.plots.report import check_plot_path, save_report
+from streamqt.views.plots.report import save_report
 from streamqt.views.plots.scan import save_scan
 
 __all__ = ["Group", "Reconstruction", "Results", "reconstruct"]

@@ -19,9 +19,9 @@ import numpy as np
 
 from streamqt import Estimator
 from streamqt.calibration import diagnose
+from streamqt.drawing import BLUE, GREY, ORANGE
 from streamqt.errors import require
 from streamqt.stream import Client, Producer
-from streamqt.views.palette import BLUE, GREY, ORANGE
 from tools import nmr_model
 from tools.nmr_model import DIFFERENCES, SAMPLES, SIGMA
 

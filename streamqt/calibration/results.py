@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamqt.calibration.figure import report_figure
+from streamqt.drawing import save_figure
 from streamqt.errors import SolverError
 from streamqt.estimation.goodness.quality import Assessment
 from streamqt.labels import printable
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 MAX_MISFIT = 0.1
 # No small correction of the model will mend a misfit of this share.
 HOPELESS = 0.4
+_DPI = 130
 
 
 class CalibrationError(SolverError):
@@ -35,9 +38,7 @@ class CalibrationError(SolverError):
 
     def save_report(self, path: str | Path) -> None:
         """Plot the attempts to a .png, .pdf or .svg file."""
-        from streamqt.views.plots.calibration import report_figure, save_figure
-
-        save_figure(report_figure("The calibration failed", [], [str(self)], _drawn(self.fits)), path)
+        save_figure(report_figure("The calibration failed", [], [str(self)], self.fits), path, _DPI)
 
 
 @dataclass(frozen=True)
@@ -146,20 +147,14 @@ class Calibration:
 
     def figure(self) -> Any:
         """A Matplotlib figure of data against fit, residuals and the intensity distribution."""
-        from streamqt.views.plots.calibration import report_figure
-
         protocol = getattr(self.experiment, "protocol", None)
         title = f"Calibration of the {protocol} protocol" if protocol else "Calibration"
         notices = [f"Warning: {text}" for text in self.warnings]
-        return report_figure(
-            title, parameter_table(self.parameters), notices, _drawn(self.fits), self.experiment
-        )
+        return report_figure(title, parameter_table(self.parameters), notices, self.fits, self.experiment)
 
     def save_report(self, path: str | Path) -> None:
         """Save `figure` as a .png, .pdf or .svg file."""
-        from streamqt.views.plots.calibration import save_figure
-
-        save_figure(self.figure(), path)
+        save_figure(self.figure(), path, _DPI)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, as `calibrate --json` prints it."""
@@ -222,12 +217,6 @@ class Refit:
     def __repr__(self) -> str:
         lines = [repr(self.estimate), "", *parameter_table(self.parameters), "", self.fit.summary()]
         return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
-
-
-def _drawn(fits: tuple[RecordFit, ...]) -> list[RecordFit]:
-    """A page has room for only the eight that fit worst, in their order."""
-    worst = sorted(fits, key=lambda fit: (fit.misfit, fit.reduced_chi2))[-8:]
-    return [fit for fit in fits if fit in worst]
 
 
 def with_spares(model: Model, table: dict[str, Parameter]) -> dict[str, Parameter]:

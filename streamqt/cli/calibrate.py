@@ -155,8 +155,8 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
 def _checked_outputs(args: argparse.Namespace, model: Model) -> Path | None:
     """Refuse outputs that cannot be written before any work is done, and return the plot's path."""
     from streamqt.atoms.experiment import Experiment
+    from streamqt.drawing import check_plot_path
     from streamqt.models.loading import source_path
-    from streamqt.views.plots.report import check_plot_path
 
     known = [Path(name) for pair in [*args.known, args.unknown] for name in pair]
     inputs = [source_path(args.experiment), args.faraday, args.birefringence, *known]

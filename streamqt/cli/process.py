@@ -93,8 +93,8 @@ def _gather(batch: Batch, add: Callable[[Any, Any], None], inputs: list[np.ndarr
 
 def _check_outputs(args: argparse.Namespace, batches: list[Batch]) -> None:
     from streamqt.array_files import split_source
+    from streamqt.drawing import check_plot_path
     from streamqt.records.paths import archive_kind, check_output
-    from streamqt.views.plots.report import check_plot_path
 
     read = [split_source(name)[0] for name in (args.plan, args.gate, args.inputs) if name]
     read += [Path(str(file)) for batch in batches for file, _ in batch.items]

@@ -27,15 +27,12 @@ from streamqt.models.evaluator import Evaluator, ModelError
 from streamqt.models.joined import joined, tracing
 from streamqt.models.terms import (
     ERROR_KEYS,
-    GAIN,
-    FieldShape,
     Learnt,
     Term,
     Values,
     check_keys,
     flattened,
     gain_terms,
-    polynomial,
     slow_terms,
     spread_term,
 )
@@ -377,28 +374,6 @@ class Model:
         correlation, at = np.eye(len(names)), [names.index(name) for name in self.learnt.correlated]
         correlation[np.ix_(at, at)] = np.reshape(self.learnt.correlation, (len(at), len(at)))
         return names, correlation * np.outer(errors, errors)
-
-    def field_shapes(self, times_s: np.ndarray) -> dict[str, FieldShape]:
-        """Each field that was found to vary within a shot, at these model times. The gain's mean is 1.
-
-        The error and the scatter are those of the shape: the mean's own would hide them.
-        """
-        settings, (names, covariance), shapes = self.settings, self.covariance(), {}
-        slow = {name: self.terms[name] for name in settings if name in self.terms and self.terms[name].order}
-        for field in dict.fromkeys(term.setting for term in slow.values()):
-            orders = {field: 0} | {
-                name: term.order for name, term in self.terms.items() if term.order and term.setting == field
-            }
-            curves = np.array([polynomial(order, times_s, self.span_s) for order in orders.values()])
-            mean = [settings.get(name, float(name == GAIN)) for name in orders] @ curves
-            curves[0] = 0
-            chosen = curves.T @ np.equal.outer(list(orders), np.array(names, str))
-            shapes[field] = FieldShape(
-                mean,
-                np.sqrt(np.sum(chosen @ covariance * chosen, axis=1).clip(0)),
-                np.sqrt([self.drifts.get(name, 0.0) ** 2 for name in orders] @ curves**2),
-            )
-        return shapes
 
     def found_in(self, file: Path, name: str) -> None:
         """Note where a user's model was loaded from, for its errors and for `save`."""

@@ -73,14 +73,6 @@ def polynomial(order: Any, times_s: np.ndarray, span_s: float) -> np.ndarray:
     return eval_legendre(order, np.clip(2 * times_s / span_s - 1, -1, 1))
 
 
-class FieldShape(NamedTuple):
-    """A field against time, in its own unit: its mean, that mean's error, and its rms between shots."""
-
-    mean: np.ndarray
-    stderr: np.ndarray
-    scatter: np.ndarray
-
-
 def flattened(table: Any, name: str) -> dict[str, Any]:
     """TOML reads `gain.t1 = 0` as a table within a table."""
     if not isinstance(table, Mapping):

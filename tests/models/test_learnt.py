@@ -11,6 +11,7 @@ from numpy.polynomial.legendre import legfit
 from streamqt import InputError, Plan
 from streamqt.atoms import LightShift, RfMicrowave
 from streamqt.basis import to_coordinates
+from streamqt.calibration.figure import field_shapes
 from streamqt.errors import StreamqtWarning
 from streamqt.models.drifting import rough_settings
 from streamqt.models.experiment_file import experiment_from_dict, load_experiment
@@ -139,9 +140,8 @@ def test_a_users_model_keeps_what_was_learnt(tmp_path, monkeypatch):
 def test_a_fields_shape_has_its_error_and_scatter():
     values, names = {"mw_hz.t1": -100, "gain.t1": -0.01}, ["mw_hz", "mw_hz.t1"]
     model = RfMicrowave(**SHORT, drift={"mw_hz": 3, "mw_hz.t2": 4})
-    shapes = model.calibrated(values, names=names, covariance=[[4, 2], [2, 1]]).field_shapes(
-        np.array([0, 1e-4])
-    )
+    model = model.calibrated(values, names=names, covariance=[[4, 2], [2, 1]])
+    shapes = field_shapes(model, np.array([0, 1e-4]))
     assert np.array(shapes["mw_hz"]) == pytest.approx(np.array([[33100, 32900], [1, 1], [4, 4]]))
     assert shapes["gain"].mean == pytest.approx([1.01, 0.99])
 

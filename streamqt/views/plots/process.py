@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamqt.archive import replacing
-from streamqt.errors import require
+from streamqt.drawing import BLUE, GREY, TITLE_STYLE, headed_page, save_figure, warning_lines
 from streamqt.formatting import with_error
 from streamqt.labels import basis_labels, printable
-from streamqt.views.palette import BLUE, GREY, VERMILION
 
 if TYPE_CHECKING:
     from streamqt.process.error import GateError
@@ -55,18 +52,10 @@ def save_gate_report(report: GateReport, labels: Sequence[str] | None, path: Pat
     error, names = report.error, basis_labels(labels, report.linear.dim)
     rest = with_error(*error.incoherent[:2])
     summary = [*report.rows(), ("infidelity", f"coherent {error.coherent:.2g}, incoherent {rest}")]
-    lines = [(report.title, {"fontsize": "x-large", "fontweight": "bold"})]
+    lines = [(report.title, TITLE_STYLE)]
     lines += [(f"{name.capitalize()}: {text.replace('+/-', '±')}", {}) for name, text in summary]
-    for warning in report.warnings:
-        lines += [
-            (line, {"color": VERMILION}) for line in textwrap.wrap(f"Warning, {printable(warning, 600)}", 150)
-        ]
-    heights = [0.2 + 0.26 * len(lines), 4.0]
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
-    header, panels = figure.subfigures(2, 1, height_ratios=heights)
-    for index, (line, style) in enumerate(lines):
-        header.text(0.012, 1 - (0.28 + 0.26 * index) / heights[0], line, parse_math=False, **style)
-
+    lines += warning_lines(printable(warning, 600) for warning in report.warnings)
+    figure, (panels,) = headed_page(lines, 0.2, [4.0])
     axes = panels.subplots(1, 3 if report.kind == "physical" else 2)
     _terms(axes[0], error)
     _matrix(axes[1], np.abs(error.hamiltonian), names, "Blues", "|H|, rad", title="Coherent error")
@@ -74,6 +63,4 @@ def save_gate_report(report: GateReport, labels: Sequence[str] | None, path: Pat
         moved = report.fitted.picture(report.gate)[1]
         titles = {"title": "Incoherent error", "xlabel": "meant to end in", "ylabel": "ends in"}
         _matrix(axes[2], 100 * moved, names, "RdBu", "population gained, %", **titles)
-    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
-    with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}), replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+    save_figure(figure, path)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamqt.drawing import BLUE, GREY, ORANGE, PINK, VERMILION
 from streamqt.formatting import time_unit
-from streamqt.views.palette import BLUE, GREY, ORANGE, PINK, VERMILION
 from streamqt.views.plots.canvas import axes_or_new, stamp
 from streamqt.views.plots.curves import Convergence, joins, record_and_fit
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamqt.archive import replacing
-from streamqt.errors import InputError, require
+from streamqt.drawing import TITLE_STYLE, check_plot_path, headed_page, save_figure, warning_lines
 from streamqt.estimation.bounds import fidelity_bounds
 from streamqt.estimation.goodness.quality import assess
 from streamqt.estimation.purity import unbiased_purity
@@ -20,7 +18,6 @@ from streamqt.estimation.summary import fit_text
 from streamqt.formatting import bias_text, bounds_text, directions_text, with_error
 from streamqt.labels import basis_labels, manifolds, printable
 from streamqt.states import density_matrix, fidelity, is_pure
-from streamqt.views.palette import VERMILION
 from streamqt.views.plots.curves import convergence
 from streamqt.views.plots.record_plots import plot_convergence, plot_record, plot_residuals
 from streamqt.views.plots.state_plots import plot_density_bars, plot_density_matrix, plot_wigner
@@ -30,20 +27,7 @@ if TYPE_CHECKING:
     from streamqt.estimation.estimates import PhysicalEstimate
     from streamqt.plan import Plan
 
-_SUFFIXES = (".png", ".pdf", ".svg")
 _MOST_MANIFOLDS = 3
-
-
-def check_plot_path(path: str | Path) -> None:
-    """Refuse, before any work is done, a plot that could not be saved."""
-    file = Path(path)
-    if file.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{file}: a plot's name must end in .png, .pdf or .svg")
-    if not file.parent.is_dir():
-        raise InputError(f"{file}: the folder {file.parent} does not exist")
-    if file.is_dir():
-        raise InputError(f"{file}: is a folder")
-    require("matplotlib", "plot")
 
 
 def _summary(estimate: PhysicalEstimate, target: Any, misfit: bool) -> list[str]:
@@ -99,18 +83,10 @@ def report_figure(
     curves = replace(curves, warnings=())
     if warnings is None:
         warnings = estimate.warnings
-    notices = [line for text in warnings for line in textwrap.wrap(f"Warning, {printable(text)}", 150)]
     summary = _summary(estimate, goal, any(text.startswith("misfit") for text in warnings))
-    heights = [0.4 + 0.26 * len(summary + notices), 3.7, *([2.5] if blocks else []), 3.4]
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
-    header, matrices, *spheres, records = figure.subfigures(len(heights), 1, height_ratios=heights)
-
-    lines = [(printable(title, 110) or "State estimate", {"fontsize": "x-large", "fontweight": "bold"})]
-    lines += [(line, {"fontsize": "medium"}) for line in summary]
-    lines += [(notice, {"color": VERMILION}) for notice in notices]
-    for index, (line, style) in enumerate(lines):
-        y = 1 - (0.28 + 0.26 * index) / heights[0]
-        header.text(0.012, y, line, parse_math=False, **style)
+    lines = [(printable(title, 110) or "State estimate", TITLE_STYLE)]
+    lines += [(line, {"fontsize": "medium"}) for line in summary] + warning_lines(map(printable, warnings))
+    figure, (matrices, *spheres, records) = headed_page(lines, 0.14, [3.7, *([2.5] if blocks else []), 3.4])
 
     rho = estimate.rho
     top = float(np.abs(rho if goal is None else [rho, goal]).max())
@@ -153,6 +129,4 @@ def save_report(
     """Save `report_figure` as PNG, PDF or SVG. A failure leaves an earlier file of that name as it was."""
     check_plot_path(path)
     figure = report_figure(plan, values, estimate, sigma=sigma, target=target, title=title, warnings=warnings)
-    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
-    with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}), replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+    save_figure(figure, path)

@@ -8,10 +8,9 @@ from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.archive import replacing
-from streamqt.errors import InputError, require
+from streamqt.drawing import BLUE, GREY, ORANGE, PINK, SKY, VERMILION, new_figure, save_figure
+from streamqt.errors import InputError
 from streamqt.labels import printable
-from streamqt.views.palette import BLUE, GREY, ORANGE, PINK, SKY, VERMILION
 from streamqt.views.plots.canvas import axes_or_new
 
 if TYPE_CHECKING:
@@ -95,7 +94,7 @@ def plot_scan(results: Results, figure: str | None = None, ax: Any = None) -> An
 def save_scan(results: Results, path: Path) -> None:
     """A panel for the fidelity and for each watched observable, or else one for the purity."""
     shown = _figures(results.groups)[:-1] or ["purity"]
-    page = require("matplotlib.figure", "plot").Figure((6.4, 1.2 + 2.4 * len(shown)), layout="constrained")
+    page = new_figure(1.2 + 2.4 * len(shown), 6.4)
     for name, (ax,) in zip(shown, page.subplots(len(shown), sharex=True, squeeze=False), strict=True):
         plot_scan(results, name, ax).label_outer()
     shots = sorted({group.shots for group in results.groups})
@@ -103,6 +102,4 @@ def save_scan(results: Results, path: Path) -> None:
     page.axes[0].set_title(
         f"Shots in each mean: {count}. Bars are one standard error.", fontsize="small", loc="left"
     )
-    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
-    with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}), replacing(path) as file:
-        page.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+    save_figure(page, path)

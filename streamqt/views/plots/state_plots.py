@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from streamqt.drawing import BLUE, GREY, VERMILION
 from streamqt.errors import InputError, require
 from streamqt.estimation.goodness.quality import assess
 from streamqt.formatting import directions_text
 from streamqt.labels import Manifold, basis_labels, manifolds
-from streamqt.views.palette import BLUE, GREY, VERMILION
 from streamqt.views.plots.canvas import axes_or_new, stamp
 from streamqt.views.plots.wigner import spin_wigner, state_matrix
 

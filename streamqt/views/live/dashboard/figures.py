@@ -21,7 +21,7 @@ from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
-from streamqt.views.palette import ORANGE, PINK, SKY
+from streamqt.drawing import ORANGE, PINK, SKY
 
 _PANEL, _GRID, _MUTED, _INK = "#161c24", "#28313d", "#a3afbd", "#eef2f6"
 _DIVERGING = interp_palette(("#fff0c8", ORANGE, "#7d5410", "#1d2530", "#17608f", SKY, "#e0f4ff"), 255)

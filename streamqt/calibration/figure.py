@@ -6,26 +6,53 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from streamqt.archive import replacing
-from streamqt.errors import require
+from streamqt.drawing import BLUE, GREY, ORANGE, TITLE_STYLE, VERMILION, Line, new_figure
 from streamqt.labels import printable
-from streamqt.views.palette import BLUE, GREY, ORANGE, VERMILION
-from streamqt.views.plots.report import check_plot_path
+from streamqt.models.terms import GAIN, polynomial
 
 if TYPE_CHECKING:
     from streamqt.calibration.results import RecordFit
     from streamqt.models.model import Model
-    from streamqt.models.terms import FieldShape
 
 _LINE_INCHES = 0.19
 _CLOSE_UP = 0.07
 _FIELDS_ACROSS = 3
 _LEGEND = {"ncols": 2, "markerscale": 3, "frameon": False, "handlelength": 1, "columnspacing": 1}
+
+
+class FieldShape(NamedTuple):
+    """A field against time, in its own unit: its mean, that mean's error, and its rms between shots."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    scatter: np.ndarray
+
+
+def field_shapes(model: Model, times_s: np.ndarray) -> dict[str, FieldShape]:
+    """Each field that was found to vary within a shot, at these model times. The gain's mean is 1.
+
+    The error and the scatter are those of the shape: the mean's own would hide them.
+    """
+    settings, (names, covariance), shapes = model.settings, model.covariance(), {}
+    slow = {name: model.terms[name] for name in settings if name in model.terms and model.terms[name].order}
+    for field in dict.fromkeys(term.setting for term in slow.values()):
+        orders = {field: 0} | {
+            name: term.order for name, term in model.terms.items() if term.order and term.setting == field
+        }
+        curves = np.array([polynomial(order, times_s, model.span_s) for order in orders.values()])
+        mean = [settings.get(name, float(name == GAIN)) for name in orders] @ curves
+        curves[0] = 0
+        chosen = curves.T @ np.equal.outer(list(orders), np.array(names, str))
+        shapes[field] = FieldShape(
+            mean,
+            np.sqrt(np.sum(chosen @ covariance * chosen, axis=1).clip(0)),
+            np.sqrt([model.drifts.get(name, 0.0) ** 2 for name in orders] @ curves**2),
+        )
+    return shapes
 
 
 def _plot_fit(panel: Any, fit: RecordFit) -> None:
@@ -97,6 +124,12 @@ def _plot_fields(panel: Any, times_s: np.ndarray, shapes: Mapping[str, FieldShap
     panel.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", **_LEGEND | {"ncols": 3})
 
 
+def _worst(fits: Sequence[RecordFit]) -> list[RecordFit]:
+    """A page has room for only the eight that fit worst, in their order."""
+    worst = sorted(fits, key=lambda fit: (fit.misfit, fit.reduced_chi2))[-8:]
+    return [fit for fit in fits if fit in worst]
+
+
 def report_figure(
     title: str,
     table: Sequence[str],
@@ -105,22 +138,18 @@ def report_figure(
     experiment: Model | None = None,
 ) -> Any:
     """A Matplotlib figure that belongs to no pyplot window. `notices` are set in red under the table."""
-    lines: list[tuple[str, dict[str, Any]]] = [
-        (title, {"fontsize": "x-large", "fontweight": "bold"}),
-        ("", {}),
-    ]
+    lines: list[Line] = [(title, TITLE_STYLE), ("", {})]
     lines += [(line, {"family": "monospace", "fontsize": 8.5}) for line in table]
     for notice in notices:
         wrapped = textwrap.wrap(printable(notice, 1000), 105)
         lines += [(line, {"color": VERMILION, "fontsize": 9.5}) for line in wrapped]
+    fits = _worst(fits)
     times_s = np.linspace(0, experiment.span_s if experiment else 0, 200)
-    shapes, lit = (
-        experiment.field_shapes(times_s) if experiment else {},
-        hasattr(experiment, "intensity_spread"),
-    )
+    shapes = field_shapes(experiment, times_s) if experiment else {}
+    lit = hasattr(experiment, "intensity_spread")
     fields = [2.6 * -(-len(shapes) // _FIELDS_ACROSS)] * bool(shapes)
     heights = [max(_LINE_INCHES * (len(lines) + 2), 2.8 * lit), *fields, *[3.3] * len(fits)]
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(12.5, sum(heights)), layout="constrained")
+    figure = new_figure(sum(heights))
     top, *panels = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     words, picture = top.subfigures(1, 2, width_ratios=(2.2, 1))
     for index, (line, style) in enumerate(lines):
@@ -133,10 +162,3 @@ def report_figure(
     for panel, fit in zip(panels, fits, strict=True):
         _plot_fit(panel, fit)
     return figure
-
-
-def save_figure(figure: Any, path: str | Path) -> None:
-    """Save as PNG, PDF or SVG. A failure leaves an earlier file of that name as it was."""
-    check_plot_path(path)
-    with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}), replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
