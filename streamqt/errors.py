@@ -1,5 +1,7 @@
 """The errors and warnings that streamqt raises on purpose."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 from daq_adapters import errors as adapter_errors
@@ -23,6 +25,15 @@ class MissingExtraError(StreamqtError, ImportError):
 
 class StreamqtWarning(UserWarning):
     """A result is less trustworthy than it looks."""
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Begin the message of an InputError with what it is about, such as a file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
 
 
 def require(module: str, extra: str) -> ModuleType:

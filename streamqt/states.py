@@ -13,7 +13,7 @@ import numpy as np
 
 from streamqt.array_files import load_amplitudes, split_source
 from streamqt.checks import MAX_DIM, as_array, check_dim, check_finite, hermitian, real_number
-from streamqt.errors import InputError, StreamqtWarning
+from streamqt.errors import InputError, StreamqtWarning, naming
 from streamqt.labels import manifolds
 
 __all__ = [
@@ -272,10 +272,8 @@ def load_state(source: str | Path, dim: int | None, labels: Sequence[str] | None
         except InputError as error:
             raise InputError(f"{error}; or give a .npy, .npz, .mat or text file") from None
     array = load_amplitudes(source)
-    try:
+    with naming(source):
         rho = density_matrix(array, dim)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     # Rounding may leave a pure state positive by chance, and slightly mixed.
     if array.ndim == 2 and 0 < _printed_step(array) < 2e-3 and np.count_nonzero(array) > len(array):
         nearest = _unrounded(array)

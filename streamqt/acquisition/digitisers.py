@@ -16,7 +16,7 @@ import numpy as np
 from daq_adapters.devices import NiDaq, Source
 from daq_adapters.trace import Trace
 from streamqt.acquisition.feeder import Feeder
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 from streamqt.records.aligner import Aligner
 from streamqt.records.metadata import Metadata
 from streamqt.sampling import TOLERANCE, Grid, Record
@@ -79,10 +79,8 @@ def acquire(feeder: Feeder, opened: Callable[[float, float], Source], *, clocked
     with opened(grid.sample_rate_hz, duration_s) as source:
         if isinstance(source, NiDaq):
             blank = np.zeros(math.ceil(duration_s * source.sample_rate_hz))
-            try:
+            with naming("the card does not match the service's plan"):
                 _whole([Trace(blank, 1 / source.sample_rate_hz, -delay_s)], aligner)
-            except InputError as error:
-                raise InputError(f"the card does not match the service's plan: {error}") from None
         feeder.log(f"Armed for {grid}; Ctrl-C stops")
         held: list[Trace] = []
         sent, ended = 0, -1

@@ -18,7 +18,7 @@ from daq_adapters.files.units import is_time_name, radians_per, seconds_per
 from streamqt.array_files import load_array, load_arrays, name_and_unit, split_source, unit_size
 from streamqt.atoms.waveforms import spline
 from streamqt.checks import check_finite
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 
 # From a table's times and phases, and the time between the model's own, to those.
 Resampler = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
@@ -92,7 +92,7 @@ def read_phases(
 ) -> np.ndarray:
     """The phases of `key` in radians, one for each `step_s`."""
     path, name = split_source(source)
-    try:
+    with naming(key):
         arrays = load_arrays(path)
         heading, phases = _column(path, name, key, arrays)
         if phases.ndim != 1 or np.iscomplexobj(phases):
@@ -101,16 +101,12 @@ def read_phases(
             )
         check_finite(phases, path.name)
         phases = phases * unit_size(heading, radians_per, path)
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
     for clock, times in arrays.items():
         if is_time_name(name_and_unit(clock)[0]) and times.shape == phases.shape and len(times) > 1:
-            try:
+            with naming(f"{key}: {source} does not suit {step_key} = {step_s:g}"):
                 if not (
                     times[0] == 0 and np.isrealobj(times) and (np.diff(times) > 0).all() and times[-1] < 1e15
                 ):
                     raise InputError("its times must rise from 0")
                 return resample(times * unit_size(clock, seconds_per, path), phases, step_s)
-            except InputError as error:
-                raise InputError(f"{key}: {source} does not suit {step_key} = {step_s:g}: {error}") from None
     return phases

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import positive
 from streamqt.cli.record_options import add_record_options, logging_warnings, record_options
-from streamqt.errors import InputError, MissingExtraError
+from streamqt.errors import InputError, MissingExtraError, naming
 from streamqt.records.paths import check_output
 
 if TYPE_CHECKING:
@@ -88,10 +88,8 @@ def runs_in(path: Path, aligner: Aligner) -> list[Run]:
     for shot in shots:
         trace = shot[0]
         name = f"{path.name} {trace.channel} segment {trace.segment}" if len(shots) > 1 else path.name
-        try:
+        with naming(path):
             placed, moved = aligner.align(shot)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         for note in placed.notes:
             log(printable(f"streamqt: note: {name}: {note}", 1000))
         if moved is None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamqt.cli.console import log, print_json
 from streamqt.cli.record_options import add_record_options, logging_warnings, record_options
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 from streamqt.records.paths import check_output, is_plan, record_paths
 
 if TYPE_CHECKING:
@@ -57,12 +57,10 @@ def _read(
             if (rate := rate or (trace.sample_interval_s and 1 / trace.sample_interval_s)) is None:
                 raise InputError(f"{path} has no time base: give --sample-rate, or a plan before the records")
             samples = round(len(trace.values) * (trace.sample_interval_s or 1 / rate) * rate)
-            try:
+            with naming(path):
                 record = place(
                     replace(trace, start_time_s=0.0), Grid(samples, rate), resample=options.resample
                 ).record
-            except InputError as error:
-                raise InputError(f"{path}: {error}") from None
             # --sigma is always that of the instrument's own samples, before any averaging.
             if record.noise_scale != 1:
                 raise InputError(f"{path} would be averaged: leave out --resample, or the plan")

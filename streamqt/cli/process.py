@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, positive
 from streamqt.cli.record_options import add_record_options, record_options
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -62,10 +62,8 @@ def _inputs(source: str, dim: int) -> list[np.ndarray]:
         raise InputError(
             f"--inputs {source} must have shape (n, {dim}) or (n, {dim}, {dim}), got {states.shape}"
         )
-    try:
+    with naming(f"--inputs {source}"):
         return [density_matrix(state, dim) for state in states]
-    except InputError as error:
-        raise InputError(f"--inputs {source}: {error}") from None
 
 
 def _gather(batch: Batch, add: Callable[[Any, Any], None], inputs: list[np.ndarray] | None) -> None:

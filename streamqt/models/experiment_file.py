@@ -16,7 +16,7 @@ from streamqt.atoms.rf_microwave import RfMicrowave
 from streamqt.atoms.saving import FORMAT_VERSION
 from streamqt.checks import nearest_key, whole_number
 from streamqt.detector import Detector
-from streamqt.errors import InputError, StreamqtWarning
+from streamqt.errors import InputError, StreamqtWarning, naming
 from streamqt.models.terms import repeat_warnings
 from streamqt.models.toml_files import parse_toml
 
@@ -89,7 +89,7 @@ def load_experiment(path: str | Path) -> RfMicrowave | LightShift:
     """Read an experiment file. One that cannot work is refused here, with the key that is at fault."""
     with open(path, "rb") as file:
         data = file.read(_MAX_BYTES + 1)
-    try:
+    with naming(path):
         if data.startswith(b"PK\x03\x04"):
             raise InputError("this is an .npz or .zip archive, but an experiment file in TOML is needed")
         if data.startswith(_ARRAY_MARKS) or re.match(rb"[ \t(]*[-+.\d][^=\n]*\n", data[:100_000]):
@@ -97,7 +97,5 @@ def load_experiment(path: str | Path) -> RfMicrowave | LightShift:
         if len(data) > _MAX_BYTES:
             raise InputError(f"an experiment file can be at most {_MAX_BYTES >> 20} MiB")
         experiment = experiment_from_dict(parse_toml(data), Path(path).parent)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     repeat_warnings(path, experiment.learnt.warnings)
     return experiment

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from daq_adapters.trace import Trace
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 from streamqt.models.loading import model_of
 from streamqt.models.model import Model
 from streamqt.plan import Plan
@@ -80,10 +80,8 @@ class Aligner:
     def read(self, path: str | Path) -> list[Shot]:
         """The shots of a file. Errors name it."""
         traces = load_traces(path, self.options, self.grid, iq=self.iq)
-        try:
+        with naming(path):
             return self._grouped(traces)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
 
     def choose(self, traces: list[Trace]) -> list[Shot]:
         """The shots among traces that are already in memory."""

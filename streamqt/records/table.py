@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from daq_adapters.files.formats import load, reading
 from daq_adapters.files.numbers import leading_number
 from daq_adapters.files.options import ReadOptions
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 from streamqt.records.aligner import Shot
 from streamqt.records.metadata import Metadata, beside
 from streamqt.records.paths import record_paths
@@ -138,10 +138,8 @@ def _file_rows(path: Path) -> list[Row]:
     if rows and "file" not in rows[0].cells and not re.search(r"\d", "".join(rows[0].cells.values())):
         del rows[0]  # It gives the units.
     texts = [(row, name) for _, row in rows for name in row if name == "segment" or name not in _OWN]
-    try:
+    with naming(path):
         mark = _decimal_mark([row[name] for row, name in texts])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     for row, name in texts:
         row[name] = _tag(row[name], mark)
     return rows
@@ -168,10 +166,8 @@ def _given_rows(table: Any) -> list[Row]:
 
 def _metadata(row: Row, folder: Path) -> Metadata:
     cells = row.cells
-    try:
+    with naming(row.where):
         tags = checked_tags({name: value for name, value in cells.items() if name not in _OWN})
-    except InputError as error:
-        raise InputError(f"{row.where}: {error}") from None
     target, prepared = (beside(cells.get(name), folder) for name in ("target", "prepared"))
     return Metadata(tags, target, cells.get("plan"), prepared)
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from daq_adapters import Trace, iq_trace, read_traces
 from daq_adapters.files.labscript import trace_time
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 from streamqt.records.options import RecordOptions
 from streamqt.records.trigger import from_trigger
 from streamqt.sampling import Grid
@@ -139,10 +139,8 @@ def load_traces(path: str | Path, options: RecordOptions, grid: Grid, *, iq: boo
         delay_s = float(options.trigger or 0)
         began = trace_time(path, options.trigger_global, delay_s + grid.samples / grid.sample_rate_hz)
         options = replace(options, trigger=began + delay_s)
-    try:
+    with naming(path):
         return choose_traces(traces, options, grid)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def array_traces(rows: list[np.ndarray], options: RecordOptions) -> list[Trace]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamqt.checks import as_array
-from streamqt.errors import InputError
+from streamqt.errors import InputError, naming
 from streamqt.states import density_matrix, named_state
 from streamqt.stream.wire.messages import Fields, decode_array
 from streamqt.tags import checked_name, checked_tags
@@ -21,10 +21,8 @@ def _state(state: Any, name: str) -> str | np.ndarray:
     """A ket stays one, since it is d times shorter."""
     if isinstance(state, str):
         return state
-    try:
+    with naming(name):
         density_matrix(array := as_array(state, "the state"))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     return array.astype(complex)
 
 
