@@ -6,8 +6,8 @@ from scipy.io import savemat
 
 from streamqt import InputError, Plan, fidelity
 from streamqt.array_files import load_operators
+from streamqt.cli.inputs import read_watch
 from streamqt.cli.main import main
-from streamqt.cli.observables import read_watch
 from streamqt.errors import StreamqtWarning
 from streamqt.states import density_matrix, is_pure, load_state, random_mixed_state, spin_matrices
 

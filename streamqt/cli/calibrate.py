@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, print_json, progress
+from streamqt.cli.console import log, print_json, progress, tell
 from streamqt.cli.inputs import positive
 from streamqt.cli.record_options import add_record_options, logging_warnings, record_options
 from streamqt.errors import InputError, MissingExtraError, naming
@@ -80,7 +80,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def runs_in(path: Path, aligner: Aligner) -> list[Run]:
     """Each chosen shot of a file, timed as `reconstruct` times it."""
     from streamqt.calibration import Run
-    from streamqt.labels import printable
 
     runs, grid = [], aligner.grid
     with logging_warnings(path):
@@ -91,7 +90,7 @@ def runs_in(path: Path, aligner: Aligner) -> list[Run]:
         with naming(path):
             placed, moved = aligner.align(shot)
         for note in placed.notes:
-            log(printable(f"streamqt: note: {name}: {note}", 1000))
+            tell("note", f"{name}: {note}")
         if moved is None:
             runs.append(Run(placed.on(grid.samples), None, 0.0, name, placed.noise_scale))
         else:
@@ -174,14 +173,13 @@ def _checked_outputs(args: argparse.Namespace, model: Model) -> Path | None:
     except MissingExtraError as error:
         if args.plot:
             raise
-        log(f"streamqt: note: the report has no plots: {error}")
+        tell("note", f"the report has no plots: {error}")
         return None
     return plot
 
 
 def run(args: argparse.Namespace) -> int:
     from streamqt.calibration import CalibrationError
-    from streamqt.labels import printable
     from streamqt.models.loading import load_model
 
     model = load_model(args.experiment)
@@ -204,7 +202,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(result.table())
     for warning in result.warnings:
-        log(f"streamqt: warning: {printable(warning, 1000)}")
+        tell("warning", warning)
     log(
         f"Saved {args.out}"
         + f", which commands take as {args.out}:model" * (args.out.suffix.lower() == ".py")

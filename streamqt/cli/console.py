@@ -9,13 +9,20 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
-from typing import Any, TextIO
+from typing import Any, Literal, TextIO
+
+from streamqt.labels import printable
 
 _json_streams: list[TextIO] = []  # the real stdout, while `only_json_on_stdout` holds it
 
 
 def log(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def tell(kind: Literal["note", "warning", "error"], text: str) -> None:
+    """Log one line, whatever characters a file's name or its content brought into it."""
+    log(printable(f"streamqt: {kind}: {text}", 2000))
 
 
 def _plain(value: Any) -> Any:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamqt.cli.console import log, print_json
 from streamqt.cli.endpoints import add_endpoint_options
-from streamqt.cli.inputs import load_plan, positive
-from streamqt.cli.observables import WATCH_HELP, read_watch
+from streamqt.cli.inputs import WATCH_HELP, load_plan, positive, read_watch
 from streamqt.errors import InputError
 from streamqt.estimation.methods import METHODS
 

@@ -6,7 +6,7 @@ import argparse
 import contextlib
 import threading
 
-from streamqt.cli.console import log, print_json
+from streamqt.cli.console import log, print_json, tell
 from streamqt.cli.watch import add_view_options
 
 
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         try:
             if not server.local:
-                log(f"streamqt: warning: anyone who can reach {args.host} can see this page, unencrypted")
+                tell("warning", f"anyone who can reach {args.host} can see this page, unencrypted")
             log(f"Dashboard for {args.output} at {server.url} (Ctrl-C stops it)")
             if args.json:
                 print_json({"url": server.url})

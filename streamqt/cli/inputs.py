@@ -10,7 +10,12 @@ from typing import TYPE_CHECKING
 from streamqt.cli.console import progress
 
 if TYPE_CHECKING:
+    import numpy as np
+
+    from streamqt.models.model import Model
     from streamqt.plan import Plan
+
+WATCH_HELP = "an observable of the plan, or NAME=FILE[:VARIABLE] (NumPy, MATLAB or text)"
 
 
 def positive(text: str) -> float:
@@ -31,13 +36,33 @@ def count(text: str) -> int:
     return int(text)
 
 
+def built(source: Model | Plan) -> Plan:
+    """A plan as it is, or a model's, with a progress bar."""
+    from streamqt.plan import Plan
+
+    if isinstance(source, Plan):
+        return source
+    with progress("Building the plan") as report:
+        return source.plan(report)
+
+
 def load_plan(path: str | Path) -> Plan:
     """Open a saved plan, or build that of an experiment file or of `FILE.py:NAME`."""
     from streamqt.models.loading import load_source
-    from streamqt.plan import Plan
 
-    found = load_source(path)
-    if isinstance(found, Plan):
-        return found
-    with progress("Building the plan") as report:
-        return found.plan(progress=report)
+    return built(load_source(path))
+
+
+def read_watch(words: list[str]) -> dict[str, np.ndarray | None]:
+    """{name: the matrix of NAME=FILE, or None for a bare NAME}."""
+    from streamqt.array_files import load_array
+    from streamqt.checks import hermitian
+
+    watch: dict[str, np.ndarray | None] = {}
+    for word in words:
+        name, equals, path = word.partition("=")
+        if not equals:
+            watch |= dict.fromkeys(name.split(","))
+            continue
+        watch[name] = hermitian(load_array(path), path)
+    return watch

@@ -7,8 +7,8 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING
 
-from streamqt.cli.console import print_json, progress
-from streamqt.cli.inputs import count, positive
+from streamqt.cli.console import print_json
+from streamqt.cli.inputs import built, count, positive
 
 if TYPE_CHECKING:
     from streamqt.estimation.inspection import Inspection
@@ -31,10 +31,9 @@ def _inspected(args: argparse.Namespace) -> tuple[Plan, Inspection, dict[str, fl
     from streamqt.plan import Plan
 
     source, options = load_source(args.plan), {"sigma": args.sigma, "snr": args.snr, "trials": args.trials}
+    plan = built(source)
     if isinstance(source, Plan):
-        return source, inspect_plan(source, **options), {}
-    with progress("Building the plan") as report:
-        plan = source.plan(progress=report)
+        return plan, inspect_plan(plan, **options), {}
     drifts = {name: drift for name, drift in source.drifts.items() if drift}
     found = inspect_plan(
         plan,

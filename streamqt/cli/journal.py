@@ -6,7 +6,7 @@ import argparse
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, print_json, progress
+from streamqt.cli.console import log, print_json, progress, tell
 from streamqt.cli.inputs import count
 from streamqt.errors import InputError
 
@@ -97,9 +97,10 @@ def _replay(reader: JournalReader, args: argparse.Namespace) -> dict[str, Any]:
             if args.json:
                 print_json({name: shown[name] for name in shown if name not in ("rho", "stderr", "target")})
     if tally["revised"]:
-        log(
-            f"streamqt: note: {tally['revised']:,} estimates of an earlier release are revised: it was "
-            "biased by clipped samples, or took another of the low-rank states that fit a short record"
+        tell(
+            "note",
+            f"{tally['revised']:,} estimates of an earlier release are revised: it was "
+            "biased by clipped samples, or took another of the low-rank states that fit a short record",
         )
     unfinished = len(reader.engine.intake.open) + len(reader.engine.waiting) if reader.engine else 0
     return {**tally, "largest_difference": largest, "unfinished": unfinished}
@@ -115,7 +116,7 @@ def run(args: argparse.Namespace) -> int:
         # Damage may be why there was nothing to write.
         damage, given_up = reader.losses.lines(), reader.losses.given_up
         for line in damage + [reader.losses.given_up_line()] * bool(given_up):
-            log(f"streamqt: warning: {line}")
+            tell("warning", line)
     lost = reader.losses.shots
     summary["lost_shots"] = sum(stop - low for low, stop in lost)
     if given_up:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, print_json
+from streamqt.cli.console import log, print_json, tell
 from streamqt.cli.record_options import add_record_options, logging_warnings, record_options
 from streamqt.errors import InputError, naming
 from streamqt.records.paths import check_output, is_plan, record_paths
@@ -109,12 +109,10 @@ def run(args: argparse.Namespace) -> int:
     noise = measure_noise(records, rate, shot.samples if shot else None)
     settings = noise.settings()
     if name and source.detector.noise_behind_filter:
-        log(
-            "streamqt: note: the hardware filter already accounts for the noise's colour, so noise_ar is left"
-        )
+        tell("note", "the hardware filter already accounts for the noise's colour, so noise_ar is left")
         del settings["noise_ar"]
     for warning in noise.warnings:
-        log(f"streamqt: warning: {warning}")
+        tell("warning", warning)
     table = _table(noise, settings, rate)
     if args.json:
         print_json(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from streamqt.cli.console import log, print_json, progress
-from streamqt.cli.inputs import positive
+from streamqt.cli.console import log, print_json
+from streamqt.cli.inputs import built, positive
 from streamqt.errors import InputError
 from streamqt.records.paths import check_output
 
@@ -62,8 +62,7 @@ def run(args: argparse.Namespace) -> int:
         log(f"Note: {remark}.")
     if not args.out:
         return 0
-    with progress("Building the plan") as report:
-        plan = found if isinstance(found, Plan) else found.plan(progress=report)
+    plan = built(found)
     plan.save(args.out)
     protocol = (plan.experiment or {}).get("protocol")
     if args.json:

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, print_json, progress
+from streamqt.cli.console import log, print_json, progress, tell
 from streamqt.cli.inputs import count, positive
 from streamqt.cli.record_options import add_record_options, record_options
 from streamqt.errors import InputError, naming
@@ -67,7 +67,6 @@ def _inputs(source: str, dim: int) -> list[np.ndarray]:
 
 
 def _gather(batch: Batch, add: Callable[[Any, Any], None], inputs: list[np.ndarray] | None) -> None:
-    from streamqt.labels import printable
 
     done, noted = 0, set()
     with progress("Reconstructing") as report, closing(batch.run(report)) as outcomes:
@@ -75,7 +74,7 @@ def _gather(batch: Batch, add: Callable[[Any, Any], None], inputs: list[np.ndarr
             for reason in outcome.errors:
                 if inputs:
                     raise InputError(f"{path}: {reason}. Later shots would get the wrong inputs: use --table")
-                log(printable(f"streamqt: error: {path}: {reason}", 2000))
+                tell("error", f"{path}: {reason}")
             for shot in outcome.shots:
                 if (state := inputs[done % len(inputs)] if inputs else shot.prepared) is None:
                     raise InputError(f"{path}: the table's column `prepared` does not say what went in")
@@ -83,7 +82,7 @@ def _gather(batch: Batch, add: Callable[[Any, Any], None], inputs: list[np.ndarr
                 done += 1
                 for note in (note for note in shot.notes if note not in noted):
                     noted.add(note)
-                    log(printable(f"streamqt: note: {path}: {note}", 2000))
+                    tell("note", f"{path}: {note}")
             batch.shots.clear()
     if inputs and done % len(inputs):
         raise InputError(f"{done} shots are not whole rounds of the {len(inputs)} inputs: use --table")

@@ -12,12 +12,12 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamqt.cli.console import log, print_json, progress
-from streamqt.cli.inputs import count, positive
-from streamqt.cli.observables import WATCH_HELP, read_watch
+from streamqt.cli.console import log, print_json, progress, tell
+from streamqt.cli.inputs import WATCH_HELP, count, positive, read_watch
 from streamqt.cli.record_options import TABLE_HELP, add_record_options, record_options
 from streamqt.errors import StreamqtError
 from streamqt.estimation.methods import DEFAULT_METHOD, METHODS
+from streamqt.labels import printable
 
 if TYPE_CHECKING:
     from streamqt.records.result import Reconstruction
@@ -83,10 +83,9 @@ class _Printer:
         self._repeats: Counter[str] = Counter()
 
     def add(self, path: str, outcome: Outcome) -> None:
-        from streamqt.labels import printable
 
         for reason in outcome.errors:
-            log(printable(f"streamqt: error: {path}: {reason}", 2000))
+            tell("error", f"{path}: {reason}")
             if self._as_json:
                 print_json({"path": path, "error": reason})
         several_channels = len({shot.channel for shot in outcome.shots}) > 1
@@ -98,12 +97,12 @@ class _Printer:
             name = printable(name, 1000)
             for note in (note for note in shot.notes if note not in self._noted):
                 self._noted.add(note)
-                log(f"streamqt: note: {name}: {printable(note, 1000)}")
+                tell("note", f"{name}: {note}")
             for warning in shot.warnings:
                 self._repeats[gist := re.sub(r"[-+.\de]*\d", "", warning)] += 1
                 if self._repeats[gist] <= _REPEATS_SHOWN:
                     more = " (no more of these are shown)" * (self._repeats[gist] == _REPEATS_SHOWN)
-                    log(f"streamqt: warning: {name}: {printable(warning, 1000)}{more}")
+                    tell("warning", f"{name}: {warning}{more}")
             self._warned.update(sorted(shot.kinds))
             if self._as_json:
                 print_json({"shot": self._shots, **shot.to_dict()})
@@ -114,14 +113,13 @@ class _Printer:
             self._shots += 1
 
     def conclude(self, results: Results, lost: list[str], methods: bool) -> None:
-        from streamqt.labels import printable
         from streamqt.records.results import group_line
 
         for reason in lost:
-            log(printable(f"streamqt: error: {reason}", 2000))
+            tell("error", reason)
         for number, group in enumerate(results.groups):
             for warning in group.warnings:
-                log(printable(f"streamqt: warning: the mean of {group.label()}: {warning}", 2000))
+                tell("warning", f"the mean of {group.label()}: {warning}")
             if self._as_json:
                 print_json({"group": number, **group.to_dict()})
             else:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from streamqt.cli.console import log
+from streamqt.cli.console import tell
 from streamqt.cli.inputs import count, positive
 from streamqt.records.options import KEYWORDS, RecordOptions
 
@@ -73,10 +73,9 @@ def record_options(args: argparse.Namespace) -> RecordOptions:
 @contextmanager
 def logging_warnings(path: Path) -> Iterator[None]:
     """Log each warning under a file's name."""
-    from streamqt.labels import printable
     from streamqt.records.traces import caught_warnings
 
     with caught_warnings() as caught:
         yield
     for message in caught:
-        log(printable(f"streamqt: warning: {path}: {message}", 2000))
+        tell("warning", f"{path}: {message}")

@@ -18,10 +18,9 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamqt.cli.console import log, only_json_on_stdout, print_json, progress
+from streamqt.cli.console import log, only_json_on_stdout, print_json, tell
 from streamqt.cli.endpoints import add_endpoint_options
-from streamqt.cli.inputs import count, positive
-from streamqt.cli.observables import WATCH_HELP, read_watch
+from streamqt.cli.inputs import WATCH_HELP, built, count, positive, read_watch
 from streamqt.errors import InputError, StreamqtWarning
 from streamqt.estimation.methods import DEFAULT_METHOD, METHODS, SOLVERS
 
@@ -161,15 +160,11 @@ def _source(path: str, args: argparse.Namespace) -> tuple[Plan, ShotTracker | No
     source, tracker = load_model(path) if args.track else load_source(path), None
     if args.track and args.clip:
         raise InputError("--clip does not go with --track: set clip in the model's detector")
-    if isinstance(source, Plan):
-        plan = source
-    else:
-        if args.track:
-            from streamqt.calibration import Tracker
+    if args.track and not isinstance(source, Plan):
+        from streamqt.calibration import Tracker
 
-            tracker = Tracker(source)
-        with progress("Building the plan") as report:
-            plan = source.plan(report)
+        tracker = Tracker(source)
+    plan = built(source)
     return plan.with_detector_settings(clip=tuple(args.clip)) if args.clip else plan, tracker
 
 
@@ -266,7 +261,7 @@ def run(args: argparse.Namespace) -> int:
         # A full collection over all that numba has loaded would stall the stream for a tenth of a second.
         gc.freeze()
         if args.plan and not args.track:
-            log(f"streamqt: note: {_EXACT}")
+            tell("note", _EXACT)
         if args.json:
             print_json(server.endpoints)
         log("ready: " + ", ".join(f"{name} {endpoint}" for name, endpoint in server.endpoints.items()))

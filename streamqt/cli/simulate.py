@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamqt.cli.console import log, print_json, progress
+from streamqt.cli.console import log, print_json
 from streamqt.cli.endpoints import add_endpoint_options
-from streamqt.cli.inputs import count, load_plan, positive
+from streamqt.cli.inputs import built, count, load_plan, positive
 from streamqt.errors import InputError
 
 if TYPE_CHECKING:
@@ -121,8 +121,7 @@ def _source(args: argparse.Namespace) -> tuple[Model | None, Plan]:
         rate_hz = args.sample_rate or grid.sample_rate_hz
         samples = round((grid.samples / grid.sample_rate_hz + lead_s) * rate_hz)
         model = model.on_grid(Grid(samples, rate_hz, grid.time_origin_s - lead_s))
-    with progress("Building the plan") as report:
-        return model, model.plan(progress=report)
+    return model, built(model)
 
 
 def _sleep_until(moment: float) -> None:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import re
 import sys
-from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
@@ -19,7 +18,7 @@ from streamqt.models.model import Model, ModelError, describe
 from streamqt.models.terms import repeat_warnings
 from streamqt.plan import Plan
 
-__all__ = ["load_model", "load_plan", "load_source", "model_of", "source_path"]
+__all__ = ["load_model", "load_source", "model_of", "source_path"]
 
 # The name follows the last colon, so a drive letter stays with the path.
 _PYTHON = re.compile(r"(.*\.py)(?::([^:/\\]*))?", re.IGNORECASE | re.DOTALL)
@@ -46,12 +45,6 @@ def load_source(source: str | Path) -> Model | Plan:
     from streamqt.models.experiment_file import load_experiment
 
     return load_experiment(source)
-
-
-def load_plan(source: str | Path, progress: Callable[[float], None] | None = None) -> Plan:
-    """Open a saved plan, or build a model's."""
-    found = load_source(source)
-    return found if isinstance(found, Plan) else found.plan(progress)
 
 
 def load_model(source: str | Path) -> Model:

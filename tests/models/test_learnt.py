@@ -12,10 +12,11 @@ from streamqt import InputError, Plan
 from streamqt.atoms import LightShift, RfMicrowave
 from streamqt.basis import to_coordinates
 from streamqt.calibration.figure import field_shapes
+from streamqt.cli.inputs import load_plan
 from streamqt.errors import StreamqtWarning
 from streamqt.models.drifting import rough_settings
 from streamqt.models.experiment_file import experiment_from_dict, load_experiment
-from streamqt.models.loading import load_model, load_plan
+from streamqt.models.loading import load_model
 from streamqt.states import random_mixed_state
 from tests.atoms.unaveraged import distance
 from tests.rough import Apparatus, Flaws

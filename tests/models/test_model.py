@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from streamqt import InputError, Model, Plan
+from streamqt.cli.inputs import load_plan
 from streamqt.models.drifting import drifting_settings
-from streamqt.models.loading import load_model, load_plan
+from streamqt.models.loading import load_model
 
 HEAD = "import numpy as np\nfrom streamqt import Model, Plan\n"
 Z = np.diag([1.0, -1.0])

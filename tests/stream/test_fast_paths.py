@@ -118,7 +118,7 @@ WARM = """
 import gc, sys
 import numpy as np
 from numba.core.dispatcher import Dispatcher
-from streamqt.models.loading import load_plan
+from streamqt.cli.inputs import load_plan
 from streamqt.states import random_pure_state
 from streamqt.stream.engine.engine import Engine
 from streamqt.stream.engine.settings import Settings
