@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 from streamqt.cli.console import log, print_json, progress, tell
 from streamqt.cli.inputs import positive
-from streamqt.cli.record_options import add_record_options, logging_warnings, record_options
-from streamqt.errors import InputError, MissingExtraError, naming
+from streamqt.cli.record_options import add_record_options, record_options
+from streamqt.cli.runs import add_known_option, known_runs, runs_in
+from streamqt.errors import InputError, MissingExtraError
 from streamqt.records.paths import check_output
 
 if TYPE_CHECKING:
-    from streamqt.calibration import Calibration, Run
+    from streamqt.calibration import Calibration
     from streamqt.models.model import Model
-    from streamqt.records.aligner import Aligner
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,15 +50,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("light-shift protocol: spin along +y, field along x").add_argument
     add("--faraday", type=Path, metavar="RECORD", help="the Larmor run in Faraday analysis")
     add("--birefringence", type=Path, metavar="RECORD", help="the Larmor run analysed as for tomography")
-    add = parser.add_argument_group("records under the experiment's own waveforms").add_argument
-    add(
-        "--known",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("STATE", "RECORD"),
-        help="a named state or a file, and its record; repeat for more",
-    )
+    add_known_option(group := parser.add_argument_group("records under the experiment's own waveforms"))
+    add = group.add_argument
     add(
         "--unknown",
         nargs="+",
@@ -77,34 +70,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_record_options(parser)
 
 
-def runs_in(path: Path, aligner: Aligner) -> list[Run]:
-    """Each chosen shot of a file, timed as `reconstruct` times it."""
-    from streamqt.calibration import Run
-
-    runs, grid = [], aligner.grid
-    with logging_warnings(path):
-        shots = aligner.read(path)
-    for shot in shots:
-        trace = shot[0]
-        name = f"{path.name} {trace.channel} segment {trace.segment}" if len(shots) > 1 else path.name
-        with naming(path):
-            placed, moved = aligner.align(shot)
-        for note in placed.notes:
-            tell("note", f"{name}: {note}")
-        if moved is None:
-            runs.append(Run(placed.on(grid.samples), None, 0.0, name, placed.noise_scale))
-        else:
-            start_s = moved.time_origin_s - grid.time_origin_s + placed.start / moved.sample_rate_hz
-            runs.append(Run(placed.values, moved.sample_rate_hz, start_s, name, placed.noise_scale))
-    return runs
-
-
 def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibration]:
     """Read the files, and return the fit that the model calls for."""
     from streamqt.atoms import LightShift, RfMicrowave
     from streamqt.calibration import calibrate, calibrate_light_shift, calibrate_rf_microwave
     from streamqt.records.aligner import Aligner
-    from streamqt.states import load_state
 
     aligner = Aligner.of(model, record_options(args))
     larmor, others = args.faraday or args.birefringence, args.known or args.unknown
@@ -125,14 +95,8 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
             f"{args.experiment} is a light-shift experiment: give --faraday and --birefringence, not --known "
             "or --free, which are for a file that has been calibrated with those"
         )
-    basis = model if isinstance(model, LightShift | RfMicrowave) else model.plan()
-    states = [load_state(source, basis.dim, basis.labels) for source, _ in args.known]
     records: dict[str, Any] = {
-        "known": [
-            (s, run)
-            for s, (_, path) in zip(states, args.known, strict=True)
-            for run in runs_in(Path(path), aligner)
-        ],
+        "known": known_runs(((state, [Path(name)]) for state, name in args.known), aligner),
         "unknown": [run for path in args.unknown for run in runs_in(Path(path), aligner)],
         "preparation_error": args.preparation_error,
     }
