@@ -14,8 +14,9 @@ from pathlib import Path
 from types import ModuleType
 
 from streamqt.errors import InputError
-from streamqt.models.model import Model, ModelError, describe
+from streamqt.models.model import Model, ModelError
 from streamqt.models.terms import repeat_warnings
+from streamqt.models.user_code import describe
 from streamqt.plan import Plan
 
 __all__ = ["load_model", "load_source", "model_of", "source_path"]

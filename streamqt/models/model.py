@@ -4,12 +4,7 @@ from __future__ import annotations
 
 import copy
 import difflib
-import inspect
-import json
 import math
-import os
-import pprint
-import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,14 +12,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from streamqt.archive import replacing
-from streamqt.basis import from_coordinates, to_coordinates
-from streamqt.checks import as_array, check_finite, real_number
-from streamqt.errors import InputError, StreamqtError
-from streamqt.labels import printable
-from streamqt.models.errors import with_errors
+from streamqt.checks import real_number
+from streamqt.errors import InputError
 from streamqt.models.evaluator import Evaluator, ModelError
 from streamqt.models.joined import joined, tracing
+from streamqt.models.saving import Source, write_tables
+from streamqt.models.settings import UNLIMITED, check_limits, check_signature, checked_drift, checked_setting
 from streamqt.models.terms import (
     ERROR_KEYS,
     Learnt,
@@ -36,21 +29,17 @@ from streamqt.models.terms import (
     slow_terms,
     spread_term,
 )
-from streamqt.models.toml_files import write_toml
+from streamqt.models.uncertainty import with_errors
+from streamqt.models.user_code import call_text, describe, file_of, shape_text
 from streamqt.plan import Plan, Readout
 from streamqt.sampling import Grid
-from streamqt.states import density_matrix
 
 if TYPE_CHECKING:
     from streamqt.dynamics.tables import Driven
 
-__all__ = ["Model", "ModelError", "describe"]
+__all__ = ["Model", "ModelError"]
 
 MAX_SETTINGS = 256
-# These are keywords of `plan` and `changed`, so no setting can have their names.
-_RESERVED = ("progress", "uncertainty")
-_UNLIMITED = (-math.inf, math.inf)
-_MAX_TIMES = 100_000
 
 
 class Model:
@@ -82,20 +71,19 @@ class Model:
             raise InputError(f"a Model needs a function that returns a Plan, got {type(build).__name__}")
         if len(settings) > MAX_SETTINGS:
             raise InputError(f"a Model can have {MAX_SETTINGS} settings at most, got {len(settings)}")
-        given = {name: _setting(name, numbers) for name, numbers in settings.items()}
-        _check_signature(build, given)
+        given = {name: checked_setting(name, numbers) for name, numbers in settings.items()}
+        check_signature(build, given)
         self._build = build
         self._values = {name: each[0] for name, each in given.items()}
         self._drifts = {name: each[1] for name, each in given.items()}
-        self._limits = {name: each[2:] for name, each in given.items() if each[2:] != _UNLIMITED}
+        self._limits = {name: each[2:] for name, each in given.items() if each[2:] != UNLIMITED}
         self._catalogue = {
             key: term
             for name, drift in self._drifts.items()
             for key, term in spread_term(name, drift).items()
         }
         self._shape: str | None = None
-        # The file and the name in it, when `models.loading` found this model there.
-        self._source: tuple[Path, str] | None = None
+        self._source: Source | None = None
         self.uncertainty = {}
 
     @staticmethod
@@ -131,7 +119,7 @@ class Model:
                 )
             if "." in name or name == "gain":
                 raise InputError(f"a term cannot be called {name!r:.80}: choose another name, with no dot")
-        settings = {name: _setting(name, term[1:]) for name, term in terms.items()}
+        settings = {name: checked_setting(name, term[1:]) for name, term in terms.items()}
         reach = {name: abs(value) + 3 * drift for name, (value, drift, _, _) in settings.items()}
         operators = {name: term[0] for name, term in terms.items()}
         equation = Equation((hamiltonian, jump_operators, observable), keywords, operators, reach)
@@ -222,9 +210,8 @@ class Model:
             from streamqt.models.stepped import Stepped, steppable
 
             return Stepped(self, driven) if steppable(driven, self.settings) else Evaluator(self)
-        return (
-            joined(self) if (type(self).plan, type(self)._plan) == (Model.plan, Model._plan) else None
-        ) or Evaluator(self)
+        plain = (type(self).plan, type(self)._plan) == (Model.plan, Model._plan)
+        return (joined(self) if plain else None) or Evaluator(self)
 
     def check_names(self, names: Iterable[str]) -> None:
         """Refuse a name that is not a setting of this model."""
@@ -252,13 +239,13 @@ class Model:
         if tracing():
             return self.built(model._values)
         if self._shape is None and model._values != self._values:
-            self._shape = _shape(self.built(self._values))
+            self._shape = shape_text(self.built(self._values))
         if model.learnt.terms:
             evaluator = Evaluator(model)
             plan = evaluator.plan({}, evaluator.rows({}))
         else:
             plan = self.built(model._values)
-        shape = _shape(plan)
+        shape = shape_text(plan)
         if shape != (self._shape or shape):
             raise self._fault(
                 model._values, f"changes shape with its settings: its plan has {shape}, but had {self._shape}"
@@ -273,7 +260,7 @@ class Model:
         try:
             plan = self._build(**values)
         except (Exception, SystemExit) as error:
-            raise self._fault(values, f"raised {describe(error, _file_of(self._build))}") from error
+            raise self._fault(values, f"raised {describe(error, file_of(self._build))}") from error
         if not isinstance(plan, Plan):
             raise self._fault(values, f"must return a Plan, but returned {type(plan).__name__}")
         return plan
@@ -289,29 +276,14 @@ class Model:
         >>> model.evolve([1, 0], [0, 25e-6, 50e-6])[:, 1, 1].real.round(6).tolist()
         [0.0, 0.5, 1.0]
         """
-        times = np.atleast_1d(as_array(times_s, "times_s"))
-        check_finite(times, "times_s")
-        if times.ndim != 1 or times.dtype.kind == "c" or not 0 < len(times) <= _MAX_TIMES:
-            raise InputError(f"times_s must be a flat list of 1 to {_MAX_TIMES:,} real numbers")
-        if not (driven := self.driven()):
-            return _snapshots(self.plan(), rho, times)
-        from streamqt.models.stepped import Stepped
+        from streamqt.models.solving import evolved
 
-        end_s = driven.grid.end_s + 1 / driven.grid.sample_rate_hz
-        if times.min() < 0 or times.max() > end_s * (1 + 1e-9):
-            raise InputError(
-                f"times_s must lie within the record, from 0 to {end_s:g} s, got {times.min():g} to "
-                f"{times.max():g}"
-            )
-        stepped = Stepped(self, driven)
-        return stepped.states(density_matrix(rho, stepped.dim), times.astype(float))
+        return evolved(self, rho, times_s)
 
-    def _fault(self, values: Mapping[str, float], what: str) -> ModelError:
-        file = self._source[0] if self._source else _file_of(self._build)
+    def _fault(self, values: Values, what: str) -> ModelError:
         moved = {name: value for name, value in values.items() if value != self._values[name]}
-        arguments = ", ".join(f"{name}={value:.6g}" for name, value in (moved or values).items())
-        call = f"{getattr(self._build, '__name__', 'build')}({printable(arguments, 200)})"
-        return ModelError(f"{file or 'the model'}: {call} {what}")
+        file = self._source[0] if self._source else file_of(self._build)
+        return ModelError(f"{file or 'the model'}: {call_text(self._build, moved or values)} {what}")
 
     def changed(self, **settings: Any) -> Self:
         """The same model with other values, and perhaps another table of `uncertainty`."""
@@ -326,8 +298,8 @@ class Model:
             n: real_number(x, n) for n, x in values.items() if n not in self.terms
         }
         for name, (low, high) in self._limits.items():
-            _check_limits(name, other._values[name], low, high)
-        other._drifts = self._drifts | {name: _drift(name, size) for name, size in drifts.items()}
+            check_limits(name, other._values[name], low, high)
+        other._drifts = self._drifts | {name: checked_drift(name, size) for name, size in drifts.items()}
         other.uncertainty = {name: real_number(e, f"uncertainty.{name}") for name, e in uncertainty.items()}
         other.learnt = self._checked(learnt, values, other.uncertainty)
         return other
@@ -399,109 +371,11 @@ class Model:
         A .py file takes the function from the model's own file, and commands open it as `FILE.py:model`.
         A .npz file is the plan. Any other holds the numbers alone, as JSON (.json) or TOML.
         """
-        path = Path(path)
-        suffix = path.suffix.lower()
-        if suffix == ".npz":
+        if Path(path).suffix.lower() == ".npz":
             self.plan().save(path)
-        elif suffix in (".py", ".json"):
-            text = self._as_python(path) if suffix == ".py" else json.dumps(self.to_dict(), indent=2)
-            with replacing(path) as file:
-                file.write(text.encode())
         else:
-            write_toml(path, self.to_dict())
-
-    def _as_python(self, path: Path) -> str:
-        if self._source is None:
-            raise InputError(f"{path}: only a model loaded from FILE.py:NAME can be saved as .py; use .json")
-        file, name = self._source
-        if file.resolve() == path.resolve():
-            raise InputError(f"{path} holds the model's own function: choose another file")
-        try:
-            place = Path(os.path.relpath(file.resolve(), path.resolve().parent))
-        except ValueError:  # It is on another drive.
-            place = file.resolve()
-        return (
-            "from pathlib import Path\n\nfrom streamqt.models.loading import load_model\n\n"
-            f"tables = {pprint.pformat(self.to_dict(), width=110, sort_dicts=False)}\n"
-            f"source = Path(__file__).parent / {f'{place.as_posix()}:{name}'!r}\n"
-            "model = load_model(source).restored(tables)\n"
-        )
+            write_tables(Path(path), self.to_dict(), self._source)
 
     def __repr__(self) -> str:
         pairs = (f"{name}=({value:.7g}, {self._drifts[name]:g})" for name, value in self._values.items())
         return f"Model({', '.join([getattr(self._build, '__name__', 'build'), *pairs])})"
-
-
-def describe(error: BaseException, file: str | None) -> str:
-    """An exception from a user's code in one line, with the last line of `file` that it passed through."""
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
-    text = " ".join(str(error).split())
-    kind = "an error" if isinstance(error, StreamqtError) else type(error).__name__
-    return printable(f"{kind}{f' at line {lines[-1]}' if lines else ''}{f': {text}' if text else ''}", 500)
-
-
-def _file_of(build: Callable[..., Any]) -> str | None:
-    code = getattr(getattr(build, "func", build), "__code__", None)
-    return code.co_filename if code else None
-
-
-def _shape(plan: Plan) -> str:
-    kind = "complex samples" if np.iscomplexobj(plan.coordinates) else "samples"
-    lengths = " + ".join(str(len(part)) for part in getattr(plan, "parts", None) or [plan])
-    return f"{lengths} {kind} at dimension {plan.dim}"
-
-
-def _snapshots(plan: Plan, rho: Any, times_s: np.ndarray) -> np.ndarray:
-    if plan.evolution is None or len(plan.parts) > 1:
-        raise InputError("this model does not know how its states evolve: use Model.from_master_equation")
-    known = np.append(0.0, plan.times_s[plan.evolution.samples])
-    nearest = np.abs(times_s[:, None] - known).argmin(axis=1)
-    if np.abs(times_s - known[nearest]).max() > 1e-6 / plan.sample_rate_hz:
-        raise InputError(
-            f"this model knows its states only at {', '.join(f'{t:g}' for t in known[:4])}, … s, the "
-            "snapshots of its plan: use Model.from_master_equation, with no ensemble, for any other times"
-        )
-    state = to_coordinates(density_matrix(rho, plan.dim))
-    return from_coordinates(np.vstack([state, plan.evolution.maps @ state])[nearest])
-
-
-def _setting(name: str, given: Any) -> tuple[float, float, float, float]:
-    """(value, drift, low, high)."""
-    if name in _RESERVED:
-        raise InputError(f"a setting cannot be called {name!r}: choose another name")
-    if not isinstance(given, tuple | list | np.ndarray) or np.array(given, object).shape not in ((2,), (4,)):
-        raise InputError(
-            f"{name} must be a pair (value, rms drift), or (value, rms drift, low, high), got {given!r:.60}"
-        )
-    value, drift = real_number(given[0], f"the value of {name}"), _drift(name, given[1])
-    low, high = (
-        end if limit is None or limit == end else real_number(limit, f"a limit of {name}")
-        for limit, end in zip(given[2:] if len(given) > 2 else _UNLIMITED, _UNLIMITED, strict=True)
-    )
-    if low >= high:
-        raise InputError(f"the limits of {name} must be low and then high, got {low:g} and {high:g}")
-    _check_limits(name, value, low, high)
-    return value, drift, low, high
-
-
-def _drift(name: str, given: Any) -> float:
-    if (drift := real_number(given, f"the drift of {name}")) < 0:
-        raise InputError(f"the drift of {name} must be zero or more, got {drift:g}")
-    return drift
-
-
-def _check_limits(name: str, value: float, low: float, high: float) -> None:
-    if not low <= value <= high:
-        raise InputError(f"{name} = {value:g} is outside its limits, {low:g} to {high:g}")
-
-
-def _check_signature(build: Callable[..., Any], settings: Mapping[str, Any]) -> None:
-    try:
-        signature = inspect.signature(build)
-    except (TypeError, ValueError):  # Some compiled functions have none.
-        return
-    try:
-        signature.bind(**settings)
-    except TypeError as error:
-        name = getattr(build, "__name__", "the function")
-        raise InputError(f"the Model's settings do not suit {name}{signature!s:.200}: {error}") from None

@@ -21,18 +21,12 @@ class Waveform(Protocol):
     pumping: dρ/dt of the identity, by which a record can measure the number of atoms.
     """
 
-    @property
-    def criterion(self) -> str: ...
-    @property
-    def size(self) -> int: ...
-    @property
-    def bounds(self) -> Sequence[tuple[float | None, float | None]] | None: ...
-    @property
-    def edges(self) -> np.ndarray: ...
-    @property
-    def observable(self) -> np.ndarray: ...
-    @property
-    def pumping(self) -> np.ndarray: ...
+    criterion: str
+    size: int
+    bounds: Sequence[tuple[float | None, float | None]] | None
+    edges: np.ndarray
+    observable: np.ndarray
+    pumping: np.ndarray
 
     def vector(self, model: Any) -> np.ndarray:
         """The controls of the model, or of one that `model` made."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamqt.models.evaluator import ModelError, refused
 from streamqt.plan import Plan
 from streamqt.plan.sensitivity import Response, Sensitivity
 
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 
 def _changes(model: Model, plan: Plan, errors: dict[str, float]) -> Iterator[np.ndarray]:
     """(N, d²) volts: how the recorded operators change when each of these rises by its error."""
-    from streamqt.models.evaluator import ModelError, refused
-
     evaluator, trace = model.evaluator(), np.eye(1, plan.dim**2, plan.dim**2 - 1) * math.sqrt(plan.dim)
 
     def recorded(values: dict[str, float]) -> np.ndarray:
