@@ -375,22 +375,25 @@ class Experiment(Model, ABC):
     def probe_rate(self) -> float:
         """A bound on the probe's generator, in units of γ_sc, over the manifolds that this model keeps."""
         hamiltonian = self.probe.effective_hamiltonian[self._kept, self._kept]
-        shift, loss = (hamiltonian + hamiltonian.conj().T) / 2, 1j * (hamiltonian - hamiltonian.conj().T)
+        shift, loss = (
+            self.probe.light_shift[self._kept, self._kept],
+            1j * (hamiltonian - hamiltonian.conj().T),
+        )
         return float(bandwidth(shift) + 2 * np.linalg.eigvalsh(loss)[-1])
 
-    def intensity_quadrature(self, tolerance: float = ensemble.TOLERANCE, share: float = 1.0) -> Rule:
+    def intensity_quadrature(self, share: float = 1.0) -> Rule:
         """The intensities ξ at which the model is solved, and their weights, which sum to 1."""
         if self.intensity_nodes is None and not self.intensity_spread:
             return Rule(np.ones(1), np.ones(1))
         phase = share * 2 * np.pi * self.scattering_rate_hz * self.probe_rate() * max(self.grid.end_s, 0)
         if self.intensity_nodes is None:
-            return ensemble.gaussian_rule(1.0, self.intensity_spread, phase, "intensity_spread", 0, tolerance)
+            return ensemble.gaussian_rule(1.0, self.intensity_spread, phase, "intensity_spread", 0)
         nodes, density = np.array(self.intensity_nodes), np.array(self.intensity_weights)
-        return ensemble.tabulated_rule(nodes, density, phase, "intensity_nodes", tolerance)
+        return ensemble.tabulated_rule(nodes, density, phase, "intensity_nodes")
 
     def classes(self, share: float = 1.0) -> Classes:
         """Each class of atoms in the ensemble: its weight, and the settings that it sees differently."""
-        nodes, weights = self.intensity_quadrature(share=share)
+        nodes, weights = self.intensity_quadrature(share)
         rates = self.scattering_rate_hz * nodes
         return [(weight, {"scattering_rate_hz": rate}) for rate, weight in zip(rates, weights, strict=True)]
 

@@ -13,8 +13,8 @@ from dataclasses import MISSING, fields
 from typing import Any
 
 from streamqt.atoms.atom import LINES, Atom
-from streamqt.checks import nearest_key
 from streamqt.errors import InputError
+from streamqt.models.terms import check_keys
 
 _CONSTANTS: dict[str, tuple[float, ...]] = {
     #         I    ground splitting  g_J         g_I             D1: A, Γ/2π        D2: A, B, Γ/2π, from D1
@@ -66,11 +66,7 @@ def find_atom(atom: Any) -> Atom:
     if isinstance(atom, Atom):
         return atom
     if isinstance(atom, Mapping):
-        for key in atom:
-            if key not in _KEYS:
-                raise InputError(
-                    f"unknown key {key!r:.80} in atom; did you mean {nearest_key(key, _KEYS)!r}?"
-                )
+        check_keys(atom, "atom", _KEYS)
         if lacking := [
             each.name for each in fields(Atom) if each.default is MISSING and each.name not in atom
         ]:

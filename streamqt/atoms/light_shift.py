@@ -165,13 +165,12 @@ class LightShift(Experiment):
             observable=self.observable(),
         )
 
-    def drive(self, intensity: float = 1.0) -> Drive:
-        """The `system` of the atoms that see this fraction of the nominal intensity, on coordinates."""
-        local = self.at({"scattering_rate_hz": intensity * self.scattering_rate_hz})
-        system = local.system()
+    def drive(self) -> Drive:
+        """The `system`, on coordinates."""
+        system = self.system()
         generators = np.array([commutator(2 * half) for half in system.generators])
         generators[-1] += system.rate * system.dissipator
-        return Drive(generators, system.coefficients, local._rate(), system.fine_s)
+        return Drive(generators, system.coefficients, self._rate(), system.fine_s)
 
     def propagate(self, columns: np.ndarray, snapshots: np.ndarray, progress: Progress | None) -> Propagated:
         return propagate_drive(self.drive(), self.observable(), self.grid, columns, snapshots, progress)

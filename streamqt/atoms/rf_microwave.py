@@ -40,6 +40,7 @@ _LAGS = ("rf_rise_s", "mw_rise_s", "rf_delay_s", "mw_delay_s")
 
 @lru_cache(maxsize=8)
 def _dissipator(probe: Probe) -> np.ndarray:
+    """(d², d²): the period-averaged generator, in 1/s, of scattering at a rate of one Hz."""
     jumps = probe.jump_operators
     loss = np.einsum("kab,kac->bc", jumps.conj(), jumps)
     return 2 * np.pi * dissipator(jumps, loss, rotating_frame.turns(probe.atom))
@@ -214,10 +215,6 @@ class RfMicrowave(Experiment):
         named = {f"F{axis}{name}": spin[k] for name, spin in spins.items() for k, axis in enumerate("xyz")}
         return named | {f"P{name}": atom.projector(f) for name, f in manifolds.items()}
 
-    def dissipator(self) -> np.ndarray:
-        """(d², d²): the period-averaged generator, in 1/s, of scattering at a rate of one Hz."""
-        return _dissipator(self.probe).copy()
-
     def segment_indices(self) -> tuple[np.ndarray, np.ndarray]:
         """Edges (S+1,) of the stretches of constant phases, and their indices (S, 3) in the phase lists.
 
@@ -242,9 +239,9 @@ class RfMicrowave(Experiment):
         ]
         return edges, np.array(phases).T
 
-    def fields(self, intensity: float = 1.0, bias_offset_hz: float = 0.0) -> Fields:
-        """What the atoms see at this fraction of the intensity and this much more bias."""
-        nominal, offset = 2 * np.pi * self.bias_hz, 2 * np.pi * (self.bias_offset_hz + bias_offset_hz)
+    def fields(self) -> Fields:
+        """What the atoms see at exactly these settings."""
+        nominal, offset = 2 * np.pi * self.bias_hz, 2 * np.pi * self.bias_offset_hz
         lines = [
             rotating_frame.stretched_line(self.species, nominal + by, self.g_ratio) for by in (0, offset)
         ]
@@ -257,28 +254,24 @@ class RfMicrowave(Experiment):
             rf_detuning=2 * np.pi * self.rf_detuning_hz - offset,
             mw_detuning=2 * np.pi * self.mw_detuning_hz - (lines[1] - lines[0]),
             g_ratio=self.g_ratio,
-            light_shift=2 * np.pi * intensity * self.scattering_rate_hz * self.probe.light_shift,
+            light_shift=2 * np.pi * self.scattering_rate_hz * self.probe.light_shift,
             phase_error=self.rf_phase_error_rad,
             mixing=self.field_mixing,
         )
 
-    def averaged(
-        self, intensity: float = 1.0, bias_offset_hz: float = 0.0, phases: np.ndarray | None = None
-    ) -> Averaged:
-        """The constant Hamiltonian, in rad/s, of each segment or of each row of `phases`."""
-        chosen = self.segments()[1] if phases is None else phases
-        terms = _TERMS[self.averaging](self.fields(intensity, bias_offset_hz))
-        return rotating_frame.average(self.species, terms, chosen)
+    def averaged(self, phases: np.ndarray) -> Averaged:
+        """The constant Hamiltonian, in rad/s, of each row (φ_x, φ_y, φ_µw) of `phases`."""
+        return rotating_frame.average(self.species, _TERMS[self.averaging](self.fields()), phases)
 
-    def pieces(self, intensity: float = 1.0, bias_offset_hz: float = 0.0) -> Iterator[Piece]:
+    def pieces(self) -> Iterator[Piece]:
         """The master equation of one class of atoms, a segment at a time, if the controls switch at once."""
         edges, phases = self.segments()
-        scattering = intensity * self.scattering_rate_hz * self.dissipator()
+        scattering = self.scattering_rate_hz * _dissipator(self.probe)
         decay = np.abs(scattering).sum(axis=0).max()
         for first in range(0, len(phases), _SEGMENTS_AT_ONCE):
             block = phases[first : first + _SEGMENTS_AT_ONCE]
             # The microwave phase is only a change of frame, so one generator serves a whole RF hold.
-            averaged = self.averaged(intensity, bias_offset_hz, block * [1, 1, 0])
+            averaged = self.averaged(block * [1, 1, 0])
             rates = bandwidth(averaged.hamiltonians) + decay
             for index, hamiltonian in enumerate(averaged.hamiltonians):
                 if index == 0 or (block[index, :2] != block[index - 1, :2]).any():
@@ -306,18 +299,16 @@ class RfMicrowave(Experiment):
             observable=self.observable(),
         )
 
-    def bias_quadrature(self, tolerance: float = ensemble.TOLERANCE, share: float = 1.0) -> ensemble.Rule:
+    def bias_quadrature(self, share: float = 1.0) -> ensemble.Rule:
         """The offsets from the mean bias at which the model is solved, and their weights."""
         # No two levels part faster than the ends of the upper manifold, unless g_ratio is far above 1.
         phase = (
             4 * np.pi * max(self.species.upper, self.species.lower * self.g_ratio) * max(self.grid.end_s, 0)
         )
-        return ensemble.gaussian_rule(
-            0.0, self.bias_spread_hz, share * phase, "bias_spread_hz", tolerance=tolerance
-        )
+        return ensemble.gaussian_rule(0.0, self.bias_spread_hz, share * phase, "bias_spread_hz")
 
     def classes(self, share: float = 1.0) -> Classes:
-        light, bias = super().classes(share), self.bias_quadrature(share=share)
+        light, bias = super().classes(share), self.bias_quadrature(share)
         weights = np.outer([weight for weight, _ in light], bias.weights)
         # The corners of the product grid hold almost no atoms.
         ranked = np.sort(weights, axis=None)
