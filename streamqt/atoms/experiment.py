@@ -19,7 +19,6 @@ import numpy as np
 from streamqt.atoms import isotopes, saving, validation
 from streamqt.atoms.atom import Atom
 from streamqt.atoms.driven import DrivenAtoms
-from streamqt.atoms.phase_files import Resampler, read_phases
 from streamqt.atoms.probe import Probe, probe
 from streamqt.atoms.saving import added
 from streamqt.atoms.validation import Drawn, Numbers
@@ -164,11 +163,7 @@ class Experiment(Model, ABC):
         species = self.species
         self._set("atom", species.name if isotopes.ATOMS.get(species.name) == species else species)
         self._set("line", isotopes.find_line(self.line))
-        table = isotopes.PROBE_DEFAULTS[self.protocol]
-        # For an atom of the user's, any duration will do for a start, but no detuning suits every atom.
-        defaults = None, None, table[isotopes.DEFAULT_ATOM, isotopes.DEFAULT_LINE][2]
-        known = table.get((species.name, self.line)) if isinstance(self.atom, str) else None
-        for key, default in zip(isotopes.PROBE_KEYS, known or defaults, strict=True):
+        for key, default in isotopes.probe_defaults(self.protocol, self.atom, self.line).items():
             if getattr(self, key) is BY_ATOM:
                 if default is None:
                     raise InputError(f"{key} has no default for an atom of your own: give it")
@@ -180,31 +175,11 @@ class Experiment(Model, ABC):
 
     def _doubts(self) -> Iterator[str]:
         """What is allowed, but is probably a slip or strains the model."""
-        for key, step in self.PHASE_STEPS.items():
-            if not isinstance(phases := getattr(self, key), Drawn):
-                yield from validation.doubts_of_phases(
-                    phases, key, step, validation.control_steps(self, step)[1]
-                )
-        yield from validation.doubts_of_frequencies(self)
+        return validation.doubts(self)
 
     def remarks(self) -> list[str]:
         """What is right for a simulation, and so no cause for a warning, but that a lab should know."""
         return []
-
-    def _resolve_phases(self, key: str, drawn: np.ndarray, needed: int, resample: Resampler) -> None:
-        given, step_key = getattr(self, key), self.PHASE_STEPS[key]
-        if given is None or isinstance(given, Drawn):
-            self._set(key, Drawn(drawn.tolist()))
-            return
-        if isinstance(given, str | Path):
-            given = read_phases(given, key, step_key, getattr(self, step_key), resample)
-        phases = validation.number_list(given, key)
-        if len(phases) < needed:
-            raise InputError(
-                f"{key} has {len(phases)} phases, but a record that ends at {self.grid.end_s:g} s needs "
-                f"{needed} at {step_key} = {getattr(self, step_key):g}: add phases or shorten duration_s"
-            )
-        self._set(key, phases)
 
     @property
     def drawn(self) -> list[str]:

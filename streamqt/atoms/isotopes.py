@@ -61,6 +61,13 @@ PROBE_DEFAULTS: dict[str, dict[tuple[str, str], tuple[float, float, float]]] = {
 }
 
 
+def probe_defaults(protocol: str, atom: str | Atom, line: str) -> dict[str, float | None]:
+    """By PROBE_KEYS. For an atom of the user's, any duration will do for a start, but no detuning."""
+    table = PROBE_DEFAULTS[protocol]
+    row = table.get((atom, line)) if isinstance(atom, str) else None
+    return dict(zip(PROBE_KEYS, row or (None, None, table[DEFAULT_ATOM, DEFAULT_LINE][2]), strict=True))
+
+
 def find_atom(atom: Any) -> Atom:
     """An Atom from itself, a name ("Rb87", "87Rb", "Rb-87") or a table of constants."""
     if isinstance(atom, Atom):

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from streamqt.atoms import validation
 from streamqt.atoms.experiment import Experiment
-from streamqt.atoms.phase_files import spline_knots
+from streamqt.atoms.phase_files import resolved_phases, spline_knots
 from streamqt.atoms.probe import Probe
 from streamqt.atoms.validation import Numbers
 from streamqt.atoms.waveforms import SplinePhase, spline
@@ -71,7 +71,7 @@ class LightShift(Experiment):
             raise InputError("birefringence and faraday are both zero, so nothing is measured")
         whole, needed = validation.control_steps(self, "knot_interval_s")
         walk = np.random.default_rng(self.seed).uniform(-np.pi, np.pi, max(whole, needed) + 1).cumsum()
-        self._resolve_phases("phi", walk, needed + 1, spline_knots)
+        self._set("phi", resolved_phases(self, "phi", walk, needed + 1, spline_knots))
         step_s = self.at({"scattering_rate_hz": self.brightest * self.scattering_rate_hz}).system().fine_s
         steps = len(self.classes()) * max(self.samples, self.grid.end_s / step_s)
         if steps > _MAX_STEPS:

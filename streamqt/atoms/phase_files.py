@@ -10,12 +10,14 @@ import math
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_lsq_spline
 
 from daq_adapters.files.units import is_time_name, radians_per, seconds_per
 from streamqt.array_files import load_array, load_arrays, name_and_unit, split_source, unit_size
+from streamqt.atoms.validation import Drawn, Numbers, number_list
 from streamqt.atoms.waveforms import spline
 from streamqt.checks import check_finite
 from streamqt.errors import InputError, naming
@@ -109,4 +111,20 @@ def read_phases(
                 ):
                     raise InputError("its times must rise from 0")
                 return resample(times * unit_size(clock, seconds_per, path), phases, step_s)
+    return phases
+
+
+def resolved_phases(model: Any, key: str, drawn: np.ndarray, needed: int, resample: Resampler) -> Numbers:
+    """What an experiment plays for `key`: the phases that it lists or names, or else those drawn for it."""
+    given, step_key = getattr(model, key), model.PHASE_STEPS[key]
+    if given is None or isinstance(given, Drawn):
+        return Drawn(drawn.tolist())
+    if isinstance(given, str | Path):
+        given = read_phases(given, key, step_key, getattr(model, step_key), resample)
+    phases = number_list(given, key)
+    if len(phases) < needed:
+        raise InputError(
+            f"{key} has {len(phases)} phases, but a record that ends at {model.grid.end_s:g} s needs "
+            f"{needed} at {step_key} = {getattr(model, step_key):g}: add phases or shorten duration_s"
+        )
     return phases

@@ -12,7 +12,7 @@ import numpy as np
 from streamqt.atoms import isotopes, rotating_frame, separations, validation
 from streamqt.atoms.envelopes import Envelope
 from streamqt.atoms.experiment import Experiment
-from streamqt.atoms.phase_files import held_phases
+from streamqt.atoms.phase_files import held_phases, resolved_phases
 from streamqt.atoms.probe import Probe
 from streamqt.atoms.rotating_frame import Averaged, Fields
 from streamqt.atoms.saving import added
@@ -132,7 +132,7 @@ class RfMicrowave(Experiment):
         drawn = {key: rng.uniform(-np.pi, np.pi, whole) for key, (whole, _) in steps.items()}
         for (key, (whole, needed)), more in zip(steps.items(), rng.spawn(3), strict=True):
             phases = np.append(drawn[key], more.uniform(-np.pi, np.pi, max(0, needed - whole)))
-            self._resolve_phases(key, phases, needed, held_phases)
+            self._set(key, resolved_phases(self, key, phases, needed, held_phases))
         separations.check(self)
         self.observable()
         work, limit = len(self.segments()[1]), _MAX_PIECES

@@ -69,7 +69,7 @@ def number_list(value: Any, key: str) -> tuple[float, ...]:
     return tuple(array.ravel().astype(float).tolist())
 
 
-def doubts_of_phases(phases: Sequence[float], key: str, step_key: str, steps: int) -> Iterator[str]:
+def _doubts_of_phases(phases: Sequence[float], key: str, step_key: str, steps: int) -> Iterator[str]:
     jump = np.abs(np.diff(phases)).max(initial=0)
     if jump > 10 * np.pi:
         yield f"{key} jumps by {jump:.0f}: it is read as radians, not degrees"
@@ -126,7 +126,11 @@ def control_steps(model: Any, key: str) -> tuple[int, int]:
     return max(1, math.ceil(model.duration_s / step - 1e-9)), max(1, math.ceil(needed / step - 1e-9))
 
 
-def doubts_of_frequencies(model: Any) -> Iterator[str]:
+def doubts(model: Any) -> Iterator[str]:
+    """Phases and frequencies that look like slips of the unit."""
+    for key, step in model.PHASE_STEPS.items():
+        if not isinstance(phases := getattr(model, key), Drawn):
+            yield from _doubts_of_phases(phases, key, step, control_steps(model, step)[1])
     slow = {key: abs(getattr(model, key)) for key in model.DRIVES}
     slow["detector.bandpass_hz"] = max(model.detector.bandpass_hz or [0])
     slow["sample_rate_hz"] = model.sample_rate_hz / 20
