@@ -12,11 +12,11 @@ if TYPE_CHECKING:
 Rows = list[tuple[str, str]]
 
 
-def decimals_for(error: float, most: int = 8) -> int:
+def decimals_for(error: float) -> int:
     """Decimal places that show two significant digits of an error."""
     if not 0 < error < math.inf:
         return 4
-    return min(most, max(0, 1 - math.floor(math.log10(error))))
+    return min(8, max(0, 1 - math.floor(math.log10(error))))
 
 
 def with_error(value: float, error: float, sign: str = "+/-") -> str:

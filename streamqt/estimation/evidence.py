@@ -61,6 +61,16 @@ class Evidence(NamedTuple):
         """With `gain_spread`, the fitted gain over the detector's, and its error. A pool's is the mean."""
         return self.varying and (self.varying.value, self.varying.stderr)
 
+    @property
+    def raw(self) -> Evidence:
+        """The samples' own evidence, before any gain was fitted."""
+        return self.varying.raw if self.varying else self
+
+    @property
+    def gain_precision(self) -> float:
+        """1/spread² of the gain's prior. It is infinite for a gain that is fixed."""
+        return self.varying.precision if self.varying else math.inf
+
     def linear(self) -> LinearEstimate:
         """The pseudo-inverse estimate, solved in one batch."""
         return LinearEstimate(self)

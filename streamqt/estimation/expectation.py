@@ -12,7 +12,7 @@ from scipy.special import ndtri, stdtrit
 
 from streamqt.errors import InputError
 
-_BUDGET = ("noise", "scatter", "calibration")
+BUDGET = ("noise", "scatter", "calibration")
 
 
 @lru_cache(maxsize=4096)
@@ -41,7 +41,7 @@ class Expectation(_Figure):
         cls, value: float, noise: float, scatter: float, calibration: float, dof: float
     ) -> Expectation:
         found = cls(value, math.sqrt(noise + scatter + calibration), dof)
-        found._parts = dict(zip(_BUDGET, map(math.sqrt, (noise, scatter, calibration)), strict=True))
+        found._parts = dict(zip(BUDGET, map(math.sqrt, (noise, scatter, calibration)), strict=True))
         return found
 
     @property
@@ -52,7 +52,7 @@ class Expectation(_Figure):
         scatter: of the state from shot to shot, in a mean.
         calibration: errors that all shots share, which no number of them reduces.
         """
-        return dict(self._parts or zip(_BUDGET, (self.stderr, 0.0, 0.0), strict=True))
+        return dict(self._parts or zip(BUDGET, (self.stderr, 0.0, 0.0), strict=True))
 
     def reach(self, errors: float) -> tuple[float, float]:
         """How far below and above the value a limit lies that is so many errors away.

@@ -167,7 +167,7 @@ def with_gain(raw: Evidence, precision: float) -> Evidence:
 
 def gain_resolution(evidence: Evidence) -> float:
     """The error of the gain from the samples alone, with no prior. Infinite if they do not show it."""
-    fit = _Fit(evidence.varying.raw if evidence.varying else evidence, math.inf)
+    fit = _Fit(evidence.raw, math.inf)
     return math.sqrt(fit.noise / fit.information) if fit.information else math.inf
 
 
@@ -214,8 +214,8 @@ def pooled(first: Evidence, second: Evidence) -> Evidence:
     The gains are g(1 − w₂η) and g(1 + w₁η), with the w in proportion to their priors' precisions, so that the
     mean g and the difference η have independent priors. η is found by Gauss–Newton and then marginalised.
     """
-    raws = [(each.varying.raw if each.varying else each).summable() for each in (first, second)]
-    precisions = [each.varying.precision if each.varying else math.inf for each in (first, second)]
+    raws = [each.raw.summable() for each in (first, second)]
+    precisions = [each.gain_precision for each in (first, second)]
     variances, precision = [1 / each for each in precisions], sum(precisions)
     slopes = -variances[0] / sum(variances), variances[1] / sum(variances)
     alone = [_Fit(raw, each) for raw, each in zip(raws, precisions, strict=True)]

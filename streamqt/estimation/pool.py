@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -90,10 +90,9 @@ def _mean(total: Evidence, earlier: Evidence | None, members: Sequence[Member]) 
     residual, dof, mean = sum(fit.residual for fit in fits), sum(fit.dof for fit in fits), total.linear()
     scatter = both_scatters(total.scatter, _scatter(mean, members, earlier is not None))
     if total.noise_given or dof >= 1:
-        raw = total.varying.raw if total.varying else total
+        raw = total.raw
         square_sum, count = raw.square_sum - (mean.residual - residual), raw.count - (mean.dof - dof)
-        raw = raw._replace(square_sum=square_sum, count=count)
-        total = with_gain(raw, total.varying.precision) if total.varying else raw
+        total = with_gain(raw._replace(square_sum=square_sum, count=count), total.gain_precision)
     if not total.varying:
         # Where shots differ in both J and state, their differences would pass for a wrong gain.
         b = total.b.copy()
@@ -163,12 +162,6 @@ class Pool:
             residuals={length: each.discounted(keep) for length, each in latest if each.weight > _FORGOTTEN},
             finding=worst and worst._replace(widening=max(finding.widening for finding in failed)),
         )
-
-    @cached_property
-    def nbytes(self) -> int:
-        """Roughly the memory that it keeps alive."""
-        size = 0 if self.evidence is None else self.evidence.gram.matrix.nbytes
-        return size * (2 + 2 * self.fluctuating) + 24 * sum(self.residuals)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Numeric arrays that `from_arrays` restores exactly. Those of the evidence keep their own names."""

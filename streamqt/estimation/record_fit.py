@@ -19,6 +19,8 @@ from streamqt.plan import Plan
 
 __all__ = ["FittedRecord", "fit_record"]
 
+_RCOND = 1e-10
+
 
 class FittedRecord:
     """One record, fitted. All but `evidence` are worked out on demand.
@@ -173,7 +175,6 @@ def fit_record(
     sigma: Any = None,
     shapes: np.ndarray | None = None,
     widths: Any = None,
-    rcond: float = 1e-10,
     gram: Gram | None = None,
 ) -> FittedRecord:
     """Fit one record along with more signals of unknown amplitude, such as the slopes of a model's settings.
@@ -181,7 +182,7 @@ def fit_record(
     volts: the samples from the first on, NaN where missing. sigma: one number, one for each, or None.
     shapes: (N, k) in volts, as `plan.recorded` gives them. Their amplitudes are real, with `iq` too.
     widths: the rms of each amplitude's prior about 0, above zero; infinite, the default, for none.
-    gram: that of the recorded operators as `Whitener.of(plan, volts)` gives them. It only saves time.
+    gram: that of the recorded operators, whitened with unit weight on usable samples. It only saves time.
     """
     sigma = sigma if sigma is None or np.ndim(sigma) else noise_level(sigma)
     weights = np.broadcast_to(1.0 if sigma is None else 1 / np.square(sigma), len(volts))
@@ -190,4 +191,4 @@ def fit_record(
         unknowns = Unknowns(
             shapes, np.broadcast_to(math.inf if widths is None else widths, shapes.shape[1]) * 1.0
         )
-    return fit_weighted(plan, volts, weights, sigma is not None, rcond, unknowns, gram)
+    return fit_weighted(plan, volts, weights, sigma is not None, _RCOND, unknowns, gram)

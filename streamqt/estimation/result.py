@@ -96,14 +96,12 @@ class ShotResult:
     def member(self) -> Member:
         return Member.of(self.own, self.examination)
 
-    def solved(
-        self, method: str = DEFAULT_METHOD, solver: str = "native", warm: PhysicalEstimate | None = None
-    ) -> ShotResult:
+    def solved(self, method: str = DEFAULT_METHOD) -> ShotResult:
         """With the physical estimate, and the doubts that only it can raise. Any thread may do this.
 
         Users keep such results by the thousand, so it lets go of the operators that the tests needed.
         """
-        physical, assessment = solve(self.linear.evidence, self.assessment, method, solver, warm)
+        physical, assessment = solve(self.linear.evidence, self.assessment, method)
         own, linear = (self._detached(each) for each in (self.own, physical.linear))
         return replace(
             self, linear=linear, own=own, physical=replace(physical, linear=linear), assessment=assessment

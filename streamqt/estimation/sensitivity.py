@@ -91,7 +91,7 @@ def tables_of(plan: Plan) -> tuple[tuple[str, ...], Response]:
 def with_calibration(evidence: Evidence, plan: Plan) -> Evidence:
     """The evidence of one shot of a plan that is `calibrated`, with the errors of that calibration."""
     names, response = tables_of(plan)
-    raw = evidence.varying.raw if evidence.varying else evidence
+    raw = evidence.raw
     # An error moves the record of the gain times the state.
     state = evidence.linear().coordinates * (evidence.varying.value if evidence.varying else 1.0)
     mapped = (response.maps.reshape(-1, len(state)) @ state.astype(np.float32)).reshape(len(names), -1)

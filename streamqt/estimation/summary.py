@@ -54,18 +54,15 @@ def estimate_rows(estimate: Any) -> Rows:
     return rows
 
 
-def _estimate_rows(estimate: Any) -> Rows:
-    return estimate_rows(estimate) + [("WARNING", text) for text in estimate.warnings]
-
-
-def _estimate_title(estimate: Any) -> str:
+def _shown(estimate: Any) -> tuple[str, Rows]:
     method = f", {estimate.method}" if hasattr(estimate, "method") else ""
-    return f"{type(estimate).__name__}, d = {len(estimate.rho)}{method}"
+    rows = estimate_rows(estimate) + [("WARNING", text) for text in estimate.warnings]
+    return f"{type(estimate).__name__}, d = {len(estimate.rho)}{method}", rows
 
 
 def estimate_text(estimate: Any) -> str:
     """A few lines on a linear or physical estimate, ending with any warnings."""
-    return rows_text(_estimate_title(estimate), _estimate_rows(estimate))
+    return rows_text(*_shown(estimate))
 
 
 def estimate_html(estimate: Any) -> str:
@@ -73,4 +70,4 @@ def estimate_html(estimate: Any) -> str:
     dim = len(estimate.rho)
     names = basis_labels(getattr(estimate, "labels", None), dim)
     picture = matrix_svg(estimate.rho, names) if dim <= _LARGEST_HTML_MATRIX else ""
-    return rows_html(_estimate_title(estimate), _estimate_rows(estimate), picture)
+    return rows_html(*_shown(estimate), picture)

@@ -103,7 +103,7 @@ class Whitener:
     """
 
     def __init__(self, plan: Readout, weights: np.ndarray, view: View = "fitted") -> None:
-        self._length, self._iq, self._weights, self._offsets = len(weights), plan.iq, weights, plan.offsets
+        self._length, self._iq = len(weights), plan.iq
         begun = [
             (part, at) for part, at in zip(plan.parts, plan.slices, strict=True) if at.start < len(weights)
         ]
@@ -116,16 +116,6 @@ class Whitener:
         self.count = int(self.present.sum()) - self.shape_count
         self._priors = 0
         self._extra = np.zeros((len(self.present), 0))
-
-    @classmethod
-    def of(cls, readout: Readout, volts: np.ndarray, sigma: float | np.ndarray = 1.0) -> Whitener:
-        """For the usable samples of a record, or of its start: those that are not NaN, early or clipped."""
-        return cls(readout, np.where(readout.usable(volts), 1 / np.square(sigma), 0.0))
-
-    def record(self, volts: np.ndarray) -> np.ndarray:
-        """A record as it came, with its offset and its NaNs, as the real rows that are fitted."""
-        used = self._weights > 0
-        return self.apply(np.where(used, volts[: len(used)] - self._offsets[: len(used)], 0))
 
     def allowing(self, shapes: np.ndarray, widths: np.ndarray) -> Whitener:
         """The same, with (n, k) more signals of unknown real amplitude, each with a prior rms about 0.

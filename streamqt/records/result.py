@@ -12,6 +12,7 @@ import numpy as np
 from streamqt.calibration.results import Parameter, parameter_table
 from streamqt.estimation.bounds import fidelity_bounds
 from streamqt.estimation.estimates import Expectation, PhysicalEstimate
+from streamqt.estimation.expectation import BUDGET
 from streamqt.estimation.goodness.quality import Assessment
 from streamqt.estimation.mean import MeanState
 from streamqt.estimation.pool import Member
@@ -23,7 +24,6 @@ from streamqt.tags import Tag
 
 # Not figures, so neither in JSON nor in a result file.
 _UNLISTED = ("kinds", "rows", "estimate", "member", "assessment", "mean", "target", "prepared", "shared")
-BUDGET = ("noise", "scatter", "calibration")
 
 
 def figures_of(

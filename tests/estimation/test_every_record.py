@@ -134,7 +134,7 @@ def test_a_known_gram_matrix_changes_no_fit_and_pulls_are_the_slopes_of_b(seed):
     volts, sigma = random_shot(rng, plan)[0], None if seed % 4 > 1 else 0.05
     volts[-3:] = np.nan
     shapes = plan.recorded(rng.normal(size=(len(plan), 4)))
-    rows = Whitener.of(plan, volts).apply(plan.recorded(plan.coordinates))
+    rows = Whitener(plan, plan.usable(volts) * 1.0).apply(plan.recorded(plan.coordinates))
     slow, quick = (
         fit_record(plan, volts, sigma, shapes[:, :3], [np.inf, 0.1, 1], gram=gram)
         for gram in (None, Gram(rows.T @ rows, 1e-10))

@@ -92,10 +92,9 @@ def to_record(key: Key, fit: TrackedShot | None) -> bytes:
     fields: Fields = {"source": key[0], "shot": key[1]}
     if fit is not None:
         assert fit.examination is not None
-        arrays, evidence = replace(fit, curve=np.empty(0)).to_arrays(), fit.evidence
+        arrays, gram = replace(fit, curve=np.empty(0)).to_arrays(), fit.evidence.raw.gram
         if fit.examination.spectrum is not None:
             arrays["spectrum"] = fit.examination.spectrum
-        gram = evidence.varying.raw.gram if evidence.varying else evidence.gram
         if gram.dim > _EXACT_DIM:
             arrays |= {name: _rounded(arrays[name], _ROUNDED[name]) for name in _ROUNDED if name in arrays}
             if gram.factors.complete:
