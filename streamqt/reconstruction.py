@@ -10,7 +10,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from streamqt.drawing import check_plot_path
 from streamqt.errors import InputError, StreamqtError, StreamqtWarning
 from streamqt.estimation.methods import DEFAULT_METHOD
 from streamqt.records.batch import Batch
@@ -21,13 +20,6 @@ from streamqt.views.plots.report import save_report
 from streamqt.views.plots.scan import save_scan
 
 __all__ = ["Group", "Reconstruction", "Results", "reconstruct"]
-
-
-def plotters(plot: str | Path | None, scan: str | Path | None) -> dict[str, Any]:
-    """The keywords of `Batch` that draw, once it is known that pictures can be saved under these names."""
-    for path in filter(None, (plot, scan)):
-        check_plot_path(path)
-    return {"plot": plot, "scan": scan, "plotter": save_report, "scanner": save_scan}
 
 
 def reconstruct(
@@ -96,7 +88,10 @@ def reconstruct(
         watch=watch,
         out=out,
         csv=csv,
-        **plotters(plot, scan),
+        plot=plot,
+        scan=scan,
+        plotter=save_report,
+        scanner=save_scan,
         workers=workers,
         executor=executor,
     )

@@ -13,6 +13,7 @@ import numpy as np
 from streamqt.errors import InputError
 from streamqt.integrations.results import NextShot, blank_columns, columns, recorded_tags
 from streamqt.stream import Client
+from streamqt.stream.wire.sockets import CONTROL
 
 __all__ = ["Tomography"]
 
@@ -58,7 +59,7 @@ class Tomography:
     def __init__(
         self,
         name: str,
-        control: str = "tcp://127.0.0.1:5603",
+        control: str = CONTROL,
         *,
         fire: Callable[[], object] | None = None,
         timeout_s: float = 30.0,

@@ -21,6 +21,7 @@ from streamqt.records.metadata import Metadata
 from streamqt.records.options import RecordOptions
 from streamqt.sampling import Grid
 from streamqt.stream import Client, Producer
+from streamqt.stream.wire.sockets import CONTROL, INPUT
 from streamqt.tags import checked_tags
 
 __all__ = ["analyse_shot"]
@@ -33,8 +34,8 @@ def analyse_shot(
     trace: Channel | list[Channel],
     *,
     start_s: float | str | list[float | str],
-    input: str = "tcp://127.0.0.1:5601",
-    control: str = "tcp://127.0.0.1:5603",
+    input: str = INPUT,
+    control: str = CONTROL,
     sigma: float | None = None,
     timeout_s: float = 30.0,
     key: str | Path | None = None,

@@ -11,6 +11,7 @@ import numpy as np
 from streamqt.errors import InputError, require
 from streamqt.integrations.results import COUNTS, FIGURES, NextShot, blank_columns, columns, recorded_tags
 from streamqt.stream import Client
+from streamqt.stream.wire.sockets import CONTROL
 
 require("qcodes", "qcodes")
 
@@ -53,7 +54,7 @@ class Tomography(Instrument):
     def __init__(
         self,
         name: str,
-        control: str = "tcp://127.0.0.1:5603",
+        control: str = CONTROL,
         *,
         fire: Callable[[], object] | None = None,
         timeout_s: float = 30.0,

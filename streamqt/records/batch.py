@@ -17,6 +17,8 @@ import numpy as np
 from daq_adapters import Trace
 from streamqt import __version__
 from streamqt.checks import as_array, hermitian, noise_level, unmasked, whole_number
+from streamqt.drawing import check_plot_path
+from streamqt.dynamics.propagation import Progress
 from streamqt.errors import InputError
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.methods import DEFAULT_METHOD, check_method
@@ -35,8 +37,6 @@ from streamqt.records.shots import Item, Outcome, Plotter, Request
 from streamqt.records.table import listed_files, row_metadata
 from streamqt.records.traces import array_traces
 from streamqt.records.workers import Job, in_processes, on_executor
-
-Progress = Callable[[float], None]
 
 
 def _is_path(value: Any) -> bool:
@@ -102,6 +102,8 @@ class Batch:
         building: Progress | None = None,
         keep: bool = True,
     ) -> None:
+        for picture in filter(None, (plot, scan)):
+            check_plot_path(picture)
         check_method(method)
         sigma, by = None if sigma is None else noise_level(sigma), _names(group_by or (), "group_by")
         self._workers, self._executor = max(whole_number(workers, "workers"), 1), executor

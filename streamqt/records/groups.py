@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +29,11 @@ def group_tags(tags: Mapping[str, Tag], place: Mapping[str, Any], by: Sequence[s
     }
 
 
-@dataclass
-class _Growing:
+class _Growing(NamedTuple):
     first: Reconstruction
     tags: dict[str, Tag]
-    averager: Averager = field(default_factory=Averager)
-    file_warnings: dict[str, None] = field(default_factory=dict)
+    averager: Averager
+    file_warnings: dict[str, None]
 
 
 class Groups:
@@ -55,11 +54,11 @@ class Groups:
         if (key := (*tags.values(), *states)) not in self._groups:
             if len(self._groups) >= (most := min(_GROUP_BYTES // (48 * shot.rho.size**2), 10_000)):
                 raise InputError(f"there are more than the limit of {most:,} groups: see --group-by")
-            self._groups[key] = _Growing(replace(shot, estimate=None, member=None), tags)
+            self._groups[key] = _Growing(replace(shot, estimate=None, member=None), tags, Averager(), {})
         group = self._groups[key]
         group.averager.add(shot)
         if shot.assessment:
-            group.file_warnings |= dict.fromkeys(w for w in shot.warnings if w not in shot.assessment.texts)
+            group.file_warnings.update((w, None) for w in shot.warnings if w not in shot.assessment.texts)
         if shot.member and (gram := shot.member.evidence.gram) is not self._gram:
             self._waiting, self._gram = self._waiting + 3 * gram.matrix.nbytes, gram
         self._waiting += 24 * shot.samples  # for its residuals
@@ -71,7 +70,7 @@ class Groups:
     def means(self) -> tuple[list[Group], list[str]]:
         """(the groups, sorted by their numeric tags and else as they came; why any has no mean)."""
         found, failures = [], []
-        for first, tags, averager, others in (vars(group).values() for group in self._groups.values()):
+        for first, tags, averager, others in self._groups.values():
             try:
                 mean = averager.mean(self._method)
             except InputError as error:

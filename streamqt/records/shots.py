@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from daq_adapters import AdapterError
 from daq_adapters.files.labscript import read_settings
 from streamqt.calibration import refit
 from streamqt.calibration.results import Parameter
+from streamqt.dynamics.propagation import Progress, share
 from streamqt.errors import StreamqtError
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.methods import DEFAULT_METHOD
@@ -32,7 +33,6 @@ from streamqt.records.table import Segments, listed
 from streamqt.records.traces import caught_warnings
 from streamqt.sampling import Record
 
-Progress = Callable[[float], None] | None
 # A file, or one shot that is in memory; and what a table says of its shots.
 Item = tuple[Path | Shot, Segments]
 # Draws one shot's page. It is handed in, since the views lie above this package.
@@ -78,10 +78,6 @@ class _Fit(NamedTuple):
     pinned: list[str] | None = None
 
 
-def _share(progress: Callable[[float], None], index: int, count: int, done: float) -> None:
-    progress((index + done) / count)
-
-
 def reason_of(error: BaseException) -> str:
     if isinstance(error, StreamqtError | AdapterError):
         return str(error)
@@ -105,7 +101,7 @@ class Reconstructor:
         self._aligner = Aligner.of(source, request.records)
         self._plan_of = lru_cache(_CACHED_PLANS)(lambda model: model.plan())
 
-    def work(self, number: int, item: Item, progress: Progress = None) -> Outcome:
+    def work(self, number: int, item: Item, progress: Progress | None = None) -> Outcome:
         """Never raises for a fault of the file: one bad file, or segment, must not lose the others."""
         (origin, segments), request, outcome = item, self._request, Outcome()
         path = origin if isinstance(origin, Path) else None
@@ -122,7 +118,7 @@ class Reconstructor:
             name = [f"segment {shot[0].segment}" if one_channel else shot[0].channel] * several
             title = ", ".join([path.name, *name] if path else name)
             plot = self._plot_path(number, index if len(shots) > 1 else None)
-            step = progress and partial(_share, progress, index, len(shots))
+            step = share(progress, index, len(shots))
             try:
                 metadata, notes = row.in_file(settings, path.parent if path else Path(), request.group_by)
                 with caught_warnings() as raised:
@@ -150,7 +146,7 @@ class Reconstructor:
         result = shot_result(estimator.evidence(), ShotRecord.of(estimator)).solved(self._request.method)
         return _Fit(result, lambda: plan)
 
-    def _refitted(self, model: Model, record: Record, sigma: float | None, progress: Progress) -> _Fit:
+    def _refitted(self, model: Model, record: Record, sigma: float | None, progress: Progress | None) -> _Fit:
         method = self._request.method
         fit = refit(model, record.values, sigma=sigma, start=record.start, method=method, progress=progress)
         parameters = dict(fit.parameters)
@@ -170,7 +166,7 @@ class Reconstructor:
         path: str,
         plot: Path | None,
         title: str,
-        progress: Progress,
+        progress: Progress | None,
         reading: list[str],
     ) -> Reconstruction:
         request, source, aligner = self._request, self._source, self._aligner

@@ -85,7 +85,7 @@ def _paired(traces: list[Trace], names: list[str], wanted: str) -> list[Trace]:
     return list(map(iq_trace, real, imaginary))
 
 
-def choose_traces(traces: list[Trace], options: RecordOptions, grid: Grid | None = None) -> list[Trace]:
+def choose_traces(traces: list[Trace], options: RecordOptions, grid: Grid) -> list[Trace]:
     """The wanted channel's segments, each with `start_time_s` counted from its trigger.
 
     `grid` lends its rate to a file with no time base, and its time origin to the checks that keep a time

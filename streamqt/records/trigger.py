@@ -61,13 +61,11 @@ def _untriggered(start: float, interval: float, origin: float) -> float:
     return 0.0
 
 
-def from_trigger(trace: Trace, edges: Trace | None, options: RecordOptions, grid: Grid | None) -> Trace:
+def from_trigger(trace: Trace, edges: Trace | None, options: RecordOptions, grid: Grid) -> Trace:
     """The trace with its time counted from the trigger, which `edges` holds if it is given."""
     start, trigger = trace.start_time_s or 0.0, options.trigger
     if edges is not None:
-        interval = edges.sample_interval_s or (1 / grid.sample_rate_hz if grid else None)
-        if not interval:
-            raise InputError("--trigger-channel needs a time base, and the file has none; give --sample-rate")
+        interval = edges.sample_interval_s or 1 / grid.sample_rate_hz
         position = edge_position(edges.values, options.trigger_level, options.trigger_edge)
         trigger = (edges.start_time_s or 0.0) + position * interval + float(trigger or 0)
     elif trigger == "start":
@@ -75,5 +73,5 @@ def from_trigger(trace: Trace, edges: Trace | None, options: RecordOptions, grid
     elif trigger is None:
         if trace.sample_interval_s is None:
             return trace
-        trigger = _untriggered(start, trace.sample_interval_s, grid.time_origin_s if grid else 0.0)
+        trigger = _untriggered(start, trace.sample_interval_s, grid.time_origin_s)
     return replace(trace, start_time_s=start - float(trigger))
