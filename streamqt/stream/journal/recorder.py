@@ -67,12 +67,12 @@ class Recorder:
         if not all(damage.torn for damage in found.damage):
             # Whatever producers still have, their operators above all, is better than what was read.
             engine.intake.ledger.last.clear()
-        if writer.note:
-            lost = writer.note.finished - engine.finished - len(engine.waiting)
+        if writer.note is not None:
+            lost = writer.note - engine.finished - len(engine.waiting)
             text = f"the last service could not write its journal, so {max(lost, 0):,} shots are not in it"
             engine.announce(event("journal", text, ok=False))
             # Their numbers were published, and are not given out again.
-            engine.finished = max(engine.finished, writer.note.finished)
+            engine.finished = max(engine.finished, writer.note)
         if found.engine is None:
             return self._begin()
         resumed_plan, resumed = resumed_setup(found, plan, settings, writer.plans)
@@ -119,7 +119,7 @@ class Recorder:
 
         def write() -> None:
             begin()
-            if self._failing or self._writer.note:
+            if self._failing or self._writer.note is not None:
                 self.append(segments.HOLE, pack({"finished": self.engine.finished}))
                 self._writer.flush()
                 self._writer.leave_note(None)

@@ -56,12 +56,6 @@ def _last_checkpoint(paths: list[Path]) -> int:
     return 0
 
 
-def _reader(plans: PlanStore, paths: list[Path]) -> JournalReader:
-    reader = JournalReader(plans.folder)
-    reader.paths, reader.plans = paths, plans
-    return reader
-
-
 def _newest(jobs: Iterable[Job]) -> deque[Job]:
     """As many of the last jobs as the solver's queue has room for."""
     kept: deque[Job] = deque()
@@ -78,7 +72,7 @@ def _ended_earlier(plans: PlanStore, paths: list[Path], numbers: range) -> Itera
     """The solves with these numbers, of shots that ended in the last few of these segments."""
     if paths:
         start = _last_checkpoint(paths[: max(len(paths) - _LOOK_BACK + 1, 1)])
-        for item in _reader(plans, paths[start:]).rerun():
+        for item in JournalReader(plans.folder, paths[start:], plans).rerun():
             if isinstance(item, Job) and item.number in numbers:
                 yield item
 
@@ -104,7 +98,7 @@ def recover(plans: PlanStore) -> Recovery:
     if not paths:
         return Recovery()
     last = _last_checkpoint(paths)
-    reader = _reader(plans, paths[last:])
+    reader = JournalReader(plans.folder, paths[last:], plans)
     results: deque[tuple[str, Fields, Settings | None]] = deque(maxlen=2 * limits.KEPT_RESULTS)
     settings_of: dict[int, Settings] = {}
 
@@ -118,7 +112,7 @@ def recover(plans: PlanStore) -> Recovery:
 
     ended = _newest(jobs())
     if reader.engine is None:
-        return Recovery(damage=reader.damage)
+        return Recovery(damage=reader.losses.damage)
     saved, current = reader.last_checkpoint, reader.engine.epoch.settings
     first = Settings(**saved["settings"])
     outdated = cache(lambda settings: outdated_fields(current.differences(settings or first)))
@@ -133,7 +127,7 @@ def recover(plans: PlanStore) -> Recovery:
         _solved_earlier(paths[:last], limits.KEPT_RESULTS - len(results) // 2),
         [Report("linear", job.linear) for job in ended if job.number > newest["linear"]],
         [job for job in ended if job.number > newest["physical"]],
-        reader.damage,
+        reader.losses.damage,
     )
 
 

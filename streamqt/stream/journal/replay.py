@@ -16,7 +16,7 @@ from streamqt.stream.engine.settings import Settings
 from streamqt.stream.journal import fits, segments
 from streamqt.stream.journal.checkpoints import restore
 from streamqt.stream.journal.losses import Losses
-from streamqt.stream.journal.segments import Damage, PlanStore, read_segment, segment_paths
+from streamqt.stream.journal.segments import PlanStore, read_segment, segment_paths
 from streamqt.stream.wire import limits
 from streamqt.stream.wire.messages import Fields, Key, decode, unpack_arrays
 
@@ -74,17 +74,15 @@ class JournalReader:
     After a pass, `losses` says what is missing from it.
     """
 
-    def __init__(self, folder: str | Path) -> None:
+    def __init__(
+        self, folder: str | Path, paths: list[Path] | None = None, plans: PlanStore | None = None
+    ) -> None:
         self.folder = Path(folder)
-        self.paths = segment_paths(self.folder)
-        self.plans = PlanStore(self.folder)
+        self.paths = segment_paths(self.folder) if paths is None else paths
+        self.plans = plans or PlanStore(self.folder)
         self.losses = Losses()
         self.engine: Engine | None = None
         self.last_checkpoint: dict[str, Any] = {}
-
-    @property
-    def damage(self) -> list[Damage]:
-        return self.losses.damage
 
     def records(self, progress: Progress | None = None) -> Iterator[tuple[int, Any]]:
         """Each record's kind and content: a frame of input, a result's (topic, fields), or else a map."""
@@ -112,9 +110,9 @@ class JournalReader:
                     yield kind, fields
             if progress:
                 progress(done / len(self.paths))
-        for note in segments.notes(self.folder):
+        for finished in segments.notes(self.folder):
             losses.holes += 1
-            losses.reached(note.finished)
+            losses.reached(finished)
 
     def results(self, progress: Progress | None = None) -> Iterator[tuple[str, Fields]]:
         """The final estimates as they were published, as (topic, fields)."""
@@ -193,7 +191,7 @@ class JournalReader:
             return engine.receive(fields)
         if kind == segments.RESULT:
             topic, result = fields
-            if self.damage and topic == "linear" and result["number"] >= engine.finished:
+            if self.losses.damage and topic == "linear" and result["number"] >= engine.finished:
                 self._catch_up(engine, (result["source"], result["shot"]), result["number"])
         elif kind == segments.HOLE:
             engine.finished = max(engine.finished, fields.get("finished", 0))

@@ -67,22 +67,17 @@ class Damage(NamedTuple):
         return f"{self.path.name} {what}: {self.nbytes:,} bytes from byte {self.offset:,} on cannot be read"
 
 
-class Note(NamedTuple):
-    """An empty file, whose name says that writing has failed and how many shots have finished in all.
+def note_name(finished: int) -> str:
+    """Of an empty file, which says that writing has failed and how many shots have finished in all.
 
     A full disk takes no record, but still lets a file be renamed.
     """
-
-    finished: int
-
-    @property
-    def name(self) -> str:
-        return f"unrecorded-until-{self.finished}"
+    return f"unrecorded-until-{finished}"
 
 
-def notes(folder: Path) -> list[Note]:
+def notes(folder: Path) -> list[int]:
     found = (re.fullmatch(r"unrecorded-until-([0-9]{1,18})", name) for name in os.listdir(folder))
-    return [Note(int(match[1])) for match in found if match]
+    return [int(match[1]) for match in found if match]
 
 
 def segment_paths(folder: Path) -> list[Path]:

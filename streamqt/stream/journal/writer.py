@@ -12,7 +12,7 @@ from pathlib import Path
 from streamqt.archive import force_to_disk
 from streamqt.errors import InputError
 from streamqt.stream.journal import segments
-from streamqt.stream.journal.segments import Note, PlanStore
+from streamqt.stream.journal.segments import PlanStore, note_name
 
 SYNC_S = 1.0
 
@@ -143,14 +143,15 @@ class JournalWriter:
 
     def leave_note(self, finished: int | None) -> None:
         """Say how many shots have finished while writing fails; with None, that a record now says so."""
-        note = None if finished is None else Note(finished)
-        if note != self.note:
-            old, new = (self._spare if n is None else self.folder / n.name for n in (self.note, note))
+        if finished != self.note:
+            old, new = (
+                self._spare if n is None else self.folder / note_name(n) for n in (self.note, finished)
+            )
             with suppress(OSError):
                 if not old.exists():
                     old.touch()
                 os.replace(old, new)
-                self.note = note
+                self.note = finished
                 self._syncer.changed.add(self.folder)
 
     def abandon(self) -> None:

@@ -13,7 +13,7 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -184,21 +184,14 @@ class Scheduler:
                 [0.0, *(perf_counter() - at for task, at in filter(None, oldest) if not task.optional)]
             )
 
-    def _overdue(self) -> Iterator[tuple[Lane, Task, float, float]]:
-        for lane in (self.lanes[FINALS], self.lanes[SOLVES]):
-            patience_s = max(STALL_S, 4 * lane.longest_s)
-            if lane.current and (running_s := perf_counter() - lane.started_at) > patience_s:
-                yield (
-                    lane,
-                    lane.current[0],
-                    running_s,
-                    patience_s * (_HUNG if lane.longest_s else _HUNG_AT_FIRST),
-                )
-
     def watch(self) -> None:
         """Report a task that is overdue, and break off a model that hangs."""
         with self._lock:
-            for lane, task, running_s, most_s in self._overdue():
+            for lane in (self.lanes[FINALS], self.lanes[SOLVES]):
+                patience_s = max(STALL_S, 4 * lane.longest_s)
+                if not lane.current or (running_s := perf_counter() - lane.started_at) <= patience_s:
+                    continue
+                task, most_s = lane.current[0], patience_s * (_HUNG if lane.longest_s else _HUNG_AT_FIRST)
                 if not lane.stalled:
                     lane.stalled = True
                     then = (
