@@ -36,7 +36,7 @@ from streamqt.records.results import Results
 from streamqt.records.shots import Item, Outcome, Plotter, Request
 from streamqt.records.table import listed_files, row_metadata
 from streamqt.records.traces import array_traces
-from streamqt.records.workers import Job, in_processes, on_executor
+from streamqt.records.workers import BatchJob, in_processes, on_executor
 
 
 def _is_path(value: Any) -> bool:
@@ -232,7 +232,7 @@ class Batch:
 
     def _outcomes(self, report: Progress) -> Generator[Outcome, None, None]:
         script = source_path(self._name) != Path(self._name)
-        job = Job(self._source, os.path.abspath(self._name) if script else "", self._request)
+        job = BatchJob(self._source, os.path.abspath(self._name) if script else "", self._request)
         if self._executor is not None:
             yield from on_executor(job, self.items, self._executor)
         elif self._in_files and min(self._workers, len(self.items)) > 1:

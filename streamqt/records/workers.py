@@ -33,7 +33,7 @@ _current: tuple[str, Reconstructor] | None = None  # what this process last work
 
 
 @dataclass(frozen=True)
-class Job:
+class BatchJob:
     """What a worker needs besides a file.
 
     name: the model's FILE.py:NAME, if it has one. Its function is loaded from there, and not pickled.
@@ -44,7 +44,7 @@ class Job:
     request: Request
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def packed(self) -> Job:
+    def packed(self) -> BatchJob:
         if isinstance(self.source, Plan):
             self.source.save(buffer := io.BytesIO())
             return replace(self, source=buffer.getvalue())
@@ -57,7 +57,7 @@ class Job:
         return Reconstructor(source, self.request)
 
 
-def _ready(job: Job | None) -> Reconstructor:
+def _ready(job: BatchJob | None) -> Reconstructor:
     """None stands for the job that this process was started with."""
     global _current
     if job and not (_current and _current[0] == job.token):
@@ -66,7 +66,7 @@ def _ready(job: Job | None) -> Reconstructor:
     return _current[1]
 
 
-def _work(job: Job | None, number: int, item: Item) -> Outcome:
+def _work(job: BatchJob | None, number: int, item: Item) -> Outcome:
     with _TURN:
         outcome = _ready(job).work(number, item)
     # An estimate brings several (d², d²) matrices, which would be sent back with every shot.
@@ -103,14 +103,14 @@ def _exit_with_parent() -> None:
         os._exit(1)
 
 
-def _start(job: Job) -> None:
+def _start(job: BatchJob) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     _ready(job)
 
 
 @contextmanager
-def _pool(count: int, job: Job) -> Iterator[ProcessPoolExecutor]:
+def _pool(count: int, job: BatchJob) -> Iterator[ProcessPoolExecutor]:
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start, (job,))
     try:
@@ -124,7 +124,7 @@ def _pool(count: int, job: Job) -> Iterator[ProcessPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
-def in_processes(job: Job, items: list[Item], workers: int) -> Generator[Outcome, None, None]:
+def in_processes(job: BatchJob, items: list[Item], workers: int) -> Generator[Outcome, None, None]:
     """One outcome for each item. A file that kills its process, as a damaged binary one can, fails alone."""
     try:
         pickle.dumps(job := job.packed())
@@ -155,7 +155,7 @@ def in_processes(job: Job, items: list[Item], workers: int) -> Generator[Outcome
 
 
 @contextmanager
-def _cluster(address: str, job: Job) -> Iterator[tuple[Executor, Any]]:
+def _cluster(address: str, job: BatchJob) -> Iterator[tuple[Executor, Any]]:
     """(a Dask scheduler's executor, the job as that knows it, so that it is sent only once)."""
     distributed = require("distributed", "cluster")
     try:
@@ -166,7 +166,7 @@ def _cluster(address: str, job: Job) -> Iterator[tuple[Executor, Any]]:
         yield client.get_executor(pure=False), client.submit(replace, job, pure=False)
 
 
-def on_executor(job: Job, items: list[Item], executor: Executor | str) -> Generator[Outcome, None, None]:
+def on_executor(job: BatchJob, items: list[Item], executor: Executor | str) -> Generator[Outcome, None, None]:
     """The same on the caller's executor, which is left running, or on the Dask scheduler at an address."""
     job = job.packed()
     with (

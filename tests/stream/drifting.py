@@ -119,7 +119,7 @@ class Bench:
         return [(event["verdict"], event["position"]) for event in self.published("event", kind="verdict")]
 
     def status(self):
-        return self.service.glance().fields
+        return self.service.quick_status().fields
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from streamqt import Detector, fidelity
 from streamqt.formatting import with_error
 from streamqt.states import random_mixed_state
 from streamqt.stream.engine.reports import event
-from streamqt.views.live.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Figures
+from streamqt.views.live.history import RECENT_SHOTS, RUN_GROUPS, SHOT_POINTS, Curve, Plotted
 from tests.stream import drifting
 from tests.views.bench import PLAN, Bench, tracked
 from tests.views.systems import LABELS, SIGMA, STATE, estimator, iq_plan, record, small_plan
@@ -434,7 +434,7 @@ def test_a_long_run_is_bounded_and_keeps_its_worst_shots():
     history = bench.board.run.histories[True]
     for number in range(10_000):
         score = {1234: 0.5, 4321: 0.2}.get(number, 0.99)
-        history.add(Figures(number, score, score, 0.01, flagged=number == 4321, shot=number))
+        history.add(Plotted(number, score, score, 0.01, flagged=number == 4321, shot=number))
     assert len(history.recent) == RECENT_SHOTS
     assert RUN_GROUPS / 2 <= len(history.groups) <= RUN_GROUPS
     assert sum(group.count for group in history.groups) == 10_000

@@ -12,7 +12,7 @@ from streamqt.formatting import with_error
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.wire.results import Results
+from streamqt.stream.wire.results import RecentOutput
 from streamqt.views.live.scan import SCAN_SHOTS, Scan
 from streamqt.views.live.terminal import Monitor
 from tests.stream.rig import random_plan
@@ -75,7 +75,7 @@ def test_values_that_differ_in_their_last_digits_or_in_type_stay_apart():
 
 
 def test_a_view_that_joins_in_mid_scan_gets_every_pool():
-    bench, results = Bench(target=KET, mode="accumulate", group_by="angle"), Results()
+    bench, results = Bench(target=KET, mode="accumulate", group_by="angle"), RecentOutput()
     for angle in ANGLES * 2:
         bench.scan([angle])
         results.add("physical", bench.last["physical"])

@@ -17,7 +17,7 @@ from streamqt.stream.journal.checkpoints import can_checkpoint, checkpoint
 from streamqt.stream.journal.recovery import recover, resumed_setup
 from streamqt.stream.journal.writer import JournalWriter
 from streamqt.stream.wire.messages import Key, pack
-from streamqt.stream.wire.results import Results, outdated_fields
+from streamqt.stream.wire.results import RecentOutput, outdated_fields
 
 _RETRY_S = 2.0
 
@@ -28,7 +28,7 @@ class Recorder:
     The engine holds the reports that that service had not got to record, and the jobs that it left unsolved.
     """
 
-    def __init__(self, folder: str | Path, plan: Plans, settings: Settings, results: Results) -> None:
+    def __init__(self, folder: str | Path, plan: Plans, settings: Settings, results: RecentOutput) -> None:
         self._writer = writer = JournalWriter(folder)
         self.append = writer.append
         self._results = results

@@ -26,7 +26,7 @@ def check_exposure(endpoints: Iterable[str], keys: str | Path | None, insecure: 
             )
 
 
-class Gate:
+class Binder:
     """Binds sockets. With a folder of keys, they are encrypted and admit only the clients listed there."""
 
     def __init__(self, context: zmq.Context, keys: str | Path | None) -> None:

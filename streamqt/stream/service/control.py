@@ -76,7 +76,7 @@ class Control:
 
     def _status(self) -> Fields:
         if self.service is not None:
-            return self.service.glance().fields
+            return self.service.quick_status().fields
         return status(
             Engine(None, Settings()), state="starting", uptime_s=time.perf_counter() - self._started
         ).fields

@@ -15,7 +15,7 @@ import zmq
 from streamqt.stream.engine.channel import Plans
 from streamqt.stream.engine.reports import event
 from streamqt.stream.engine.settings import Settings
-from streamqt.stream.service.binding import Gate, check_exposure
+from streamqt.stream.service.binding import Binder, check_exposure
 from streamqt.stream.service.control import Control
 from streamqt.stream.service.outlet import Outlet
 from streamqt.stream.service.publisher import Publisher
@@ -68,8 +68,8 @@ class Listener:
             context = stack.enter_context(zmq.Context())
             context.setsockopt(zmq.LINGER, 500)
             context.setsockopt(zmq.MAXMSGSIZE, limits.FRAME_BYTES)
-            gate = Gate(context, keys)
-            stack.callback(gate.close)
+            binder = Binder(context, keys)
+            stack.callback(binder.close)
             kinds = {"input": zmq.SUB, "output": zmq.XPUB, "control": zmq.ROUTER}
             sockets = {name: stack.enter_context(context.socket(kind)) for name, kind in kinds.items()}
             self._input, self._control = sockets["input"], sockets["control"]
@@ -80,7 +80,7 @@ class Listener:
             self._input.subscribe(receipts.OFFER)
             self._control.setsockopt(zmq.RCVHWM, 4)
             self.outlet = Outlet(Publisher(sockets["output"]), on_event)
-            self.endpoints = {name: gate.bind(sockets[name], endpoints[name], name) for name in kinds}
+            self.endpoints = {name: binder.bind(sockets[name], endpoints[name], name) for name in kinds}
             self._requests = Control(self.outlet, self._stop_on_request)
             control = threading.Thread(target=self._answer_requests, name="control", daemon=True)
             control.start()

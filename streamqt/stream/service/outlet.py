@@ -15,7 +15,7 @@ from collections.abc import Callable
 from streamqt.stream.engine.reports import Report, event, fault
 from streamqt.stream.service.publisher import Publisher
 from streamqt.stream.wire.messages import VERSION, Fields
-from streamqt.stream.wire.results import Results
+from streamqt.stream.wire.results import RecentOutput
 
 _CALLBACK = "the on_event callback raised "
 
@@ -26,7 +26,7 @@ class Outlet:
     def __init__(self, publisher: Publisher, on_event: Callable[[Fields], None]) -> None:
         self.id = uuid.uuid4().hex[:12]
         self.lock = threading.RLock()
-        self.results = Results()
+        self.results = RecentOutput()
         self._publisher, self._on_event = publisher, on_event
         self._seq: defaultdict[str, int] = defaultdict(int)
         self._closed = False

@@ -49,7 +49,7 @@ class Options:
 
 
 class Service:
-    """Hold `lock`, which guards the engine, around every call but `turn`, `glance`, `pulse` and `close`.
+    """Hold `lock`, which guards the engine, around every call but `turn`, `quick_status`, `pulse` and `close`.
 
     With `trackers`, each plan is its model's at the stated settings, and each shot's own are fitted.
     """
@@ -260,7 +260,7 @@ class Service:
         )
         return Report("status", dict(self._status.fields))
 
-    def glance(self, patience_s: float = 0.2) -> Report:
+    def quick_status(self, patience_s: float = 0.2) -> Report:
         """The status. While the engine is busy for long, its counters are those from before."""
         if not self.lock.acquire(timeout=patience_s):
             before, timing = self._status.fields, self.meter.fields(time.perf_counter())
@@ -276,7 +276,7 @@ class Service:
     def pulse(self) -> None:
         """Stand in for `tick` in what cannot wait, if the thread that calls it is held up."""
         if time.perf_counter() - self.meter.beat_at > 1.2 * HEARTBEAT_S and self.state != "stopped":
-            self.meter.beat_at, status = time.perf_counter(), self.glance(0.01)
+            self.meter.beat_at, status = time.perf_counter(), self.quick_status(0.01)
             self.outlet.admit(lambda: status)
             self.outlet.publish(status)
 

@@ -35,7 +35,7 @@ def outdated_fields(changed: list[str]) -> set[str]:
     return _ANSWERS if {"threshold", "precision"} & set(changed) else set()
 
 
-class Results:
+class RecentOutput:
     """`outcomes` holds, for recent shots, the final physical estimate or the reason that there is none.
 
     groups, process: of the latest epoch, the last entry of `history` for each group, and a gate's fidelities.

@@ -10,7 +10,7 @@ from streamqt.formatting import with_error, with_prefix
 from streamqt.labels import printable
 from streamqt.views.live import readings
 from streamqt.views.live.drift import lanes
-from streamqt.views.live.history import Figures, ShotEstimates, number
+from streamqt.views.live.history import Plotted, ShotEstimates, number
 from streamqt.views.live.run import RunState
 from streamqt.views.live.scan import Bar, span_of
 
@@ -33,9 +33,9 @@ def _nines(figure: float) -> float:
     return figure if math.isnan(figure) else -math.log10(max(1 - figure, 1e-3)) / 3
 
 
-def _columns(points: Sequence[Figures], length: float, width: int) -> list[Figures | None]:
+def _columns(points: Sequence[Plotted], length: float, width: int) -> list[Plotted | None]:
     """For each column, the last estimate made by then."""
-    columns: list[Figures | None] = [None] * width
+    columns: list[Plotted | None] = [None] * width
     starts = [min(width - 1, int(width * point.x / length)) if point.x >= 0 else 0 for point in points]
     for point, start in zip(points, starts, strict=True):
         columns[start : starts[-1] + 1] = [point] * (starts[-1] + 1 - start)

@@ -32,7 +32,7 @@ class Setting(NamedTuple):
         return with_error(self.value, self.stderr, "±")
 
 
-class Lane(NamedTuple):
+class SettingLane(NamedTuple):
     """`low` and `high` end the scale. Failed shots have no say in it, or one would flatten all the rest."""
 
     name: str
@@ -54,7 +54,7 @@ def fitted_settings(final: Fields) -> dict[str, Fields]:
     return found
 
 
-def lanes(finals: Iterable[Fields]) -> list[Lane]:
+def lanes(finals: Iterable[Fields]) -> list[SettingLane]:
     """A lane for each setting of each plan, with a reading for every one of that plan's final estimates."""
     finals = sorted(finals, key=lambda final: number(final, "number"))
     tables = [(final, fitted_settings(final)) for final in finals]
@@ -77,11 +77,11 @@ def lanes(finals: Iterable[Fields]) -> list[Lane]:
             if math.isfinite(each.value)
         ] or [math.nan]
         title = f"{plan}: " * bool(plan) + (ATOM_NUMBER if name == "gain" else name)
-        made.append(Lane(printable(title, 60), readings, min(ends), max(ends)))
+        made.append(SettingLane(printable(title, 60), readings, min(ends), max(ends)))
     return made
 
 
-class Drift:
+class SettingHistory:
     """The settings of the last shots, and of an even selection from the whole run."""
 
     def __init__(self) -> None:

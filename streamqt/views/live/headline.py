@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from streamqt.formatting import bias_text, bounds_text, with_error
 from streamqt.labels import printable
 from streamqt.views.live import readings
-from streamqt.views.live.history import Fields, Figures, ShotEstimates, number, untrusted
+from streamqt.views.live.history import Fields, Plotted, ShotEstimates, number, untrusted
 from streamqt.views.live.run import RunState
 
 _GRAVE = ("misfit", "unconverged")
@@ -86,7 +86,7 @@ def _verdict(estimate: Fields, status: Fields) -> tuple[str, str]:
     return "", ""
 
 
-def _quote(line: Headline, estimate: Fields, point: Figures) -> None:
+def _quote(line: Headline, estimate: Fields, point: Plotted) -> None:
     line.value = with_error(point.linear, point.stderr, "±")
     # Only a running estimate says that it is not final.
     advice = ": the one to quote" if estimate.get("final", True) and line.trust == "good" else ""
@@ -103,7 +103,7 @@ def headline(run: RunState, estimate: Fields, live: bool = True, tag: str | None
     line = Headline("Fidelity" if targeted else "Purity", about=readings.shot_text(run, estimate, tag))
     if not estimate:
         return line
-    point = Figures.of(estimate, 0, targeted)
+    point = Plotted.of(estimate, 0, targeted)
     # A shot that was under way when the target changed may still be scored against the old one.
     retargeted = not estimate.get("own_target") and estimate.get("target_id") != status.get("target_id")
     superseded = number(estimate, "epoch") < number(status, "epoch") or retargeted
@@ -151,7 +151,7 @@ def gate_headline(process: Fields) -> Headline:
     line = Headline("Process fidelity", about=f"{shots:,.0f} shots of {inputs:,.0f} inputs")
     if not process:
         return Headline(line.name, note="no shot has said yet what was prepared")
-    point = Figures.of(process, 0, True)
+    point = Plotted.of(process, 0, True)
     # The slowest test of fit runs only with the physical estimate.
     kinds = [
         *process.get("warnings", ()),

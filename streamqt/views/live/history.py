@@ -37,7 +37,7 @@ def untrusted(estimate: Fields) -> bool:
     return bool(estimate.get("misfit") or {"misfit", "unconverged"} & set(estimate.get("warnings", ())))
 
 
-class Figures(NamedTuple):
+class Plotted(NamedTuple):
     """The plotted figures of one estimate: its fidelity, or its purity where there is no target.
 
     What is not measured is NaN.
@@ -55,7 +55,7 @@ class Figures(NamedTuple):
     shot: float = math.nan  #: as the producer numbers it
 
     @classmethod
-    def of(cls, estimate: Fields, x: float, targeted: bool) -> Figures:
+    def of(cls, estimate: Fields, x: float, targeted: bool) -> Plotted:
         name = "fidelity" if targeted else "purity"
         stderr, error = number(estimate, f"{name}_stderr"), number(estimate, "expected_error")
         linear = number(estimate, f"{name}_linear") if math.isfinite(stderr) else math.nan
@@ -108,8 +108,8 @@ class Curve:
         self.latest = self.latest and without(self.latest, names)
         self.entries = [without(entry, names) for entry in self.entries]
 
-    def points(self, targeted: bool) -> list[Figures]:
-        return [Figures.of(entry, number(entry, "position"), targeted) for entry in self.entries]
+    def points(self, targeted: bool) -> list[Plotted]:
+        return [Plotted.of(entry, number(entry, "position"), targeted) for entry in self.entries]
 
 
 class ShotEstimates:
@@ -126,7 +126,7 @@ class ShotEstimates:
 
 
 @dataclass
-class Group:
+class ShotRange:
     """Consecutive shots, summarised so that one bad shot still shows."""
 
     first: float
@@ -139,7 +139,7 @@ class Group:
     linear_low: float = math.inf
     linear_high: float = -math.inf
 
-    def absorb(self, later: Group) -> Group:
+    def absorb(self, later: ShotRange) -> ShotRange:
         self.count += later.count
         self.lowest = min(self.lowest, later.lowest)
         self.lowest_flagged = min(self.lowest_flagged, later.lowest_flagged)
@@ -154,12 +154,12 @@ class RunHistory:
     """The last shots one by one, and all shots in groups that double in size as the run grows."""
 
     def __init__(self) -> None:
-        self.recent: deque[Figures] = deque(maxlen=RECENT_SHOTS)
-        self.groups: list[Group] = []
+        self.recent: deque[Plotted] = deque(maxlen=RECENT_SHOTS)
+        self.groups: list[ShotRange] = []
         self.group_size = 1
         self._last = -math.inf
 
-    def add(self, point: Figures) -> None:
+    def add(self, point: Plotted) -> None:
         score = point.physical
         # A late joiner hears of some shots twice.
         repeated = point.x <= self._last and any(point.x == seen.x for seen in self.recent)
@@ -167,7 +167,7 @@ class RunHistory:
             return
         self._last = max(self._last, point.x)
         self.recent.append(point)
-        single = Group(point.x, point.shot, 1)
+        single = ShotRange(point.x, point.shot, 1)
         if point.flagged:
             single.lowest_flagged = score
         else:

@@ -12,8 +12,8 @@ import numpy as np
 from streamqt.formatting import elapsed
 from streamqt.labels import printable
 from streamqt.stream.wire.results import outdated_fields
-from streamqt.views.live.drift import Drift
-from streamqt.views.live.history import Curve, Fields, Figures, RunHistory, ShotEstimates, number
+from streamqt.views.live.drift import SettingHistory
+from streamqt.views.live.history import Curve, Fields, Plotted, RunHistory, ShotEstimates, number
 from streamqt.views.live.pace import Pace
 from streamqt.views.live.scan import Scan
 
@@ -39,11 +39,11 @@ class Link(NamedTuple):
     detail: str
 
 
-class Trace(NamedTuple):
+class ShotCurves(NamedTuple):
     """What to draw against the time within a shot, and the message that says which shot that is."""
 
-    physical: list[Figures]
-    linear: list[Figures]
+    physical: list[Plotted]
+    linear: list[Plotted]
     about: Fields
     afterwards: bool  #: it is from the topic `convergence`, and not the running estimates
 
@@ -87,7 +87,7 @@ class RunState:
     def _forget_estimates(self) -> None:
         #: Of the fidelity (True), each shot's to its own target, and of the purity (False).
         self.histories = {True: RunHistory(), False: RunHistory()}
-        self.drift, self.scan = Drift(), Scan()
+        self.drift, self.scan = SettingHistory(), Scan()
         #: The latest message on the topic `process`, and the figures of those so far against their shots.
         self.gate: Fields = {}
         self.gate_curve = Curve()
@@ -243,7 +243,7 @@ class RunState:
     def _remember(self, final: Fields) -> None:
         dim = self.plan(final).get("dim") or number(self.status, "dim")
         for targeted, history in self.histories.items():
-            point = Figures.of(final, number(final, "number"), targeted)
+            point = Plotted.of(final, number(final, "number"), targeted)
             unmeasured = point.rank < dim**2 - 1 and math.isnan(point.linear)
             history.add(point._replace(flagged=point.flagged or unmeasured))
         self.drift.add(final)
@@ -268,7 +268,7 @@ class RunState:
             return self._ended or self.shot(now)
         return self._finished
 
-    def trace(self, shot: ShotEstimates) -> Trace:
+    def trace(self, shot: ShotEstimates) -> ShotCurves:
         """The shot's `convergence`, else its running estimates, else the last `convergence` of another."""
         estimate, curve = shot.estimate, shot.convergence
         fast = estimate.get("final") and len(shot.physical.entries) < _FEWEST_FOR_A_CURVE
@@ -277,9 +277,9 @@ class RunState:
         targeted = self.targeted(curve.latest or estimate)
         if curve.latest:
             points = curve.points(targeted)
-            return Trace(points, points, curve.latest, True)
+            return ShotCurves(points, points, curve.latest, True)
         physical = shot.physical.points(targeted)
-        return Trace(physical, shot.linear.points(targeted) or physical, estimate, False)
+        return ShotCurves(physical, shot.linear.points(targeted) or physical, estimate, False)
 
     @property
     def lag_s(self) -> float:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from streamqt.labels import printable
-from streamqt.views.live.history import Fields, Figures, number, untrusted
+from streamqt.views.live.history import Fields, Plotted, number, untrusted
 
 SCAN_SHOTS = 500
 _MOST_TAGS = 256
@@ -33,7 +33,7 @@ class Bar(NamedTuple):
     about: str = ""
 
     @classmethod
-    def of(cls, point: Figures) -> Bar:
+    def of(cls, point: Plotted) -> Bar:
         return cls(point.x, f"{point.x:,.0f}", point.linear, point.stderr, point.flagged)
 
     @property

@@ -14,7 +14,7 @@ from streamqt.labels import basis_labels, manifolds
 from streamqt.views.live import readings
 from streamqt.views.live.dashboard.sheet import Sheet, round_up
 from streamqt.views.live.dashboard.traces import draw_record, draw_settings
-from streamqt.views.live.history import Fields, Figures, ShotEstimates, number
+from streamqt.views.live.history import Fields, Plotted, ShotEstimates, number
 from streamqt.views.live.run import RunState
 from streamqt.views.live.scan import Bar, error_terms, span_of
 
@@ -35,7 +35,7 @@ class Choices(NamedTuple):
     zoom: str
 
 
-def _with_errors(points: Sequence[Figures]) -> list[tuple[Figures, float, float]]:
+def _with_errors(points: Sequence[Plotted]) -> list[tuple[Plotted, float, float]]:
     kept = [point for point in points if math.isfinite(point.linear) and not point.flagged]
     return [(point, point.linear - point.stderr, point.linear + point.stderr) for point in kept]
 
@@ -65,7 +65,7 @@ class Panels(Sheet):
         draw_settings(self, run, chosen.span == "all")
         self.texts["slot-title"] = "Fitted settings" if chosen.slot == "drift" else "Populations"
 
-    def _fidelity(self, name: str, xs: Sequence[float], points: Sequence[Figures], judged: bool) -> None:
+    def _fidelity(self, name: str, xs: Sequence[float], points: Sequence[Plotted], judged: bool) -> None:
         """The physical estimate's marks and the threshold, with the key to them."""
         good = [math.nan if point.flagged else point.physical for point in points]
         bad = [(x, point) for x, point in zip(xs, points, strict=True) if point.flagged]
@@ -82,7 +82,7 @@ class Panels(Sheet):
         self.texts[f"{name}-threshold"] = f"threshold {threshold:g}" if math.isfinite(threshold) else ""
         self.texts[f"{name}-flagged"] = "untrusted" if bad else ""
 
-    def _linear(self, name: str, bars: Sequence[tuple[Figures, float, float]], scale: float = 1.0) -> None:
+    def _linear(self, name: str, bars: Sequence[tuple[Plotted, float, float]], scale: float = 1.0) -> None:
         """The linear estimate's marks, each with the two ends of its bar."""
         self.data(
             f"{name}_linear",
@@ -163,9 +163,9 @@ class Panels(Sheet):
         for group in history.groups if grouped else ():
             for score, flagged in ((group.lowest, False), (group.lowest_flagged, True)):
                 if score < math.inf:
-                    points.append(Figures(group.first, score, flagged=flagged, shot=group.shot))
+                    points.append(Plotted(group.first, score, flagged=flagged, shot=group.shot))
             if group.linear_count:
-                mean = Figures(group.first, linear=group.linear_sum / group.linear_count, shot=group.shot)
+                mean = Plotted(group.first, linear=group.linear_sum / group.linear_count, shot=group.shot)
                 bars.append((mean, group.linear_low, group.linear_high))
         # Shots stand under the producer's numbers only while those make an axis: they may jump or restart.
         steps = [(b.x - a.x, b.shot - a.shot) for a, b in pairwise(points) if b.x > a.x]
@@ -183,7 +183,7 @@ class Panels(Sheet):
             self.texts["run-linear"] = ("linear range" if size > 1 else "linear") if bars else ""
 
     def _series(
-        self, points: Sequence[Figures], bars: Sequence[tuple[Figures, float, float]], judged: bool
+        self, points: Sequence[Plotted], bars: Sequence[tuple[Plotted, float, float]], judged: bool
     ) -> None:
         """Fill the plot against shots."""
         places = [point.x for point in points] or [0]

@@ -9,7 +9,7 @@ import numpy as np
 from streamqt.formatting import decimals_for, time_unit
 from streamqt.views.live import readings
 from streamqt.views.live.dashboard.sheet import Sheet, round_up
-from streamqt.views.live.drift import Lane, lanes
+from streamqt.views.live.drift import SettingLane, lanes
 from streamqt.views.live.history import Fields, number
 from streamqt.views.live.run import RunState
 
@@ -65,7 +65,7 @@ def draw_record(sheet: Sheet, run: RunState) -> None:
     }
 
 
-def _scale(lane: Lane) -> dict[float, str]:
+def _scale(lane: SettingLane) -> dict[float, str]:
     """The labels of a lane's two ends, by height."""
     if not lane.high > lane.low:
         return {}
