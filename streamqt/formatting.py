@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import numpy as np
@@ -28,6 +29,13 @@ def with_error(value: float, error: float, sign: str = "+/-") -> str:
     if error >= 1e5 or len(fixed) > 13 or 0 < max(abs(value), error) < 1e-5:
         return f"{value:.4g} {sign} {error:.2g}"
     return f"{fixed} {sign} {error:.{places}f}"
+
+
+def quoted_fidelity(final: Mapping[str, Any]) -> str:
+    """The fidelity to publish, of a final estimate on the wire. A mixed state has no unbiased one."""
+    if math.isfinite(final.get("fidelity_stderr", math.inf)):
+        return with_error(final["fidelity_linear"], final["fidelity_stderr"])
+    return f"{final['fidelity']:.4f} (physical, biased)"
 
 
 def directions_text(measured: float, dim: int) -> str:

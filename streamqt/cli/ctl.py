@@ -1,4 +1,4 @@
-"""streamqt ctl"""
+"""`streamqt ctl`: query or steer a running service."""
 
 from __future__ import annotations
 

@@ -1,16 +1,15 @@
-"""`streamqt demo`: a simulated state converging, or what tracking and learning an apparatus gain."""
+"""`streamqt demo`: a simulated state converging, through a service and a sender in their own processes."""
 
 from __future__ import annotations
 
 import argparse
 import json
-import math
 import signal
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,12 +17,12 @@ from typing import TYPE_CHECKING, Any
 from streamqt.cli.console import log, print_json, progress
 from streamqt.cli.inputs import count, positive
 from streamqt.errors import InputError, StreamqtError, require
+from streamqt.formatting import quoted_fidelity
 
 if TYPE_CHECKING:
     import numpy as np
 
     from streamqt.atoms.experiment import Experiment
-    from streamqt.models.model import Model
     from streamqt.plan import Plan
     from streamqt.stream import Subscriber
 
@@ -33,9 +32,6 @@ _THRESHOLD = 0.98
 # Time for the browser to fetch the last estimate, which it goes on showing.
 _LINGER_S = 2.0
 _SILENCE_S = 60.0
-# In units of the model's drifts. This makes 30 Hz in the bias field and 0.3 % in the RF, as in a good lab.
-_JITTER, _RAMP = 0.6, 0.05
-_KNOWN_SHOTS = 8
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -132,102 +128,6 @@ def _dashboard(
     return child, page
 
 
-def _quoted(final: dict[str, Any]) -> str:
-    """The fidelity to publish. A mixed state has no unbiased one."""
-    from streamqt.formatting import with_error
-
-    if math.isfinite(final.get("fidelity_stderr", math.inf)):
-        return with_error(final["fidelity_linear"], final["fidelity_stderr"])
-    return f"{final['fidelity']:.4f} (physical, biased)"
-
-
-def _learnt(experiment: Experiment, record: Callable[[np.ndarray], np.ndarray], sigma: float) -> Model:
-    """The experiment as calibrated from shots of the two states that optical pumping makes."""
-    import numpy as np
-
-    from streamqt.calibration import calibrate
-
-    ends = [np.diag(np.eye(experiment.dim)[level]) for level in (0, -1)]
-    with progress(f"Learning the apparatus from {_KNOWN_SHOTS} shots of known states") as report:
-        known = [(rho, record(rho)) for rho in ends * (_KNOWN_SHOTS // 2)]
-        model = calibrate(experiment, known, sigma=sigma, progress=report).model
-    fields = dict.fromkeys(model.terms[name].setting for name in model.learnt.terms)
-    log(f"It learnt {len(model.learnt.terms)} terms, of {', '.join(fields) or 'no field'}.")
-    return model
-
-
-def _drifting(args: argparse.Namespace, stack: ExitStack, folder: Path) -> None:
-    """Send the same shots to two services, of which the second knows more of the apparatus."""
-    import numpy as np
-
-    from streamqt.calibration import Tracker
-    from streamqt.models.drifting import drifting_settings, rough_settings, simulated_plan
-    from streamqt.simulation import noise_sigma, simulate_record
-    from streamqt.stream import Client, Producer, Server
-
-    experiment, plan, _, rho = _apparatus(args)
-    sigma, rng = noise_sigma(plan, rho, args.snr), np.random.default_rng(args.seed)
-    flaw, evaluator = "a rough apparatus" if args.rough else "drift", experiment.evaluator()
-    log(f"A {plan.dim}-level state of {experiment.species.name} at snr {args.snr:g}, with {flaw}.")
-    shots = (
-        rough_settings(experiment, 1.0, rng)
-        if args.rough
-        else drifting_settings(experiment, _JITTER, _RAMP, rng)
-    )
-
-    def record(state: np.ndarray, settings: dict[str, float] | None = None) -> np.ndarray:
-        return simulate_record(
-            simulated_plan(evaluator, settings or next(shots), state), state, sigma, seed=rng
-        )
-
-    models: dict[str, Model | None] = {"untracked": None, "tracked": experiment}
-    if args.rough:
-        models = {"tracked": experiment, "learnt": _learnt(experiment, record, sigma)}
-    ends, (worse, better) = {}, models
-    for name, model in models.items():
-        tracker = None if model is None else Tracker(model, sigma)
-        server = stack.enter_context(Server(plan, sigma, tracker=tracker, target=rho))
-        ends[name] = (
-            stack.enter_context(Producer(server.input)),
-            stack.enter_context(Client(server.control, _SILENCE_S)),
-        )
-    page = _dashboard(args, stack, folder, server.output)[1] if args.dashboard else {}
-    shown = next(name for name in ("bias_offset_hz", *experiment.DRIVES) if name in experiment.settings)
-    if not args.json:
-        print(f"{'':4}  {shown:^28}  {'fidelity':^46}".rstrip())
-        print(f"shot  {'true':>9}  {'fitted':<17}  {worse:<26}  {better}")
-    elif page:
-        print_json(page)
-    rows, linear = [], []
-    for shot, settings in zip(range(args.shots), shots, strict=False):
-        volts = record(rho, settings)
-        for producer, _client in ends.values():
-            producer.send_shot(volts, shot=shot)
-        finals = {name: client.wait(shot, timeout_s=2 * _SILENCE_S) for name, (_, client) in ends.items()}
-        rows.append(
-            {name: {key: final[key] for key in ("fidelity", "warnings")} for name, final in finals.items()}
-        )
-        linear.append([final.get("fidelity_linear", final["fidelity"]) for final in finals.values()])
-        fitted = finals[better]["parameters"]
-        if args.json:
-            print_json({"shot": shot, "settings": settings, "parameters": fitted, **rows[-1]})
-        else:
-            plain, tracked = (f"{_quoted(each)} {', '.join(each['warnings'])}" for each in finals.values())
-            fit = "{value:7.1f} +/- {stderr:<5.1f}".format(**fitted[shown])
-            print(
-                f"{shot:4}  {settings[shown]:9.1f}  {fit}  {plain:<26}  {tracked}".rstrip(),
-                flush=True,
-            )
-        time.sleep(args.seconds if args.dashboard else 0)
-    means = {name: float(np.mean([row[name]["fidelity"] for row in rows])) for name in ends}
-    flagged = {name: sum("misfit" in row[name]["warnings"] for row in rows) for name in ends}
-    if args.json:
-        print_json({"protocol": args.protocol, "shots": args.shots, "fidelity": means, "flagged": flagged})
-    else:
-        for name, mean in zip(ends, np.mean(linear, axis=0), strict=True):
-            print(f"{name}: mean linear fidelity {mean:.4f}, {flagged[name]} of {args.shots} flagged")
-
-
 def _prepare(args: argparse.Namespace, folder: Path) -> tuple[list[object], list[object]]:
     """Write the plan, and return the arguments of `serve` and of `simulate`."""
     from streamqt.simulation import noise_sigma
@@ -288,13 +188,20 @@ def run(args: argparse.Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+
+        def dashboard(output: str) -> dict[str, Any]:
+            return _dashboard(args, stack, folder, output)[1]
+
         if args.gate:
             from streamqt.cli.demo_gate import show_gate
 
-            show_gate(args, _apparatus(args)[1], lambda output: _dashboard(args, stack, folder, output)[1])
+            show_gate(args, _apparatus(args)[1], dashboard)
             return 0
         if args.drift or args.rough:
-            _drifting(args, stack, folder)
+            from streamqt.cli.demo_drift import show_drift
+
+            experiment, plan, _, rho = _apparatus(args)
+            show_drift(args, stack, experiment, plan, rho, dashboard)
             return 0
         serve, simulate = _prepare(args, folder)
         log("Starting the service. The first start compiles its kernels, which can take a minute.")
@@ -323,5 +230,5 @@ def run(args: argparse.Namespace) -> int:
         )
     else:
         doubts = f" Warnings: {', '.join(final['warnings'])}." if final["warnings"] else ""
-        print(f"Final fidelity {_quoted(final)}, from {final['samples']:,} samples.{doubts}")
+        print(f"Final fidelity {quoted_fidelity(final)}, from {final['samples']:,} samples.{doubts}")
     return 0

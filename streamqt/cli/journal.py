@@ -1,4 +1,4 @@
-"""streamqt journal"""
+"""`streamqt journal`: check, replay or export a service's journal."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""streamqt keys"""
+"""`streamqt keys`: generate CURVE keys for use across a network."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""streamqt serve"""
+"""`streamqt serve`: run the service, until a signal or a client stops it."""
 
 from __future__ import annotations
 
