@@ -141,10 +141,8 @@ def run(args: argparse.Namespace) -> int:
     from streamqt.views.plots.scan import save_scan
 
     names = "sigma target method refit table group_by out csv plot scan workers executor"
-    settings = {name: getattr(args, name) for name in names.split()} | {
-        "plotter": save_report,
-        "scanner": save_scan,
-    }
+    settings = {name: getattr(args, name) for name in names.split()}
+    settings.update(plotter=save_report, scanner=save_scan)
     options, settings["watch"] = record_options(args), read_watch(args.watch)
     with progress("Building the plan") as building:
         batch = Batch(args.plan, args.records, options, **settings, building=building, keep=False)

@@ -49,7 +49,7 @@ class Options:
 
 
 class Service:
-    """Hold `lock`, which guards the engine, around every call but `turn`, `quick_status`, `pulse` and `close`.
+    """`lock` guards the engine. Hold it around every call but `turn`, `quick_status`, `pulse` and `close`.
 
     With `trackers`, each plan is its model's at the stated settings, and each shot's own are fitted.
     """
