@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, fields
 from functools import cache, cached_property
-from math import factorial, sqrt
+from math import factorial, prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,7 @@ def clebsch_gordan(j1: float, m1: float, j2: float, m2: float, j: float, m: floa
         return 0.0
 
     def product(*values: float) -> int:
-        result = 1
-        for value in values:
-            result *= factorial(round(value))
-        return result
+        return prod(factorial(round(value)) for value in values)
 
     triangle = product(j + j1 - j2, j - j1 + j2, j1 + j2 - j) / product(j1 + j2 + j + 1)
     norm = sqrt((2 * j + 1) * triangle * product(j + m, j - m, j1 - m1, j1 + m1, j2 - m2, j2 + m2))

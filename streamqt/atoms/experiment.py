@@ -350,10 +350,8 @@ class Experiment(Model, ABC):
     def probe_rate(self) -> float:
         """A bound on the probe's generator, in units of γ_sc, over the manifolds that this model keeps."""
         hamiltonian = self.probe.effective_hamiltonian[self._kept, self._kept]
-        shift, loss = (
-            self.probe.light_shift[self._kept, self._kept],
-            1j * (hamiltonian - hamiltonian.conj().T),
-        )
+        shift = self.probe.light_shift[self._kept, self._kept]
+        loss = 1j * (hamiltonian - hamiltonian.conj().T)
         return float(bandwidth(shift) + 2 * np.linalg.eigvalsh(loss)[-1])
 
     def intensity_quadrature(self, share: float = 1.0) -> Rule:

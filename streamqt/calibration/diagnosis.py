@@ -231,10 +231,8 @@ def _suspect(
 ) -> Suspect:
     setting, kind = cause
     common, errors = fit.values(step.common, {}), fit.errors(step)
-    values, drift = (
-        {name: common[name] for name in members if name in common and fit.unknowns[name].prior},
-        {},
-    )
+    values = {name: common[name] for name in members if name in common and fit.unknowns[name].prior}
+    drift = {}
     if kind == "varies":
         at = [fit.names.index(name) for name in members if name in fit.names]
         orders = np.array([model.terms[fit.names[index]].order for index in at])

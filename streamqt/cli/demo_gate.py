@@ -40,10 +40,8 @@ def show_gate(args: argparse.Namespace, plan: Plan, dashboard: Callable[[str], d
     gate = expm(-0.5j * math.pi * plan.observables["Fx"])
     error = expm(-1j * sum(angle * plan.observables[name] for name, angle in _FLAWS.items()))
     truth = (1 - _DEPOLARISED) * abs(np.trace(error) / dim) ** 2 + _DEPOLARISED / dim**2
-    sigma, shots = (
-        float(np.mean([noise_sigma(plan, ket, args.snr) for ket in inputs])),
-        args.shots * len(inputs),
-    )
+    sigma = float(np.mean([noise_sigma(plan, ket, args.snr) for ket in inputs]))
+    shots = args.shots * len(inputs)
     log(f"A simulated π/2 pulse on {dim} levels at snr {args.snr:g}: {shots} shots of {len(inputs)} inputs.")
     with (
         Server(plan, sigma, gate=gate) as server,

@@ -33,10 +33,8 @@ def run(args: argparse.Namespace) -> int:
     aligner = Aligner.of(model, record_options(args))
     known = known_runs(((state, record_paths([name])) for state, name in args.known), aligner)
     unknown = [run for path in record_paths(args.records) for run in runs_in(path, aligner)]
-    states, records = (
-        [state for state, _ in known] + [None] * len(unknown),
-        [run for _, run in known] + unknown,
-    )
+    states = [state for state, _ in known] + [None] * len(unknown)
+    records = [run for _, run in known] + unknown
     with progress("Diagnosing") as report:
         found = diagnose(model, records, args.sigma, states, progress=report)
     if args.json:

@@ -44,10 +44,8 @@ def declipped(
     rooms = room(plan, curve, sigmas)
     # A range of only a few σ, or a curve that does not fit, must not cost the whole record.
     margin = min(_MARGIN, float(np.median(rooms[usable & np.isfinite(rooms)].tolist() or [math.inf])))
-    kept, mended = (
-        (rooms >= margin) & np.where(predicted, usable | plan.clipped(volts), usable & (rooms > 3)),
-        [],
-    )
+    kept = (rooms >= margin) & np.where(predicted, usable | plan.clipped(volts), usable & (rooms > 3))
+    mended = []
     for values, fit, has in quadratures:
         values = values.copy()
         for side, limit in ((1, high), (-1, low)):

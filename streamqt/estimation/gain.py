@@ -148,10 +148,8 @@ def _at_gain(raw: Evidence, gain: float) -> Evidence:
     """The evidence if the gain were known to be this."""
     row, shift = raw.weight * raw.gram.matrix[-1], (gain - 1) / math.sqrt(raw.gram.dim)
     square_sum = raw.square_sum - shift * float(2 * raw.b[-1] - shift * row[-1])
-    b, shared = (
-        gain * (raw.b - shift * row),
-        raw.shared and raw.shared._replace(pulls=gain * raw.shared.pulls),
-    )
+    b = gain * (raw.b - shift * row)
+    shared = raw.shared and raw.shared._replace(pulls=gain * raw.shared.pulls)
     return raw._replace(weight=raw.weight * gain**2, b=b, square_sum=square_sum, shared=shared, bias=None)
 
 

@@ -33,10 +33,8 @@ def drifting_settings(
     if not drifts:
         raise InputError("no setting of this model has a drift, so none can jitter")
     rng, sizes = np.random.default_rng(seed), np.array(list(drifts.values()))
-    values, slopes = (
-        np.array([model.settings[name] for name in drifts]),
-        rng.choice([-ramp, ramp], len(drifts)),
-    )
+    values = np.array([model.settings[name] for name in drifts])
+    slopes = rng.choice([-ramp, ramp], len(drifts))
     low, high = np.transpose([model.limits.get(name, (-math.inf, math.inf)) for name in drifts])
     moved = (values + sizes * (slopes * shot + jitter * rng.standard_normal(len(sizes))) for shot in count())
     return (dict(zip(drifts, each.clip(low, high).tolist(), strict=True)) for each in moved)

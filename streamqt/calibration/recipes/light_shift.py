@@ -261,10 +261,8 @@ def _result(
     # The columns are each run's four, the power, the terms, and each run's baseline.
     stderr, own, level = np.sqrt(errors.diagonal()), 4, 9 + len(fit.terms) + fit.records[0].baseline.shape[1]
     leverage = fit.rates[others] - fit.rates[top]
-    mean, mean_error = (
-        fit.rates @ fit.weights,
-        math.sqrt(leverage @ errors[-len(leverage) :, -len(leverage) :] @ leverage),
-    )
+    mean = fit.rates @ fit.weights
+    mean_error = math.sqrt(leverage @ errors[-len(leverage) :, -len(leverage) :] @ leverage)
     rate = intensity.peak(fit.rates, fit.weights)
 
     shared = {}
@@ -318,10 +316,8 @@ def _result(
     sizes = {key: written[key].stderr for key in names} | {"scattering_rate_hz": rate * mean_error / mean}
     # Atoms that were not in the coherent state look like a lower gain.
     sizes |= {"detector.gain": impure * abs(gain)} if impure else {}
-    covariance, weights = (
-        np.diag(np.square(list(sizes.values()))),
-        [names.index("birefringence"), names.index("faraday")],
-    )
+    covariance = np.diag(np.square(list(sizes.values())))
+    weights = [names.index("birefringence"), names.index("faraday")]
     covariance[np.ix_(weights, weights)] = errors[own + 2 : own + 4, own + 2 : own + 4] / gain**2
     terms = slice(9, 9 + len(fit.terms))
     learnt = {

@@ -34,10 +34,8 @@ def _sharing(evidence: Evidence, epoch: Epoch) -> Evidence:
     """Complete shots pool without a new factorisation only while they hold the plan's own matrix."""
     for plan in (channel.plan for channel in epoch.channels.values()):
         if plan is not None and plan.dim == evidence.gram.dim:
-            whole, unclipped = (
-                Estimator(plan, 1.0),
-                np.nan_to_num(plan.limits, posinf=0, neginf=0).mean(axis=0),
-            )
+            whole = Estimator(plan, 1.0)
+            unclipped = np.nan_to_num(plan.limits, posinf=0, neginf=0).mean(axis=0)
             whole.update(unclipped * (1 + 1j) if plan.iq else unclipped)
             if np.array_equal((gram := whole.evidence().gram).matrix, evidence.gram.matrix):
                 return evidence._replace(gram=gram)

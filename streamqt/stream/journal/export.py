@@ -119,24 +119,24 @@ class Export:
                 cells[heading] = [math.nan if value is None else value for value in values]
         return cells
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        return {heading: np.array(values) for heading, values in self._cells().items()}
-
     def _matrices(self) -> dict[str, np.ndarray]:
         shape = (len(self), self._dim or 0, self._dim or 0)
         for spool in self._spools.values():
             spool.flush()
         return {name: np.memmap(spool, complex, "r", shape=shape) for name, spool in self._spools.items()}
 
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {heading: np.array(values) for heading, values in self._cells().items()} | self._matrices()
+
     def _npz(self, file: BinaryIO) -> None:
-        write_archive(file, "export", FORMAT_VERSION, {}, self._columns() | self._matrices())
+        write_archive(file, "export", FORMAT_VERSION, {}, self._arrays())
 
     def _hdf5(self, file: BinaryIO) -> None:
         h5py = require("h5py", "files")
         # HDF5 reads back what it writes, which this handle cannot.
         with h5py.File(file.name, "w") as root:
             root.attrs.update(format="streamqt-export", format_version=FORMAT_VERSION)
-            for name, array in (self._columns() | self._matrices()).items():
+            for name, array in self._arrays().items():
                 if array.dtype.kind == "U":
                     array = np.array([text.replace("\0", "") for text in array], dtype=h5py.string_dtype())
                 root[name] = array

@@ -36,14 +36,11 @@ class Meter:
         then, received, shots = self._counted
         if now - then < HEARTBEAT_S:
             return False
-        self._counted = self.beat_at, received_now, shots_now = (
-            now,
-            intake.counts["received"],
-            intake.counts["shots"],
-        )
+        counts, span_s = intake.counts, now - then
+        self._counted, self.beat_at = (now, counts["received"], counts["shots"]), now
         self._rates = (
-            (received_now - received) / (now - then),
-            (shots_now - shots) / (now - then),
+            (counts["received"] - received) / span_s,
+            (counts["shots"] - shots) / span_s,
             self._lag_s,
         )
         self._lag_s = 0.0

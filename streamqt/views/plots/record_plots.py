@@ -88,7 +88,7 @@ def plot_convergence(curves: Convergence, ax: Any = None) -> Any:
         failed = ~curves.converged
         ax.plot(times[failed], shown[failed], "x", color=VERMILION, label="not converged")
     ax.legend(loc=place, frameon=False, fontsize="small")
-    stamp(ax, list(curves.warnings), VERMILION)
+    stamp(ax, list(curves.warnings))
     return ax
 
 

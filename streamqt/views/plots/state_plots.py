@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamqt.drawing import BLUE, GREY, VERMILION
+from streamqt.drawing import BLUE, GREY
 from streamqt.errors import InputError, require
 from streamqt.estimation.goodness.quality import assess
 from streamqt.formatting import directions_text
@@ -49,7 +49,7 @@ def _flag(ax: Any, state: Any) -> None:
     if titles:
         estimate = getattr(state, "estimate", None) or state
         measured = directions_text(estimate.rank, len(state.rho))
-        stamp(ax, [measured if title == "incomplete" else title for title in titles], VERMILION)
+        stamp(ax, [measured if title == "incomplete" else title for title in titles])
 
 
 def plot_density_matrix(
