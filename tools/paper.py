@@ -20,13 +20,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from streamqt import Detector, Estimator, Plan, fidelity
+from streamqt import Detector, Estimator, Plan, drawing, fidelity
 from streamqt.cesium import LightShift, RfMicrowave
 from streamqt.cesium.design import design_waveform
 from streamqt.errors import require
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import coherent_state, random_mixed_state, random_pure_state, squeezed_cat_state
-from streamqt.views import palette
 from streamqt.views.plots.state_plots import plot_density_matrix
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -119,7 +118,7 @@ def rows() -> Iterator[Row]:
 def fidelity_against_time(figure: Any) -> None:
     figure.set_size_inches(6.4, 3.6)
     ax, plan, stops = figure.subplots(), plan_of(BAND_PASSED), np.arange(50, 2001, 50)
-    colours = (palette.BLUE, palette.SKY, palette.ORANGE, palette.VERMILION)
+    colours = (drawing.BLUE, drawing.SKY, drawing.ORANGE, drawing.VERMILION)
     for snr, colour in zip((100, 30, 10, 3), colours, strict=True):
         curves = [
             [fidelity(rho, estimate) for estimate in estimates(plan, rho, snr, seed, stops)]
@@ -151,8 +150,8 @@ def larmor_revival(figure: Any) -> None:
     analyses = {"Faraday, ⟨Fz⟩": (0, 1), "birefringence, ⟨FxFy + FyFx⟩": (1, 0)}
     for ax, (name, (a, b)) in zip(figure.subplots(2, sharex=True), analyses.items(), strict=True):
         for spread, colour, label in (
-            (0, palette.ORANGE, "one intensity"),
-            (SPREAD, palette.BLUE, "5 % spread"),
+            (0, drawing.ORANGE, "one intensity"),
+            (SPREAD, drawing.BLUE, "5 % spread"),
         ):
             model = replace(run, birefringence=a, faraday=b, intensity_spread=spread)
             ax.plot(model.times_s * 1e3, model.signal(state), color=colour, lw=0.6, label=label)
@@ -167,8 +166,8 @@ def signals_at_two_detunings(figure: Any) -> None:
     for ax, (name, detuning) in zip(figure.subplots(2, sharex=True), DETUNINGS.items(), strict=True):
         nominal, spread = detuned_plans(detuning)
         single, averaged = nominal.signal(rho), spread.signal(rho)
-        ax.plot(nominal.times_s * 1e3, single, color=palette.ORANGE, lw=1.4, label="one intensity")
-        ax.plot(nominal.times_s * 1e3, averaged, color=palette.BLUE, lw=0.7, label="5 % spread")
+        ax.plot(nominal.times_s * 1e3, single, color=drawing.ORANGE, lw=1.4, label="one intensity")
+        ax.plot(nominal.times_s * 1e3, averaged, color=drawing.BLUE, lw=0.7, label="5 % spread")
         change = np.linalg.norm(averaged - single) / np.linalg.norm(single)
         ax.set(
             title=f"{name}: the spread changes the signal by {100 * change:.2g} %",
