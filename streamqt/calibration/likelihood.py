@@ -109,8 +109,9 @@ def _same_noise(first: Readout, second: Readout) -> bool:
     def colour(part: Readout) -> dict[str, Any]:
         return part.detector.to_dict() | {"gain": 1, "offset": 0}
 
+    pairs = zip(first.parts, second.parts, strict=True)
     return first is second or (
-        all(colour(a) == colour(b) for a, b in zip(first.parts, second.parts, strict=True))
+        all(a.detector is b.detector or colour(a) == colour(b) for a, b in pairs)
         and all(map(np.array_equal, first.unknown_shapes, second.unknown_shapes))
     )
 
@@ -195,6 +196,7 @@ class Observed(ABC):
             ringing = any(shapes.size for shapes in self.ringing)
             readout = layout.with_nuisances(self.ringing) if ringing else layout
             self._whitener = layout, Whitener(readout, self.used[: self.stop].astype(float))
+        self._whitener = layout, self._whitener[1]
         return self._whitener[1]
 
     def _detector(self, layout: Readout, values: Values) -> tuple[float, float]:

@@ -43,11 +43,8 @@ class SharedErrors:
         groups = [(list(names), covariance), (list(presumed), np.diag(np.square(list(presumed.values()))))]
         self._groups = [(names, covariance) for names, covariance in groups if names]
         more = [name for name in names if name not in columns]
-        self._held = {
-            name: model.uncertainty[name]
-            for name in more
-            if name in model.settings.keys() - model.terms.keys()
-        }
+        settings = model.settings.keys() - model.terms.keys()
+        self._held = {name: model.uncertainty[name] for name in more if name in settings}
         self.columns, evaluator = dict(columns), record.evaluator
         for name in () if evaluator.exact else more:
             term = model.terms.get(name)

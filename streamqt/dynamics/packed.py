@@ -16,7 +16,7 @@ from functools import cache
 import numpy as np
 
 from streamqt.basis import upper_triangle
-from streamqt.kernels.dense import dot
+from streamqt.kernels.dense import add_scaled, dot, four_dots
 from streamqt.kernels.jit import kernel
 from streamqt.kernels.lanes import DOUBLES, aligned_zeros, load, splat, store, total
 
@@ -331,19 +331,12 @@ def operators(
 
 
 @kernel
-def conjugate_products(stack: np.ndarray, matrix: np.ndarray, dim: int) -> np.ndarray:
-    """The conjugate of each of a stack times one matrix."""
-    result = aligned_zeros(len(stack), stack.shape[1])
-    for n in range(len(stack)):
-        _product(stack[n], matrix, result[n], dim, dim, _CONJUGATED)
-    return result
-
-
-@kernel
 def slopes(
     frames: np.ndarray,
-    carried: np.ndarray,
+    conjugate: np.ndarray,
     generators: np.ndarray,
+    fields: np.ndarray,
+    owners: np.ndarray,
     shapes: np.ndarray,
     rows: np.ndarray,
     stretches: np.ndarray,
@@ -352,36 +345,39 @@ def slopes(
     diagonals: np.ndarray,
     dim: int,
 ) -> np.ndarray:
-    """(k, n): Tr(O_i (−i)[K_k(t_i), ρ]), where K_k gains shapes[k, s]·U†·generators[s]·U over stretch s.
+    """(n, k): Tr(O_i (−i)[K_k(t_i), ρ]), where K_k gains shapes[k, s]·U†GU over stretch s.
 
-    `frames` and `carried` are the conjugate of U, and Uρ, where each stretch begins. Sample i, whose operator
-    has the coordinates `rows[i]`, lies `shares[i]` of the way through `stretches[i]`.
+    G is `generators[fields[owners[k]], s]`, `frames` is the conjugate of U where each stretch begins, and
+    `conjugate` that of ρ. Sample i, whose operator has the coordinates `rows[i]`, lies `shares[i]` of the way
+    through `stretches[i]`. All the slopes share one pass over the rows, which is most of the cost.
     """
-    work, size, side = _workspace(3, dim), rows.shape[1], (dim + DOUBLES - 1) // DOUBLES * DOUBLES
-    half, product, here, mirror = work[1], work[2], places[0], places[1]
-    gained, sums = np.zeros(size), np.zeros((len(shapes), size))
-    result, i, root = np.zeros((len(shapes), len(rows))), 0, math.sqrt(2)
+    work, size, side = _workspace(4, dim), rows.shape[1], (dim + DOUBLES - 1) // DOUBLES * DOUBLES
+    carried, half, product, here, mirror = work[1], work[2], work[3], places[0], places[1]
+    # The coordinates of −i[K, ρ] so far for each slope, and then of what each field adds in this stretch.
+    count, turns = len(shapes), aligned_zeros((len(shapes) + len(fields) + 3) // 4 * 4, size)
+    result, seen, i, root = np.zeros((len(rows), count)), np.zeros(len(turns)), 0, math.sqrt(2)
     for s in range(len(frames)):
-        _product(generators[s], carried[s], half, dim, dim, _PLAIN)
-        _product(frames[s], half, product, dim, dim, _TRANSPOSED)
-        # The coordinates of −i(X − X†).
-        for pair in range((size - dim) // 2):
-            re, im = np.uint64(2 * pair), np.uint64(2 * pair + 1)
-            gained[re] = root * (product[here[im]] + product[mirror[im]])
-            gained[im] = root * (product[mirror[re]] - product[here[re]])
-        for n in range(dim):
-            half[n] = 2 * product[(2 * side + 1) * n + side]
-        for n in range(dim):
-            gained[size - dim + n] = dot(diagonals[n], half)
+        _product(frames[s], conjugate, carried, dim, dim, _CONJUGATED)
+        for f in range(len(fields)):
+            _product(generators[fields[f], s], carried, half, dim, dim, _PLAIN)
+            _product(frames[s], half, product, dim, dim, _TRANSPOSED)
+            gained = turns[count + f]
+            for pair in range((size - dim) // 2):
+                re, im = np.uint64(2 * pair), np.uint64(2 * pair + 1)
+                gained[re] = root * (product[here[im]] + product[mirror[im]])
+                gained[im] = root * (product[mirror[re]] - product[here[re]])
+            for n in range(dim):
+                half[n] = 2 * product[(2 * side + 1) * n + side]
+            for n in range(dim):
+                gained[size - dim + n] = dot(diagonals[n], half)
         while i < len(rows) and stretches[i] == s:
-            partial = shares[i] * dot(gained, rows[i])
-            for k in range(len(shapes)):
-                result[k, i] = dot(sums[k], rows[i]) + shapes[k, s] * partial
+            for k in range(0, len(turns), 4):
+                seen[k], seen[k + 1], seen[k + 2], seen[k + 3] = four_dots(turns, k, 1, rows[i], size)
+            for k in range(count):
+                result[i, k] = seen[k] + shapes[k, s] * shares[i] * seen[count + owners[k]]
             i += 1
-        for k in range(len(shapes)):
-            row, amount = sums[k], shapes[k, s]
-            for n in range(size):
-                row[n] += amount * gained[n]
+        for k in range(count):
+            add_scaled(turns[k], shapes[k, s], turns[count + owners[k]])
     return result
 
 

@@ -7,7 +7,7 @@ f(t)·G then changes sample i by −i Tr(O_i [K(t_i), ρ]), with K(t) = ∫ f U�
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -77,19 +77,21 @@ class Surrogate:
         rows[:, -dim:] = rows[:, -dim:] @ (diagonal_basis(dim).T / np.sqrt(2))
         rows[:, -1] += weight * trace
 
-    def slopes(self, rho: np.ndarray, shapes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """By field, (k, N): the slopes by k functions of time, whose values in each stretch are `shapes`."""
+    def slopes(self, rho: np.ndarray, fields: Sequence[str], shapes: np.ndarray) -> np.ndarray:
+        """(N, k): the slopes by k fields, each times a function of time that is `shapes` by stretch."""
         tables, reading, dim = self._tables, self._reading, len(rho)
         ends = tables.steps.times[tables.bounds]
         stretches = np.searchsorted(tables.bounds[:-1], reading.nodes, "right") - 1
         elapsed = tables.steps.times[reading.nodes] + reading.offset_s - ends[stretches]
         samples = self.rows[reading.samples], stretches, elapsed / np.diff(ends).clip(1e-300)[stretches]
-        carried = packed.conjugate_products(self._frames, packed.pack(rho.conj()[None])[0], dim)
-        basis, found = (packed.elements(dim), diagonal_basis(dim), dim), {}
-        for name, shape in shapes.items():
-            found[name] = np.zeros((len(shape), len(self.rows)))
-            turns = self._frames, carried, tables.integrals(name), shape
-            found[name][:, reading.samples] = packed.slopes(*turns, *samples, *basis)
+        distinct = list(dict.fromkeys(fields))
+        turns = *tables.integrals(distinct), np.array([distinct.index(field) for field in fields]), shapes
+        found, basis = (
+            np.zeros((len(self.rows), len(fields))),
+            (packed.elements(dim), diagonal_basis(dim), dim),
+        )
+        conjugate = packed.pack(rho.conj()[None])[0]
+        found[reading.samples] = packed.slopes(self._frames, conjugate, *turns, *samples, *basis)
         return found
 
     def delaying(self, rho: np.ndarray, generators: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ slopes. A field that varies slowly within the record adds its own multiple of th
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -85,17 +85,16 @@ class Tables:
         self.steps = Steps(driven.system_at(values), grid, MARGIN_S if roles.origin else 0.0)
         self._unitaries = self.steps.unitaries(self.steps.system.generators)
         self._slopes: dict[str, tuple[np.ndarray, np.ndarray, float]] = {}
-        self._integrals: dict[str, np.ndarray] = {}
         count = len(self.steps.kinds)
         stride = -(-count * self._unitaries.shape[1] // _STRETCH_ELEMENTS)
         # The nodes at which the stretches begin, and the last. The short first step joins the second.
         self.bounds = np.unique([0, *range(1 + stride, count, stride), count])
+        self._integrated: list[str] = []
+        self._integrals = np.empty((0, len(self.bounds) - 1, self._unitaries.shape[1]))
 
     @property
     def nbytes(self) -> int:
-        return self._unitaries.nbytes * (2 + len(self._slopes)) + sum(
-            each.nbytes for each in self._integrals.values()
-        )
+        return self._unitaries.nbytes * (2 + len(self._slopes)) + self._integrals.nbytes
 
     def _logarithms(self, unitaries: np.ndarray) -> np.ndarray:
         """No phase reaches π/2 in one step, so the sine of X has the eigenvectors of X."""
@@ -160,19 +159,24 @@ class Tables:
         packed.exponentiate(total, halvings(norm), self.steps.dim)
         return total
 
-    def integrals(self, name: str) -> np.ndarray:
-        """For each stretch, ∫ W†GW dt, where G is the slope of H by a field and W starts with the stretch.
+    def _integral(self, name: str) -> np.ndarray:
+        step, last = _NUDGE * self._roles.widths[name], self.bounds[-1]
+        below, above = (
+            self.steps.adjoints(self.unitaries(self.values, {name: np.array(by)}, last), self.bounds)
+            for by in (-step, step)
+        )
+        # U† gains iK·U† from the left, where K = ∫ U†GU dt from time 0.
+        forward = (below + above).conj().swapaxes(1, 2) / 2
+        gained = np.diff((above - below) @ forward / (2j * step), axis=0)
+        return packed.pack(forward[:-1] @ gained @ forward[:-1].conj().swapaxes(1, 2))
 
-        A stretch is so short that this serves at any trial values.
+    def integrals(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """(a stack over fields, the place in it of each of these), of ∫ W†GW dt for each stretch.
+
+        G is the slope of H by the field, and W starts with the stretch. A stretch is so short that this
+        serves at any trial values.
         """
-        if name not in self._integrals:
-            step, last = _NUDGE * self._roles.widths[name], self.bounds[-1]
-            below, above = (
-                self.steps.adjoints(self.unitaries(self.values, {name: np.array(by)}, last), self.bounds)
-                for by in (-step, step)
-            )
-            # U† gains iK·U† from the left, where K = ∫ U†GU dt from time 0.
-            forward = (below + above).conj().swapaxes(1, 2) / 2
-            gained = np.diff((above - below) @ forward / (2j * step), axis=0)
-            self._integrals[name] = packed.pack(forward[:-1] @ gained @ forward[:-1].conj().swapaxes(1, 2))
-        return self._integrals[name]
+        if new := [name for name in names if name not in self._integrated]:
+            self._integrals = np.concatenate([self._integrals, [self._integral(name) for name in new]])
+            self._integrated += new
+        return self._integrals, np.array([self._integrated.index(name) for name in names])

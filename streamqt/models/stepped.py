@@ -381,24 +381,24 @@ class Stepped(Evaluator):
         (kept, _), power = self._approximated(values, stop), self._roles.power
         trial, classes = self._trial(values, stop), self._classes(values, _ROUGH)
         ends = trial.tables.steps.times[trial.tables.bounds]
-        places: dict[str, list[int]] = {}
-        for index, name in enumerate(names):
-            places.setdefault(self._field(name)[0], []).append(index)
-        orders = np.array([self._field(name)[1] for name in names])
-        shapes = polynomial(orders[:, None], (ends[1:] + ends[:-1]) / 2, self._span_s)
-        total, timed = np.zeros((len(names), self._grid.samples)), places.pop(self._roles.origin, None)
+        fields, orders = map(np.array, zip(*map(self._field, names), strict=True))
+        timed, fading = fields == self._roles.origin, fields == power
+        shapes = polynomial(orders[~timed, None], (ends[1:] + ends[:-1]) / 2, self._span_s)
+        total = np.zeros((self._grid.samples, len(names)))
         for (_, local), one in zip(
             classes, kept or self._each(trial, classes, self._decay(values)), strict=True
         ):
-            for field, slopes in one.slopes(rho, {key: shapes[at] for key, at in places.items()}).items():
-                if field == power and self.own[power]:
-                    # It fades the operators too, and each class sees its own multiple of it.
-                    slopes += one.fading(rho) / self.own[power]
-                    slopes *= local[power] / values[power] if values[power] else 1.0
-                total[places[field]] += slopes
-            if timed:
-                total[timed] += one.delaying(rho, trial.tables.generators(local))
-        return self._gained(values, total.T)
+            slopes = np.empty_like(total)
+            if not timed.all():
+                slopes[:, ~timed] = one.slopes(rho, fields[~timed].tolist(), shapes)
+            if timed.any():
+                slopes[:, timed] = one.delaying(rho, trial.tables.generators(local))[:, None]
+            if fading.any() and self.own[power]:
+                # It fades the operators too, and each class sees its own multiple of it.
+                slopes[:, fading] += one.fading(rho)[:, None] / self.own[power]
+                slopes[:, fading] *= local[power] / values[power] if values[power] else 1.0
+            total += slopes
+        return self._gained(values, total)
 
     def _chord(self, values: Values, rho: np.ndarray, name: str, stop: int | None) -> np.ndarray:
         """A slope by a finite difference of the full solution, in model units."""
