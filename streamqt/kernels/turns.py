@@ -59,6 +59,19 @@ def turn_rows(rows: np.ndarray, turns: np.ndarray) -> None:
             row[k] *= turns[i, -1]
 
 
+@kernel
+def turn_back(rows: np.ndarray, turns: np.ndarray) -> None:
+    """The transpose of `turn_rows`. After that, it leaves the record less all that the shapes imitate."""
+    held = np.zeros((turns.shape[1] // 2, rows.shape[1]))
+    for i in range(len(rows) - 1, -1, -1):
+        for k in range(rows.shape[1]):
+            value = rows[i, k] * turns[i, -1]
+            for j in range(len(held) - 1, -1, -1):
+                cos, sin = turns[i, 2 * j], turns[i, 2 * j + 1]
+                held[j, k], value = cos * held[j, k] - sin * value, cos * value + sin * held[j, k]
+            rows[i, k] = value
+
+
 @brief_kernel
 def turn_values(
     taps: np.ndarray, turns: np.ndarray, held: np.ndarray, values: np.ndarray, start: int, stop: int

@@ -15,6 +15,7 @@ from scipy import fft
 
 from streamqt.estimation.tails import ratio_tail
 from streamqt.kernels.residuals import sum_beside, sums_in_frequency, sums_in_time, weighted_residuals
+from streamqt.kernels.turns import turn_back, turn_rows
 
 if TYPE_CHECKING:
     from streamqt.estimation.estimates import LinearEstimate
@@ -41,6 +42,7 @@ class Whitened(NamedTuple):
     evidence: that of these very rows, where the estimate's own differs by a filter or a fitted gain.
     indexed: False where the rows are not the record's samples, as for a filter's passband.
     residuals: some coordinates of a state, and its weighted residuals, if those are known already.
+    turns: the table of `kernels.turns`, if `rows` and `values` come with the shapes turned out.
     """
 
     rows: np.ndarray
@@ -51,6 +53,7 @@ class Whitened(NamedTuple):
     evidence: Evidence | None = None
     indexed: bool = True
     residuals: tuple[np.ndarray, np.ndarray] | None = None
+    turns: np.ndarray | None = None
 
 
 @lru_cache(maxsize=4)
@@ -125,7 +128,7 @@ class Residuals:
             values = np.empty(len(record.values))
             given = linear.coordinates[None], record.values[None], record.weights[None]
             weighted_residuals(self._rows, *given, values[None])
-        self.values = self._without_shapes(values)
+        self.values = self._as_samples(values)
         self.total, self._product, self._at, self._count = sums_in_time(self.values, self._stride)
         self.variance, self.largest = self.total / linear.dof, self.values.item(self._at) ** 2
         self._power = np.empty(len(fit.bins))
@@ -136,12 +139,22 @@ class Residuals:
     def _without_shapes(self, columns: np.ndarray) -> np.ndarray:
         return columns - self._shapes @ (self._shapes.T @ columns) if self._shapes.size else columns
 
+    def _as_samples(self, columns: np.ndarray) -> np.ndarray:
+        """Weighted columns like those of the rows, as samples without the shapes. It may overwrite them."""
+        if self._record.turns is None:
+            return self._without_shapes(columns)
+        turn_back(columns.reshape(len(columns), -1), self._record.turns)
+        return columns
+
     def _split(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(what the state's fit takes of weighted columns, what it and the shapes leave)."""
         evidence, scale = self._linear.evidence, np.sqrt(self._record.weights)[:, None]
         root, free = evidence.gram.factors.root, self._without_shapes(columns * (scale > 0))
-        along = root.T @ (root @ (self._rows.T @ (scale * free))) / evidence.weight
-        fitted = self._without_shapes(scale * (self._rows @ along))
+        weighted = np.multiply(scale, free, order="C")
+        if self._record.turns is not None:
+            turn_rows(weighted, self._record.turns)
+        along = root.T @ (root @ (self._rows.T @ weighted)) / evidence.weight
+        fitted = self._as_samples(scale * (self._rows @ along))
         return fitted, free - fitted
 
     def _footprint(self) -> Footprint:
@@ -149,7 +162,7 @@ class Residuals:
         root = evidence.gram.factors.root / math.sqrt(evidence.weight)
         affordable = not evidence.noise_given and self._rows.size * len(root) < _EXACT_OPERATIONS
         if len(root) <= _PROBES or affordable:
-            fitted, spared = self._without_shapes(scale * (self._rows @ root.T)), None
+            fitted, spared = self._as_samples(scale * (self._rows @ root.T)), None
         else:
             # H z for a few fixed random z has the same spectrum as H, at a fraction of the cost.
             fitted, rest = self._split(_probes(len(scale)))

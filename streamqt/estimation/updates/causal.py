@@ -8,7 +8,7 @@ operators go through it once for all shots, and a sample's own share costs next 
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -82,41 +82,26 @@ class Transform:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._readout, self._coordinates = plan.with_nuisances(), plan.coordinates
-        whitener, mapped = self._mapped()
+        whitener = Whitener(plan, plan.active.astype(float))
+        mapped = whitener.mapped(plan.recorded(plan.coordinates) / plan.detector.gain)
         self.rows, self.turns = turned(whitener, mapped)
         without_rounding(self.rows, mapped)
         self.rows.flags.writeable = False  # As a plan's, or the kernels would compile again.
         self.taps, self.counts = _taps(plan, row_starts(plan)), np.append(0.0, np.cumsum(self.turns[:, -1]))
-        self._stride, self._testable = whitener.stride, testable(plan, len(plan))
-
-    def _mapped(self) -> tuple[Whitener, np.ndarray]:
-        readout = self._readout
-        whitener = Whitener(readout, readout.active.astype(float))
-        return whitener, whitener.mapped(readout.recorded(self._coordinates) / readout.detector.gain)
-
-    @cached_property
-    def _whole(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        whitener, mapped = self._mapped()
-        # Either of those at hand may do, and save the memory.
-        same = (
-            rows
-            for rows in (self.rows, self._coordinates)
-            if rows.dtype == float and np.array_equal(rows, mapped)
-        )
-        return next(same, mapped), whitener.present, whitener.basis()
+        self._stride, self._indexed = whitener.stride, len(self.rows) == whitener.stride * len(plan)
+        self._whole = (whitener.present, whitener.basis()) if testable(plan, len(plan)) else None
 
     def record(self, values: np.ndarray, weight: float) -> Whitened:
-        """The first rows for the tests of the residuals, from the three rows of `turn_values`.
+        """The first rows for the tests of the residuals, given their turned values.
 
-        Those of a whole shot are the fit's own residuals. Until then, the turned rows need no work.
+        The residuals of a whole shot are turned back to its samples. Until then they are tested as they are.
         """
-        stop, stride = values.shape[1], self._stride
-        indexed = len(self.rows) == stride * len(self._readout)
-        if stop < len(self.rows) or not self._testable:
-            return Whitened(self.rows, values[2], weight * self.turns[:stop, -1], None, stride, None, indexed)
-        rows, present, basis = self._whole
-        return Whitened(rows, values[1], weight * present, basis, stride, None, indexed)
+        layout: dict[str, Any] = {"stride": self._stride, "indexed": self._indexed}
+        if len(values) < len(self.rows) or self._whole is None:
+            return Whitened(self.rows, values, weight * self.turns[: len(values), -1], **layout)
+        present, basis = self._whole
+        turns = self.turns if basis.size else None
+        return Whitened(self.rows, values, weight * present, basis, turns=turns, **layout)
 
 
 def trace_rows(plan: Plan) -> np.ndarray:

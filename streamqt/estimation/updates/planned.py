@@ -332,7 +332,7 @@ class PlannedShot:
     def _of_prefix(self, stop: int, used: int, count: float, square_sum: float, given: bool) -> Evidence:
         tables, notes, weight = self.tables, self._notes, self._notes.item(WEIGHT, stop - 1)
         if tables.transform:
-            record = partial(tables.transform.record, self._turned[:, :stop], weight)
+            record = partial(tables.transform.record, notes[TURNED, :stop], weight)
         else:
             record = partial(_prefix_record, tables.rows, notes, stop, self.residuals)
         sums = self.b(stop - tables.first), square_sum, used, count

@@ -15,7 +15,7 @@ from streamqt.estimation.updates.causal import Transform, fits_a_table, row_star
 from streamqt.estimation.updates.gains import LEAST_RCOND, GainTable
 from streamqt.kernels.dense import mirror, touch
 from streamqt.kernels.jit import add_outer_products
-from streamqt.kernels.turns import turn_values
+from streamqt.kernels.turns import turn_back, turn_values
 from streamqt.plan import Plan
 
 _BLOCK = 2048
@@ -149,8 +149,9 @@ class Tables:
         grams, length, table = self.grams, self.length, self.gains
         stops = self.starts[chunk::chunk].tolist()
         between = [stop for stop in stops if stop > self.first and not grams.is_checkpoint(stop)]
-        if transform := self.transform:  # Only such a plan needs this kernel compiled.
+        if transform := self.transform:  # Only such a plan needs these kernels compiled.
             turn_values(transform.taps, transform.turns, np.empty(0), np.empty((3, 1)), 0, 0)
+            turn_back(np.empty((0, 1)), transform.turns)
         if table is not None:
             table.find(length - self.first)
             between = [stop for stop in between if table.factors(stop - self.first) is None]
