@@ -33,6 +33,18 @@ def solve(job, warm=None, real=Job.solve):
 Job.solve = solve
 sys.exit(main())
 """
+# The usual queues hold tens of thousands of events.
+SHORT_QUEUES = """
+import sys, zmq
+from streamqt.cli.main import main
+from streamqt.stream.service.publisher import Publisher
+from streamqt.stream.wire import limits
+def opened(publisher, socket, real=Publisher.__init__):
+    socket.sndbuf = 4096
+    real(publisher, socket)
+limits.SUBSCRIBER_MESSAGES, Publisher.__init__ = 100, opened
+sys.exit(main())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -96,8 +108,12 @@ def test_only_a_late_joiner_gets_the_latest_estimates_again(service):
     assert receive(early, "physical")["shot"] == 1
 
 
-def test_a_stalled_subscriber_holds_up_nobody_and_can_tell_what_it_lost(service):
-    with zmq.Context() as context, context.socket(zmq.SUB) as stalled:
+def test_a_stalled_subscriber_holds_up_nobody_and_can_tell_what_it_lost():
+    with (
+        Service(PLAN, "--sigma", 0.02, command=(sys.executable, "-c", SHORT_QUEUES)) as service,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as stalled,
+    ):
         stalled.rcvhwm, stalled.rcvbuf, stalled.rcvtimeo = 1, 4096, 1000 * PATIENCE_S
         stalled.connect(service.output)
         stalled.subscribe(b"event")
@@ -106,9 +122,9 @@ def test_a_stalled_subscriber_holds_up_nobody_and_can_tell_what_it_lost(service)
         before, data = service.status(), service.raw(zmq.XPUB, service.input)
         data.setsockopt(zmq.XPUB_NODROP, 1)
         data.recv()
-        for _ in range(40_000):
+        for _ in range(2000):
             data.send(b"?" * 40)
-        service.status(lambda status: status["rejected"] == before["rejected"] + 40_000)
+        service.status(lambda status: status["rejected"] == before["rejected"] + 2000)
         producer = service.producer()
         producer.send_shot(VALUES)
         assert service.client.wait(0, producer.source)["samples"] == 200
@@ -119,7 +135,7 @@ def test_a_stalled_subscriber_holds_up_nobody_and_can_tell_what_it_lost(service)
                 numbers.append(fields["seq"])
             else:
                 data.send(b"?")
-        assert len(numbers) < 40_000
+        assert len(numbers) < 2000
 
 
 def test_a_plan_swap_between_shots(service):
