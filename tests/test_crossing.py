@@ -123,9 +123,13 @@ def test_tracking(kind, mode, tmp_path):
     routes = zip(fits, reconstructed(kind, True), finals, EXPECTED, strict=True)
     for count, (fit, result, final, expected) in enumerate(routes, 1):
         wanted, refitted = of_estimate(fit.estimate.linear), of_fields(result.to_dict())
-        # A refit starts from another place, and stops within a small part of an error of the optimum.
-        assert abs(refitted[0] - wanted[0]) < 0.05 * wanted[1]
-        assert refitted == pytest.approx(wanted, rel=0.02)
+        # A refit starts from the model's own values, as a new tracker does.
+        fresh = Tracker(model_of(kind), SIGMA).fit(shots(kind, True)[count - 1])
+        assert refitted == pytest.approx(of_estimate(fresh.estimate.linear), rel=1e-6)
+        # Where a fit starts hardly matters, but in a misfit it decides some of the samples near a limit.
+        if (kind, expected) != ("clip", {"misfit"}):
+            assert abs(refitted[0] - wanted[0]) < 0.05 * wanted[1]
+            assert refitted == pytest.approx(wanted, rel=0.02)
         if mode == "single":
             assert of_fields(final) == pytest.approx(wanted, rel=1e-6)
             assert final.get("gain_stderr", 0) == pytest.approx(result.gain_stderr or 0, rel=0.02)
@@ -137,8 +141,7 @@ def test_tracking(kind, mode, tmp_path):
             (result.parameters["field_hz"].value, result.parameters["field_hz"].stderr),
             (final["parameters"]["field_hz"]["value"], final["parameters"]["field_hz"]["stderr"]),
         ):
-            assert abs(value - field.value) < 0.05 * field.stderr and stderr == pytest.approx(
-                field.stderr, rel=0.02
-            )
+            assert abs(value - field.value) < 0.05 * field.stderr
+            assert stderr == pytest.approx(field.stderr, rel=0.02)
         for texts in (fit.warnings, result.warnings, final["warnings"]):
             assert kinds_of(texts, kind) == expected

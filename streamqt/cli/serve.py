@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from streamqt.stream.service.listener import Listener
 
 _TELL_S = 10.0
-_EXACT = "the error bars take the settings as exact; if they drift, serve their model with --track"
+_STEADY = "the error bars take the settings as steady; if they drift, serve their model with --track"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -261,7 +261,7 @@ def run(args: argparse.Namespace) -> int:
         # A full collection over all that numba has loaded would stall the stream for a tenth of a second.
         gc.freeze()
         if args.plan and not args.track:
-            tell("note", _EXACT)
+            tell("note", _STEADY)
         if args.json:
             print_json(server.endpoints)
         log("ready: " + ", ".join(f"{name} {endpoint}" for name, endpoint in server.endpoints.items()))

@@ -5,11 +5,10 @@ import pytest
 
 from streamqt import InputError, Model, Plan, combine, fidelity
 from streamqt.atoms import RfMicrowave
-from streamqt.calibration import Tracker, calibrate, calibrate_rf_microwave
+from streamqt.calibration import Tracker, calibrate, calibrate_rf_microwave, pooling
 from streamqt.calibration.fit import Linearised, Unknown
 from streamqt.calibration.learning import learnt
 from streamqt.models.loading import load_model
-from streamqt.simulation import simulate_record
 from streamqt.states import named_state, random_pure_state, spin_matrices
 from tests.calibration.apparatus import pull
 from tests.rough import Apparatus, Flaws
@@ -122,19 +121,36 @@ def test_unusable_records_name_their_cause(options, cause):
         calibrate(spin_model(), **options)
 
 
-def test_the_bias_of_a_noisy_tracked_shot_is_its_mean_pull_on_the_truth():
+def decaying(decay):
+    return Plan(np.exp(-decay * np.arange(100) / 100)[:, None, None] * np.diag([1, -1]), 100)
+
+
+DECAY = Model(decaying, decay=(3, 5))
+DECAYED = decaying(3).signal(np.diag([0.9, 0.1]))
+
+
+def test_the_bias_of_a_noisy_tracked_shot_is_its_mean_pull_on_the_truth(monkeypatch):
     """Pairs of opposite noises cancel the first order, and leave the second with little scatter."""
-    times, rng = np.arange(100) / 100, np.random.default_rng(5)
-
-    def build(decay):
-        return Plan(np.exp(-decay * times)[:, None, None] * np.diag([1, -1]), 100)
-
-    model, rho, sigma = Model(build, decay=(3, 5)), np.diag([0.9, 0.1]), 0.1
-    pools, signal = [None, None], simulate_record(build(3), rho, 1e-9, seed=0)
-    for noise in rng.normal(0, sigma, (40, 100)):
+    monkeypatch.setattr(pooling, "_PROBED", 1e-6)  # every axis in every shot
+    pools = [None, None]
+    for noise in np.random.default_rng(5).normal(0, 0.1, (40, 100)):
         for sign in (1, -1):
-            shot = Tracker(model, sigma).track(signal + sign * noise).evidence
+            shot = Tracker(DECAY, 0.1).track(DECAYED + sign * noise).evidence
             for k, each in enumerate((shot, shot._replace(bias=None))):
                 pools[k] = each if pools[k] is None else pools[k] + each
     corrected, plain = (pool.linear().expectation(np.diag([1, -1])).value - 0.8 for pool in pools)
     assert abs(corrected) < 0.4 * abs(plain), (corrected, plain)
+
+
+def test_a_bias_that_only_some_shots_work_out_is_right_on_average(monkeypatch):
+    calls = []
+    monkeypatch.setattr("streamqt.calibration.shot.pooling_bias", lambda *given: calls.append(given))
+    Tracker(DECAY, 0.1).track(DECAYED + np.random.default_rng(5).normal(0, 0.1, 100))
+    rng = np.random.default_rng(6)
+    monkeypatch.setattr(np.random, "default_rng", lambda seed: rng)
+    drawn = [pooling.pooling_bias(*calls[-1]) for _ in range(1500)]
+    assert 0 < sum(each is None for each in drawn) < len(drawn)
+    drawn = np.array([np.zeros(4) if each is None else each for each in drawn])
+    monkeypatch.setattr(pooling, "_PROBED", 1e-6)
+    whole, error = pooling.pooling_bias(*calls[-1]), drawn.std(axis=0) / np.sqrt(len(drawn))
+    assert np.linalg.norm(drawn.mean(axis=0) - whole) < 4 * np.linalg.norm(error) < np.linalg.norm(whole) / 2

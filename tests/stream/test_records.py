@@ -30,7 +30,7 @@ def test_a_joined_iq_plan_is_served_and_replayed(tmp_path, capsys):
         producer.send_shot(values, chunk=30, skip_nan=True)
         final, status = service.client.wait(0, producer.source), service.status()
         linear = service.client.latest("linear", final=True)
-        assert service.log.count("take the settings as exact") == 1
+        assert service.log.count("take the settings as steady") == 1
     expected = batch(np.r_[PLAN.operators, other.operators][kept], np.r_[VALUES, rest][kept])
     assert_allclose(linear["rho"], expected, atol=1e-10)
     assert (final["ended"], final["missing"], final["warnings"]) == ("complete", 24, ["missing"])
