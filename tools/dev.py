@@ -67,9 +67,10 @@ def test_elsewhere(arguments: list[str]) -> int:
 
     if {"--windows", "--lowest"} <= set(arguments):
         sys.exit("Give --windows or --lowest, not both.")
-    run = environments.run_windows if "--windows" in arguments else environments.run_lowest
     rest = [word for word in arguments if word not in ("--windows", "--lowest")]
-    return run(COMPILE) or run(["-m", "pytest", "-q", *rest])
+    if "--lowest" in arguments:
+        return environments.run_lowest(COMPILE) or environments.run_lowest(["-m", "pytest", "-q", *rest])
+    return environments.run_windows(COMPILE) or environments.test_windows(rest)
 
 
 def test(arguments: list[str]) -> int:

@@ -131,7 +131,7 @@ def _fill_windows(folder: Path) -> None:
 
 def run_windows(arguments: list[str]) -> int:
     """Run Windows Python under Wine."""
-    if missing := [program for program in ("wine", "micromamba") if not shutil.which(program)]:
+    if missing := [program for program in ("wine", "wineserver", "micromamba") if not shutil.which(program)]:
         sys.exit(f"--windows needs {' and '.join(missing)} on PATH. On Windows itself, leave the flag out.")
     folder = _ready("windows", _fill_windows)
     command = ["wine", str(folder / "python" / "python.exe"), "-u", *arguments]
@@ -145,4 +145,27 @@ def run_windows(arguments: list[str]) -> int:
                 if not (output := child.stdout.read1()):
                     break
                 print(output.decode("cp1252", "replace"), end="", flush=True)
+    subprocess.run(["wineserver", "--kill"], env=_wine_variables(folder))
     return child.returncode
+
+
+def test_windows(arguments: list[str]) -> int:
+    """Run pytest under Wine: on the tests that are named, or else on all, a few at a time.
+
+    Once Wine 8 has lost track of a closed socket it spins until its server is stopped, so each file that has
+    many connections starts afresh.
+    """
+    tests, groups = ROOT / "tests", [[]]
+    if not any((ROOT / word.partition("::")[0]).exists() for word in arguments):
+        folders = {path.parent for path in tests.glob("*/test_*.py")} - {tests / "stream"}
+        groups = [[path] for path in sorted([*folders, *tests.glob("stream/test_*.py")])]
+        groups.append(sorted(tests.glob("test_*.py")))
+    failed = []
+    for group in groups:
+        names = [path.relative_to(ROOT).as_posix() for path in group]
+        print(*names, flush=True)
+        # 5 is pytest's code for a group in which -k or -m chose nothing.
+        if run_windows(["-m", "pytest", "-q", *names, *arguments]) not in (0, 5 if names else 0):
+            failed += names or arguments
+    print(f"Failed under Wine: {' '.join(failed)}" if failed else "All passed under Wine.")
+    return 1 if failed else 0
