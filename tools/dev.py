@@ -2,6 +2,7 @@
 
     python tools/dev.py demo [options]      watch a simulated state converge
     python tools/dev.py test [pytest args]  ruff, mypy, the import rules, the manual's build and pytest
+    python tools/dev.py test --long         the same with the slowest tests too
     python tools/dev.py test --windows      pytest on Windows Python; needs Wine and micromamba
     python tools/dev.py test --lowest       pytest with the oldest libraries that pyproject.toml allows
     python tools/dev.py docs [build]        open the searchable manual; or only write it to build/site
@@ -19,6 +20,7 @@ import os
 import subprocess
 import sys
 import venv
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -67,23 +69,27 @@ def test_elsewhere(arguments: list[str]) -> int:
 
     if {"--windows", "--lowest"} <= set(arguments):
         sys.exit("Give --windows or --lowest, not both.")
-    rest = [word for word in arguments if word not in ("--windows", "--lowest")]
+    rest = [word for word in arguments if word not in ("--windows", "--lowest", "--long")]
     if "--lowest" in arguments:
         return environments.run_lowest(COMPILE) or environments.run_lowest(["-m", "pytest", "-q", *rest])
     return environments.run_windows(COMPILE) or environments.test_windows(rest)
 
 
 def test(arguments: list[str]) -> int:
-    steps = [
+    chosen = [] if "--long" in arguments else ["-m", "not long"]
+    arguments = [word for word in arguments if word != "--long"]
+    checks = [
         ["-m", "ruff", "check", "."],
         ["-m", "ruff", "format", "--check", "--quiet", "."],
         ["-m", "mypy"],
         ["-c", "from importlinter.cli import lint_imports_command; lint_imports_command()", "--no-cache"],
         ["-m", "mkdocs", "build", *SITE],
-        COMPILE,
-        ["-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *arguments],
     ]
-    failed = [step for step in steps if python(*step)]
+    tests = ["-m", "pytest", "-q", "--numprocesses=2", "--dist=loadfile", *chosen, *arguments]
+    with ThreadPoolExecutor(1) as beside:
+        compiled = beside.submit(python, *COMPILE)
+        failed = [step for step in checks if python(*step)] + [COMPILE] * bool(compiled.result())
+    failed += [tests] * bool(python(*tests))
     for step in failed:
         print("Failed: python", *step, file=sys.stderr)
     return 1 if failed else 0

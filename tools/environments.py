@@ -157,7 +157,7 @@ def test_windows(arguments: list[str]) -> int:
     """
     tests, groups = ROOT / "tests", [[]]
     if not any((ROOT / word.partition("::")[0]).exists() for word in arguments):
-        folders = {path.parent for path in tests.glob("*/test_*.py")} - {tests / "stream"}
+        folders = {path for path in tests.iterdir() if any(path.rglob("test_*.py"))} - {tests / "stream"}
         groups = [[path] for path in sorted([*folders, *tests.glob("stream/test_*.py")])]
         groups.append(sorted(tests.glob("test_*.py")))
     failed = []

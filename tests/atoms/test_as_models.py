@@ -47,6 +47,7 @@ def test_controls_arrive_as_in_the_unaveraged_master_equation(keys):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_the_evaluator_follows_the_model_over_its_drifts(name):
     model, rng = MODELS[name], np.random.default_rng(0)
     evaluator, rho = model.evaluator(), random_mixed_state(model.dim, 1, 2)

@@ -96,6 +96,7 @@ def test_field_mixing_brings_the_model_to_the_whole_hyperfine_hamiltonian(atom):
 @pytest.mark.parametrize("protocol", [RfMicrowave, LightShift])
 @pytest.mark.parametrize("line", ["D1", "D2"])
 @pytest.mark.parametrize("atom", ATOMS)
+@pytest.mark.long
 def test_defaults_are_complete_and_give_pure_states_back(protocol, atom, line):
     with warnings.catch_warnings(action="error"):
         plan = protocol(atom=atom, line=line).plan()

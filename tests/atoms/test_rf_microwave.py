@@ -84,6 +84,7 @@ def test_operators_agree_with_qutip(share_steps):
         {"sample_rate_hz": 4e4, "time_origin_s": 9.13e-6, "bias_hz": 0.77e6, "probe_detuning_hz": 642.78e6},
     ],
 )
+@pytest.mark.long
 def test_timing_off_whole_periods_keeps_the_micromotion(settings):
     model = RfMicrowave(duration_s=50e-6, **settings)
     plan, states = model.plan(), unaveraged_states(model, RHO)

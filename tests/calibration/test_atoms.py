@@ -68,6 +68,7 @@ def test_an_ensemble_with_a_varying_gain_behind_a_filter_with_a_gap():
     assert abs(overlap.value - 1) < 4 * overlap.stderr and fit.assessment.warnings == ["missing"]
 
 
+@pytest.mark.long
 def test_calibrate_fits_a_rise_time_a_delay_and_the_phase_error():
     start = RUBIDIUM.changed(duration_s=3e-4, mw_rise_s=2e-7, mw_delay_s=1e-7, rf_phase_error_rad=0.01)
     truth = {"mw_rise_s": 8e-7, "mw_delay_s": 3e-7, "rf_phase_error_rad": 0.04, "bias_offset_hz": 60.0}

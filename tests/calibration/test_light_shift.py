@@ -75,6 +75,7 @@ def test_recovers_the_truth_from_the_edge_of_the_promised_range(field, rate, ori
 
 
 @pytest.mark.parametrize(("atom", "line"), [("Rb87", "D1"), ("Rb85", "D2"), ("K39", "D1")])
+@pytest.mark.long
 def test_other_atoms(atom, line):
     nominal = LightShift(atom=atom, line=line)
     moved = {
@@ -88,6 +89,7 @@ def test_other_atoms(atom, line):
     assert not result.warnings
 
 
+@pytest.mark.long
 def test_standard_errors_match_the_scatter(signals):
     rng = np.random.default_rng(3)
     results = [calibrate_light_shift(NOMINAL, *(noisy(s, rng) for s in signals)) for _ in range(10)]
@@ -161,6 +163,7 @@ def test_coloured_noise_is_allowed_for_in_the_weights(signals):
     assert errors[0] == pytest.approx(3 * errors[1], rel=0.2)
 
 
+@pytest.mark.long
 def test_a_sigma_that_is_too_small_shows_in_chi_squared_and_narrows_no_error(signals, runs):
     sigma = np.sqrt(np.mean(signals[1] ** 2)) / 100
     result = calibrate_light_shift(NOMINAL, *runs, sigma=sigma / 2)
@@ -179,6 +182,7 @@ def test_a_sigma_that_is_too_small_shows_in_chi_squared_and_narrows_no_error(sig
         (0, 3, "birefringence run (does not follow|holds noise)"),
     ],
 )
+@pytest.mark.long
 def test_wrong_records_are_refused(runs, first, second, cause):
     tomography = NOMINAL.signal(named_state("coherent", 7))
     records = [*runs, np.random.default_rng(6).standard_normal(2000), tomography]
@@ -186,6 +190,7 @@ def test_wrong_records_are_refused(runs, first, second, cause):
         calibrate_light_shift(NOMINAL, records[first], records[second])
 
 
+@pytest.mark.long
 def test_a_start_beyond_reach_fails_instead_of_settling_on_a_fringe(runs):
     with pytest.raises(CalibrationError, match="the fit failed"):
         calibrate_light_shift(light_shift(21e3, duration_s=2e-3), *runs)

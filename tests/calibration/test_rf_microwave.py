@@ -19,6 +19,7 @@ def reconstructed(plan, volts):
     return estimator.physical().rho
 
 
+@pytest.mark.long
 def test_calibration_restores_the_fidelity_of_unknown_states(rf_plan):
     nominal, gain, rng, done = RfMicrowave(seed=1), 1.1, np.random.default_rng(1), []
     truth = replace(detuned(nominal, 1), scattering_rate_hz=370, intensity_spread=0.025)
@@ -36,6 +37,7 @@ def test_calibration_restores_the_fidelity_of_unknown_states(rf_plan):
         assert fidelity(reconstructed(plan, record), state) >= 0.99
 
 
+@pytest.mark.long
 def test_refit_finds_the_fields_along_with_an_unknown_state():
     nominal, rng = RfMicrowave(seed=2), np.random.default_rng(2)
     truth, state = detuned(nominal, -1), random_pure_state(16, rng)

@@ -33,6 +33,7 @@ def assert_calibrated(path):
     assert model.faraday == pytest.approx(TRUTH["faraday"], rel=0.01)
 
 
+@pytest.mark.long
 def test_the_reference_set_from_nominal_values_to_states(capsys):
     assert main(f"calibrate nominal.toml {RUNS} --out calibrated.toml".split()) == 0
     assert_calibrated("calibrated.toml")

@@ -68,6 +68,7 @@ def test_the_demo_shows_drifting_rubidium_with_and_without_tracking(capsys):
     assert summary["fidelity"]["untracked"] < 0.995 and summary["fidelity"]["tracked"] > 0.997
 
 
+@pytest.mark.long
 def test_the_demo_shows_the_gain_from_learning_a_rough_apparatus(capsys):
     assert main(["demo", "--rough", "--atom", "Rb87", "--shots", "3", "--json"]) == 0
     summary = json.loads(capsys.readouterr().out.splitlines()[-1])

@@ -93,6 +93,7 @@ def test_any_model_is_designed_by_its_settings():
         design_waveform(model)
 
 
+@pytest.mark.long
 def test_a_few_steps_at_sixteen_levels_beat_random_on_the_full_model():
     design = design_waveform(RfMicrowave(), draws=1, iterations=25)
     # Random waveforms lie within about 10 % of their median. tools/paper.py runs the whole search.

@@ -17,6 +17,7 @@ CHAINS = {
 
 @pytest.mark.parametrize("known", [True, False])
 @pytest.mark.parametrize("chain", CHAINS)
+@pytest.mark.long
 def test_intervals_cover_93_to_97_percent_and_good_shots_rarely_misfit(rf_plan, chain, known):
     plan, rho = rf_plan.with_detector(CHAINS[chain]), named_state("paper", 16)
     sigma, rng = noise_sigma(plan, rho, 100), np.random.default_rng(0)

@@ -154,6 +154,7 @@ def test_the_demo_climbs_past_99_percent_and_ends_by_itself():
     assert float(done.stdout.splitlines()[-1].split()[2].rstrip(",")) > 0.99
 
 
+@pytest.mark.long
 def test_the_light_shift_demo_with_its_dashboard():
     pytest.importorskip("bokeh")
     words = "demo --protocol light-shift --dashboard --no-open --shots 2 --seconds 0.5 --json"

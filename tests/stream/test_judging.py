@@ -96,6 +96,7 @@ def test_precision_is_announced_at_the_first_look_that_reaches_it(target):
 
 
 @pytest.mark.parametrize("sigma", [0.05, None])
+@pytest.mark.long
 def test_false_passes_stay_rare_under_repeated_looks_where_plain_intervals_fail(sigma):
     settings = Settings(dim=3, sigma=sigma, target=RHO, threshold=0.9, mode="accumulate")
     rates = verdict_rates(PLAN, settings, 0.9, 0.05, 200, shots=2, chunk=10)

@@ -33,7 +33,7 @@ def browser():
         yield started
 
 
-@pytest.fixture(scope="module", params=["chromium", "firefox"])
+@pytest.fixture(scope="module", params=["chromium", pytest.param("firefox", marks=pytest.mark.long)])
 def shared_stage(request):
     page = firefox_page() if request.param == "firefox" else request.getfixturevalue("browser").new_page()
     with page as opened_page, staged(opened_page) as stage:
@@ -133,6 +133,7 @@ def test_the_page_shows_what_is_on_the_wire(browser):
         shows(page, headline_name="Purity", headline=quoted(last, "purity"), target_title="real part")
 
 
+@pytest.mark.long
 def test_the_page_outlives_the_service_and_its_own_process(browser):
     with Service(PLAN, "--sigma", SIGMA) as service, ExitStack() as stack:
         with dashboard(service, "--port", "0", "--stale-after", "0.5") as url:
