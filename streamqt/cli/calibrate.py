@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from streamqt.cli.console import log, print_json, progress, tell
 from streamqt.cli.inputs import positive
 from streamqt.cli.record_options import add_record_options, record_options
-from streamqt.cli.runs import add_known_option, known_runs, runs_in
+from streamqt.cli.runs import add_known_option, given_runs, runs_in
 from streamqt.errors import InputError, MissingExtraError
 from streamqt.records.paths import check_output
 
@@ -58,7 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="RECORD",
-        help="records of unknown states",
+        help="files, folders or patterns of records of unknown states",
     )
     add(
         "--preparation-error",
@@ -95,9 +95,10 @@ def _prepared(args: argparse.Namespace, model: Model) -> Callable[..., Calibrati
             f"{args.experiment} is a light-shift experiment: give --faraday and --birefringence, not --known "
             "or --free, which are for a file that has been calibrated with those"
         )
+    known, unknown = given_runs(args.known, args.unknown, aligner)
     records: dict[str, Any] = {
-        "known": known_runs(((state, [Path(name)]) for state, name in args.known), aligner),
-        "unknown": [run for path in args.unknown for run in runs_in(Path(path), aligner)],
+        "known": known,
+        "unknown": unknown,
         "preparation_error": args.preparation_error,
     }
     if not larmor:

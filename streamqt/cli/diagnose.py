@@ -7,7 +7,7 @@ import argparse
 from streamqt.cli.console import print_json, progress
 from streamqt.cli.inputs import positive
 from streamqt.cli.record_options import add_record_options, record_options
-from streamqt.cli.runs import add_known_option, known_runs, runs_in
+from streamqt.cli.runs import add_known_option, given_runs
 from streamqt.errors import InputError
 
 
@@ -25,14 +25,12 @@ def run(args: argparse.Namespace) -> int:
     from streamqt.calibration.diagnosis import diagnose
     from streamqt.models.loading import load_model
     from streamqt.records.aligner import Aligner
-    from streamqt.records.paths import record_paths
 
     if not (args.records or args.known):
         raise InputError("give the files of one or more shots, or --known STATE RECORD")
     model = load_model(args.model)
     aligner = Aligner.of(model, record_options(args))
-    known = known_runs(((state, record_paths([name])) for state, name in args.known), aligner)
-    unknown = [run for path in record_paths(args.records) for run in runs_in(path, aligner)]
+    known, unknown = given_runs(args.known, args.records, aligner)
     states = [state for state, _ in known] + [None] * len(unknown)
     records = [run for _, run in known] + unknown
     with progress("Diagnosing") as report:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,7 +25,7 @@ def add_known_option(parser: argparse._ActionsContainer) -> None:
         action="append",
         default=[],
         metavar=("STATE", "RECORD"),
-        help="a named state or a file, and its record; repeat for more",
+        help="a named state or a file, and its record or a folder or pattern of them; repeat for more",
     )
 
 
@@ -51,9 +51,24 @@ def runs_in(path: Path, aligner: Aligner) -> list[Run]:
     return runs
 
 
-def known_runs(known: Iterable[tuple[str, list[Path]]], aligner: Aligner) -> list[tuple[np.ndarray, Run]]:
-    """(state, run) for each shot of the files that go with a state's name or file."""
+def given_runs(
+    known: Sequence[Sequence[str]], unknown: Sequence[str], aligner: Aligner
+) -> tuple[list[tuple[np.ndarray, Run]], list[Run]]:
+    """((state, run) for each shot under `--known`, the runs of unknown states), from files or folders.
+
+    A folder yields no file that is named as a state, nor as unknown one whose state is given.
+    """
+    from streamqt.records.paths import record_paths
     from streamqt.states import load_state
 
-    states = [(load_state(source, aligner.dim, aligner.labels), paths) for source, paths in known]
-    return [(state, run) for state, paths in states for path in paths for run in runs_in(path, aligner)]
+    states = [load_state(source, aligner.dim, aligner.labels) for source, _ in known]
+    taken: list[str | Path] = [source for source, _ in known]
+    groups = [record_paths([name], skip=taken) for _, name in known]
+    taken += [path for paths in groups for path in paths]
+    pairs = [
+        (state, run)
+        for state, paths in zip(states, groups, strict=True)
+        for path in paths
+        for run in runs_in(path, aligner)
+    ]
+    return pairs, [run for path in record_paths(unknown, skip=taken) for run in runs_in(path, aligner)]

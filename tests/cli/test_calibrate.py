@@ -8,6 +8,9 @@ import pytest
 from streamqt import fidelity
 from streamqt.cesium import RfMicrowave, load_experiment
 from streamqt.cli.main import main
+from streamqt.cli.runs import given_runs
+from streamqt.records.aligner import Aligner
+from streamqt.records.options import RecordOptions
 from streamqt.states import named_state
 from tests.calibration.apparatus import detuned, noisy
 
@@ -94,6 +97,17 @@ def test_known_states_by_name_and_from_a_file(capsys):
     found = model.settings | {"detector.gain": model.detector.gain, "detector.offset": model.detector.offset}
     true = truth.settings | {"detector.gain": -0.7, "detector.offset": 0.0}
     assert all(abs(found[key] - true[key]) < 4 * error for key, error in model.uncertainty.items())
+
+
+def test_folders_and_patterns_stand_for_records_and_none_counts_twice():
+    model = RfMicrowave(atom="Rb87", duration_s=1e-4)
+    Path("run").mkdir()
+    np.save("run/state.npy", named_state("basis:0", 8))
+    for name in ("up_1", "up_2", "other"):
+        np.save(f"run/{name}.npy", model.signal(named_state("basis:0", 8)))
+    known, unknown = given_runs([["run/state.npy", "run/up_*"]], ["run"], Aligner.of(model, RecordOptions()))
+    assert [run.name for _, run in known] == ["up_1.npy", "up_2.npy"]
+    assert [run.name for run in unknown] == ["other.npy"]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A shot's whole course, as the `convergence` topic gives it, beside one solve of its record by cvxpy."""
+"""A shot's trace, as the `convergence` topic gives it, beside one solve of its record by cvxpy."""
 
 from __future__ import annotations
 
@@ -43,8 +43,8 @@ def _row(snr: float, target: float | None) -> Row:
         )
         mine, others = side_by_side(whole, partial(peer.solve, problem), rounds=2, burst=2)
         ours, theirs = [*ours, float(np.median(mine))], [*theirs, float(np.median(others))]
-    work = f"A course of 20 physical estimates with their bounds, `snr={snr:g}`"
-    label = "a course of 20 estimates\none plain cvxpy solve" if target else ""
+    work = f"A trace of 20 physical estimates with their bounds, `snr={snr:g}`"
+    label = "a trace of 20 estimates\none plain cvxpy solve" if target else ""
     return Row(work, ours, "s", "one plain cvxpy solve", theirs, target, at_most=True, label=label)
 
 
