@@ -25,10 +25,12 @@ SYSTEMS = {
 SNR, KNOWN = 100, 8
 # States that meet the same shot's fields cost the simulator nothing more. Each has noise of its own.
 _AT_ONCE = 4
+# Earlier apparatus served to choose the shape of the error for what a model lacks, so they cannot test it.
+_FIRST = 10
 
 
 def shots(system: str, seed: int, count: int) -> np.ndarray:
-    """(count, 4): each shot's fidelity, the pull and the error of its linear fidelity, and any flag."""
+    """(count, 5): the fidelity; pulls of the linear one and of a random projector; its error; any flag."""
     model, rng, usual = SYSTEMS[system](), np.random.default_rng(seed), Flaws()
     sizes = {f.name: np.multiply(f.default, rng.uniform(0.5, 1.5)) for f in fields(Flaws)}
     if system == "Rb87":
@@ -53,10 +55,10 @@ def shots(system: str, seed: int, count: int) -> np.ndarray:
         states = np.array([random_pure_state(model.dim, rng) for _ in range(_AT_ONCE)])
         for rho, volts in zip(states, record(states), strict=True):
             fit = tracker.fit(volts)
-            found = fit.estimate.linear.expectation(rho)
-            rows.append(
-                (fidelity(fit.rho, rho), (found.value - 1) / found.stderr, found.stderr, bool(fit.warnings))
-            )
+            other = random_pure_state(model.dim, len(rows))
+            found, across = (fit.estimate.linear.expectation(each) for each in (rho, other))
+            pulls = (found.value - 1) / found.stderr, (across.value - fidelity(rho, other)) / across.stderr
+            rows.append((fidelity(fit.rho, rho), *pulls, found.stderr, bool(fit.warnings)))
     return np.array(rows)
 
 
@@ -65,14 +67,15 @@ def main() -> None:
     parser.add_argument("system", choices=SYSTEMS)
     parser.add_argument("--apparatus", type=int, default=6)
     parser.add_argument("--shots", type=int, default=40, help="on each apparatus")
-    args, found = parser.parse_args(), np.zeros((0, 4))
-    print("| System | Apparatus | Shots | Covered | Rms pull | Error | Mean fidelity | Flagged |")
+    args, found = parser.parse_args(), np.zeros((0, 5))
+    print("| System | Apparatus | Shots | Covered | Rms pull | Others | Error | Fidelity | Flagged |")
     for seed in range(args.apparatus):
-        found = np.vstack([found, shots(args.system, seed, args.shots)])
-        fidelities, pulls, errors, flags = found.T
+        found = np.vstack([found, shots(args.system, _FIRST + seed, args.shots)])
+        fidelities, pulls, others, errors, flags = found.T
         print(
             f"| {args.system} | {seed + 1} | {len(found)} | {100 * np.mean(np.abs(pulls) < 1.96):.1f} % | "
-            f"{np.sqrt(np.mean(pulls**2)):.2f} | {np.median(errors):.2g} | {fidelities.mean():.4f} | "
+            f"{np.sqrt(np.mean(pulls**2)):.2f} | {100 * np.mean(np.abs(others) < 1.96):.1f} % | "
+            f"{np.median(errors):.2g} | {fidelities.mean():.4f} | "
             f"{flags.sum():.0f} |",
             flush=True,
         )

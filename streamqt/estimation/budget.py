@@ -47,8 +47,8 @@ class Shared(NamedTuple):
 
     pulls: (k, d²), how far each moves the evidence's b.
     leftover: the most that they may add to the residual sum of squares, in the units of the evidence.
-    floor: what the model lacks of the signal, where that looks like a state. It acts as noise that repeats in
-        every shot, and adds this times J⁺ to the covariance.
+    floor: what the model lacks of the signal, where that looks like a state: its mean square in each measured
+        direction, in the units of the evidence. It acts as noise that repeats in every shot.
     """
 
     names: tuple[str, ...]

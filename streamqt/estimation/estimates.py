@@ -181,7 +181,8 @@ class LinearEstimate(_Printable):
         evidence, root = self.evidence, self.evidence.gram.factors.root
         calibration = np.square(directions @ self._shifts.T).sum(axis=1) * self.widening**2
         if evidence.shared and evidence.shared.floor:
-            calibration += noise * evidence.shared.floor / noise_variance(self)
+            spreads = noise / (noise_variance(self) * self.widening**2)
+            calibration += evidence.floor_variances(directions, spreads) * self.widening**2
         if not evidence.scatter:
             return noise, 0 * noise, calibration, 0 * noise + math.inf
         seen = directions @ root.T

@@ -21,6 +21,10 @@ from streamqt.kernels.dense import combine
 
 __all__ = ["Evidence"]
 
+# Of what a model lacks, this much in rms only scales the state's own signal, as a wrong dephasing does. It
+# moves a fidelity far more than the rest. The figure is from simulated caesium and rubidium (`tools.rough`).
+_GAIN_LIKE = 0.25
+
 
 @lru_cache(maxsize=4)
 def empty_gram(dim: int, rcond: float) -> Gram:
@@ -88,8 +92,24 @@ class Evidence(NamedTuple):
         if not (share and (rank := self.gram.factors.rank)):
             return self
         x = self.linear().coordinates
-        floor = share**2 * self.weight * float(x @ self.gram.matrix @ x) / rank
-        return self._replace(shared=(self.shared or Shared((), np.zeros((0, len(x)))))._replace(floor=floor))
+        power = share**2 * self.weight * float(x @ self.gram.matrix @ x)
+        pull = np.append(x[:-1], 0.0) @ self.gram.matrix
+        pull *= _GAIN_LIKE * math.sqrt(power * self.weight / (max(pull[:-1] @ x[:-1], 0.0) or math.inf))
+        return self._replace(
+            shared=both_shared(self.shared, Shared(("signal",), pull[None], 0.0, power / rank))
+        )
+
+    def floor_variances(self, directions: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """What the model lacks adds this along rows a of coordinates, whose aᵀJ⁺a are `spreads`.
+
+        Noise is as large in a faint direction of the record as in a strong one, and a wrong state is as wrong
+        in both. The faults of rough apparatus lie halfway between, so this is the geometric mean.
+        """
+        if not (self.shared and self.shared.floor):
+            return 0 * spreads
+        lengths = (directions * directions) @ np.append(np.ones(len(self.b) - 1), 0.0)
+        usual = self.weight * self.gram.size / self.gram.factors.rank
+        return self.shared.floor * np.sqrt(spreads.clip(0) * lengths / usual)
 
     def summable(self) -> Evidence:
         """The same without its `bias`, and with the same residual."""

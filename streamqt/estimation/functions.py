@@ -55,7 +55,6 @@ def _axes(linear: LinearEstimate, unit: float) -> tuple[np.ndarray, np.ndarray]:
     if evidence.shared:
         shifts = evidence.shared.pulls @ root.T
         covariance += shifts.T @ shifts
-        covariance += evidence.shared.floor / (evidence.weight * unit**2) * np.eye(len(root))
     variances, axes = np.linalg.eigh(covariance)
     return variances, axes.T
 

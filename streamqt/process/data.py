@@ -57,15 +57,13 @@ def _variances(outputs: Sequence[Output], duals: np.ndarray) -> np.ndarray:
 
 def _floor(pairs: Sequence[tuple[Output, np.ndarray]], spreads: np.ndarray) -> float:
     """The variance from what a model lacks. That is linear in the state, so like outputs are off alike."""
-    floors = np.array([output.evidence.shared.floor if output.evidence.shared else 0 for output, _ in pairs])
-    if not floors.any():
+    if not any(output.evidence.shared and output.evidence.shared.floor for output, _ in pairs):
         return 0.0
+    each = [o.evidence.floor_variances(a, spread) for (o, a), spread in zip(pairs, spreads, strict=True)]
     duals, states = np.array([dual for _, dual in pairs]), np.array([output.state for output, _ in pairs])
     states[:, -1] = states.shape[1] ** -0.25
     sizes = np.linalg.norm(duals, axis=1) * np.linalg.norm(states, axis=1)
-    return float(
-        np.square(duals.T * (np.sqrt(floors * spreads.clip(0)) / np.where(sizes, sizes, 1)) @ states).sum()
-    )
+    return float(np.square(duals.T * (np.sqrt(each) / np.where(sizes, sizes, 1)) @ states).sum())
 
 
 def _excess(seen: float, variances: np.ndarray, spare: np.ndarray) -> tuple[float, float]:

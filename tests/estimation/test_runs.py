@@ -104,6 +104,18 @@ def test_what_a_model_lacks_acts_as_noise_that_repeats(sigma):
         assert budget["calibration"] == pytest.approx(0.01 * np.linalg.norm(bloch) / 3**0.5)
 
 
+def test_what_a_model_lacks_lies_mostly_in_strong_directions_and_partly_scales_the_state():
+    plan = Plan(np.array([X, 4 * Y, Z]))
+    linear = evidence(plan, plan.signal(qubit(z=0.8)), 0.05).with_floor(0.01).linear()
+    x, y, z = (linear.expectation(each).budget["calibration"] for each in (X, Y, Z))
+    # Noise would be 4 times as large in ⟨X⟩ as in ⟨Y⟩, and a wrong state as large in both.
+    assert x / y == pytest.approx(2)
+    assert z**2 - x**2 == pytest.approx((0.8 * 0.01 / 4) ** 2)
+    assert 2 * linear.stderr[0, 1] == pytest.approx(
+        complex(linear.expectation(X).stderr, linear.expectation(Y).stderr)
+    )
+
+
 def test_a_gain_that_is_off_by_its_stated_error_is_no_misfit_of_a_large_pool():
     own = evidence(PAULIS, 1.01 * PAULIS.signal(qubit(z=1)), 0.05)
     assert "misfit" in combine([own] * 1000).assessment.warnings
