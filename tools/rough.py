@@ -36,6 +36,9 @@ def shots(system: str, seed: int, count: int) -> np.ndarray:
     if system == "Rb87":
         # In this atom the usual share leaves 0.7 % of the signal that no term absorbs.
         sizes["other_polarisations"] /= 5
+    if system == "light-shift":
+        # The usual spread of the coils' field dephases far enough to show its skew, which flags every shot.
+        sizes["rf_spread"] /= 4
     lab = Apparatus(model, replace(usual, **sizes | {"mains_hz": usual.mains_hz}), seed)
     sigma = float(np.std(model.signal(random_pure_state(model.dim, rng)))) / SNR
 
