@@ -221,6 +221,9 @@ def test_threads_take_a_model_that_cannot_be_pickled():
     assert shared.table() == reconstruct(model, RECORDS[:6], **options).table()
 
 
+@pytest.mark.skipif(
+    "WINEPREFIX" in os.environ, reason="Dask waits for Windows' coarse clock, which Wine lacks"
+)
 def test_a_dask_cluster_gives_the_same_table(lab, capsys):
     distributed = pytest.importorskip("distributed")
     words = ["--table", "run/shots.csv", "--sigma", SIGMA, "--group-by", "pulse", "--refit"]
