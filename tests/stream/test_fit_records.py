@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamqt import Detector, Estimator
+from streamqt import Detector, Estimator, Plan
 from streamqt.estimation.tracked import Fitted, TrackedShot
 from streamqt.simulation import simulate_record
 from streamqt.states import random_pure_state
 from streamqt.stream.journal import fits, segments
 from streamqt.stream.wire.messages import unpack_arrays
-from tests.stream.drifting import NOMINAL, ToyTracker, benched
+from tests.stream.drifting import ToyTracker, benched
 from tests.stream.rig import random_plan, run
 
 DATA = Path(__file__).parents[1] / "data"
@@ -82,8 +82,10 @@ def test_the_version_3_fixture_replays_and_goes_on_from_a_checkpoint_amid_a_back
         {"a": ToyTracker(), "b": ToyTracker()},
         {"mode": "average", "group_by": "level", "dim": 3},
     )
+    # Another NumPy can round the same plan differently, and it would then count as a new one.
+    plan = trackers["a"].plan = trackers["b"].plan = Plan.load(*folder.glob("plan-*"))
     with benched(
-        trackers, dict.fromkeys("ab", NOMINAL), {"journal": folder}, gate=np.eye(3), **settings
+        trackers, dict.fromkeys("ab", plan), {"journal": folder}, gate=np.eye(3), **settings
     ) as bench:
         final, process = bench.final(3), bench.wait("process", shot=3)
     assert (final["shots"], final["tags"], process["shots"], process["inputs"]) == (2, {"level": 1}, 4, 2)

@@ -149,6 +149,19 @@ def test_a_disk_that_stays_full(tmp_path, monkeypatch, capsys, ending):
     assert not segments.notes(folder) and not (folder / "spare").exists()
 
 
+def test_a_segment_that_could_be_neither_begun_nor_deleted_is_begun_again(tmp_path, monkeypatch):
+    journal = writer.JournalWriter(tmp_path)
+    with monkeypatch.context() as failing:
+        failing.setattr(writer.JournalWriter, "_write", no_room)
+        failing.setattr(type(tmp_path), "unlink", no_room)
+        with pytest.raises(OSError):
+            journal.begin(b"first")
+    journal.begin(b"second")
+    journal.close()
+    (path,) = segments.segment_paths(tmp_path)
+    assert list(segments.read_segment(path, pytest.fail)) == [(segments.CHECKPOINT, b"second")]
+
+
 def test_writes_reach_the_disk_soon_from_another_thread_and_a_failure_there_is_told(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "SYNC_S", 0.01)
     entered, go, sizes = threading.Event(), threading.Event(), []

@@ -101,7 +101,8 @@ def _next_intact(file: BinaryIO, offset: int, size: int) -> int:
     """Where the first intact record after this offset begins, or `size`."""
     if size - offset <= _RECORD.size:
         return size
-    with mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ) as data:
+    # On Windows, mapping a file rewinds it behind its buffer's back, so this takes a handle of its own.
+    with open(file.name, "rb") as own, mmap.mmap(own.fileno(), size, access=mmap.ACCESS_READ) as data:
         place = offset + _RECORD.size - 1
         while match := _OPENING.search(data, place + 1):
             place = match.start()

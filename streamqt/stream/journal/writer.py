@@ -126,14 +126,17 @@ class JournalWriter:
         """Start a segment. Without a checkpoint, it carries on from the end of the last one."""
         self.flush()
         self.abandon()
-        self._path = self.folder / f"{self._number + 1:010}.sqtj"
-        self._file = io.FileIO(self._path, "x")
+        path = self.folder / f"{self._number + 1:010}.sqtj"
+        # What a failed attempt began may still be there: Windows deletes no file that a scanner has open.
+        self._file, self._path = io.FileIO(path, "w" if path == self._path else "x"), path
         try:
             self._write(
                 [(segments.CHECKPOINT, checkpoint)] if checkpoint else [], segments.header(self.version)
             )
         except OSError:
-            self._path.unlink()
+            self.abandon()
+            with suppress(OSError):
+                path.unlink()
             raise
         self._number += 1
         self._syncer.changed.add(self.folder)
