@@ -41,6 +41,7 @@ from streamqt.models.terms import (
     Learnt,
     Term,
     Values,
+    covariance_terms,
     gain_terms,
     slow_terms,
     spread_term,
@@ -269,7 +270,8 @@ class Experiment(Model, ABC):
             else {}
         )
         slow = {name: term for each in drives.values() for name, term in each.items()}
-        return strays | self._field_terms() | slow | light | gain_terms()
+        terms = strays | self._field_terms() | slow | light | gain_terms()
+        return terms | covariance_terms(terms)
 
     @property
     def span_s(self) -> float:

@@ -101,7 +101,8 @@ class _Causes:
         self.expected, self._usual = (expected / table[1]) ** 2, model.fitted_by_default
         self.members: dict[Cause, list[str]] = {}
         for name in unknowns:
-            term = model.terms.get(name)
+            if (term := model.terms.get(name)) and term.pair:
+                continue
             self.members.setdefault((term.setting, term.kind) if term else (name, "offset"), []).append(name)
         for name in (*model.fitted_by_default, GAIN) if len(local.pull) > 1 else ():
             if name in unknowns and name not in model.terms and unknowns[name].scatter:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -261,6 +262,8 @@ class Evaluator:
         The other spreads only add to the signal, and so are left out. This one is too, while it is small.
         """
         term = self._spreads[name]
+        if term.pair:
+            return self._twist(values, name, rho, stop)
         if not (pace := self._pace(term)):
             return 0.0
         step, alone = _BEND / pace, {**values, **dict.fromkeys(self._spreads, 0.0)}
@@ -278,23 +281,54 @@ class Evaluator:
                 return (up[1] + down[1] - 2 * plain) / (2 * shrunk**2)
         return 0.0
 
+    def _twist(self, values: Values, name: str, rho: np.ndarray, stop: int | None) -> Any:
+        """The slope by a covariance, a mixed second derivative. With neither field spread it is not tried."""
+        pair = self._spreads[name].pair
+        paces = [self._pace(self._spreads[each]) for each in pair]
+        if not (all(paces) and any(values[each] for each in (name, *pair))):
+            return 0.0
+        steps = np.maximum(_BEND / np.array(paces), [math.sqrt(max(values[each], 0.0)) for each in pair])
+        centre = {**values, **dict.fromkeys(self._spreads, 0.0)}
+        corners = (
+            a * b * self._record(self._displaced(centre, pair, steps * (a, b)), rho, stop)[1]
+            for a, b in product((1, -1), repeat=2)
+        )
+        return sum(corners) / (4 * steps.prod())
+
+    def _displaced(self, centre: Values, spreads: Sequence[str], moves: np.ndarray) -> Values:
+        """What atoms see that lie so far from the centre in each of these spreads."""
+        seen = {}
+        for name, move in zip(spreads, moves.tolist(), strict=True):
+            term = self._spreads[name]
+            seen |= {key: centre[key] + move * x for key, x in (term.along or {term.setting: 1.0}).items()}
+        return {**centre, **self._within_limits(seen)}
+
     def _spread_classes(self, values: Values) -> Classes:
         """Atoms with no spread, whose weighted sum has the spreads of `values`.
 
-        Each spread is a Gauss–Hermite rule, and their effects are added: a product of rules would take
-        hundreds of classes, and differ only by the products of two effects.
+        Each principal axis of the spreads' covariance is a Gauss–Hermite rule, and their effects are added: a
+        product of rules would take hundreds of classes, and differ only by the products of two effects.
         """
         full = {**self.own, **values}
         centre = full | dict.fromkeys(self._spreads, 0.0)
+        entries = {
+            term.pair or (name, name): full[name] for name, term in self._spreads.items() if full[name]
+        }
+        names = [name for name in self._spreads if any(name in pair for pair in entries)]
+        if not (names := [name for name in names if self._pace(self._spreads[name])]):
+            return [(1.0, centre)]
+        # In shares of the record, so that the axes do not depend on the fields' units.
+        paces = np.array([self._pace(self._spreads[name]) for name in names])
+        covariance = [[entries.get((a, b), entries.get((b, a), 0.0)) for a in names] for b in names]
+        variances, axes = np.linalg.eigh(covariance * np.outer(paces, paces))
         classes: Classes = []
-        for name, term in self._spreads.items():
-            if (rms := math.sqrt(max(full[name], 0.0))) > 0:
-                # The fastest phase at a record's end is some three times the rms change of the record.
-                nodes, weights = _hermite_rule(3 * rms * self._pace(term), name)
-                for node, weight in zip(rms * nodes, weights, strict=True):
-                    along = (term.along or {term.setting: 1.0}).items()
-                    seen = self._within_limits({key: centre[key] + node * x for key, x in along})
-                    classes.append((weight, {**centre, **seen}))
+        for variance, axis in zip(variances.tolist(), axes.T, strict=True):
+            # The fastest phase at a record's end is some three times the rms change of the record.
+            rms = math.sqrt(abs(variance))
+            nodes, weights = _hermite_rule(3 * rms, names[np.abs(axis).argmax()])
+            # Noise can take a fit just past a full correlation. A negative variance continues it smoothly.
+            for node, weight in zip(nodes, np.sign(variance) * weights, strict=True):
+                classes.append((weight, self._displaced(centre, names, node * rms * axis / paces)))
         return [*classes, (1 - sum(weight for weight, _ in classes), centre)]
 
 

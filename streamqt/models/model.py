@@ -163,7 +163,7 @@ class Model:
         return self._limits | self._limits_of_terms()
 
     def _limits_of_terms(self) -> dict[str, tuple[float, float]]:
-        return {name: (0.0, math.inf) for name in self.learnt.terms if self.terms[name].kind == "spread"}
+        return {name: (0.0, math.inf) for name in self.learnt.terms if self.terms[name].low == 0}
 
     @property
     def widths(self) -> Mapping[str, float]:

@@ -5,6 +5,7 @@ A *term* is a number that the ideal model takes to be zero, and that a fit treat
 - `bias_offset_hz.t2` is the coefficient of the second Legendre polynomial of time in that field, and
   `gain.t1` that of the first in the detector's gain, as a share of it;
 - `bias_offset_hz.variance` is the variance of that field over the atoms, in which a signal is nearly linear;
+- `bias_offset_hz*rf_hz.covariance` is how two fields vary together over the atoms;
 - `level_3_hz` multiplies a constant operator that no setting has.
 """
 
@@ -14,6 +15,7 @@ import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +40,7 @@ class Term(NamedTuple):
     width, drift: the rms to expect before any record is seen, of the part that all shots share and of each
         shot's own. A width of zero says that the model has no idea.
     along: for a spread, how far each setting moves when `setting` moves by one, if not just itself.
+    pair: for a spread that is a covariance, the names of the two variances.
     """
 
     setting: str
@@ -48,6 +51,7 @@ class Term(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     along: Values | None = None
+    pair: tuple[str, ...] = ()
 
 
 def slow_terms(setting: str, size: float, top: int, drifts: bool = True) -> dict[str, Term]:
@@ -60,6 +64,16 @@ def slow_terms(setting: str, size: float, top: int, drifts: bool = True) -> dict
 
 def spread_term(setting: str, rms: float, along: Values | None = None) -> dict[str, Term]:
     return {f"{setting}.variance": Term(setting, "spread", width=rms**2, low=0.0, along=along)}
+
+
+def covariance_terms(terms: Mapping[str, Term]) -> dict[str, Term]:
+    """One for each two spreads among the terms. Two gradients across one cloud are seldom at right angles."""
+    found = {}
+    for pair in combinations([name for name, term in terms.items() if term.kind == "spread"], 2):
+        first, second = (terms[name] for name in pair)
+        both, width = f"{first.setting}*{second.setting}", math.sqrt(first.width * second.width) / 2
+        found[f"{both}.covariance"] = Term(both, "spread", width=width, pair=pair)
+    return found
 
 
 def gain_terms() -> dict[str, Term]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamqt import InputError, Model, Plan, combine, fidelity
-from streamqt.atoms import RfMicrowave
+from streamqt.atoms import LightShift, RfMicrowave
 from streamqt.calibration import Tracker, calibrate, calibrate_rf_microwave, pooling
 from streamqt.calibration.fit import Linearised, Unknown
 from streamqt.calibration.learning import learnt
@@ -52,6 +52,17 @@ def test_a_rough_apparatus_is_learnt_saved_and_tracked(tmp_path):
     pulls = [pull(fit.estimate.linear.expectation(rho), 1) for fit, rho in zip(fits, states, strict=True)]
     assert np.abs(pulls).max() < 3.5 and "bias_offset_hz.t1" in fits[0].parameters
     assert min(fidelity(fit.rho, rho) for fit, rho in zip(fits, states, strict=True)) > 0.99
+
+
+def test_how_two_fields_vary_together_is_learnt():
+    model, rng = LightShift(duration_s=1e-3), np.random.default_rng(0)
+    lab = Apparatus(model, Flaws().only())
+    lab.cloud = np.outer([0, 0.001, 0, -0.04], [1, -1])
+    pumped = [named_state(name, model.dim, model.labels) for name in ("basis:0", "coherent:y")]
+    result = calibrate(model, [(rho, noisy(lab.signal(rho, rng), rng)) for rho in pumped * 2], sigma=SIGMA)
+    truth = -0.001 * model.larmor_x_hz * 0.04 * model.scattering_rate_hz
+    found = result.parameters["larmor_hz*scattering_rate_hz.covariance"]
+    assert abs(pull(found, truth)) < 4 and found.stderr < abs(truth) / 5 and not result.warnings
 
 
 def test_impure_pumping_is_measured_and_what_cannot_be_is_carried():

@@ -68,6 +68,24 @@ def test_every_term_has_its_slope_on_a_rough_apparatus(protocol):
         assert distance(slope, (there - here) / (term.width / 100)) < 0.08, name
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_fields_that_vary_together_over_the_cloud(sign):
+    model = LightShift(duration_s=1e-3)
+    lab, rho = Apparatus(model, Flaws().only()), random_mixed_state(model.dim, 0, 1)
+    # Two classes of atoms: the bias, the coils, the microwaves and the probe that each sees.
+    lab.cloud = np.outer([0, 0.001, 0, sign * 0.04], [1, -1])
+    true = lab.signal(rho, np.random.default_rng(0))
+    coils, probe = 0.001 * model.larmor_x_hz, 0.04 * model.scattering_rate_hz
+    apart = {"larmor_hz.variance": coils**2, "scattering_rate_hz.variance": probe**2}
+    together = apart | {"larmor_hz*scattering_rate_hz.covariance": sign * coils * probe}
+    assert (
+        distance(model.plan(**together).signal(rho), true)
+        < distance(model.plan(**apart).signal(rho), true) / 10
+    )
+    learnt = model.changed(**together)
+    assert experiment_from_dict(learnt.to_dict()).learnt.terms == pytest.approx(together)
+
+
 def test_a_rough_apparatus_repeats_but_its_ripple_does_not():
     first, second = (list(islice(rough_settings(RfMicrowave(**SHORT), seed=seed), 2)) for seed in (0, 1))
     for name in ("level_2_hz", "rf_x_hz.t1", "bias_offset_hz.variance"):
