@@ -297,7 +297,7 @@ class Evaluator:
 
     def _displaced(self, centre: Values, spreads: Sequence[str], moves: np.ndarray) -> Values:
         """What atoms see that lie so far from the centre in each of these spreads."""
-        seen = {}
+        seen: dict[str, float] = {}
         for name, move in zip(spreads, moves.tolist(), strict=True):
             term = self._spreads[name]
             seen |= {key: centre[key] + move * x for key, x in (term.along or {term.setting: 1.0}).items()}
