@@ -26,7 +26,7 @@ SNR, KNOWN = 100, 8
 # States that meet the same shot's fields cost the simulator nothing more. Each has noise of its own.
 _AT_ONCE = 4
 # Earlier apparatus served to choose the shape of the error for what a model lacks, so they cannot test it.
-_FIRST = 20
+_FIRST = 30
 
 
 def shots(system: str, seed: int, count: int) -> np.ndarray:

@@ -23,7 +23,7 @@ __all__ = ["Evidence"]
 
 # Of what a model lacks, this much in rms only scales the state's own signal, as a wrong dephasing does. It
 # moves a fidelity far more than the rest. The figure is from simulated caesium and rubidium (`tools.rough`).
-_GAIN_LIKE = 0.1
+_GAIN_LIKE = 0.15
 
 
 @lru_cache(maxsize=4)

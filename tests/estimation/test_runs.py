@@ -110,7 +110,7 @@ def test_what_a_model_lacks_lies_mostly_in_strong_directions_and_partly_scales_t
     x, y, z = (linear.expectation(each).budget["calibration"] for each in (X, Y, Z))
     # Noise would be 4 times as large in ⟨X⟩ as in ⟨Y⟩, and a wrong state as large in both.
     assert x / y == pytest.approx(2)
-    assert z**2 - x**2 == pytest.approx((0.8 * 0.01 / 10) ** 2)
+    assert z**2 - x**2 == pytest.approx((0.8 * 0.01 * 0.15) ** 2)
     assert 2 * linear.stderr[0, 1] == pytest.approx(
         complex(linear.expectation(X).stderr, linear.expectation(Y).stderr)
     )

@@ -323,8 +323,8 @@ def test_what_a_model_lacks_does_not_average_away_over_inputs():
             process.add(state, measured(plan, state, 0.001).evidence().with_floor(0.01))
         figures.append(process.linear().fidelity(np.eye(2)).budget["calibration"])
     # Each of the 3 samples is off by 1 % of their rms, 1/√6, through a random linear map of the state.
-    # A tenth of 1 % also scales all three Bloch components alike.
-    expected = math.hypot(0.01 / math.sqrt(6) * math.sqrt(3) / 4, 0.001 * 3 / 4)
+    # A further 0.15 % scales all three Bloch components alike.
+    expected = math.hypot(0.01 / math.sqrt(6) * math.sqrt(3) / 4, 0.0015 * 3 / 4)
     assert figures == pytest.approx([expected] * 2, rel=1e-6)
 
 
