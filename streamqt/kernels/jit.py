@@ -104,9 +104,9 @@ if Listener is not object:
     register("numba:compile", _Reporter())
 
 
-def _compiled(function: Function, nogil: bool) -> Function:
+def _compiled(function: Function, nogil: bool, strict: bool = False) -> Function:
     function.__qualname__ += f"_{_edition(function.__code__.co_filename)}"
-    flags = {"reassoc", "contract", "nsz"}
+    flags = False if strict else {"reassoc", "contract", "nsz"}
     options: dict[str, Any] = {"fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher: Any = njit(nogil=nogil, **options)(function)
     try:
@@ -131,6 +131,11 @@ def kernel(function: Function) -> Function:
 def brief_kernel(function: Function) -> Function:
     """A kernel that keeps the GIL, because winning it back from a busy thread takes longer than it does."""
     return _compiled(function, nogil=False)
+
+
+def strict_kernel(function: Function) -> Function:
+    """A brief kernel that rounds as written. Otherwise two copies of one formula may differ by a bit."""
+    return _compiled(function, nogil=False, strict=True)
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from streamqt.kernels.jit import brief_kernel, kernel
+from streamqt.kernels.jit import kernel, strict_kernel
 
 
 @kernel
@@ -72,7 +72,7 @@ def turn_back(rows: np.ndarray, turns: np.ndarray) -> None:
             rows[i, k] = value
 
 
-@brief_kernel
+@strict_kernel
 def turn_values(
     taps: np.ndarray, turns: np.ndarray, held: np.ndarray, values: np.ndarray, start: int, stop: int
 ) -> float:
@@ -87,21 +87,17 @@ def turn_values(
             value += taps[i, lag] * values[0, i - lag]
         values[1, i] = value
     squares = 0.0
-    # Each turn waits for the one before, so two rows go together, and one at either end has an idle partner.
-    # The compiler may round the two differently, so a row's place in its pair must not depend on the chunks.
-    for i in range(start - start % 2, stop, 2):
-        j, new = min(i + 1, stop - 1), i >= start
+    # Each turn waits for the one before, so two rows go together. A last odd one has an idle partner.
+    for i in range(start, stop, 2):
+        j = min(i + 1, stop - 1)
         first, second = values[1, i], values[1, j]
         for k in range(len(held)):
-            cos, sin = (turns[i, 2 * k], turns[i, 2 * k + 1]) if new else (1.0, 0.0)
+            cos, sin = turns[i, 2 * k], turns[i, 2 * k + 1]
             own, first = cos * held[k] + sin * first, cos * first - sin * held[k]
             cos, sin = turns[j, 2 * k], turns[j, 2 * k + 1]
             both, second = cos * own + sin * second, cos * second - sin * own
             held[k] = both if j > i else own
-        if j > i:
-            values[2, j] = second = second * turns[j, -1]
-            squares += second * second
-        if new:
-            values[2, i] = first = first * turns[i, -1]
-            squares += first * first
+        values[2, j] = second = second * turns[j, -1] * (j - i)
+        values[2, i] = first = first * turns[i, -1]
+        squares += first * first + second * second
     return squares
