@@ -221,9 +221,12 @@ def test_threads_take_a_model_that_cannot_be_pickled():
     assert shared.table() == reconstruct(model, RECORDS[:6], **options).table()
 
 
-@pytest.mark.skipif(
+dask_runs = pytest.mark.skipif(
     "WINEPREFIX" in os.environ, reason="Dask waits for Windows' coarse clock, which Wine lacks"
 )
+
+
+@dask_runs
 def test_a_dask_cluster_gives_the_same_table(lab, capsys):
     distributed = pytest.importorskip("distributed")
     words = ["--table", "run/shots.csv", "--sigma", SIGMA, "--group-by", "pulse", "--refit"]
@@ -249,6 +252,7 @@ def test_a_dask_cluster_gives_the_same_table(lab, capsys):
             assert float(there[column]) == pytest.approx(float(here[column]), rel=1e-7)
 
 
+@dask_runs
 def test_a_scheduler_that_is_not_there(monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(workers, "_CONNECT_TIMEOUT_S", 0.2)
