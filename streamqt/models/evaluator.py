@@ -253,7 +253,7 @@ class Evaluator:
         """The share of a record that one unit of a spread's setting changes."""
         key = f"{term.setting}.variance"
         if key not in self._steps:
-            self._steps[key] = self._tuned(term.along or {term.setting: 1.0}, self.own)
+            self._steps[key] = self._tuned(term.direction, self.own)
         return self._steps[key].share / self._steps[key].size
 
     def _bend(self, values: Values, name: str, rho: np.ndarray, stop: int | None, plain: Any) -> Any:
@@ -273,9 +273,8 @@ class Evaluator:
             nodes = _hermite_rule(3 * math.sqrt(values[name]) * pace, name)[0]
             changes = [weight * (self._record(local, rho, stop)[1] - plain) for weight, local in classes]
             return (nodes**2 - 1) @ np.array(changes) / (2 * values[name])
-        along = term.along or {term.setting: 1.0}
         for shrunk in step * 0.1 ** np.arange(3):
-            sides = [{key: sign * shrunk * x for key, x in along.items()} for sign in (1, -1)]
+            sides = [{key: sign * shrunk * x for key, x in term.direction.items()} for sign in (1, -1)]
             up, down = (self._moved(alone, side, rho, stop) for side in sides)
             if up and down:
                 return (up[1] + down[1] - 2 * plain) / (2 * shrunk**2)
@@ -299,8 +298,7 @@ class Evaluator:
         """What atoms see that lie so far from the centre in each of these spreads."""
         seen: dict[str, float] = {}
         for name, move in zip(spreads, moves.tolist(), strict=True):
-            term = self._spreads[name]
-            seen |= {key: centre[key] + move * x for key, x in (term.along or {term.setting: 1.0}).items()}
+            seen |= {key: centre[key] + move * x for key, x in self._spreads[name].direction.items()}
         return {**centre, **self._within_limits(seen)}
 
     def _spread_classes(self, values: Values) -> Classes:
@@ -314,8 +312,9 @@ class Evaluator:
         entries = {
             term.pair or (name, name): full[name] for name, term in self._spreads.items() if full[name]
         }
-        names = [name for name in self._spreads if any(name in pair for pair in entries)]
-        if not (names := [name for name in names if self._pace(self._spreads[name])]):
+        used = {name for pair in entries for name in pair}
+        names = [name for name, term in self._spreads.items() if name in used and self._pace(term)]
+        if not names:
             return [(1.0, centre)]
         # In shares of the record, so that the axes do not depend on the fields' units.
         paces = np.array([self._pace(self._spreads[name]) for name in names])

@@ -53,6 +53,11 @@ class Term(NamedTuple):
     along: Values | None = None
     pair: tuple[str, ...] = ()
 
+    @property
+    def direction(self) -> Values:
+        """How far each setting moves when `setting` moves by one."""
+        return self.along or {self.setting: 1.0}
+
 
 def slow_terms(setting: str, size: float, top: int, drifts: bool = True) -> dict[str, Term]:
     """Orders 1 to `top` of a field that wanders by about `size`. The smoother are the likelier."""
