@@ -39,6 +39,8 @@ _ROUGHNESS, _EARLY_ROUGHNESS = 0.01, 0.5
 _CLEAN = 500
 # How often a state's exact signal may be worked out at one point, and the allowance for faint directions.
 _MENDINGS, _MAGNIFIED = 4, 5
+# In standard errors, for each direction: what mending may leave. A tenth of that is a bias, which pools keep.
+_MENDED = 0.03
 
 
 class Point(NamedTuple):
@@ -462,7 +464,7 @@ class UnknownState(Observed):
             # The defect was that of a state which it has now moved. Faint directions magnify the difference.
             share = _MAGNIFIED * np.linalg.norm(defect) / (np.linalg.norm(layout.recorded(exact)) + 1e-300)
             noise = self.sigma or np.std(left - linear.design @ change)
-            if share * np.linalg.norm(linear.design @ (change - moved)) < 0.15 * evaluator.dim * noise:
+            if share * np.linalg.norm(linear.design @ (change - moved)) < _MENDED * evaluator.dim * noise:
                 break
         state, residual = mixed + change, left - linear.design @ change
         cost = float(residual @ residual + linear.ridge @ change[linear.free] ** 2)

@@ -1,8 +1,7 @@
 """What a fitted shot must carry for pools of such shots to be right.
 
-Two things do not average away. The calibration's errors move every shot alike. And a shot's information about
-the state depends on its own noise, through the settings and the state at which its slopes are taken, which
-biases a sum of shots at second order.
+Two things do not average away. The calibration's errors move every shot alike. And a fit of settings is not
+linear, so noise biases both a shot's own estimate and a sum of shots at second order.
 """
 
 from __future__ import annotations
@@ -13,15 +12,16 @@ from contextlib import suppress
 
 import numpy as np
 
+from streamqt.basis import to_coordinates
 from streamqt.calibration.fit import inverse
 from streamqt.calibration.likelihood import Point, UnknownState
 from streamqt.errors import InputError
 from streamqt.estimation.budget import Shared, both_shared
 from streamqt.estimation.record_fit import FittedRecord
 
-# In standard errors of one shot: a bound on the bias that is not worth correcting, and the error with which
-# a correction may be estimated.
-_NEGLIGIBLE, _PROBED = 0.04, 0.12
+# In standard errors of one shot: the rms error with which a bias may be estimated, and the largest correction
+# that one shot may carry for the many that work out none.
+_PROBED, _CARRIED = 0.12, 0.5
 _MOST_PROBES = 12
 
 
@@ -86,17 +86,14 @@ class SharedErrors:
         return shared
 
 
-def pooling_bias(
-    record: UnknownState, point: Point, widths: Mapping[str, float], noise: float
-) -> np.ndarray | None:
-    """(d²,) the mean of b − Jx at unit weight, for a shot whose settings with these priors were marginalised.
+def biases(record: UnknownState, point: Point, widths: Mapping[str, float], noise: float) -> np.ndarray:
+    """(2, d²) `Evidence.bias` and `own_bias` at unit weight, once settings of these priors are marginalised.
 
     With the design A, the slopes S and B = A less what S imitates, b − Jx = B̂ᵀ(ε + ½ μ″δδ), where δ is the
-    error of the state and the settings, and μ the signal. Its mean is a sum over the axes of δ's covariance,
-    of how B and μ′ change along each. Where those axes are many, a few random mixtures stand for them.
+    error of the state and the settings, and μ the signal. The shot's own estimate is off by the mean of
+    −½ J⁻¹Bᵀμ″δδ (Box, 1971). Both means are sums over the axes of δ's covariance, of how B and μ′ change
+    along each. Where those axes are many, a few random mixtures stand for them.
     """
-    if not widths:
-        return None
     names, whitener = list(widths), record.whitener(record.layout(point.values))
     priors = np.diag((noise / np.array(list(widths.values()))) ** 2)
     linear, slopes = record.linear(point), whitener.apply(record.slopes(point, names))
@@ -119,12 +116,13 @@ def pooling_bias(
         return (rows - slopes @ (inverse(slopes.T @ slopes + priors) @ (rows @ slopes + prior))) @ design
 
     limits = {name: ends for name, ends in record.evaluator.model.limits.items() if name in widths}
-    rng, total = np.random.default_rng(np.frombuffer(point.residual[:4].tobytes(), np.uint32)), None
+    rng = np.random.default_rng(np.frombuffer(point.residual[:4].tobytes(), np.uint32))
+    total, most = np.zeros((2, design.shape[1])), _MOST_PROBES / (1 if record.evaluator.exact else 4)
     for directions, size in axes:
         # Less than one mixture is one in some of the shots, with a greater weight.
-        wanted = min((size / _PROBED) ** 2, _MOST_PROBES if record.evaluator.exact else _MOST_PROBES / 4)
+        wanted = min(max((size / _PROBED) ** 2, size / _CARRIED), most)
         probes, weight = int(wanted + rng.random()), 1.0
-        if size < _NEGLIGIBLE or not probes:
+        if not probes:
             continue
         if wanted < len(directions):
             directions, weight = rng.choice([-1.0, 1.0], (probes, len(directions))) @ directions, 1 / wanted
@@ -141,8 +139,11 @@ def pooling_bias(
                         record.operators(there.values).design,
                         whitener.apply(record.slopes(there, names)),
                     )
-                    bent = designs[0] @ change + designs[1] @ move - rows
-                    found = distinct(*designs, rows, prior) - distinct(design, slopes, rows - bent / 2, prior)
-                    total = weight * found / step + (0 if total is None else total)
+                    # μ″δδ has the state's change twice. The new slopes hold as much of it as is plausible.
+                    rest = 2 * change - to_coordinates(there.rho - point.rho) / step
+                    bent = (designs[0] - design) @ rest + (designs[1] - slopes) @ move
+                    own = -distinct(design, slopes, bent / 2, 0 * prior)
+                    turned = distinct(*designs, rows, prior) - distinct(design, slopes, rows, prior)
+                    total += np.array([turned - own, own]) * (weight / step)
                     break
     return total

@@ -24,6 +24,7 @@ __all__ = ["Evidence"]
 # Of what a model lacks, this much in rms only scales the state's own signal, as a wrong dephasing does. It
 # moves a fidelity far more than the rest. The figure is from simulated caesium and rubidium (`tools.rough`).
 _GAIN_LIKE = 0.15
+_BIASES = "bias", "own_bias"
 
 
 @lru_cache(maxsize=4)
@@ -41,8 +42,9 @@ class Evidence(NamedTuple):
     `record` gives the samples of a single shot, on demand, for the tests of the residuals' pattern.
     `varying` is there with `gain_spread`. J and b then allow for the gain, and must be pooled by `+` alone.
     `shared` and `scatter` are the other parts of the error budget, where there are any.
-    `bias` is the mean of b − Jr for a shot whose J depends on its own noise. It is harmless in that shot's
-    estimate but not in a sum, so pooling takes it off.
+    `bias` is the mean of b − Jr for a shot whose J depends on its own noise. Pooling takes it off.
+    `own_bias` is J times the bias of the linear estimate. Both are rough, and right only on average. They are
+    far below one estimate's error, but not below that of a sum of shots or of estimates.
     """
 
     gram: Gram
@@ -59,6 +61,7 @@ class Evidence(NamedTuple):
     shared: Shared | None = None
     scatter: Scatter | None = None
     bias: np.ndarray | None = None
+    own_bias: np.ndarray | None = None
 
     @property
     def gain(self) -> tuple[float, float] | None:
@@ -111,13 +114,23 @@ class Evidence(NamedTuple):
         usual = self.weight * self.gram.size / self.gram.factors.rank
         return self.shared.floor * np.sqrt(spreads.clip(0) * lengths / usual)
 
+    def _less(self, pull: np.ndarray, own_bias: np.ndarray | None) -> Evidence:
+        """With this taken off b, and the same residual."""
+        root, b = self.gram.factors.root, self.b - pull
+        change = float(np.square(root @ b).sum() - np.square(root @ self.b).sum()) / self.weight
+        return self._replace(b=b, square_sum=self.square_sum + change, bias=None, own_bias=own_bias)
+
     def summable(self) -> Evidence:
-        """The same without its `bias`, and with the same residual."""
+        """The same without its `bias`, for a sum of shots."""
         if self.bias is None:
             return self
-        root, b = self.gram.factors.root, self.b - self.bias
-        change = float(np.square(root @ b).sum() - np.square(root @ self.b).sum()) / self.weight
-        return self._replace(b=b, square_sum=self.square_sum + change, bias=None)
+        return self._less(self.bias, None if self.own_bias is None else self.own_bias - self.bias)
+
+    def unbiased(self) -> Evidence:
+        """The same without its `own_bias`, for a sum of linear estimates."""
+        if (bias := self.raw.own_bias) is None:
+            return self
+        return with_gain(self.raw._less(bias, None), self.gain_precision)
 
     def __add__(self, other: Evidence) -> Evidence:  # type: ignore[override]
         """The evidence of both sets of samples together."""
@@ -138,6 +151,8 @@ class Evidence(NamedTuple):
             gram, weight = Gram(matrix, self.gram.rcond), 1.0
             gram.inherited = self.weight * self.gram.inherited + other.weight * other.gram.inherited
         count = self.count + other.count
+        # What is left is each one's J varying with the sum's error, in which it has only its share.
+        left = [e.weight * e.gram.size * e.own_bias for e in (self, other) if e.own_bias is not None]
         return Evidence(
             gram,
             weight,
@@ -150,6 +165,7 @@ class Evidence(NamedTuple):
             (self.leverage * self.count + other.leverage * other.count) / count if count else 1.0,
             shared=both_shared(self.shared, other.shared),
             scatter=both_scatters(self.scatter, other.scatter),
+            own_bias=np.sum(left, axis=0) / (weight * gram.size or 1.0) if left else None,
         )
 
     def discounted(self, factor: float) -> Evidence:
@@ -162,6 +178,7 @@ class Evidence(NamedTuple):
             return self.summable().discounted(factor)
         gram, weight, b = self.gram, self.weight * factor, self.b * factor
         shared = self.shared and self.shared.scaled(factor)
+        own_bias = None if self.own_bias is None else self.own_bias * factor
         if min(weight, weight * gram.size) < NEGLIGIBLE:
             gram, weight, b, shared = empty_gram(gram.dim, gram.rcond), 1.0, np.zeros_like(b), None
         return self._replace(
@@ -174,6 +191,7 @@ class Evidence(NamedTuple):
             leverage=self.leverage * factor,
             record=None,
             shared=shared,
+            own_bias=own_bias,
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -186,8 +204,7 @@ class Evidence(NamedTuple):
         if shared := self.shared:
             arrays["shared_names"] = np.frombuffer("\n".join(shared.names).encode(), np.uint8)
             arrays |= {"shared_pulls": shared.pulls, "shared_scalars": np.array(shared[2:])}
-        if self.bias is not None:
-            arrays["bias"] = self.bias
+        arrays |= {name: bias for name in _BIASES if (bias := getattr(self, name)) is not None}
         gram = self.gram
         sums = [self.weight, self.square_sum, self.samples, self.count, self.noise_given, self.leverage]
         scalars = np.array([*sums, gram.rcond, gram.floor], float)
@@ -215,8 +232,9 @@ class Evidence(NamedTuple):
                 shared = Shared(names, pulls, *taken("shared_scalars", 2).tolist())
             if "scatter_seen" in arrays:
                 scatter = Scatter(taken("scatter_seen", size, size), taken("scatter_expected", size, size))
-            bias = taken("bias", size) if "bias" in arrays else None
+            bias, own_bias = (taken(name, size) if name in arrays else None for name in _BIASES)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the stored evidence is damaged: {error}") from None
         raw = cls(gram, weight, b, square_sum, int(samples), count, bool(noise_given), None, leverage)
-        return with_gain(raw._replace(shared=shared, bias=bias), precision)._replace(scatter=scatter)
+        raw = raw._replace(shared=shared, bias=bias, own_bias=own_bias)
+        return with_gain(raw, precision)._replace(scatter=scatter)

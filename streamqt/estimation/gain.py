@@ -139,9 +139,8 @@ def _about(raw: Evidence, fit: _Fit) -> Evidence:
     # The prior counts as one more sample, but by itself says nothing of an unknown σ.
     count = raw.count - (not raw.noise_given and fit.dof < 1 and fit.information > 0)
     shared = raw.shared and raw.shared._replace(pulls=weight * fit.shifts(raw.shared.pulls) @ marginal.matrix)
-    return raw._replace(
-        gram=marginal, weight=weight, b=b, square_sum=square_sum, count=count, shared=shared, bias=None
-    )
+    raw = raw._replace(bias=None, own_bias=None)
+    return raw._replace(gram=marginal, weight=weight, b=b, square_sum=square_sum, count=count, shared=shared)
 
 
 def _at_gain(raw: Evidence, gain: float) -> Evidence:
@@ -150,7 +149,8 @@ def _at_gain(raw: Evidence, gain: float) -> Evidence:
     square_sum = raw.square_sum - shift * float(2 * raw.b[-1] - shift * row[-1])
     b = gain * (raw.b - shift * row)
     shared = raw.shared and raw.shared._replace(pulls=gain * raw.shared.pulls)
-    return raw._replace(weight=raw.weight * gain**2, b=b, square_sum=square_sum, shared=shared, bias=None)
+    raw = raw._replace(bias=None, own_bias=None if raw.own_bias is None else gain * raw.own_bias)
+    return raw._replace(weight=raw.weight * gain**2, b=b, square_sum=square_sum, shared=shared)
 
 
 def with_gain(raw: Evidence, precision: float) -> Evidence:

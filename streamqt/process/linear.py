@@ -43,7 +43,7 @@ class LinearProcess(Channel):
     def __init__(self, data: Data) -> None:
         self.data, size = data, data.dim**2
         grams = {evidence.gram for evidence in data.evidences}
-        noisy = any(evidence.varying or evidence.bias is not None for evidence in data.evidences)
+        noisy = any(evidence.varying or evidence.own_bias is not None for evidence in data.evidences)
         whole = np.array([evidence.gram.factors.complete for evidence in data.evidences])
         large, self._alike = len(whole) * size**2 > SMALL, len(grams) == 1
         self._scalar = self._alike or bool(whole.all() and (noisy or large or data.references))
@@ -76,7 +76,7 @@ class LinearProcess(Channel):
 
     @cached_property
     def _normal(self) -> Normal:
-        return Normal(self.data.inputs, self.data.evidences)
+        return Normal(self.data.inputs, [output.unbiased() for output in self.data.outputs])
 
     @cached_property
     def _finding(self) -> Finding | None:

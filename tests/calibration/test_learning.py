@@ -155,13 +155,14 @@ def test_the_bias_of_a_noisy_tracked_shot_is_its_mean_pull_on_the_truth(monkeypa
 
 def test_a_bias_that_only_some_shots_work_out_is_right_on_average(monkeypatch):
     calls = []
-    monkeypatch.setattr("streamqt.calibration.shot.pooling_bias", lambda *given: calls.append(given))
+    monkeypatch.setattr(
+        "streamqt.calibration.shot.biases", lambda *given: calls.append(given) or np.zeros((2, 4))
+    )
     Tracker(DECAY, 0.1).track(DECAYED + np.random.default_rng(5).normal(0, 0.1, 100))
     rng = np.random.default_rng(6)
     monkeypatch.setattr(np.random, "default_rng", lambda seed: rng)
-    drawn = [pooling.pooling_bias(*calls[-1]) for _ in range(1500)]
-    assert 0 < sum(each is None for each in drawn) < len(drawn)
-    drawn = np.array([np.zeros(4) if each is None else each for each in drawn])
+    drawn = np.array([pooling.biases(*calls[-1]).ravel() for _ in range(1500)])
+    assert 0 < drawn.any(axis=1).sum() < len(drawn)
     monkeypatch.setattr(pooling, "_PROBED", 1e-6)
-    whole, error = pooling.pooling_bias(*calls[-1]), drawn.std(axis=0) / np.sqrt(len(drawn))
+    whole, error = pooling.biases(*calls[-1]).ravel(), drawn.std(axis=0) / np.sqrt(len(drawn))
     assert np.linalg.norm(drawn.mean(axis=0) - whole) < 4 * np.linalg.norm(error) < np.linalg.norm(whole) / 2

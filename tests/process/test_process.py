@@ -6,12 +6,12 @@ import threading
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import expm, hadamard
 from scipy.stats import unitary_group
 
 from streamqt import Detector, Estimator, Model, Plan, reconstruct
 from streamqt.basis import basis_matrices
-from streamqt.calibration import Tracker
+from streamqt.calibration import Tracker, pooling
 from streamqt.errors import InputError
 from streamqt.estimation.budget import Shared
 from streamqt.estimation.solvers.cancel import Cancelled, cancellable
@@ -296,6 +296,33 @@ def test_tracked_shots_carry_the_doubt_of_their_settings():
     assert_standard(scores(figures[True], truth := true_fidelity(kraus, gate)))
     assert "misfit" in kinds(processes[False].linear())
     assert processes[True].physical().fidelity(gate) == pytest.approx(truth, abs=0.01)
+
+
+@pytest.mark.parametrize("gain_spread", [0, 0.002])
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_fitting_the_settings_does_not_bias_the_fidelity(monkeypatch, repeats, gain_spread):
+    """A few noises whose first three moments are exact, in all that is fitted, give the second order."""
+    monkeypatch.setattr(pooling, "_PROBED", 1e-6)  # every axis in every shot
+    (x, y, z), times = spin_matrices(0.5), np.linspace(0, 1, 60)[:, None, None]
+
+    def build(rate):
+        operators = np.cos(rate * times) * x + np.sin(rate * times) * y + np.cos(31 * times) * z
+        return Plan(operators, detector=Detector(gain_spread=gain_spread))
+
+    model, plan, off = Model(build, rate=(12.0, 1.0)), build(12), []
+    corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / math.sqrt(3)
+    for signs in np.vstack([hadamard(4 * repeats), -hadamard(4 * repeats)]):
+        process = ProcessEstimator(2)
+        for rho in np.eye(2) / 2 + np.tensordot(corners, [x, y, z], 1):
+            slope = build(12.001).signal(rho) - build(11.999).signal(rho)
+            axes = np.linalg.qr(np.column_stack([plan.coordinates[:, :3], slope]))[0]
+            for noise in 0.02 * signs.reshape(repeats, 4) @ axes.T:
+                process.add(rho, Tracker(model, 0.02).track(plan.signal(rho) + noise).evidence)
+        stored = process.to_arrays()
+        for arrays in (stored, {name: array * (not name.endswith("bias")) for name, array in stored.items()}):
+            off.append(ProcessEstimator.from_arrays(arrays).linear().fidelity(np.eye(2)).value - 1)
+    corrected, plain = np.reshape(off, (-1, 2)).mean(axis=0)
+    assert abs(corrected) < 0.05 * abs(plain), (corrected, plain)
 
 
 def test_an_error_of_calibration_does_not_average_away_but_a_reference_cancels_it():
