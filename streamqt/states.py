@@ -100,7 +100,7 @@ def density_matrix(state: Any, dim: int | None = None) -> np.ndarray:
     array = as_array(state, "the state")
     try:
         rho = _unit_trace(array, "the state", dim)
-        if (lowest := np.linalg.eigvalsh(rho)[0]) < -_NEGATIVE_TOLERANCE:
+        if array.size > len(rho) and (lowest := np.linalg.eigvalsh(rho)[0]) < -_NEGATIVE_TOLERANCE:
             raise InputError(f"the state is not positive: its lowest eigenvalue is {lowest:.3g}")
     except InputError:
         size = len(array) if array.ndim else 0

@@ -20,7 +20,7 @@ from streamqt.estimation.budget import Scatter, both_scatters
 from streamqt.estimation.estimates import LinearEstimate
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.gain import with_gain
-from streamqt.estimation.goodness.misfit import Examination, Finding, faint_signal, trace_pull
+from streamqt.estimation.goodness.misfit import Examination, Finding, excused, trace_pull
 from streamqt.estimation.goodness.quality import carried, pool_findings
 from streamqt.estimation.goodness.repeats import SummedResiduals
 from streamqt.estimation.gram import Gram
@@ -37,7 +37,7 @@ _LENGTHS, _FORGOTTEN = 16, 1e-6
 class Member(NamedTuple):
     """What a pool needs of one shot. It is plain numbers, so it can come from another process.
 
-    residual, dof, rank, trace_pull: of the shot's own fit.
+    residual, dof, rank, trace_pull: of the shot's own fit. allowed: how much of that residual is no fault.
     """
 
     evidence: Evidence
@@ -45,15 +45,17 @@ class Member(NamedTuple):
     dof: float
     rank: int
     trace_pull: float
+    allowed: float
     residuals: SummedResiduals | None
 
     @classmethod
     def of(cls, own: LinearEstimate, examination: Examination) -> Member:
-        evidence, residuals = own.evidence._replace(record=None), None
+        evidence, allowed, residuals = own.evidence._replace(record=None), excused(own), None
         if examination.spectrum is not None:
-            excused = faint_signal(own) + (evidence.shared.leftover if evidence.shared else 0.0)
-            residuals = SummedResiduals.of(examination.spectrum, own.dof, excused)
-        return cls(evidence, own.residual, own.dof, own.rank, trace_pull(own), residuals)
+            residuals = SummedResiduals.of(examination.spectrum, own.dof, allowed)
+        return cls(
+            evidence, own.residual, own.dof, own.rank, trace_pull(own), allowed + own.rounding, residuals
+        )
 
 
 def _scatter(mean: LinearEstimate, members: Sequence[Member], later: bool) -> Scatter:

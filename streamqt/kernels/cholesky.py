@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from streamqt.kernels.dense import add_row, row_dot
+from streamqt.kernels.dense import add_row, four_dots, row_dot
 from streamqt.kernels.jit import cholesky, invert_triangle, kernel
 from streamqt.kernels.lanes import DOUBLES, aligned_zeros, lane, load, padded, splat, store
 
@@ -126,8 +126,25 @@ def inverse_root(lower: np.ndarray, size: int) -> np.ndarray:
 @kernel
 def solve(lower: np.ndarray, x: np.ndarray, size: int) -> None:
     """Overwrite the first `size` entries of x with those of (L Lᵀ)⁻¹ x."""
-    for i in range(size):
+    # Four rows at a time, since each row alone would have to wait for the one before it.
+    whole = size - size % 4
+    for at in range(0, whole, 4):
+        known = four_dots(lower, at, 1, x, at)
+        for i in range(at, at + 4):
+            rest = x[i] - known[i - at]
+            for j in range(at, i):
+                rest -= lower[i, j] * x[j]
+            x[i] = rest / lower[i, i]
+    for i in range(whole, size):
         x[i] = (x[i] - row_dot(lower, i, x, i)) / lower[i, i]
-    for i in range(size - 1, -1, -1):
+    for i in range(size - 1, whole - 1, -1):
         x[i] /= lower[i, i]
         add_row(x, -x[i], lower, i, i)
+    for at in range(whole - 4, -1, -4):
+        for i in range(at + 3, at - 1, -1):
+            x[i] /= lower[i, i]
+            for j in range(at, i):
+                x[j] -= lower[i, j] * x[i]
+        p, q, r, s = x[at], x[at + 1], x[at + 2], x[at + 3]
+        for j in range(at):
+            x[j] -= p * lower[at, j] + q * lower[at + 1, j] + r * lower[at + 2, j] + s * lower[at + 3, j]

@@ -7,13 +7,15 @@ output. The basis is orthonormal, so R and the Choi matrix have the same norms a
 from __future__ import annotations
 
 import itertools
+import math
 from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import schur
 
-from streamqt.basis import basis_matrices, from_coordinates, to_coordinates
+from streamqt.basis import basis_matrices, diagonal_basis, from_coordinates, to_coordinates, upper_triangle
 from streamqt.checks import square, whole_number
 from streamqt.errors import InputError
 from streamqt.estimation.goodness.quality import Assessment
@@ -53,14 +55,29 @@ def flat_basis(dim: int) -> np.ndarray:
     return basis_matrices(dim).reshape(dim * dim, -1)
 
 
+@cache
+def choi_map(dim: int) -> sparse.csr_array:
+    """The orthogonal (d⁴, d⁴) matrix that takes R, flattened, to the coordinates of the Choi matrix."""
+    size, basis = dim * dim, sparse.csr_array(flat_basis(dim).T)
+    # These rows give ⟨a|Λ(|j⟩⟨k|)|b⟩ in the order of (a, b, j, k). The Choi matrix has it at (ja, kb).
+    elements = sparse.kron(basis, basis.conj(), "csr")
+    places = np.arange(size * size).reshape((dim,) * 4).transpose(2, 0, 3, 1).reshape(size, size)
+    above = math.sqrt(2) * elements[places[upper_triangle(size)]]
+    in_turn = np.arange(size * (size - 1)).reshape(2, -1).T.ravel()
+    pairs = sparse.vstack([above.real, above.imag], "csr")[in_turn]
+    diagonal = sparse.csr_array(diagonal_basis(size)) @ elements[places.diagonal()].real
+    found = sparse.csr_array(sparse.vstack([pairs, diagonal]))
+    found.eliminate_zeros()
+    return found
+
+
 def to_choi(transfer: np.ndarray, dim: int) -> np.ndarray:
-    images = flat_basis(dim).T @ transfer @ flat_basis(dim).conj()
-    return images.reshape((dim,) * 4).transpose(2, 0, 3, 1).reshape(transfer.shape)
+    return from_coordinates(choi_map(dim) @ transfer.ravel())
 
 
 def from_choi(choi: np.ndarray, dim: int) -> np.ndarray:
-    images = choi.reshape((dim,) * 4).transpose(1, 3, 0, 2).reshape(choi.shape)
-    return np.ascontiguousarray((flat_basis(dim).conj() @ images @ flat_basis(dim).T).real)
+    """The R of its Hermitian part."""
+    return (choi_map(dim).T @ to_coordinates(choi + choi.conj().T) / 2).reshape(choi.shape)
 
 
 def transfer_of(unitary: np.ndarray) -> np.ndarray:

@@ -11,11 +11,11 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
 
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.solvers.cancel import check_cancelled
+from streamqt.kernels.cholesky import factorise, solve
+from streamqt.kernels.lanes import aligned_zeros, padded
 from streamqt.process.outputs import by_gram
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -117,15 +117,17 @@ class Normal:
             return lambda centre, guess: self.precondition(self.right + penalty * centre, penalty)
         penalties = penalty * np.append(np.ones(size - 1), 2.0 * self.loss)[:, None]
         if self._stack is not None and size <= _DENSE:
-            free = size - (not self.loss)
-            hessian = self._hessian.copy()
-            hessian.flat[:: free * size + 1] += penalties[:free].repeat(size)
-            factor = dpotrf(hessian.T, lower=1, clean=0, overwrite_a=1)[0]
+            count = len(self._hessian)
+            lower, diagonal = aligned_zeros(padded(count), padded(count)), np.ones(padded(count))
+            lower[:count, :count] = self._hessian
+            diagonal[:count] = penalties.repeat(size)[:count]
+            lower.flat[:: len(lower) + 1] += diagonal
+            factorise(lower)
 
             def exact(centre: np.ndarray, guess: np.ndarray) -> np.ndarray:
                 found = self.right + penalty * centre
-                half = dtrsv(factor, found[:free].ravel(), lower=1)
-                found[:free], found[free:] = dtrsv(factor, half, lower=1, trans=1).reshape(free, size), 0
+                solve(lower, found.ravel(), count)
+                found[count // size :] = 0
                 return found
 
             return exact

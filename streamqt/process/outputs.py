@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamqt.estimation.evidence import Evidence
-from streamqt.estimation.goodness.misfit import MISFIT_P_VALUE, Finding, excused
+from streamqt.estimation.goodness.misfit import MISFIT_P_VALUE, Finding
 from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.pool import Member
@@ -98,7 +98,7 @@ class Tally(NamedTuple):
     doubts: Mapping[str, tuple[int, str, str]] = {}
 
     def after(self, shot: Member, assessment: Assessment) -> Tally:
-        doubts, own = dict(self.doubts), shot.evidence.linear()
+        doubts = dict(self.doubts)
         p = 1.0 if not assessment.misfit else assessment.fit_p if assessment.fit_p > 0 else 0.0
         for kind, doubt in {doubt.kind: doubt for doubt in assessment.doubts[::-1]}.items():
             count, detail, cause = doubts.get(kind, (0, doubt.detail, doubt.cause))
@@ -109,7 +109,7 @@ class Tally(NamedTuple):
             self.left_out,
             self.residual + shot.residual,
             self.dof + shot.dof,
-            self.allowed + excused(own) + own.rounding,
+            self.allowed + shot.allowed,
             self.widening + assessment.widening**2,
             min(self.least_p, p),
             doubts,

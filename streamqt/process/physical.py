@@ -12,21 +12,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dposv, zheevd
 
 from streamqt.basis import from_coordinates, to_coordinates
 from streamqt.estimation.evidence import Evidence
 from streamqt.estimation.goodness.misfit import Finding
 from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.estimation.solvers.cancel import check_cancelled
+from streamqt.kernels.anderson import advance, history
+from streamqt.kernels.dense import dot
 from streamqt.process.channel import Channel, from_choi, to_choi
 from streamqt.process.data import FLAGGED_P, Data, with_doubt
 from streamqt.process.least_squares import Normal
 from streamqt.process.linear import LinearProcess
 from streamqt.process.outputs import Output, excess_p
+from streamqt.process.positivity import positivity
 
-_MEMORY = 10
-_RETUNED = (6, 30)
+_RETUNED = (6, 15, 40)
 _MOST_STEPS = 1500
 
 
@@ -46,48 +47,6 @@ def _weights(output: Output, loss: bool) -> Evidence:
     )
 
 
-def _nearest_allowed(point: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """(the point with a positive Choi matrix and no gain of trace, that matrix, its rank)."""
-    size, allowed = dim * dim, point.copy()
-    allowed[size - 1, -1] += 1
-    values, vectors, _ = zheevd(to_choi(allowed[:size], dim), lower=1)
-    dropped = int(values.searchsorted(0))
-    choi = (vectors[:, dropped:] * values[dropped:]) @ vectors[:, dropped:].conj().T
-    allowed[:size] = from_choi(choi, dim)
-    allowed[size - 1, -1] -= 1
-    if len(point) > size:
-        values, vectors = np.linalg.eigh(from_coordinates(point[-1]))
-        allowed[-1] = to_coordinates((vectors * values.clip(None, 0)) @ vectors.conj().T)
-    return allowed, choi, size - dropped
-
-
-class _Anderson:
-    """Extrapolates an iteration x → x + move from its latest steps, and backs off where that fails."""
-
-    def __init__(self, size: int) -> None:
-        self._points, self._moves = np.empty((2, _MEMORY, size))
-        self._held = 0
-        self._last: tuple[np.ndarray, np.ndarray, float] | None = None
-
-    def next(self, point: np.ndarray, move: np.ndarray, length: float) -> np.ndarray:
-        plain, last = point + move, self._last
-        self._last = plain, move, length
-        if last is None:
-            return plain
-        if self._held and length > 2 * last[2]:
-            self._held, self._last = 0, None
-            return last[0]
-        self._points[self._held % _MEMORY], self._moves[self._held % _MEMORY] = (
-            plain - last[0],
-            move - last[1],
-        )
-        self._held += 1
-        moves = self._moves[: self._held]
-        products = moves @ moves.T
-        products.flat[:: len(moves) + 1] += 1e-8 * (products.diagonal() + length**2)
-        return plain - dposv(products, moves @ move)[1] @ self._points[: self._held]
-
-
 def _split(normal: Normal, dim: int, variance: float) -> tuple[np.ndarray, int, bool]:
     """(a positive Choi matrix at the optimum, the steps taken, whether they sufficed)."""
     size, curvatures = dim * dim, normal.product[1]
@@ -96,27 +55,33 @@ def _split(normal: Normal, dim: int, variance: float) -> tuple[np.ndarray, int, 
     tolerance = min(max(1e-4 * size * math.sqrt(variance / typical), 1e-10), 1e-6 * dim)
     tolerance *= 1 if np.count_nonzero(curvatures) >= size * (size - 1) else 30
     change = normal.precondition(normal.right, 1e-3 * penalty)
-    point = np.vstack([change, change[-1:]]) if normal.loss else change
-    fitted, step, anderson = np.empty_like(point), normal.proximal(penalty), _Anderson(point.size)
+    point = np.vstack([change, change[-1:]]) if normal.loss else change.copy()
+    step, earlier, make_positive = normal.proximal(penalty), history(point.size), positivity(dim)
     for count in range(1, _MOST_STEPS + 1):
         check_cancelled()
-        allowed, choi, rank = _nearest_allowed(point, dim)
+        allowed = point.copy()
+        allowed[size - 1, -1] += 1
+        rank = make_positive(allowed[:size])
+        allowed[size - 1, -1] -= 1
+        if normal.loss:
+            values, vectors = np.linalg.eigh(from_coordinates(point[-1]))
+            allowed[-1] = to_coordinates((vectors * values.clip(None, 0)) @ vectors.conj().T)
         if count in _RETUNED:
             # The more eigenvalues positivity holds at zero, the stiffer it is and the higher the penalty.
             best = typical * min(max((size - rank) / max(rank, 1), 0.2), 8.0)
             if not 0.4 < best / penalty < 2.5:
                 point, penalty = allowed + (point - allowed) * (penalty / best), best
-                step, anderson = normal.proximal(penalty), _Anderson(point.size)
-        mirrored = 2 * allowed - point
+                step, earlier = normal.proximal(penalty), history(point.size)
+        mirrored = allowed + allowed - point
         if normal.loss:
             mirrored[size - 1] += mirrored[-1]
-        fitted[:size] = change = step(mirrored[:size], change)
-        fitted[size:] = change[-1]
-        move = (fitted - allowed).ravel()
-        if (length := math.sqrt(move @ move)) < tolerance:
-            return choi, count, True
-        point = anderson.next(point.ravel(), move, length).reshape(point.shape)
-    return choi, _MOST_STEPS, False
+        change = step(mirrored[:size], change)
+        move = ((np.vstack([change, change[-1:]]) if normal.loss else change) - allowed).ravel()
+        if (norm := dot(move, move)) < tolerance**2:
+            break
+        advance(point.ravel(), move, norm, *earlier)
+    allowed[size - 1, -1] += 1
+    return to_choi(allowed[:size], dim), count, norm < tolerance**2
 
 
 class PhysicalProcess(Channel):

@@ -16,6 +16,7 @@ from streamqt.errors import InputError
 from streamqt.estimation.budget import Shared
 from streamqt.estimation.solvers.cancel import Cancelled, cancellable
 from streamqt.process import ProcessEstimator, estimator, standard_inputs
+from streamqt.process.positivity import positivity
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import density_matrix, random_mixed_state, random_pure_state, spin_matrices
 
@@ -171,10 +172,18 @@ def test_the_physical_estimate_is_that_of_cvxpy(dim, samples, loss):
     kept = np.einsum("iaja->ij", found.choi.reshape((dim,) * 4))
     assert found.converged and np.linalg.eigvalsh(found.choi)[0] > -1e-12
     assert np.linalg.eigvalsh(kept)[-1] < 1 + 1e-12 if loss else np.allclose(kept, np.eye(dim), atol=1e-12)
-    if dim > 3:  # Too slow for cvxpy. The optimum's gradient is positive, but for the trace's multiplier.
+    if dim > 3:  # Too slow for cvxpy. Any multipliers for the trace and positivity bound the excess of χ².
         slope = (rows.conj().T @ ((rows @ found.choi.ravel()).real - values)).reshape(found.choi.shape)
         rest = slope - np.kron(np.einsum("iaja->ij", (slope @ found.choi).reshape((dim,) * 4)), np.eye(dim))
-        assert dim * np.linalg.eigvalsh(rest + rest.conj().T)[0] > -1
+        rest, (heights, vectors) = (rest + rest.conj().T) / 2, np.linalg.eigh(found.choi)
+        null = vectors[:, heights < 1e-10]
+        heights, vectors = np.linalg.eigh(null.conj().T @ rest @ null)
+        positive = null @ (vectors * heights.clip(0)) @ (null @ vectors).conj().T
+        left = (rest - positive).ravel()
+        excess = np.vdot(left, np.linalg.solve(rows.conj().T @ rows, left)) + 2 * np.vdot(
+            positive, found.choi
+        )
+        assert abs(excess) < 0.01
         return
     choi = cp.Variable((dim * dim,) * 2, hermitian=True)
     trace = cp.partial_trace(choi, (dim, dim), 1)
@@ -182,6 +191,20 @@ def test_the_physical_estimate_is_that_of_cvxpy(dim, samples, loss):
     limits = [choi >> 0, np.eye(dim) - trace >> 0 if loss else trace == np.eye(dim)]
     cp.Problem(cp.Minimize(cost), limits).solve(solver="SCS", eps=1e-9)
     assert np.allclose(found.choi, choi.value, atol=3e-5)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 8, 9])
+@pytest.mark.parametrize("shift", [-1e3, 0, 1e3])
+def test_the_nearest_positive_map_drops_the_negative_eigenvalues_of_the_choi_matrix(dim, shift):
+    transfer, basis = np.random.default_rng(dim).normal(size=(dim * dim,) * 2), basis_matrices(dim)
+
+    def choi():
+        return np.einsum("mn,njk,mab->kajb", transfer, basis, basis, optimize=True).reshape(transfer.shape)
+
+    transfer[-1, -1] += shift
+    values, vectors = np.linalg.eigh(choi())
+    assert positivity(dim)(transfer) == (values > 0).sum()
+    assert np.allclose(choi(), (vectors * values.clip(0)) @ vectors.conj().T, atol=1e-10)
 
 
 def test_loss_is_flagged_unless_it_is_allowed():

@@ -76,11 +76,9 @@ def _level(count: int, work: np.ndarray) -> tuple[float, int]:
 
 
 @kernel
-def project(coordinates: np.ndarray, out: np.ndarray, work: np.ndarray) -> int:
-    """Fill `out` with the nearest state, and return its rank."""
+def part_above(level: float, rank: int, work: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with what the last `decompose` has above a level, in `rank` eigenvalues, at unit trace."""
     dim, width = dimension(work), work.shape[1]
-    decompose(coordinates, work)
-    level, rank = _level(dim, work)
     kets, scratch = first_row(KETS, dim) * width, first_row(SCRATCH, dim) * width
     for n in range(rank):
         height = work[VALUES, n] - level
@@ -88,6 +86,14 @@ def project(coordinates: np.ndarray, out: np.ndarray, work: np.ndarray) -> int:
             store(work, scratch + j, splat(height) * load(work, kets + j))
             store(work, scratch + dim * width + j, splat(-height) * load(work, kets + dim * width + j))
     _assemble(dim, rank, work, out)
+
+
+@kernel
+def project(coordinates: np.ndarray, out: np.ndarray, work: np.ndarray) -> int:
+    """Fill `out` with the nearest state, and return its rank."""
+    decompose(coordinates, work)
+    level, rank = _level(dimension(work), work)
+    part_above(level, rank, work, out)
     return rank
 
 

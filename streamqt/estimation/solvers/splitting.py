@@ -23,8 +23,9 @@ from streamqt.estimation.solvers.cancel import check_cancelled
 from streamqt.estimation.solvers.certificate import evaluate, gradient
 from streamqt.estimation.solvers.problem import Problem, Solution
 from streamqt.estimation.solvers.projection import project, project_nearby
+from streamqt.kernels.anderson import advance, history
 from streamqt.kernels.cholesky import inverse_root, traceless_factor
-from streamqt.kernels.dense import add_row, dot, multiply, row_dot, squared_distance
+from streamqt.kernels.dense import dot, multiply, squared_distance
 from streamqt.kernels.eigen import workspace
 from streamqt.kernels.jit import kernel
 from streamqt.kernels.lanes import aligned_zeros
@@ -33,8 +34,6 @@ from streamqt.kernels.tiles import multiply_tiles, padded_singles, to_tiles
 # The best penalty falls steeply as the rank of the solution rises. Each gear has the highest rank that it
 # serves, over d, and its penalty, over √(arithmetic mean · geometric mean) of the eigenvalues of J.
 GEARS = ((0.33, 2.5), (0.7, 0.4), (1.0, 0.05))
-RELAXATION = 1.7
-MEMORY = 8
 # The rank of the iterate means little before this many steps.
 _SETTLING_STEPS = 5
 # First-order projections in a row, and how many eigenvalues they watch besides the positive ones.
@@ -170,28 +169,6 @@ def _gear_ranks(dim: int) -> tuple[int, ...]:
 
 
 @kernel
-def _mixing(
-    products: np.ndarray, overlaps: np.ndarray, count: int, work: np.ndarray, out: np.ndarray
-) -> None:
-    """Solve Anderson's small normal equations by elimination, with a slight ridge."""
-    for i in range(count):
-        for j in range(count):
-            work[i, j] = products[i, j]
-        work[i, i] = products[i, i] * (1 + 1e-8) + 1e-300
-        out[i] = overlaps[i]
-    for i in range(count):
-        for j in range(i + 1, count):
-            factor = work[j, i] / work[i, i]
-            out[j] -= factor * out[i]
-            for k in range(i + 1, count):
-                work[j, k] -= factor * work[i, k]
-    for i in range(count - 1, -1, -1):
-        for j in range(i + 1, count):
-            out[i] -= work[i, j] * out[j]
-        out[i] /= work[i, i]
-
-
-@kernel
 def iterate(
     matrix: np.ndarray,
     root: np.ndarray,
@@ -222,13 +199,10 @@ def iterate(
     worth working out.
     """
     size, dim = len(x), len(rho)
-    eigen, vectors = workspace(dim), aligned_zeros(7, size)
-    s, step, last_step, plain, slope = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    anchor, centre, singles = vectors[5], vectors[6], aligned_zeros(2, padded_singles(size) // 2)
+    eigen, vectors, (earlier, small) = workspace(dim), aligned_zeros(5, size), history(size)
+    s, step, slope, anchor, centre = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    singles = aligned_zeros(2, padded_singles(size) // 2)
     reflected, mapped = singles[0].view(np.float32), singles[1].view(np.float32)
-    step_changes, point_changes = aligned_zeros(MEMORY, size), aligned_zeros(MEMORY, size)
-    small = np.zeros((2 * MEMORY + 2, MEMORY))
-    products, work, overlaps, mix = small[:MEMORY], small[MEMORY:-2], small[-2], small[-1]
     for i in range(size):
         s[i] = x[i] - dual[i] / penalty
         anchor[i] = centre[i] = linear[i]  # The gradient vanishes there, unless J is singular.
@@ -236,7 +210,7 @@ def iterate(
     singular = len(precise) > 0
     power = 0.5 if singular else 1.0
 
-    last_norm, bracket, stored, rank, nearby, taken = math.inf, 0.0, -1, 0, 0, 0
+    last_norm, bracket, rank, nearby, taken = math.inf, 0.0, 0, 0, 0
     while True:
         taken += 1
         due = taken == limit or _CONTRACTION * ratio * last_norm**power <= tolerance
@@ -282,24 +256,6 @@ def iterate(
             if taken >= patience and not above < rank <= up_to:
                 return taken, rank, math.nan, math.inf
 
-        if stored > 0 and not norm <= 2 * last_norm:
-            # The extrapolation made things worse: go back to the plain step, which always makes progress.
-            for i in range(size):
-                s[i] = plain[i]
-            stored, last_norm, nearby = -1, math.inf, 0
-            continue
-        slot = max(stored, 0) % MEMORY
-        change, move = step_changes[slot], point_changes[slot]
-        for i in range(size):
-            change[i], last_step[i] = step[i] - last_step[i], step[i]
-        for i in range(size):
-            s[i] += RELAXATION * step[i]
-            move[i], plain[i] = s[i] - plain[i], s[i]
-        stored, last_norm = stored + 1, norm
-        count = min(stored, MEMORY)
-        for k in range(count):
-            products[slot, k] = products[k, slot] = row_dot(step_changes, k, change, size)
-            overlaps[k] = dot(change, step) if k == slot else overlaps[k] + products[k, slot]
-        _mixing(products, overlaps, count, work, mix)
-        for k in range(count):
-            add_row(s, -mix[k], point_changes, k, size)
+        last_norm = advance(s, step, norm, earlier, small)
+        if last_norm == math.inf:
+            nearby = 0

@@ -104,7 +104,7 @@ class Grams:
         """Σ w o oᵀ for weights from 0 to 1, by the shorter way from a sum that is known."""
         other = self.first + np.flatnonzero(weights[self.first :] != 1)
         start = (int(other[0]) if len(other) else len(weights)) // self.spacing * self.spacing
-        if len(other) < np.count_nonzero(weights[start:]):
+        if len(other) < np.count_nonzero(weights[start:]) and 2 * weights.sum() >= len(weights) - self.first:
             whole, lost = self.gram(len(weights)), self._weighted_sum(1 - weights, self.first)
             # Subtracting most of J would leave rounding errors that pass for information.
             if lost.diagonal()[:-1].sum() <= whole.size / 2:

@@ -9,6 +9,8 @@ import numpy as np
 from streamqt.basis import basis_matrices
 from streamqt.estimation.estimator import Estimator
 from streamqt.estimation.methods import DEFAULT_METHOD
+from streamqt.plan import Plan
+from streamqt.process import ProcessEstimator, standard_inputs
 from streamqt.simulation import simulate_record
 from streamqt.stream.engine.engine import Engine
 from streamqt.stream.engine.question import Question
@@ -24,10 +26,20 @@ def _qubit_shot() -> None:
     engine.receive(encode("end", {**place, "count": 100}))
 
 
+def _qubit_gate() -> None:
+    plan, process = Plan(basis_matrices(2)), ProcessEstimator(2)
+    for index, ket in enumerate(standard_inputs(2)):
+        (shot := Estimator(plan)).update(plan.signal(ket), sigma=np.arange(1.0, 5) + index)
+        process.add(ket, shot)
+    process.physical()
+
+
 def warm_up(question: Question, chunk: int) -> None:
     """Compile, factorise the plan, design the witnesses, and run a shot through a spare engine."""
     plan, settings = question.plan, question.settings
     Estimator(plan, settings.sigma, dim=None if plan else 2).prepare(chunk)
+    if settings.gate is not None:
+        _qubit_gate()
     if plan is None:
         return _qubit_shot()
     engine = Engine(plan, replace(settings, tracking=False))
