@@ -89,10 +89,10 @@ class SharedErrors:
 def biases(record: UnknownState, point: Point, widths: Mapping[str, float], noise: float) -> np.ndarray:
     """(2, d²) `Evidence.bias` and `own_bias` at unit weight, once settings of these priors are marginalised.
 
-    With the design A, the slopes S and B = A less what S imitates, b − Jx = B̂ᵀ(ε + ½ μ″δδ), where δ is the
-    error of the state and the settings, and μ the signal. The shot's own estimate is off by the mean of
-    −½ J⁻¹Bᵀμ″δδ (Box, 1971). Both means are sums over the axes of δ's covariance, of how B and μ′ change
-    along each. Where those axes are many, a few random mixtures stand for them.
+    Let A be the design, S the slopes, B what is left of A once S has imitated it, μ the signal, and δ the
+    error of the settings and the state. Then b − Jx = B̂ᵀ(ε + ½ μ″δδ), for the state whose slopes count. The
+    shot's own estimate is off by the mean of −½ J⁻¹Bᵀμ″δδ, for that estimate (Box, 1971). Both means are sums
+    over the axes of δ's covariance. Where those axes are many, a few random mixtures stand for them.
     """
     names, whitener = list(widths), record.whitener(record.layout(point.values))
     priors = np.diag((noise / np.array(list(widths.values()))) ** 2)
@@ -139,11 +139,13 @@ def biases(record: UnknownState, point: Point, widths: Mapping[str, float], nois
                         record.operators(there.values).design,
                         whitener.apply(record.slopes(there, names)),
                     )
-                    # μ″δδ has the state's change twice. The new slopes hold as much of it as is plausible.
-                    rest = 2 * change - to_coordinates(there.rho - point.rho) / step
-                    bent = (designs[0] - design) @ rest + (designs[1] - slopes) @ move
-                    own = -distinct(design, slopes, bent / 2, 0 * prior)
-                    turned = distinct(*designs, rows, prior) - distinct(design, slopes, rows, prior)
-                    total += np.array([turned - own, own]) * (weight / step)
+                    # The fit takes its slopes at a plausible state, which has only this much of the change.
+                    followed, turned = to_coordinates(there.rho - point.rho) / step, designs[0] - design
+                    bent = turned @ followed + (designs[1] - slopes) @ move
+                    pooled = distinct(*designs, rows, prior) - distinct(
+                        design, slopes, rows - bent / 2, prior
+                    )
+                    own = -distinct(design, slopes, bent / 2 + turned @ (change - followed), 0 * prior)
+                    total += np.array([pooled, own]) * (weight / step)
                     break
     return total

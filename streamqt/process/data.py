@@ -97,6 +97,7 @@ class Data:
         self.observables, self.dim = observables, outputs[0].evidence.gram.dim
         self.evidences = [output.evidence for output in outputs]
         self.states = np.array([output.state for output in outputs])
+        self.unbiased = np.array([output.unbiased for output in outputs])
         self.weights = np.array([1 / output.spread for output in outputs])
         self.ranks = sum(evidence.gram.factors.rank for evidence in self.evidences)
         self.noise_given = self.evidences[0].noise_given
@@ -109,7 +110,7 @@ class Data:
         self.inputs = self.prepared = stated.copy()
         for index, reference in references.items():
             null = reference.evidence.gram.factors.null
-            self.prepared[index, :-1] = (reference.state + null @ stated[index] @ null)[:-1]
+            self.prepared[index, :-1] = (reference.unbiased + null @ stated[index] @ null)[:-1]
             self.doubted[index] *= bool(len(null))
         if references:
             # Noise in a regressor shrinks the slope. The stated inputs have none, and serve as instruments.

@@ -43,7 +43,8 @@ class LinearProcess(Channel):
     def __init__(self, data: Data) -> None:
         self.data, size = data, data.dim**2
         grams = {evidence.gram for evidence in data.evidences}
-        noisy = any(evidence.varying or evidence.own_bias is not None for evidence in data.evidences)
+        tracked = any(output.bias is not None for output in data.outputs)
+        noisy = tracked or any(evidence.varying for evidence in data.evidences)
         whole = np.array([evidence.gram.factors.complete for evidence in data.evidences])
         large, self._alike = len(whole) * size**2 > SMALL, len(grams) == 1
         self._scalar = self._alike or bool(whole.all() and (noisy or large or data.references))
@@ -69,18 +70,31 @@ class LinearProcess(Channel):
                 0 if self.complete else missing + 5 * np.linalg.norm(self._blind)
             )
         transfer[-1] = np.eye(size)[-1]
-        super().__init__(transfer, len(data.outputs), data.shots)
+        self._best = transfer
+        super().__init__(transfer - self._bias() if tracked else transfer, len(data.outputs), data.shots)
         if data.variance == math.inf and (dof := data.ranks - self._rank) >= 1:
             # No shot has a sample to spare, so σ comes from the inputs that are.
             data.variance, data.dof = max(data.chi2(transfer) / dof, 1e-28), dof
 
     @cached_property
     def _normal(self) -> Normal:
-        return Normal(self.data.inputs, [output.unbiased() for output in self.data.outputs])
+        return Normal(self.data.inputs, self.data.evidences)
+
+    def _bias(self) -> np.ndarray:
+        """What tracking adds to the least-squares R."""
+        data = self.data
+        if self._scalar:
+            return (data.states - data.unbiased).T @ self._duals
+        # Weighed by its J, an output has its own bias as far as the fit follows it, and else that of a pool.
+        followed = self._rank / data.ranks
+        pulls = followed * self._normal.weigh(data.states - data.unbiased)
+        for pull, evidence in zip(pulls, data.evidences, strict=True):
+            pull[:-1] += 0.0 if evidence.bias is None else (1 - followed) * evidence.bias[:-1]
+        return self._normal.solve(pulls.T @ data.inputs, 1e-4)
 
     @cached_property
     def _finding(self) -> Finding | None:
-        dof, best = self.data.ranks - self._rank, self._transfer
+        dof, best = self.data.ranks - self._rank, self._best
         if dof >= 1 and self._scalar and not self._alike and not self.data.references:
             best = best.copy()
             best[-1] = 0

@@ -25,9 +25,10 @@ _REPEATS = 32
 class Output(NamedTuple):
     """All the shots of one input.
 
-    state: the coordinates of their unbiased linear estimate, with 0 for the trace's. spread: Tr J⁺.
+    state: the coordinates of their linear estimate, with 0 for the trace's. spread: Tr J⁺.
     shifts: (k, d²), how far each of the evidence's shared errors moves the state.
     steps: how far each repeat moved it, scaled so that noise alone gives them the covariance J⁺/Tr J⁺.
+    bias: of a tracked state. Along any one figure it is precise enough, but it is too rough for a χ².
     """
 
     evidence: Evidence
@@ -35,21 +36,21 @@ class Output(NamedTuple):
     spread: float
     shifts: np.ndarray
     steps: np.ndarray
+    bias: np.ndarray | None
 
     @classmethod
     def of(cls, evidence: Evidence, steps: np.ndarray | None = None) -> Output:
-        own = evidence.unbiased()
-        factors, none = own.gram.factors, np.empty((0, len(evidence.b)))
-        pulls = np.vstack([own.b, own.shared.pulls]) if own.shared else own.b[None]
-        moved = pulls @ factors.root.T @ factors.root / own.weight
-        spread = factors.trace / own.weight
-        return cls(evidence, moved[0], spread, moved[1:], none if steps is None else steps)
+        factors, none = evidence.gram.factors, np.empty((0, len(evidence.b)))
+        pulls = np.vstack([evidence.b, evidence.shared.pulls]) if evidence.shared else evidence.b[None]
+        moved, bias = pulls @ factors.root.T @ factors.root / evidence.weight, None
+        if (unbiased := evidence.unbiased()) is not evidence:
+            bias = np.append((moved[0] - unbiased.linear().coordinates)[:-1], 0.0)
+        spread = factors.trace / evidence.weight
+        return cls(evidence, moved[0], spread, moved[1:], none if steps is None else steps, bias)
 
-    def unbiased(self) -> Evidence:
-        """The evidence with the b of `state`, for a least-squares fit."""
-        if (evidence := self.evidence).raw.own_bias is None:
-            return evidence
-        return evidence._replace(b=evidence.weight * (evidence.gram.matrix @ self.state))
+    @property
+    def unbiased(self) -> np.ndarray:
+        return self.state if self.bias is None else self.state - self.bias
 
     def repeated(self, shot: Member) -> Output:
         after = Output.of(self.evidence + shot.evidence, self.steps)

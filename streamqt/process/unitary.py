@@ -124,7 +124,7 @@ class UnitaryProcess(Channel):
         nulls = [evidence.gram.factors.null for evidence in data.evidences]
         duals = np.array([state - null @ state @ null for state, null in zip(states, nulls, strict=True)])
         duals *= data.weights[:, None] / (data.weights @ np.square(duals).sum(axis=1) or 1.0)
-        lack = float(np.vdot(duals, data.prepared @ self._transfer.T - data.states))
+        lack = float(np.vdot(duals, data.prepared @ self._transfer.T - data.unbiased))
         found = data.figure(lack, duals, self._transfer)
         if not lack > max(found.errors_for(1 - 2 * FLAGGED_P) * found.stderr, 1e-7):
             return None
