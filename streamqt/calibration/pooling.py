@@ -16,12 +16,12 @@ from streamqt.basis import to_coordinates
 from streamqt.calibration.fit import inverse
 from streamqt.calibration.likelihood import Point, UnknownState
 from streamqt.errors import InputError
-from streamqt.estimation.budget import Shared, both_shared
+from streamqt.estimation.budget import SecondOrder, Shared, both_shared
 from streamqt.estimation.record_fit import FittedRecord
 
 # In standard errors of one shot: the rms error with which a bias may be estimated, and the largest correction
 # that one shot may carry for the many that work out none.
-_PROBED, _CARRIED = 0.12, 0.5
+_PROBED, _CARRIED = 0.12, 0.25
 _MOST_PROBES = 12
 
 
@@ -86,8 +86,10 @@ class SharedErrors:
         return shared
 
 
-def biases(record: UnknownState, point: Point, widths: Mapping[str, float], noise: float) -> np.ndarray:
-    """(2, d²) `Evidence.bias` and `own_bias` at unit weight, once settings of these priors are marginalised.
+def second_order(
+    record: UnknownState, point: Point, widths: Mapping[str, float], noise: float
+) -> SecondOrder:
+    """Of a shot whose settings, with these priors, were marginalised.
 
     Let A be the design, S the slopes, B what is left of A once S has imitated it, μ the signal, and δ the
     error of the settings and the state. Then b − Jx = B̂ᵀ(ε + ½ μ″δδ), for the state whose slopes count. The
@@ -103,11 +105,11 @@ def biases(record: UnknownState, point: Point, widths: Mapping[str, float], nois
     values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
     moves = (sizes[:, None] * vectors * np.sqrt(values.clip(0))).T
     # The errors of the settings with the state following them, and then those of the state alone.
-    root = record.operators(point.values).gram.factors.root
+    factors = record.operators(point.values).gram.factors
     # Each with the rough size of its bias. Settings that are nearly alike move far, and bend the signal.
-    reach = math.sqrt(len(names) * np.sum((slopes @ moves.T) ** 2))
+    root, motion = factors.root, float(np.sum((slopes @ moves.T) ** 2))
     axes = [
-        (np.hstack([-moves @ linear.solve(slopes).T, moves]), reach / signal),
+        (np.hstack([-moves @ linear.solve(slopes).T, moves]), math.sqrt(len(names) * motion) / signal),
         (np.pad(root, ((0, 0), (0, len(names)))), len(root) / signal),
     ]
 
@@ -148,4 +150,10 @@ def biases(record: UnknownState, point: Point, widths: Mapping[str, float], nois
                     own = -distinct(design, slopes, bent / 2 + turned @ (change - followed), 0 * prior)
                     total += np.array([pooled, own]) * (weight / step)
                     break
-    return total
+    # The slopes are off as their state is, which keeps about the share of the noise that it has of the rank.
+    off = noise**2 * factors.trace * np.linalg.matrix_rank(point.rho, 1e-9, hermitian=True) / len(point.rho)
+    excess = (
+        motion * off / (off + np.square(to_coordinates(point.rho)[:-1]).sum() + 1e-300) / max(len(root), 1)
+    )
+    bias, own_bias = total / (record.sigma or 1.0) ** 2
+    return SecondOrder(bias, own_bias, min(float(excess), 1.0))

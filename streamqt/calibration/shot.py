@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 from streamqt.calibration import search
 from streamqt.calibration.fit import Fit, Linearised, Solution, Step, Unknown, inverse
 from streamqt.calibration.likelihood import SIGNAL, UnknownState, Values, signal_threshold
-from streamqt.calibration.pooling import SharedErrors, biases
+from streamqt.calibration.pooling import SharedErrors, second_order
 from streamqt.calibration.results import RecordFit
 from streamqt.calibration.verdicts import record_fit
 from streamqt.estimation.gain import with_gain
@@ -338,9 +338,9 @@ def _marginalised(
     free = {name: width for name, width in widths.items() if name in fit.unknowns and name not in fixed}
     varying = found.evidence.varying
     raw = varying.raw._replace(record=found.evidence.record) if varying else found.evidence
-    bias, own_bias = biases(record, point, free, noise) / (record.sigma or 1.0) ** 2 if free else (None, None)
     raw = raw._replace(
-        shared=shared.of(found, shapes, np.array(priors) / noise), bias=bias, own_bias=own_bias
+        shared=shared.of(found, shapes, np.array(priors) / noise),
+        second_order=second_order(record, point, free, noise) if free else None,
     )
     if lacking := model.uncertainty.get(SIGNAL):
         # That is a share of the whole signal, much of which the slopes have taken out of this evidence.

@@ -1,4 +1,4 @@
-"""The errors of an estimate besides its noise: those that shots share, and the scatter of the state itself.
+"""The errors of an estimate besides its noise: what shots share, the state's scatter, and tracking's bias.
 
 Noise falls as shots are pooled. An error of the calibration moves every shot alike and does not, so evidence
 carries how each such error would move its b, and those add as b does.
@@ -113,3 +113,32 @@ def both_scatters(first: Scatter | None, second: Scatter | None) -> Scatter | No
     if first is None or second is None:
         return first or second
     return Scatter(first.seen + second.seen, first.expected + second.expected)
+
+
+class SecondOrder(NamedTuple):
+    """What noise does through fitted settings. It is far below one shot's error, but not below a sum's.
+
+    bias: the mean of b − Jx, since J depends on the shot's own noise. None once pooling has taken it off.
+    own_bias: J times the bias of the linear estimate. Both are rough, and right only on average.
+    excess: roughly the share that the error of the slopes adds to the variance of b − Jx.
+    """
+
+    bias: np.ndarray | None
+    own_bias: np.ndarray
+    excess: float
+
+    def scaled(self, factor: float) -> SecondOrder:
+        """For evidence whose b was multiplied by `factor`, and that has no `bias`."""
+        return SecondOrder(None, self.own_bias * factor, self.excess)
+
+
+def both_orders(first: SecondOrder | None, second: SecondOrder | None, share: float) -> SecondOrder | None:
+    """For a sum in which the first has this share of the information, and neither a `bias`.
+
+    The sum's own bias comes of each J varying with the sum's error, of which a shot makes only its share.
+    """
+    parts = [(each, part) for each, part in ((first, share), (second, 1 - share)) if each]
+    if not parts:
+        return None
+    own_bias = np.sum([each.own_bias * part for each, part in parts], axis=0)
+    return SecondOrder(None, own_bias, sum(each.excess * part for each, part in parts))

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamqt.checks import check_dim, real_number
 from streamqt.errors import InputError
-from streamqt.estimation.budget import Scatter, Shared, both_scatters, both_shared
+from streamqt.estimation.budget import Scatter, SecondOrder, Shared, both_orders, both_scatters, both_shared
 from streamqt.estimation.estimates import LinearEstimate, PhysicalEstimate
 from streamqt.estimation.gain import VaryingGain, pooled, with_gain
 from streamqt.estimation.goodness.residuals import Whitened
@@ -24,7 +24,9 @@ __all__ = ["Evidence"]
 # Of what a model lacks, this much in rms only scales the state's own signal, as a wrong dephasing does. It
 # moves a fidelity far more than the rest. The figure is from simulated caesium and rubidium (`tools.rough`).
 _GAIN_LIKE = 0.15
-_BIASES = "bias", "own_bias"
+# What `bias` misses moves a pool's fidelity by about this many times √excess, in errors of one shot. The
+# figure is from simulated caesium (`tools.tracked_pools`).
+_UNCORRECTED = 1.5
 
 
 @lru_cache(maxsize=4)
@@ -42,9 +44,7 @@ class Evidence(NamedTuple):
     `record` gives the samples of a single shot, on demand, for the tests of the residuals' pattern.
     `varying` is there with `gain_spread`. J and b then allow for the gain, and must be pooled by `+` alone.
     `shared` and `scatter` are the other parts of the error budget, where there are any.
-    `bias` is the mean of b − Jr for a shot whose J depends on its own noise. Pooling takes it off.
-    `own_bias` is J times the bias of the linear estimate. Both are rough, and right only on average. They are
-    far below one estimate's error, but not below that of a sum of shots or of estimates.
+    `second_order` is there with fitted settings.
     """
 
     gram: Gram
@@ -60,8 +60,7 @@ class Evidence(NamedTuple):
     varying: VaryingGain | None = None
     shared: Shared | None = None
     scatter: Scatter | None = None
-    bias: np.ndarray | None = None
-    own_bias: np.ndarray | None = None
+    second_order: SecondOrder | None = None
 
     @property
     def gain(self) -> tuple[float, float] | None:
@@ -114,23 +113,29 @@ class Evidence(NamedTuple):
         usual = self.weight * self.gram.size / self.gram.factors.rank
         return self.shared.floor * np.sqrt(spreads.clip(0) * lengths / usual)
 
-    def _less(self, pull: np.ndarray, own_bias: np.ndarray | None) -> Evidence:
-        """With this taken off b, and the same residual."""
-        root, b = self.gram.factors.root, self.b - pull
-        change = float(np.square(root @ b).sum() - np.square(root @ self.b).sum()) / self.weight
-        return self._replace(b=b, square_sum=self.square_sum + change, bias=None, own_bias=own_bias)
+    def _less(self, pull: np.ndarray, left: SecondOrder | None) -> Evidence:
+        """With this taken off b. χ² at the truth keeps its mean, which the pull's own noise would raise."""
+        root = self.gram.factors.root
+        change = 2 * float((root @ self.b) @ (root @ pull)) / self.weight
+        return self._replace(b=self.b - pull, square_sum=self.square_sum - change, second_order=left)
 
     def summable(self) -> Evidence:
-        """The same without its `bias`, for a sum of shots."""
-        if self.bias is None:
+        """For a sum of shots: without its `bias`, and with an error for what is left of that."""
+        if not (second := self.second_order) or second.bias is None:
             return self
-        return self._less(self.bias, None if self.own_bias is None else self.own_bias - self.bias)
+        found = self._less(second.bias, SecondOrder(None, second.own_bias - second.bias, second.excess))
+        # What is left changes the purity, in the direction in which that costs the least χ².
+        root = self.gram.factors.root
+        state = root @ self.b @ root
+        size = float(np.linalg.norm(root @ state)) / math.sqrt(self.weight) or math.inf
+        pull = state * (_UNCORRECTED * math.sqrt(second.excess) / size)
+        return found._replace(shared=both_shared(self.shared, Shared(("tracking",), pull[None])))
 
     def unbiased(self) -> Evidence:
-        """The same without its `own_bias`, for a sum of linear estimates."""
-        if (bias := self.raw.own_bias) is None:
+        """For a sum of linear estimates: without its `own_bias`."""
+        if not (second := self.raw.second_order):
             return self
-        return with_gain(self.raw._less(bias, None), self.gain_precision)
+        return with_gain(self.raw._less(second.own_bias, None), self.gain_precision)
 
     def __add__(self, other: Evidence) -> Evidence:  # type: ignore[override]
         """The evidence of both sets of samples together."""
@@ -142,7 +147,7 @@ class Evidence(NamedTuple):
             raise InputError("cannot pool samples that came with a sigma and samples that came without")
         if self.varying or other.varying:
             return pooled(self, other)
-        if self.bias is not None or other.bias is not None:
+        if any(each.second_order and each.second_order.bias is not None for each in (self, other)):
             return self.summable() + other.summable()
         if self.gram is other.gram:
             gram, weight = self.gram, self.weight + other.weight
@@ -150,9 +155,7 @@ class Evidence(NamedTuple):
             matrix = combine(self.weight, self.gram.matrix, other.weight, other.gram.matrix)
             gram, weight = Gram(matrix, self.gram.rcond), 1.0
             gram.inherited = self.weight * self.gram.inherited + other.weight * other.gram.inherited
-        count = self.count + other.count
-        # What is left is each one's J varying with the sum's error, in which it has only its share.
-        left = [e.weight * e.gram.size * e.own_bias for e in (self, other) if e.own_bias is not None]
+        count, share = self.count + other.count, self.weight * self.gram.size / (weight * gram.size or 1.0)
         return Evidence(
             gram,
             weight,
@@ -165,7 +168,7 @@ class Evidence(NamedTuple):
             (self.leverage * self.count + other.leverage * other.count) / count if count else 1.0,
             shared=both_shared(self.shared, other.shared),
             scatter=both_scatters(self.scatter, other.scatter),
-            own_bias=np.sum(left, axis=0) / (weight * gram.size or 1.0) if left else None,
+            second_order=both_orders(self.second_order, other.second_order, share),
         )
 
     def discounted(self, factor: float) -> Evidence:
@@ -174,11 +177,10 @@ class Evidence(NamedTuple):
             raise InputError(f"forgetting must lie between 0 and 1, got {factor}")
         if self.varying:
             return self.varying.discounted(factor)._replace(labels=self.labels)
-        if self.bias is not None:
+        if self.second_order and self.second_order.bias is not None:
             return self.summable().discounted(factor)
         gram, weight, b = self.gram, self.weight * factor, self.b * factor
         shared = self.shared and self.shared.scaled(factor)
-        own_bias = None if self.own_bias is None else self.own_bias * factor
         if min(weight, weight * gram.size) < NEGLIGIBLE:
             gram, weight, b, shared = empty_gram(gram.dim, gram.rcond), 1.0, np.zeros_like(b), None
         return self._replace(
@@ -191,7 +193,7 @@ class Evidence(NamedTuple):
             leverage=self.leverage * factor,
             record=None,
             shared=shared,
-            own_bias=own_bias,
+            second_order=self.second_order and self.second_order.scaled(factor),
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -204,7 +206,9 @@ class Evidence(NamedTuple):
         if shared := self.shared:
             arrays["shared_names"] = np.frombuffer("\n".join(shared.names).encode(), np.uint8)
             arrays |= {"shared_pulls": shared.pulls, "shared_scalars": np.array(shared[2:])}
-        arrays |= {name: bias for name in _BIASES if (bias := getattr(self, name)) is not None}
+        if self.second_order:
+            parts = self.second_order._asdict().items()
+            arrays |= {name: np.asarray(part) for name, part in parts if part is not None}
         gram = self.gram
         sums = [self.weight, self.square_sum, self.samples, self.count, self.noise_given, self.leverage]
         scalars = np.array([*sums, gram.rcond, gram.floor], float)
@@ -218,7 +222,7 @@ class Evidence(NamedTuple):
                 raise ValueError("it has the wrong shape or is not finite")
             return array
 
-        shared = scatter = None
+        shared = scatter = second = None
         try:
             size = check_dim(round(np.size(arrays["b"]) ** 0.5)) ** 2
             weight, square_sum, samples, count, noise_given, leverage, *cuts = taken("scalars", 8).tolist()
@@ -232,9 +236,12 @@ class Evidence(NamedTuple):
                 shared = Shared(names, pulls, *taken("shared_scalars", 2).tolist())
             if "scatter_seen" in arrays:
                 scatter = Scatter(taken("scatter_seen", size, size), taken("scatter_expected", size, size))
-            bias, own_bias = (taken(name, size) if name in arrays else None for name in _BIASES)
+            if "bias" in arrays or "own_bias" in arrays:
+                bias, own = (taken(name, size) if name in arrays else None for name in ("bias", "own_bias"))
+                excess = float(taken("excess")) if "excess" in arrays else 0.0
+                second = SecondOrder(bias, np.zeros(size) if own is None else own, excess)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the stored evidence is damaged: {error}") from None
         raw = cls(gram, weight, b, square_sum, int(samples), count, bool(noise_given), None, leverage)
-        raw = raw._replace(shared=shared, bias=bias, own_bias=own_bias)
+        raw = raw._replace(shared=shared, second_order=second)
         return with_gain(raw, precision)._replace(scatter=scatter)

@@ -139,7 +139,7 @@ def _about(raw: Evidence, fit: _Fit) -> Evidence:
     # The prior counts as one more sample, but by itself says nothing of an unknown σ.
     count = raw.count - (not raw.noise_given and fit.dof < 1 and fit.information > 0)
     shared = raw.shared and raw.shared._replace(pulls=weight * fit.shifts(raw.shared.pulls) @ marginal.matrix)
-    raw = raw._replace(bias=None, own_bias=None)
+    raw = raw._replace(second_order=None)
     return raw._replace(gram=marginal, weight=weight, b=b, square_sum=square_sum, count=count, shared=shared)
 
 
@@ -149,7 +149,7 @@ def _at_gain(raw: Evidence, gain: float) -> Evidence:
     square_sum = raw.square_sum - shift * float(2 * raw.b[-1] - shift * row[-1])
     b = gain * (raw.b - shift * row)
     shared = raw.shared and raw.shared._replace(pulls=gain * raw.shared.pulls)
-    raw = raw._replace(bias=None, own_bias=None if raw.own_bias is None else gain * raw.own_bias)
+    raw = raw._replace(second_order=raw.second_order and raw.second_order.scaled(gain))
     return raw._replace(weight=raw.weight * gain**2, b=b, square_sum=square_sum, shared=shared)
 
 

@@ -209,7 +209,7 @@ class Data:
         return self._weighed(self.states - self.prepared @ transfer.T)
 
     def allowed(self, transfer: np.ndarray, share: float, constrained: bool) -> float:
-        """What the known errors of inputs and calibration may add to χ², of which this share is residual.
+        """What errors of inputs, calibration and tracking may add to χ², of which this share is residual.
 
         constrained: whether errors that all inputs share can show. Any linear map absorbs them.
         """
@@ -218,6 +218,9 @@ class Data:
         off[list(self.references)] += [each.spread * self.variance for each in self.references.values()]
         # The inputs' errors are taken to lie evenly over the directions, and doubled since they do not.
         allowed = 2 * share * float(sizes @ off) / (self.dim**2 - 1) + 1e-14 * float(sizes.sum())
+        for evidence in self.evidences:
+            if second := evidence.raw.second_order:
+                allowed += 2 * share * second.excess * evidence.gram.factors.rank * self.variance
         if constrained:
             allowed += UNLUCKY * self._weighed(self._impurity(transfer))
             for output in self.outputs:

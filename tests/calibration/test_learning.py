@@ -8,6 +8,7 @@ from streamqt.atoms import LightShift, RfMicrowave
 from streamqt.calibration import Tracker, calibrate, calibrate_rf_microwave, pooling
 from streamqt.calibration.fit import Linearised, Unknown
 from streamqt.calibration.learning import learnt
+from streamqt.estimation.evidence import Evidence
 from streamqt.models.loading import load_model
 from streamqt.states import named_state, random_pure_state, spin_matrices
 from tests.calibration.apparatus import pull
@@ -147,22 +148,40 @@ def test_the_bias_of_a_noisy_tracked_shot_is_its_mean_pull_on_the_truth(monkeypa
     for noise in np.random.default_rng(5).normal(0, 0.1, (40, 100)):
         for sign in (1, -1):
             shot = Tracker(DECAY, 0.1).track(DECAYED + sign * noise).evidence
-            for k, each in enumerate((shot, shot._replace(bias=None))):
+            for k, each in enumerate((shot, shot._replace(second_order=None))):
                 pools[k] = each if pools[k] is None else pools[k] + each
     corrected, plain = (pool.linear().expectation(np.diag([1, -1])).value - 0.8 for pool in pools)
     assert abs(corrected) < 0.4 * abs(plain), (corrected, plain)
 
 
+def test_a_pool_of_faint_tracked_shots_keeps_an_error_for_the_bias_that_is_left():
+    """Noise cancels to first order, so this is what a pool of any size would show."""
+    model, rng, target = RfMicrowave(seed=1), np.random.default_rng(0), random_pure_state(16, 0)
+    signal, tracker = model.signal(target / 2 + np.eye(16) / 32), Tracker(model, 0.01)
+    noises = rng.normal(0, 0.01, (25, len(signal)))
+    shots = [tracker.track(signal + sign * noise).evidence for noise in noises for sign in (1, -1)]
+    found = combine(shots).expectation(target)
+    assert 0.2 < abs(found.value - 17 / 32) / found.budget["calibration"] < 3
+    assert not shots[0].linear().expectation(target).budget["calibration"]
+    restored = combine([Evidence.from_arrays(shot.to_arrays()) for shot in shots]).expectation(target)
+    assert restored.budget == pytest.approx(found.budget) and restored.value == pytest.approx(found.value)
+
+
+def test_evidence_that_was_stored_with_a_bias_alone_still_pools():
+    shot = Tracker(DECAY, 0.1).track(DECAYED).evidence
+    shot = shot._replace(second_order=shot.second_order._replace(bias=np.full(4, 0.5)))
+    stored = {name: array for name, array in shot.to_arrays().items() if name not in ("own_bias", "excess")}
+    assert np.allclose((Evidence.from_arrays(stored) + shot).b, 2 * shot.b - 1)
+
+
 def test_a_bias_that_only_some_shots_work_out_is_right_on_average(monkeypatch):
     calls = []
-    monkeypatch.setattr(
-        "streamqt.calibration.shot.biases", lambda *given: calls.append(given) or np.zeros((2, 4))
-    )
+    monkeypatch.setattr("streamqt.calibration.shot.second_order", lambda *given: calls.append(given))
     Tracker(DECAY, 0.1).track(DECAYED + np.random.default_rng(5).normal(0, 0.1, 100))
     rng = np.random.default_rng(6)
     monkeypatch.setattr(np.random, "default_rng", lambda seed: rng)
-    drawn = np.array([pooling.biases(*calls[-1]).ravel() for _ in range(1500)])
+    drawn = np.array([np.ravel(pooling.second_order(*calls[-1])[:2]) for _ in range(1500)])
     assert 0 < drawn.any(axis=1).sum() < len(drawn)
     monkeypatch.setattr(pooling, "_PROBED", 1e-6)
-    whole, error = pooling.biases(*calls[-1]).ravel(), drawn.std(axis=0) / np.sqrt(len(drawn))
+    whole, error = np.ravel(pooling.second_order(*calls[-1])[:2]), drawn.std(axis=0) / np.sqrt(len(drawn))
     assert np.linalg.norm(drawn.mean(axis=0) - whole) < 4 * np.linalg.norm(error) < np.linalg.norm(whole) / 2

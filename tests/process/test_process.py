@@ -10,6 +10,7 @@ from scipy.linalg import expm, hadamard
 from scipy.stats import unitary_group
 
 from streamqt import Detector, Estimator, Model, Plan, reconstruct
+from streamqt.atoms import RfMicrowave
 from streamqt.basis import basis_matrices
 from streamqt.calibration import Tracker, pooling
 from streamqt.errors import InputError
@@ -346,6 +347,17 @@ def test_fitting_the_settings_does_not_bias_the_fidelity(monkeypatch, repeats, g
             off.append(ProcessEstimator.from_arrays(arrays).linear().fidelity(np.eye(2)).value - 1)
     corrected, plain = np.reshape(off, (-1, 2)).mean(axis=0)
     assert abs(corrected) < 0.05 * abs(plain), (corrected, plain)
+
+
+@pytest.mark.long
+def test_the_unitary_from_faint_tracked_shots_is_no_misfit():
+    model, rng, process = RfMicrowave(seed=1), np.random.default_rng(0), ProcessEstimator(16)
+    gate, plan, tracker = unitary_group.rvs(16, random_state=rng), model.plan(), Tracker(model, 0.028)
+    for _ in range(4):
+        for ket in standard_inputs(16, unitary=True):
+            process.add(ket, tracker.fit(simulate_record(plan, gate @ ket, 0.028, seed=rng)))
+        assert "misfit" not in kinds(process.unitary())
+    assert process.unitary().fidelity(gate) > 0.999
 
 
 def test_an_error_of_calibration_does_not_average_away_but_a_reference_cancels_it():
