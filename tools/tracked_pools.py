@@ -1,7 +1,7 @@
 """The bias of a pool of tracked shots, beside the error that its budget keeps for that.
 
-Each shot is pooled with its twin of the opposite noise. That cancels the noise to first order, so a few hundred
-shots show what would be left in a pool of any size.
+Each shot is pooled with its twin of the opposite noise. That cancels the noise to first order, so a few
+hundred shots show what would be left in a pool of any size.
 """
 
 from __future__ import annotations

@@ -17,6 +17,7 @@ from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.pool import Member
 from streamqt.estimation.tails import chi_squared_tail
+from streamqt.process.averaging import averaged, better_averaged
 
 # The scatter of repeats is judged from this many of the latest, for each input.
 _REPEATS = 32
@@ -53,10 +54,16 @@ class Output(NamedTuple):
         return self.state if self.bias is None else self.state - self.bias
 
     def repeated(self, shot: Member) -> Output:
-        after = Output.of(self.evidence + shot.evidence, self.steps)
-        gained = self.spread - after.spread
-        if gained > 0 and self.evidence.gram.factors.rank == after.evidence.gram.factors.rank == shot.rank:
-            step = (after.state - self.state) / math.sqrt(gained)
+        before, new = self.evidence, shot.evidence
+        if better_averaged(before, new):
+            after, share = Output.of(averaged(before, new), self.steps), new.weight * new.samples
+            share /= after.evidence.weight * after.evidence.samples
+            expected = share**2 * (self.spread + new.gram.factors.trace / new.weight)
+        else:
+            after = Output.of(before + new, self.steps)
+            expected = self.spread - after.spread
+        if expected > 0 and before.gram.factors.rank == after.evidence.gram.factors.rank == shot.rank:
+            step = (after.state - self.state) / math.sqrt(expected)
             return after._replace(steps=np.vstack([self.steps[1 - _REPEATS :], step]))
         return after
 

@@ -11,12 +11,14 @@ from scipy.stats import unitary_group
 
 from streamqt import Detector, Estimator, Model, Plan, reconstruct
 from streamqt.atoms import RfMicrowave
-from streamqt.basis import basis_matrices
+from streamqt.basis import basis_matrices, to_coordinates
 from streamqt.calibration import Tracker, pooling
 from streamqt.errors import InputError
-from streamqt.estimation.budget import Shared
+from streamqt.estimation.budget import SecondOrder, Shared
 from streamqt.estimation.solvers.cancel import Cancelled, cancellable
 from streamqt.process import ProcessEstimator, estimator, standard_inputs
+from streamqt.process.averaging import averaged, better_averaged
+from streamqt.process.outputs import Output
 from streamqt.process.positivity import positivity
 from streamqt.simulation import noise_sigma, simulate_record
 from streamqt.states import density_matrix, random_mixed_state, random_pure_state, spin_matrices
@@ -323,10 +325,11 @@ def test_tracked_shots_carry_the_doubt_of_their_settings():
 
 
 @pytest.mark.parametrize("gain_spread", [0, 0.002])
-@pytest.mark.parametrize("repeats", [1, 2])
-def test_fitting_the_settings_does_not_bias_the_fidelity(monkeypatch, repeats, gain_spread):
+@pytest.mark.parametrize(("repeats", "faint"), [(1, 1), (2, 1), (2, 0)])
+def test_fitting_the_settings_does_not_bias_the_fidelity(monkeypatch, repeats, faint, gain_spread):
     """A few noises whose first three moments are exact, in all that is fitted, give the second order."""
     monkeypatch.setattr(pooling, "_PROBED", 1e-6)  # every axis in every shot
+    monkeypatch.setattr("streamqt.process.averaging._FAINT", faint)
     (x, y, z), times = spin_matrices(0.5), np.linspace(0, 1, 60)[:, None, None]
 
     def build(rate):
@@ -347,6 +350,34 @@ def test_fitting_the_settings_does_not_bias_the_fidelity(monkeypatch, repeats, g
             off.append(ProcessEstimator.from_arrays(arrays).linear().fidelity(np.eye(2)).value - 1)
     corrected, plain = np.reshape(off, (-1, 2)).mean(axis=0)
     assert abs(corrected) < 0.05 * abs(plain), (corrected, plain)
+
+
+def test_tracked_repeats_are_the_plain_mean_of_their_estimates():
+    rng, shots, truth = np.random.default_rng(0), [], 0.9 * random_mixed_state(3, seed=0)
+    for sigma, noise in ((0.01, 1), (0.02, 1), (0.01, 1), (0.01, 0), (0.02, 0)):
+        (own := Estimator(plan := random_plan(3, rng, 40), sigma)).update(
+            plan.coordinates @ to_coordinates(truth) + noise * sigma * rng.normal(size=40)
+        )
+        shot = own.evidence()
+        second, shared = SecondOrder(None, rng.normal(size=9), 0.1), Shared(("x",), rng.normal(size=(1, 9)))
+        shots.append(shot._replace(second_order=second, shared=shared))
+    alone, shares = [Output.of(shot) for shot in shots[:3]], np.array([4, 1, 4]) / 9
+    mean = Output.of(averaged(averaged(*shots[:2]), shots[2]))
+    for field in ("state", "bias", "shifts"):
+        assert np.allclose(getattr(mean, field), np.tensordot(shares, [getattr(o, field) for o in alone], 1))
+    covariances = [np.linalg.inv(e.weight * e.gram.matrix[:-1, :-1]) for e in (mean.evidence, *shots[:3])]
+    assert np.allclose(covariances[0], np.tensordot(shares**2, covariances[1:], 1), atol=1e-14)
+    assert mean.evidence.linear().residual == pytest.approx(sum(e.linear().residual for e in shots[:3]))
+    # With the trace free, as for a gate that loses atoms, noiseless shots give the truth and no residual.
+    exact = averaged(*shots[3:])
+    change = np.linalg.solve(exact.weight * exact.gram.matrix, exact.b)
+    assert np.allclose(change, to_coordinates(truth - np.eye(3) / 3))
+    assert exact.square_sum == pytest.approx(change @ exact.b)
+    short = measured(random_plan(3, rng, 8), truth / 0.9, 0.01).evidence()._replace(second_order=second)
+    bright = [shot._replace(second_order=second._replace(excess=1e-3)) for shot in shots[:2]]
+    assert (
+        better_averaged(*shots[:2]) and not better_averaged(shots[0], short) and not better_averaged(*bright)
+    )
 
 
 @pytest.mark.long
