@@ -113,6 +113,11 @@ class Evidence(NamedTuple):
         usual = self.weight * self.gram.size / self.gram.factors.rank
         return self.shared.floor * np.sqrt(spreads.clip(0) * lengths / usual)
 
+    @property
+    def bias(self) -> np.ndarray | None:
+        """What pooling has yet to take off b."""
+        return self.second_order.bias if self.second_order else None
+
     def _less(self, pull: np.ndarray, left: SecondOrder | None) -> Evidence:
         """With this taken off b. χ² at the truth keeps its mean, which the pull's own noise would raise."""
         root = self.gram.factors.root
@@ -147,7 +152,7 @@ class Evidence(NamedTuple):
             raise InputError("cannot pool samples that came with a sigma and samples that came without")
         if self.varying or other.varying:
             return pooled(self, other)
-        if any(each.second_order and each.second_order.bias is not None for each in (self, other)):
+        if self.bias is not None or other.bias is not None:
             return self.summable() + other.summable()
         if self.gram is other.gram:
             gram, weight = self.gram, self.weight + other.weight
@@ -177,7 +182,7 @@ class Evidence(NamedTuple):
             raise InputError(f"forgetting must lie between 0 and 1, got {factor}")
         if self.varying:
             return self.varying.discounted(factor)._replace(labels=self.labels)
-        if self.second_order and self.second_order.bias is not None:
+        if self.bias is not None:
             return self.summable().discounted(factor)
         gram, weight, b = self.gram, self.weight * factor, self.b * factor
         shared = self.shared and self.shared.scaled(factor)

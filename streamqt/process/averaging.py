@@ -31,11 +31,17 @@ def better_averaged(first: Evidence, second: Evidence) -> bool:
     )
 
 
+def shares_of(first: Evidence, second: Evidence) -> np.ndarray:
+    """What each counts for in their mean, by its samples and σ."""
+    sizes = np.array([each.weight * each.samples for each in (first, second)])
+    return sizes / sizes.sum()
+
+
 def averaged(first: Evidence, second: Evidence) -> Evidence:
-    """Evidence whose estimate is the mean of theirs by samples and σ, with the covariance of that mean."""
+    """Evidence whose estimate is the mean of theirs, with the covariance of that mean."""
     both, size = (first, second), len(first.b)
-    samples, total = first.samples + second.samples, sum(each.weight * each.samples for each in both)
-    shares = [each.weight * each.samples / total for each in both]
+    samples, shares = first.samples + second.samples, shares_of(first, second)
+    weight = (first.weight * first.samples + second.weight * second.samples) / samples
     covariances = [each.gram.factors.root.T @ each.gram.factors.root / each.weight for each in both]
     matrix = np.zeros((size, size))
     matrix[:-1, :-1] = np.linalg.inv(np.tensordot(np.square(shares), covariances, 1)[:-1, :-1])
@@ -49,26 +55,25 @@ def averaged(first: Evidence, second: Evidence) -> Evidence:
         found[..., -1] = pulls[..., -1] - pulls @ follows[k] + found @ follow
         return found
 
-    b, row, own_bias, excess, residual, shared = *np.zeros((3, size)), 0.0, 0.0, None
+    b, row, own_bias, mean = np.zeros((4, size))
+    excess, residual, shared = 0.0, 0.0, None
     for k, each in enumerate(both):
         assert each.second_order
-        b, row = b + moved(k, each.b), row + moved(k, each.weight * each.gram.matrix[-1])
-        own_bias, excess = (
-            own_bias + moved(k, each.second_order.own_bias),
-            excess + each.second_order.excess / 2,
-        )
-        residual += each.square_sum - each.b @ covariances[k] @ each.b
+        state = covariances[k] @ each.b
+        mean += shares[k] * state
+        b += moved(k, each.b)
+        row += moved(k, each.weight * each.gram.matrix[-1])
+        own_bias += moved(k, each.second_order.own_bias)
+        excess += each.second_order.excess / 2
+        residual += each.square_sum - each.b @ state
         shared = both_shared(shared, each.shared and each.shared._replace(pulls=moved(k, each.shared.pulls)))
-    square_sum = residual + float(
-        b @ sum(s * c @ e.b for s, c, e in zip(shares, covariances, both, strict=True))
-    )
     matrix[-1] = matrix[:, -1] = row
     # The difference of the two is left out of the residual, and so of its degrees of freedom.
     return first._replace(
-        gram=Gram((matrix + matrix.T) * (samples / total / 2), first.gram.rcond),
-        weight=total / samples,
+        gram=Gram((matrix + matrix.T) / (2 * weight), first.gram.rcond),
+        weight=weight,
         b=b,
-        square_sum=square_sum,
+        square_sum=residual + float(b @ mean),
         samples=samples,
         count=first.count + second.count - (size - 1),
         shared=shared,

@@ -89,8 +89,8 @@ class LinearProcess(Channel):
         followed = self._rank / data.ranks
         pulls = followed * self._normal.weigh(data.states - data.unbiased)
         for pull, evidence in zip(pulls, data.evidences, strict=True):
-            if (second := evidence.second_order) and second.bias is not None:
-                pull[:-1] += (1 - followed) * second.bias[:-1]
+            if evidence.bias is not None:
+                pull[:-1] += (1 - followed) * evidence.bias[:-1]
         return self._normal.solve(pulls.T @ data.inputs, 1e-4)
 
     @cached_property

@@ -17,7 +17,7 @@ from streamqt.estimation.goodness.quality import Assessment, Doubt
 from streamqt.estimation.gram import Gram
 from streamqt.estimation.pool import Member
 from streamqt.estimation.tails import chi_squared_tail
-from streamqt.process.averaging import averaged, better_averaged
+from streamqt.process.averaging import averaged, better_averaged, shares_of
 
 # The scatter of repeats is judged from this many of the latest, for each input.
 _REPEATS = 32
@@ -56,8 +56,7 @@ class Output(NamedTuple):
     def repeated(self, shot: Member) -> Output:
         before, new = self.evidence, shot.evidence
         if better_averaged(before, new):
-            after, share = Output.of(averaged(before, new), self.steps), new.weight * new.samples
-            share /= after.evidence.weight * after.evidence.samples
+            after, share = Output.of(averaged(before, new), self.steps), shares_of(before, new)[1]
             expected = share**2 * (self.spread + new.gram.factors.trace / new.weight)
         else:
             after = Output.of(before + new, self.steps)

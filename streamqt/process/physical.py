@@ -72,7 +72,7 @@ def _split(normal: Normal, dim: int, variance: float) -> tuple[np.ndarray, int, 
             if not 0.4 < best / penalty < 2.5:
                 point, penalty = allowed + (point - allowed) * (penalty / best), best
                 step, earlier = normal.proximal(penalty), history(point.size)
-        mirrored = allowed + allowed - point
+        mirrored = 2 * allowed - point
         if normal.loss:
             mirrored[size - 1] += mirrored[-1]
         change = step(mirrored[:size], change)
